@@ -1,9 +1,9 @@
 //! A model's programs, and the layout of a simulation's results.
 
-use super::band::Band;
 use crate::expr::{Id, Isa, Node, Program, Registers, Tier};
 use crate::model::Model;
 use crate::problem::InputKind;
+use crate::sim::numerics::band::Band;
 use std::ops::Range;
 
 /// A sequence of times at which every simulation stops.
@@ -81,8 +81,12 @@ pub struct Compiled {
     pub(super) probes_unknowns: bool,
     pub(super) every_component: Vec<usize>,
     pub(super) equations_are_linear: bool,
+    /// Whether any watch or guard needs a further sample, to test its quartic.
+    pub(super) has_curved_signals: bool,
     pub(super) state_band: Band,
     pub(super) equation_band: Band,
+    /// Roughly how many explicit steps take as long as one implicit step, as a whole number.
+    pub(super) implicit_effort: f64,
     /// The leaves that change at breakpoints only.
     pub(super) held_leaves: Vec<Id>,
 }
@@ -182,7 +186,8 @@ impl Compiled {
         let instant = |roots: &[Id]| Program::compile(graph, roots, Tier::Instant..=Tier::Instant, isa);
         let grids = grids(&model);
         let (equation_band, state_band) = Band::of_equations_and_states(&model);
-        Compiled {
+        let compiled = Compiled {
+            implicit_effort: 0.0,
             shape: Shape::new(&model, &grids),
             per_run: Program::compile(graph, &all, Tier::Constant..=Tier::Run, isa),
             per_interval: Program::compile(graph, &all, Tier::Interval..=Tier::Interval, isa),
@@ -196,6 +201,8 @@ impl Compiled {
             // A switch that is not held can still make a linear equation piecewise.
             equations_are_linear: implicit.residuals.iter().all(|residual| degrees[residual.index()] <= 1)
                 && !graph.depends(&model.switches.iter().map(|switch| switch.guard).collect::<Vec<_>>(), is_unknown),
+            has_curved_signals: model.watches.iter().any(|watch| !watch.is_quartic)
+                || model.switches.iter().any(|switch| !switch.is_quartic),
             state_band,
             equation_band,
             every_component: (0..rates.len()).collect(),
@@ -206,7 +213,8 @@ impl Compiled {
             held_leaves,
             isa,
             model,
-        }
+        };
+        Compiled { implicit_effort: compiled.weigh_implicit_step(), ..compiled }
     }
 
     /// Evaluates all that is fixed over an interval, and compiles the rest of `roots`.
@@ -231,8 +239,7 @@ impl Compiled {
             + 100) as f64
     }
 
-    /// Roughly how many explicit steps take as long as one implicit step, as a whole number.
-    pub(super) fn implicit_effort(&self) -> f64 {
+    fn weigh_implicit_step(&self) -> f64 {
         let (states, width) = (self.model.states.len() as f64, self.state_band.width() as f64);
         let jacobian = width * (self.evaluation_work() as f64 + 30.0 * states);
         8.0 + (jacobian / self.step_work() - 2.0).max(0.0).round()

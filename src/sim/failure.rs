@@ -1,8 +1,6 @@
 //! Why a simulation could not be completed.
 
-use super::driver::Simulator;
 use crate::error::brief;
-use crate::expr::{Lane, Mask};
 use crate::model::Model;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -60,53 +58,5 @@ impl Failure {
             Cause::Stiff => format!("the model is stiff at t = {time}"),
             Cause::External(message) => format!("the external model failed: {message}"),
         }
-    }
-}
-
-impl Simulator<'_> {
-    /// Ends the lanes that are still alive among `lanes`.
-    #[inline(always)]
-    pub(super) fn fail(&mut self, lanes: Mask, cause: impl Fn(usize) -> Cause) {
-        for lane in lanes & self.system.alive {
-            self.failures[lane] = Some(Failure { time: self.step.t[lane], cause: cause(lane) });
-        }
-        self.system.alive.remove(lanes);
-    }
-
-    pub(super) fn fail_endless(&mut self, lanes: Mask) {
-        if lanes.some() {
-            let recent = (self.step.t - self.pace.fired_at).below(self.pace.horizon * 1e-4);
-            let (events, switches) = (self.last_event, self.last_switch);
-            self.fail(lanes, |lane| match events[lane].filter(|_| recent.has(lane)) {
-                Some(key) => Cause::Endless(key.to_string()),
-                None => Cause::Endless(format!("a switch in {}", switches[lane])),
-            });
-        }
-    }
-
-    /// Ends the lanes in which the last evaluation could not solve the implicit equations.
-    #[inline(always)]
-    pub(super) fn fail_unsolved(&mut self, lanes: Mask) {
-        let singular = self.system.newton.singular;
-        self.fail(lanes & self.system.newton.unsolved, |lane| Cause::Unsolved { is_singular: singular.has(lane) });
-    }
-
-    /// Ends `lanes`, naming the first expression that is not finite here or a little way ahead.
-    #[inline(never)]
-    pub(super) fn diagnose(&mut self, lanes: Mask) {
-        let model = &self.compiled.model;
-        for reach in [0.0, 1.0, 30.0, 1e3, 1e6] {
-            let h = self.step.h * reach;
-            let ahead = |(from, rate): (&Lane, &Lane)| if reach == 0.0 { *from } else { *from + *rate * h };
-            let state: Vec<Lane> = self.step.from.iter().zip(&self.step.rate_from).map(ahead).collect();
-            self.system.load(self.step.t + h, &state);
-            self.system.evaluate_all();
-            self.fail_unsolved(lanes);
-            let rates = model.components.iter().map(|component| (&component.key, component.rate));
-            for (key, node) in rates.chain(model.watches.iter().map(|watch| (&watch.key, watch.node))) {
-                self.fail(lanes & !self.system.registers[node].finite(), |_| Cause::NotFinite(key.to_string()));
-            }
-        }
-        self.fail(lanes, |_| Cause::NotFinite("the state".into()));
     }
 }

@@ -2,10 +2,10 @@
 //!
 //! All lanes pass through the same number of intervals together, some of which may be empty.
 
-use super::Job;
 use super::compiled::Grid;
-use super::driver::Simulator;
-use super::record::Action;
+use super::job::Job;
+use super::motion::{Interval, Motion};
+use super::observers::recorder::{Action, Recorder};
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::Model;
 
@@ -18,11 +18,7 @@ pub struct Cursor {
 
 #[derive(Default)]
 pub struct Schedule {
-    pub interval: usize,
-    pub since: Lane,
-    pub until: Lane,
-    pub start: Lane,
-    pub end: Lane,
+    pub interval: Interval,
     cursors: Vec<Cursor>,
     samples: Cursor,
     /// The running cost at the start of the current segment.
@@ -40,33 +36,31 @@ impl Schedule {
     /// The end of the interval, or an external model's next sample if that is sooner.
     #[inline(always)]
     pub fn next_stop(&self) -> Lane {
-        self.until.min(self.samples.next)
+        self.interval.until.min(self.samples.next)
     }
-}
 
-impl Simulator<'_> {
-    pub(super) fn begin_schedule(&mut self, jobs: &[Job]) {
-        let (compiled, lanes) = (self.compiled, self.system.alive);
-        self.schedule.cursors.resize(compiled.grids.len(), Cursor::default());
-        (self.schedule.interval, self.schedule.cost_before) = (0, Lane::ZERO);
-        self.schedule.samples = Cursor { passed: [0; LANES], next: NEVER };
-        for (grid, cursor) in self.schedule.cursors.iter_mut().enumerate() {
+    pub fn begin(&mut self, motion: &mut Motion, jobs: &[Job]) {
+        let (compiled, lanes) = (motion.compiled, motion.system.alive);
+        self.cursors.resize(compiled.grids.len(), Cursor::default());
+        self.cost_before = Lane::ZERO;
+        self.samples = Cursor { passed: [0; LANES], next: NEVER };
+        for (grid, cursor) in self.cursors.iter_mut().enumerate() {
             *cursor = Cursor { passed: [0; LANES], next: NEVER };
             if let Grid::Capture(capture) = compiled.grids[grid] {
-                cursor.next = compiled.model.captures[capture].time.map_or(NEVER, |time| self.system.registers[time]);
+                cursor.next = compiled.model.captures[capture].time.map_or(NEVER, |time| motion.system.registers[time]);
             }
         }
-        (0..compiled.grids.len()).for_each(|grid| self.load_grid(jobs, grid, lanes));
-        self.load_samples(jobs, lanes);
+        (0..compiled.grids.len()).for_each(|grid| self.load_grid(motion, jobs, grid, lanes));
+        self.load_samples(motion, jobs, lanes);
     }
 
     #[inline(always)]
-    fn load_grid(&mut self, jobs: &[Job], grid: usize, lanes: Mask) {
-        let (model, cursor) = (&self.compiled.model, &mut self.schedule.cursors[grid]);
-        match &self.compiled.grids[grid] {
+    fn load_grid(&mut self, motion: &mut Motion, jobs: &[Job], grid: usize, lanes: Mask) {
+        let (model, cursor) = (&motion.compiled.model, &mut self.cursors[grid]);
+        match &motion.compiled.grids[grid] {
             Grid::Inputs { inputs, last } => {
                 for input in inputs.iter().map(|&index| &model.inputs[index]) {
-                    let registers = &mut self.system.registers;
+                    let registers = &mut motion.system.registers;
                     for lane in lanes {
                         if input.kind == crate::problem::InputKind::Hold {
                             registers[input.level][lane] = jobs[lane].plan.0[input.values.start + cursor.passed[lane]];
@@ -89,7 +83,7 @@ impl Simulator<'_> {
             Grid::Segments => {
                 for lane in lanes {
                     let (segment, start, end) =
-                        (cursor.passed[lane] + 1, self.schedule.start[lane], self.schedule.end[lane]);
+                        (cursor.passed[lane] + 1, motion.horizon.start[lane], motion.horizon.end[lane]);
                     cursor.next[lane] = if segment < model.layout.segments {
                         segment_start(model, segment, start, end)
                     } else {
@@ -104,9 +98,9 @@ impl Simulator<'_> {
         }
     }
 
-    fn load_samples(&mut self, jobs: &[Job], lanes: Mask) {
-        let Some(external) = &self.compiled.model.external else { return };
-        let (cursor, registers) = (&mut self.schedule.samples, &mut self.system.registers);
+    fn load_samples(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) {
+        let Some(external) = &motion.compiled.model.external else { return };
+        let (cursor, registers) = (&mut self.samples, &mut motion.system.registers);
         for (lane, samples) in lanes.into_iter().filter_map(|lane| Some((lane, jobs[lane].samples?))) {
             let (now, times) = (cursor.passed[lane], &samples.times);
             let next = (now + 1).min(times.len() - 1);
@@ -125,94 +119,111 @@ impl Simulator<'_> {
 
     /// Moves on to the next sample of the external model, in the lanes that have reached it.
     #[inline(always)]
-    pub(super) fn pass_samples(&mut self, jobs: &[Job], lanes: Mask) -> Mask {
-        let reached = lanes & self.schedule.samples.next.at_most(self.step.t);
+    pub fn pass_samples(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) -> Mask {
+        let reached = lanes & self.samples.next.at_most(motion.step.t);
         if reached.some() {
-            reached.into_iter().for_each(|lane| self.schedule.samples.passed[lane] += 1);
-            self.load_samples(jobs, reached);
-            self.compiled.per_interval.run(&mut self.system.registers);
+            reached.into_iter().for_each(|lane| self.samples.passed[lane] += 1);
+            self.load_samples(motion, jobs, reached);
+            motion.compiled.per_interval.run(&mut motion.system.registers);
         }
         reached
     }
 
     #[inline(always)]
-    pub(super) fn open_interval(&mut self) {
-        let schedule = &mut self.schedule;
-        let mut next = schedule.end;
-        for cursor in &schedule.cursors {
+    pub fn open_interval(&mut self, motion: &mut Motion, number: usize) {
+        let mut next = motion.horizon.end;
+        for cursor in &self.cursors {
             next = next.min(cursor.next);
         }
-        (schedule.since, schedule.until) = (self.step.t, next.max(self.step.t));
-        self.compiled.per_interval.run(&mut self.system.registers);
+        self.interval = Interval { number, since: motion.step.t, until: next.max(motion.step.t) };
+        motion.compiled.per_interval.run(&mut motion.system.registers);
     }
 
     /// Passes one breakpoint in each lane: of those that are due, the first grid's.
+    /// Returns the lanes that begin a segment from a state of its own.
     #[inline(always)]
-    pub(super) fn pass_breakpoint(&mut self, jobs: &[Job], mut lanes: Mask) {
-        for grid in 0..self.schedule.cursors.len() {
-            let due = lanes & self.schedule.cursors[grid].next.at_most(self.step.t);
+    pub fn pass_breakpoint(
+        &mut self,
+        motion: &mut Motion,
+        recorder: &mut Recorder,
+        results: &mut [Lane],
+        jobs: &[Job],
+        mut lanes: Mask,
+    ) -> Mask {
+        let mut restarted = Mask::NONE;
+        for grid in 0..self.cursors.len() {
+            let due = lanes & self.cursors[grid].next.at_most(motion.step.t);
             if due.none() {
                 continue;
             }
             lanes.remove(due);
-            match self.compiled.grids[grid] {
+            match motion.compiled.grids[grid] {
                 Grid::Inputs { .. } => {}
-                Grid::Capture(capture) => self.capture(capture, due),
-                Grid::Segments => self.begin_segment(jobs, grid, due),
+                Grid::Capture(capture) => self::capture(motion, recorder, capture, due),
+                Grid::Segments => restarted = self.begin_segment(motion, recorder, results, jobs, grid, due),
             }
-            let cursor = &mut self.schedule.cursors[grid];
+            let cursor = &mut self.cursors[grid];
             for lane in 0..LANES {
                 cursor.passed[lane] += usize::from(due.has(lane));
             }
-            self.load_grid(jobs, grid, due);
+            self.load_grid(motion, jobs, grid, due);
         }
+        restarted
     }
 
     #[inline(never)]
-    pub(super) fn capture(&mut self, index: usize, lanes: Mask) {
-        let capture = &self.compiled.model.captures[index];
-        self.compiled.per_interval.run(&mut self.system.registers);
-        self.system.load(self.step.t, &self.step.from);
-        self.system.evaluate_all();
-        self.compiled.captures.run(&mut self.system.registers);
-        let value = self.system.registers[capture.node];
-        self.system.registers[capture.leaf].set(lanes, value);
-        self.record_checkpoint(lanes, Action::Capture(index));
-    }
-
-    /// An `at` that the simulation ended before takes the final value.
-    pub(super) fn capture_the_rest(&mut self) {
-        for (grid, kind) in self.compiled.grids.iter().enumerate() {
-            let open = self.system.alive & Mask::from_fn(|lane| self.schedule.cursors[grid].passed[lane] == 0);
-            if let Grid::Capture(capture) = kind
-                && open.some()
-            {
-                self.capture(*capture, open);
-            }
-        }
-    }
-
-    #[inline(never)]
-    fn begin_segment(&mut self, jobs: &[Job], grid: usize, lanes: Mask) {
-        let (model, shape) = (&self.compiled.model, &self.compiled.shape);
-        let (cost, mut restarted) = (self.step.from[model.states.len()], Mask::NONE);
+    fn begin_segment(
+        &mut self,
+        motion: &mut Motion,
+        recorder: &mut Recorder,
+        results: &mut [Lane],
+        jobs: &[Job],
+        grid: usize,
+        lanes: Mask,
+    ) -> Mask {
+        let (model, shape) = (&motion.compiled.model, &motion.compiled.shape);
+        let (cost, mut restarted) = (motion.step.from[model.states.len()], Mask::NONE);
         for lane in lanes {
-            let (job, finished) = (&jobs[lane], self.schedule.cursors[grid].passed[lane]);
-            self.results[shape.segment_cost(finished)][lane] =
-                model.sign * (cost[lane] - self.schedule.cost_before[lane]);
+            let (job, finished) = (&jobs[lane], self.cursors[grid].passed[lane]);
+            results[shape.segment_cost(finished)][lane] = model.sign * (cost[lane] - self.cost_before[lane]);
             let next = &job.plan.0[model.layout.segment_state(job.scenario, finished + 1)];
             for (state, row) in shape.defects(finished).enumerate() {
                 // With no state planned, the segment carries on, and its result is the state that it reached.
-                let reached = self.step.from[state][lane];
-                self.results[row][lane] = if next[state].is_nan() { reached } else { reached - next[state] };
+                let reached = motion.step.from[state][lane];
+                results[row][lane] = if next[state].is_nan() { reached } else { reached - next[state] };
                 if !next[state].is_nan() {
-                    self.step.from[state][lane] = next[state];
+                    motion.step.from[state][lane] = next[state];
                     restarted |= Mask::only(lane);
                 }
             }
-            self.record_checkpoint(restarted & Mask::only(lane), Action::Segment(finished + 1));
+            recorder.checkpoint(motion, restarted & Mask::only(lane), Action::Segment(finished + 1));
         }
-        self.schedule.cost_before.set(lanes, cost);
-        self.begin_afresh(restarted);
+        self.cost_before.set(lanes, cost);
+        restarted
     }
+
+    /// An `at` that the simulation ended before takes the final value.
+    pub fn capture_the_rest(&self, motion: &mut Motion, recorder: &mut Recorder) {
+        for (grid, kind) in motion.compiled.grids.iter().enumerate() {
+            let open = motion.system.alive & Mask::from_fn(|lane| self.cursors[grid].passed[lane] == 0);
+            if let Grid::Capture(capture) = kind
+                && open.some()
+            {
+                self::capture(motion, recorder, *capture, open);
+            }
+        }
+    }
+}
+
+/// Takes the value of an `initial` or an `at`.
+#[inline(never)]
+pub fn capture(motion: &mut Motion, recorder: &mut Recorder, index: usize, lanes: Mask) {
+    let capture = &motion.compiled.model.captures[index];
+    motion.compiled.per_interval.run(&mut motion.system.registers);
+    motion.load_here();
+    motion.system.evaluate_all();
+    motion.compiled.captures.run(&mut motion.system.registers);
+    let value = motion.system.registers[capture.node];
+    motion.system.registers[capture.leaf].set(lanes, value);
+    recorder.checkpoint(motion, lanes, Action::Capture(index));
 }

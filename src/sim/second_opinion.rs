@@ -3,8 +3,11 @@
 //! It shares only the expression graph and the breakpoints with the main run: not the stepper, the step control, the
 //! lane kernels or their elementary functions.
 
-use super::record::Action;
-use super::{Accuracy, Compiled, Job, Recording};
+use super::accuracy::Accuracy;
+use super::compiled::Compiled;
+use super::job::Job;
+use super::motion::SIMULTANEOUS;
+use super::observers::recorder::{Action, Recording};
 use crate::expr::{Id, ScalarProgram};
 use crate::model::{Model, Scenario};
 use ode_solvers::{DVector, Dopri5, OutputType, SVector, System};
@@ -177,7 +180,7 @@ pub fn second_opinion(
     // Stopping where the main run peaked lets step ends alone find the same peaks.
     let mut peak_times: Vec<f64> = recording.peaks.iter().map(|peak| peak.1).collect();
     peak_times.sort_by(f64::total_cmp);
-    let sliver = horizon * super::crossing::SIMULTANEOUS;
+    let sliver = horizon * SIMULTANEOUS;
     for checkpoint in &recording.checkpoints {
         for &time in peak_times.iter().filter(|&&time| time < checkpoint.time - sliver).chain([&checkpoint.time]) {
             replay.advance(time, sliver)?;

@@ -2,7 +2,7 @@ use super::*;
 use crate::Problem;
 use crate::expr::LANES;
 use crate::mads::Random;
-use crate::model::{Layout, Model};
+use crate::model::{Layout, Model, Plan};
 use crate::problem::Method;
 
 /// The results of each plan, or why there are none, and the steps that the first took.

@@ -3,13 +3,14 @@
 //! The stage equations are solved by simplified Newton iterations in the eigenbasis of the method's matrix, as in
 //! Hairer and Wanner, *Solving Ordinary Differential Equations II*, section IV.8.
 
-use super::band::around;
-use super::linear::LaneLu;
-use super::quartic::{Quartic, SAMPLE_AT};
 use super::step::{Step, Stepper};
-use super::system::System;
-use super::{Accuracy, Compiled};
 use crate::expr::{Lane, Mask, simd};
+use crate::sim::accuracy::Accuracy;
+use crate::sim::compiled::Compiled;
+use crate::sim::numerics::band::around;
+use crate::sim::numerics::linear::LaneLu;
+use crate::sim::numerics::quartic::{Quartic, SAMPLE_AT};
+use crate::sim::system::System;
 
 type Matrix = [[f64; 3]; 3];
 

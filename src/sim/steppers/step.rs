@@ -1,9 +1,9 @@
 //! One step in every lane, and what a stepper must do with it.
 
-use super::Accuracy;
-use super::quartic::Quartic;
-use super::system::System;
 use crate::expr::{Lane, Mask};
+use crate::sim::accuracy::Accuracy;
+use crate::sim::numerics::quartic::Quartic;
+use crate::sim::system::System;
 
 /// Vectors have one entry per component of the augmented ODE.
 pub struct Step {

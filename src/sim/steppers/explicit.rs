@@ -1,10 +1,10 @@
 //! The Dormand-Prince 5(4) pair, with its dense output of order 4.
 
-use super::Accuracy;
-use super::quartic::Quartic;
 use super::step::{Step, Stepper};
-use super::system::System;
 use crate::expr::{Lane, Mask, block_by_block, simd};
+use crate::sim::accuracy::Accuracy;
+use crate::sim::numerics::quartic::Quartic;
+use crate::sim::system::System;
 
 const A2: [f64; 1] = [1.0 / 5.0];
 const A3: [f64; 2] = [3.0 / 40.0, 9.0 / 40.0];

@@ -1,8 +1,9 @@
 //! The signed peak of each watch, overall and in each window of an interval.
 
-use super::driver::Simulator;
-use super::quartic::{Hump, Quartic, SampleSet, extent};
 use crate::expr::{Lane, Mask, simd};
+use crate::sim::compiled::Compiled;
+use crate::sim::motion::{Interval, Motion};
+use crate::sim::numerics::quartic::{Hump, Quartic, SampleSet, extent};
 
 #[derive(Clone, Default)]
 pub struct WatchState {
@@ -14,22 +15,82 @@ pub struct WatchState {
 }
 
 /// The part of a step that lies in one window, as shares of the step.
-pub struct Overlap {
+struct Overlap {
     window: usize,
     covered: Mask,
     from: Lane,
     to: Lane,
 }
 
-impl Simulator<'_> {
+pub struct Peaks {
+    pub watches: Vec<WatchState>,
+    overlaps: Vec<Overlap>,
+    /// Whether the peaks' times are wanted.
+    is_timed: bool,
+}
+
+impl Peaks {
+    pub fn new(compiled: &Compiled) -> Peaks {
+        let watches = vec![WatchState::default(); compiled.model.watches.len()];
+        Peaks { watches, overlaps: Vec::with_capacity(compiled.shape.windows), is_timed: false }
+    }
+
+    pub fn begin(&mut self, is_timed: bool) {
+        self.watches.iter_mut().for_each(|watch| watch.peak = Lane::LOWEST);
+        self.is_timed = is_timed;
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.watches.is_empty()
+    }
+
+    /// Takes a sample of each watch from the registers.
+    #[inline(always)]
+    pub fn sample(&mut self, motion: &Motion, slot: usize) {
+        for (watch, state) in motion.compiled.model.watches.iter().zip(&mut self.watches) {
+            state.samples[slot] = motion.system.registers[watch.node];
+        }
+    }
+
+    /// Takes the first sample of the next step, after a jump. Returns NaN where one is not finite, and else 0.
+    #[inline(always)]
+    pub fn resume(&mut self, motion: &Motion, lanes: Mask) -> Lane {
+        let mut poison = Lane::ZERO;
+        for (state, watch) in self.watches.iter_mut().zip(&motion.compiled.model.watches) {
+            state.samples[0].set(lanes, motion.system.registers[watch.node]);
+            poison += state.samples[0] * 0.0;
+        }
+        poison
+    }
+
+    /// Makes a step's last sample the first of the next.
+    #[inline(always)]
+    pub fn move_on(&mut self, lanes: Mask) {
+        self.watches.iter_mut().for_each(|watch| watch.samples[0].set(lanes, watch.samples[4]));
+    }
+
+    /// An interval of no length applies nothing, but its windows show the search what lengthening it would do.
+    #[inline(always)]
+    pub fn watch_instant(&mut self, motion: &mut Motion, lanes: Mask) {
+        if lanes.some() && !self.watches.is_empty() {
+            motion.load_here();
+            motion.system.evaluate_probe();
+            for (state, watch) in self.watches.iter_mut().zip(&motion.compiled.model.watches) {
+                let value = motion.system.registers[watch.node];
+                state.samples[0].set(lanes, value.finite().select(value, Lane::ZERO));
+            }
+        }
+    }
+
     /// How badly the step resolves the watches, where 1 is the limit; NaN where one is not finite.
-    pub(super) fn watch_misfit(&self, rtol: f64) -> Lane {
-        simd!(self.compiled.isa, {
+    pub fn misfit(&self, motion: &Motion, rtol: f64) -> Lane {
+        simd!(motion.compiled.isa, {
             let (mut worst, mut poison) = (Lane::ZERO, Lane::ZERO);
-            for (watch, state) in self.compiled.model.watches.iter().zip(&self.watches) {
+            for (watch, state) in motion.compiled.model.watches.iter().zip(&self.watches) {
                 let s = &state.samples;
                 poison += (s[1] + s[2] + s[3] + s[4]) * 0.0;
-                let inexact = if watch.is_quartic { self.system.sliding } else { Mask::ALL };
+                let inexact = if watch.is_quartic { motion.system.sliding } else { Mask::ALL };
                 if inexact.none() {
                     continue;
                 }
@@ -53,12 +114,12 @@ impl Simulator<'_> {
     }
 
     /// Raises the peaks by the first `span` of the step, a share of its length.
-    pub(super) fn raise_peaks(&mut self, lanes: Mask, span: Lane) {
-        let (shape, step, is_recording) = (&self.compiled.shape, &self.step, !self.recordings.is_empty());
-        simd!(self.compiled.isa, {
+    pub fn raise(&mut self, motion: &Motion, interval: &Interval, results: &mut [Lane], lanes: Mask, span: Lane) {
+        let (shape, step, is_timed) = (&motion.compiled.shape, &motion.step, self.is_timed);
+        simd!(motion.compiled.isa, {
             let inverse_h = Lane::ONE / step.h;
-            let first_edge = (self.schedule.since - step.t) * inverse_h;
-            let width = (self.schedule.until - self.schedule.since) * inverse_h * (1.0 / shape.windows as f64);
+            let first_edge = (interval.since - step.t) * inverse_h;
+            let width = (interval.until - interval.since) * inverse_h * (1.0 / shape.windows as f64);
             let mut from = Lane::ZERO;
             self.overlaps.clear();
             for window in 0..shape.windows {
@@ -77,7 +138,7 @@ impl Simulator<'_> {
                 let curve = Quartic::through(&state.samples);
                 let turning = curve.turning(lanes);
                 let humps = if turning.some() { Some(curve.humps(turning)) } else { None };
-                let (tops, mut value_from) = (shape.window_peaks(self.schedule.interval, index), state.samples[0]);
+                let (tops, mut value_from) = (shape.window_peaks(interval.number, index), state.samples[0]);
                 for Overlap { window, covered, from, to } in &self.overlaps {
                     let value_to = curve.at(*to);
                     let mut best = value_from.max(value_to);
@@ -88,12 +149,12 @@ impl Simulator<'_> {
                         best = best.max(within(first)).max(within(second));
                     }
                     best = covered.select(best, Lane::LOWEST);
-                    if is_recording {
+                    if is_timed {
                         let mut at = value_from.if_below(value_to, *to, *from);
                         humps.iter().flatten().for_each(|hump| at.set(within(hump).equals(best), hump.at));
                         state.peak_time = state.peak.if_below(best, step.t + at * step.h, state.peak_time);
                     }
-                    let top = &mut self.results[tops.start + window];
+                    let top = &mut results[tops.start + window];
                     (*top, state.peak) = (top.max(best), state.peak.max(best));
                     value_from.set(*covered, value_to);
                 }
@@ -103,11 +164,21 @@ impl Simulator<'_> {
 
     /// Gives the windows that no step reached, in an empty interval or after the end, the current value.
     #[inline(always)]
-    pub(super) fn fill_windows(&mut self) {
+    pub fn fill_windows(&self, motion: &Motion, interval: &Interval, results: &mut [Lane]) {
         for (index, state) in self.watches.iter().enumerate() {
-            for top in &mut self.results[self.compiled.shape.window_peaks(self.schedule.interval, index)] {
+            for top in &mut results[motion.compiled.shape.window_peaks(interval.number, index)] {
                 *top = Lane::LOWEST.if_below(*top, *top, state.samples[0]);
             }
+        }
+    }
+
+    /// Counts the last sample too in `lanes`, where no step ended on it, and hands the peaks to the readings.
+    pub fn finish(&mut self, motion: &mut Motion, lanes: Mask) {
+        for (state, watch) in self.watches.iter_mut().zip(&motion.compiled.model.watches) {
+            let higher = lanes & state.peak.below(state.samples[0]);
+            state.peak.set(higher, state.samples[0]);
+            state.peak_time.set(higher, motion.step.t);
+            motion.system.registers[watch.peak] = state.peak;
         }
     }
 }

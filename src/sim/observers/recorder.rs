@@ -1,7 +1,7 @@
 //! The trajectory of a simulation, and the breakpoints that a second integrator needs to repeat it.
 
-use super::driver::Simulator;
-use crate::expr::Mask;
+use crate::expr::{Lane, Mask};
+use crate::sim::motion::Motion;
 
 /// Steps closer than this share of the horizon are left out, once a trajectory has many rows.
 const FINEST_SPACING: f64 = 2e-4;
@@ -27,7 +27,7 @@ pub struct Checkpoint {
 pub struct Recording {
     /// The time, the components, then the signals. A jump has a row for each side.
     pub rows: Vec<Vec<f64>>,
-    pub(super) checkpoints: Vec<Checkpoint>,
+    pub(in crate::sim) checkpoints: Vec<Checkpoint>,
     /// Each watch's peak, and its time.
     pub peaks: Vec<(f64, f64)>,
     /// The least and the greatest argument of each use of a table.
@@ -38,33 +38,47 @@ pub struct Recording {
     pub ended: bool,
 }
 
-impl Simulator<'_> {
+#[derive(Default)]
+pub struct Recorder {
+    /// One per lane. Empty unless recording.
+    pub recordings: Vec<Recording>,
+}
+
+impl Recorder {
+    pub fn is_on(&self) -> bool {
+        !self.recordings.is_empty()
+    }
+
+    pub fn begin(&mut self, lanes: Mask) {
+        lanes.into_iter().for_each(|lane| drop(self.recordings.get_mut(lane).map(std::mem::take)));
+    }
+
     /// Adds a row at the current time. A step's end that is not `essential` may be skipped.
     #[inline(always)]
-    pub(super) fn record_row(&mut self, lanes: Mask, essential: Mask) {
+    pub fn row(&mut self, motion: &mut Motion, lanes: Mask, essential: Mask) {
         if !self.recordings.is_empty() && lanes.some() {
-            self.push_rows(lanes, essential);
+            self.push_rows(motion, lanes, essential);
         }
     }
 
     #[inline(never)]
-    fn push_rows(&mut self, lanes: Mask, essential: Mask) {
-        let model = &self.compiled.model;
-        self.system.load(self.step.t, &self.step.from);
-        self.system.evaluate_all();
-        self.record_table_uses(lanes, false);
+    fn push_rows(&mut self, motion: &mut Motion, lanes: Mask, essential: Mask) {
+        let model = &motion.compiled.model;
+        motion.load_here();
+        motion.system.evaluate_all();
+        self.table_uses(motion, lanes, false);
         for lane in lanes {
-            let (recording, time) = (&mut self.recordings[lane], self.step.t[lane]);
-            recording.is_special |= self.system.sliding.has(lane);
-            let spacing = FINEST_SPACING * (self.schedule.end[lane] - self.schedule.start[lane]);
+            let (recording, time) = (&mut self.recordings[lane], motion.step.t[lane]);
+            recording.is_special |= motion.system.sliding.has(lane);
+            let spacing = FINEST_SPACING * (motion.horizon.end[lane] - motion.horizon.start[lane]);
             let crowded =
                 recording.rows.len() > MANY_ROWS && recording.rows.last().is_some_and(|last| time - last[0] < spacing);
             if crowded && !essential.has(lane) {
                 continue;
             }
-            let signals = model.signals.iter().map(|signal| self.system.registers[signal.node][lane]);
+            let signals = model.signals.iter().map(|signal| motion.system.registers[signal.node][lane]);
             let row: Vec<f64> =
-                [time].into_iter().chain(self.step.from.iter().map(|value| value[lane])).chain(signals).collect();
+                [time].into_iter().chain(motion.step.from.iter().map(|value| value[lane])).chain(signals).collect();
             let alike = |(a, b): (&f64, &f64)| a == b || (a - b).abs() <= 1e-12 * a.abs() || (a.is_nan() && b.is_nan());
             if !recording.rows.last().is_some_and(|last| last[0] == time && last.iter().zip(&row).all(alike)) {
                 recording.rows.push(row);
@@ -72,34 +86,36 @@ impl Simulator<'_> {
         }
     }
 
-    pub(super) fn record_table_uses(&mut self, lanes: Mask, is_final: bool) {
-        let uses = &self.compiled.model.table_uses;
+    fn table_uses(&mut self, motion: &Motion, lanes: Mask, is_final: bool) {
+        let uses = &motion.compiled.model.table_uses;
         for lane in lanes {
             let ranges = &mut self.recordings[lane].table_ranges;
             ranges.resize(uses.len(), (f64::INFINITY, f64::NEG_INFINITY));
             for (range, used) in ranges.iter_mut().zip(uses).filter(|(_, used)| used.is_final == is_final) {
-                let argument = self.system.registers[used.argument][lane];
+                let argument = motion.system.registers[used.argument][lane];
                 *range = (range.0.min(argument), range.1.max(argument));
             }
         }
     }
 
     #[inline(always)]
-    pub(super) fn record_checkpoint(&mut self, lanes: Mask, action: Action) {
+    pub fn checkpoint(&mut self, motion: &Motion, lanes: Mask, action: Action) {
         for lane in if self.recordings.is_empty() { Mask::NONE } else { lanes } {
-            let held = self.compiled.held_leaves.iter().map(|&leaf| self.system.registers[leaf][lane]).collect();
-            self.recordings[lane].checkpoints.push(Checkpoint { time: self.step.t[lane], held, action });
+            let held = motion.compiled.held_leaves.iter().map(|&leaf| motion.system.registers[leaf][lane]).collect();
+            self.recordings[lane].checkpoints.push(Checkpoint { time: motion.step.t[lane], held, action });
         }
     }
 
-    pub(super) fn finish_recordings(&mut self, lanes: Mask, was_implicit: bool) {
-        self.record_table_uses(lanes, true);
-        self.record_checkpoint(lanes, Action::Restart);
+    /// `peaks` are each watch's peak and its time.
+    pub fn finish(&mut self, motion: &Motion, peaks: &[(Lane, Lane)], ended: Mask, was_implicit: bool) {
+        let lanes = motion.system.alive;
+        self.table_uses(motion, lanes, true);
+        self.checkpoint(motion, lanes, Action::Restart);
         for lane in lanes {
             let recording = &mut self.recordings[lane];
-            recording.peaks = self.watches.iter().map(|watch| (watch.peak[lane], watch.peak_time[lane])).collect();
-            recording.is_special |= was_implicit || !self.compiled.model.implicit.unknowns.is_empty();
-            recording.ended = self.ended.has(lane);
+            recording.peaks = peaks.iter().map(|(peak, time)| (peak[lane], time[lane])).collect();
+            recording.is_special |= was_implicit || !motion.compiled.model.implicit.unknowns.is_empty();
+            recording.ended = ended.has(lane);
         }
     }
 }

@@ -1,13 +1,9 @@
-//! Samples a step, and finds the first place in it where a guard leaves the range of its mode.
+//! Finds the first place in a step where a guard leaves the range of its mode.
 
-use super::driver::Simulator;
-use super::quartic::{Quartic, Root, SAMPLE_AT, SampleSet, extent};
 use crate::expr::{Lane, Mask, simd};
+use crate::sim::motion::Motion;
+use crate::sim::numerics::quartic::{Quartic, Root, SampleSet, extent};
 
-/// Crossings closer than this share of the horizon are simultaneous.
-pub const SIMULTANEOUS: f64 = 1e-13;
-/// A step shorter than this share of the horizon is taken to resolve its guards, as it never would at a pole.
-pub const SHORTEST_RESOLVED: f64 = 1e-10;
 /// The misfit reported where a step must be retried shorter for want of a measure.
 const UNRESOLVED: f64 = 1000.0;
 
@@ -22,57 +18,47 @@ pub struct GuardTrace {
     pub heading: Lane,
 }
 
-impl Simulator<'_> {
-    /// Evaluates the watches and guards on the dense output.
-    #[inline(always)]
-    fn probe(&mut self, at: Lane) {
-        let model = &self.compiled.model;
-        for &i in self.probed() {
-            self.system.registers[model.components[i].leaf] = self.step.dense[i].at(at);
-        }
-        self.system.registers[model.clock.now] = self.step.t + self.step.h * at;
-        self.system.evaluate_probe();
-    }
+pub struct Crossings {
+    pub guards: Vec<GuardTrace>,
+}
 
+impl Crossings {
+    /// Takes a sample of each guard from the registers.
     #[inline(always)]
-    fn store_samples(&mut self, slot: usize) {
-        for (watch, state) in self.compiled.model.watches.iter().zip(&mut self.watches) {
-            state.samples[slot] = self.system.registers[watch.node];
-        }
+    pub fn sample(&mut self, motion: &Motion, slot: usize) {
         for (index, trace) in self.guards.iter_mut().enumerate() {
-            trace.samples[slot] = self.system.watched(index);
+            trace.samples[slot] = motion.system.watched(index);
         }
     }
 
-    /// The system must still be at the step's end.
-    pub(super) fn sample_step(&mut self) {
-        let tested = self.has_curved_signals || self.system.sliding.some();
-        simd!(self.compiled.isa, {
-            self.system.evaluate_probe();
-            self.store_samples(4);
-            for (index, trace) in self.guards.iter_mut().enumerate() {
-                trace.noise =
-                    self.system.switches[index].sliding.select(Lane::splat(1e-12), self.system.guard_noise(index));
-            }
-            for &slot in &[1, 2, 3, 5][..3 + usize::from(tested)] {
-                self.probe(Lane::splat(SAMPLE_AT[slot]));
-                self.store_samples(slot);
-            }
-        })
+    /// Takes the first sample of the next step, after a jump.
+    #[inline(always)]
+    pub fn resume(&mut self, motion: &Motion, lanes: Mask) {
+        for (index, trace) in self.guards.iter_mut().enumerate() {
+            trace.samples[0].set(lanes, motion.system.watched(index));
+        }
+    }
+
+    #[inline(always)]
+    pub fn gauge_noise(&mut self, motion: &Motion) {
+        for (index, trace) in self.guards.iter_mut().enumerate() {
+            trace.noise =
+                motion.system.switches[index].sliding.select(Lane::splat(1e-12), motion.system.guard_noise(index));
+        }
     }
 
     /// Returns how badly the step resolves the guards, where 1 is the limit, and the share of it before any crossing.
-    pub(super) fn find_crossings(&mut self, lanes: Mask) -> (Lane, Lane) {
+    pub fn find(&mut self, motion: &mut Motion, lanes: Mask) -> (Lane, Lane) {
         let (mut worst, mut span) = (Lane::ZERO, Lane::ONE);
         simd!(
-            self.compiled.isa,
+            motion.compiled.isa,
             for index in 0..self.guards.len() {
-                let (misfit, curve, suspects) = self.screen_guard(index, lanes);
+                let (misfit, curve, suspects) = self.screen_guard(motion, index, lanes);
                 worst = worst.max(misfit);
                 self.guards[index].crosses = Mask::NONE;
                 for (heading, suspects) in [1.0, -1.0].into_iter().zip(suspects).filter(|(_, suspects)| suspects.some())
                 {
-                    worst = worst.max(self.locate(index, &curve, heading, suspects));
+                    worst = worst.max(self.locate(motion, index, &curve, heading, suspects));
                 }
                 if self.guards[index].crosses.some() {
                     span.set(self.guards[index].crosses, span.min(self.guards[index].at));
@@ -83,27 +69,34 @@ impl Simulator<'_> {
     }
 
     #[inline(always)]
-    fn bound(&self, index: usize, heading: f64) -> Lane {
-        let state = &self.system.switches[index];
+    fn bound(&self, motion: &Motion, index: usize, heading: f64) -> Lane {
+        let state = &motion.system.switches[index];
         let (guard, share) = if heading > 0.0 { (state.high, Lane::ONE) } else { (state.low, Lane::ZERO) };
         state.sliding.select(share, guard)
     }
 
     #[inline(always)]
-    fn inexact_lanes(&self, index: usize) -> Mask {
-        if self.compiled.model.switches[index].is_quartic { self.system.sliding | self.system.loose } else { Mask::ALL }
+    fn inexact_lanes(&self, motion: &Motion, index: usize) -> Mask {
+        if motion.compiled.model.switches[index].is_quartic {
+            motion.system.sliding | motion.system.loose
+        } else {
+            Mask::ALL
+        }
     }
 
     /// The guard's misfit and quartic, and the lanes in which it may pass its upper and its lower bound.
     #[inline(always)]
-    fn screen_guard(&self, index: usize, lanes: Mask) -> (Lane, Quartic, [Mask; 2]) {
-        let (trace, low, high) = (&self.guards[index], self.bound(index, -1.0), self.bound(index, 1.0));
+    fn screen_guard(&self, motion: &Motion, index: usize, lanes: Mask) -> (Lane, Quartic, [Mask; 2]) {
+        let (trace, low, high) = (&self.guards[index], self.bound(motion, index, -1.0), self.bound(motion, index, 1.0));
         let (curve, (least, most)) = (Quartic::through(&trace.samples), extent(&trace.samples));
         let (mut margin, mut ratio) = (curve.sag(), Lane::ZERO);
-        let inexact = self.inexact_lanes(index) & lanes & low.at_most(high);
-        if inexact.some() && (self.has_curved_signals || self.system.sliding.some()) {
-            let tested =
-                if self.compiled.model.switches[index].is_quartic { inexact & self.system.sliding } else { inexact };
+        let inexact = self.inexact_lanes(motion, index) & lanes & low.at_most(high);
+        if inexact.some() && (motion.compiled.has_curved_signals || motion.system.sliding.some()) {
+            let tested = if motion.compiled.model.switches[index].is_quartic {
+                inexact & motion.system.sliding
+            } else {
+                inexact
+            };
             let (misfit, clearance) = (curve.misfit(&trace.samples), (least - low).min(high - most).max(Lane::ZERO));
             let allowed = (most - least) * 1e-3 + clearance * 1e-5 + trace.noise * 100.0 + 1e-300;
             ratio.set(tested, misfit.finite().select(misfit / allowed, Lane::splat(UNRESOLVED)));
@@ -113,21 +106,21 @@ impl Simulator<'_> {
     }
 
     /// Records where the guard passes one of its bounds. Returns the misfit, if the step is too coarse to tell.
-    fn locate(&mut self, index: usize, curve: &Quartic, heading: f64, lanes: Mask) -> Lane {
-        let (mut root, mut ratio, excess, bound, tolerance) = simd!(self.compiled.isa, {
-            let (trace, bound) = (&self.guards[index], self.bound(index, heading));
+    fn locate(&mut self, motion: &mut Motion, index: usize, curve: &Quartic, heading: f64, lanes: Mask) -> Lane {
+        let (mut root, mut ratio, excess, bound, tolerance) = simd!(motion.compiled.isa, {
+            let (trace, bound) = (&self.guards[index], self.bound(motion, index, heading));
             let (excess, (least, most)) = (curve.beyond(bound, heading), extent(&trace.samples));
             let (humps, noise) = (excess.humps(lanes), trace.noise + (most - least) * 1e-13);
             // Whether a near miss is a hit is decided only by a fit that is better than the gap.
             let gap = humps[0].value.abs().min(humps[1].value.abs());
-            let tested =
-                lanes & if self.compiled.model.switches[index].is_quartic { self.system.sliding } else { Mask::ALL };
+            let tested = lanes
+                & if motion.compiled.model.switches[index].is_quartic { motion.system.sliding } else { Mask::ALL };
             let ratio = tested.select(curve.misfit(&trace.samples) * 4.0 / (gap + noise * 100.0 + 1e-300), Lane::ZERO);
             (excess.first_rise(lanes, &humps, noise), ratio, excess, bound, noise)
         });
-        let inexact = root.lanes & self.inexact_lanes(index) & ratio.at_most(Lane::ONE);
+        let inexact = root.lanes & self.inexact_lanes(motion, index) & ratio.at_most(Lane::ONE);
         if inexact.some() {
-            let missed = self.refine(index, &mut root, inexact, &excess, (bound, heading), tolerance);
+            let missed = self.refine(motion, index, &mut root, inexact, &excess, (bound, heading), tolerance);
             ratio.set(missed, Lane::splat(UNRESOLVED));
         }
         let trace = &mut self.guards[index];
@@ -141,6 +134,7 @@ impl Simulator<'_> {
     /// Moves a root of the quartic onto the guard's own. Returns the lanes in which there is none nearby.
     fn refine(
         &mut self,
+        motion: &mut Motion,
         index: usize,
         root: &mut Root,
         mut open: Mask,
@@ -148,12 +142,12 @@ impl Simulator<'_> {
         (bound, heading): (Lane, f64),
         noise: Lane,
     ) -> Mask {
-        simd!(self.compiled.isa, {
+        simd!(motion.compiled.isa, {
             let (mut slope, mut last) = (excess.slope(root.at), (Lane::NAN, Lane::NAN));
             let mut close = Mask::NONE;
             for _ in 0..12 {
-                self.probe(root.at);
-                let value = (self.system.watched(index) - bound) * heading;
+                motion.probe(root.at);
+                let value = (motion.system.watched(index) - bound) * heading;
                 // A guard that starts the step just past its bound crosses at once.
                 let done = value.abs().at_most(noise) | (root.at.below(Lane::splat(1e-12)) & Lane::ZERO.at_most(value));
                 close = (close & !open) | (open & (done | value.abs().at_most(noise * 1e5)));

@@ -1,33 +1,14 @@
 //! The right-hand side as the steppers see it: implicit equations solved, modes held, sliding blended.
 
-use super::Compiled;
-use super::newton::Newton;
-use super::sliding::Blend;
-use crate::expr::{Lane, Mask, Registers};
+mod newton;
+mod sliding;
+pub mod switch_state;
 
-/// One switch, in every lane.
-#[derive(Clone, Default)]
-pub struct SwitchState {
-    /// NaN where the switch follows its guard.
-    pub mode: Lane,
-    /// The mode holds while the guard stays between these.
-    pub low: Lane,
-    pub high: Lane,
-    /// The edge last reached, the direction of travel there (or 0), and when a side of it was chosen.
-    pub edge: Lane,
-    pub heading: Lane,
-    pub decided_at: Lane,
-    /// The modes on each side of the edge.
-    pub below: Lane,
-    pub above: Lane,
-    /// Where the guard has just been located on the edge, and where it is there with no side chosen yet.
-    pub arrived: Mask,
-    pub touching: Mask,
-    pub sliding: Mask,
-    /// While sliding: the share of time spent above the edge, and how much more the guard rises there than below.
-    pub share: Lane,
-    pub pull: Lane,
-}
+use super::compiled::Compiled;
+use crate::expr::{Lane, Mask, Registers};
+use newton::Newton;
+use sliding::{Blend, Surfaces};
+use switch_state::SwitchState;
 
 pub struct System<'a> {
     pub compiled: &'a Compiled,
@@ -40,7 +21,7 @@ pub struct System<'a> {
     /// The lanes whose switches follow their guards for one step, because a held branch was undefined ahead.
     pub loose: Mask,
     pub newton: Newton,
-    pub blend: Blend,
+    blend: Blend,
 }
 
 impl<'a> System<'a> {
@@ -60,7 +41,7 @@ impl<'a> System<'a> {
     pub fn reset(&mut self, lanes: Mask) {
         (self.alive, self.sliding, self.loose) = (lanes, Mask::NONE, Mask::NONE);
         self.forget_modes(Mask::ALL);
-        self.start_unknowns();
+        self.newton.start(self.compiled, &self.registers);
     }
 
     /// Leaves every switch to be classified afresh.
@@ -141,11 +122,35 @@ impl<'a> System<'a> {
 
     /// Evaluates everything with the modes as they stand in the registers.
     pub fn evaluate_unblended(&mut self) {
-        self.solve_unknowns();
-        if !self.compiled.model.implicit.drifts.is_empty() {
-            self.solve_unknown_rates();
-        }
-        self.compiled.full.run(&mut self.registers);
+        self.newton.evaluate_all(self.compiled, &mut self.registers, self.alive);
+    }
+
+    #[inline(always)]
+    pub fn solve_unknowns(&mut self) {
+        self.newton.solve(self.compiled, &mut self.registers, self.alive);
+    }
+
+    /// Makes the last solution the start of later solves.
+    #[inline(always)]
+    pub fn anchor_unknowns(&mut self, lanes: Mask) {
+        self.newton.anchor(self.compiled, &self.registers, lanes);
+    }
+
+    fn surfaces(&mut self) -> (Surfaces<'_>, &mut Blend) {
+        let System { compiled, registers, switches, newton, alive, blend, .. } = self;
+        (Surfaces { compiled, registers, switches, newton, alive: *alive }, blend)
+    }
+
+    #[inline(never)]
+    fn evaluate_sliding(&mut self) {
+        let (mut surfaces, blend) = self.surfaces();
+        surfaces.evaluate(blend);
+    }
+
+    /// The lanes that slide along several surfaces whose effects do not add, or cannot be told apart.
+    pub fn ambiguous_sliding(&mut self) -> Mask {
+        let (mut surfaces, blend) = self.surfaces();
+        surfaces.ambiguous(blend)
     }
 
     /// What must stay within a switch's bounds: its guard, or the share while it slides.

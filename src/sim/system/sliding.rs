@@ -2,9 +2,11 @@
 //!
 //! With several surfaces, each gets its own share, which is right when their effects add.
 
-use super::linear::LaneLu;
-use super::system::System;
-use crate::expr::{Lane, Mask};
+use super::newton::Newton;
+use super::switch_state::SwitchState;
+use crate::expr::{Lane, Mask, Registers};
+use crate::sim::compiled::Compiled;
+use crate::sim::numerics::linear::LaneLu;
 
 #[derive(Default)]
 pub struct Blend {
@@ -17,20 +19,32 @@ pub struct Blend {
     lu: LaneLu,
 }
 
-impl System<'_> {
+/// The system, as far as it takes to evaluate it on either side of its surfaces.
+pub struct Surfaces<'s> {
+    pub compiled: &'s Compiled,
+    pub registers: &'s mut Registers,
+    pub switches: &'s mut [SwitchState],
+    pub newton: &'s mut Newton,
+    pub alive: Mask,
+}
+
+impl Surfaces<'_> {
+    fn evaluate_unblended(&mut self) {
+        self.newton.evaluate_all(self.compiled, self.registers, self.alive);
+    }
+
     fn put_on_side(&mut self, index: usize, above: bool) {
         let (state, mode) = (&self.switches[index], self.compiled.model.switches[index].mode);
         self.registers[mode].set(state.sliding, if above { state.above } else { state.below });
     }
 
-    #[inline(never)]
-    pub fn evaluate_sliding(&mut self) {
-        let (compiled, mut blend) = (self.compiled, std::mem::take(&mut self.blend));
+    pub fn evaluate(&mut self, blend: &mut Blend) {
+        let compiled = self.compiled;
         let outputs = &compiled.blended;
         blend.active.clear();
         blend.active.extend((0..self.switches.len()).filter(|&index| self.switches[index].sliding.some()));
         let count = blend.active.len();
-        let slope = |system: &System, index: usize| {
+        let slope = |system: &Surfaces, index: usize| {
             compiled.model.switches[index].slope.map_or(Lane::ZERO, |id| system.registers[id])
         };
         blend.active.iter().for_each(|&index| self.put_on_side(index, false));
@@ -75,21 +89,19 @@ impl System<'_> {
         for (&index, share) in blend.active.iter().zip(&blend.shares) {
             self.switches[index].share = *share;
         }
-        self.blend = blend;
     }
 
-    /// The lanes that slide along several surfaces whose effects do not add, or cannot be told apart.
-    pub fn ambiguous_sliding(&mut self) -> Mask {
+    pub fn ambiguous(&mut self, blend: &mut Blend) -> Mask {
         let (mut one, mut several) = (Mask::NONE, Mask::NONE);
-        for switch in &self.switches {
+        for switch in self.switches.iter() {
             several |= one & switch.sliding;
             one |= switch.sliding;
         }
         if several.none() {
             return several;
         }
-        self.evaluate_sliding();
-        let (compiled, blend) = (self.compiled, std::mem::take(&mut self.blend));
+        self.evaluate(blend);
+        let compiled = self.compiled;
         blend.active.iter().for_each(|&index| self.put_on_side(index, true));
         self.evaluate_unblended();
         let mut ambiguous = blend.shares.iter().fold(Mask::NONE, |found, share| found | !share.finite());
@@ -102,7 +114,6 @@ impl System<'_> {
             }
             ambiguous |= (size * 1e-8).below((sum - self.registers[state.rate]).abs());
         }
-        self.blend = blend;
         ambiguous & several
     }
 }

@@ -2,10 +2,10 @@
 //!
 //! Doing this at every evaluation keeps the unknowns consistent everywhere: at the start, after jumps and inside steps.
 
-use super::band::{Band, around};
-use super::linear::LaneLu;
-use super::system::System;
-use crate::expr::{Lane, Mask, simd};
+use crate::expr::{Lane, Mask, Registers, simd};
+use crate::sim::compiled::Compiled;
+use crate::sim::numerics::band::{Band, around};
+use crate::sim::numerics::linear::LaneLu;
 
 const MOST_ITERATIONS: usize = 120;
 
@@ -34,94 +34,89 @@ impl Newton {
         lu.resize_banded(unknowns, band.reach);
         Newton { anchors, sizes, base, step, work, lu, ..Newton::default() }
     }
-}
 
-impl System<'_> {
-    pub fn start_unknowns(&mut self) {
-        self.newton.unsolved = Mask::NONE;
-        for (i, unknown) in self.compiled.model.implicit.unknowns.iter().enumerate() {
-            (self.newton.anchors[i], self.newton.sizes[i]) = (self.registers[unknown.guess], Lane::ZERO);
+    pub fn start(&mut self, compiled: &Compiled, registers: &Registers) {
+        self.unsolved = Mask::NONE;
+        for (i, unknown) in compiled.model.implicit.unknowns.iter().enumerate() {
+            (self.anchors[i], self.sizes[i]) = (registers[unknown.guess], Lane::ZERO);
         }
     }
 
     /// Makes the last solution the start of later solves.
     #[inline(always)]
-    pub fn anchor_unknowns(&mut self, lanes: Mask) {
-        for (i, unknown) in self.compiled.model.implicit.unknowns.iter().enumerate() {
-            let value = self.registers[unknown.leaf];
-            let (solved, larger) = (lanes & value.finite(), self.newton.sizes[i].max(value.abs()));
-            self.newton.anchors[i].set(solved, value);
-            self.newton.sizes[i].set(solved, larger);
+    pub fn anchor(&mut self, compiled: &Compiled, registers: &Registers, lanes: Mask) {
+        for (i, unknown) in compiled.model.implicit.unknowns.iter().enumerate() {
+            let value = registers[unknown.leaf];
+            let (solved, larger) = (lanes & value.finite(), self.sizes[i].max(value.abs()));
+            self.anchors[i].set(solved, value);
+            self.sizes[i].set(solved, larger);
         }
     }
 
     #[inline(always)]
-    pub fn solve_unknowns(&mut self) {
-        if !self.newton.anchors.is_empty() {
-            self.iterate();
+    pub fn solve(&mut self, compiled: &Compiled, registers: &mut Registers, alive: Mask) {
+        if !self.anchors.is_empty() {
+            self.iterate(compiled, registers, alive);
         }
     }
 
     /// Leaves the Newton step at the registers' point in `work`, and returns the squared residual there.
-    fn linearise(&mut self) -> Lane {
-        let (compiled, newton) = (self.compiled, &mut self.newton);
-        compiled.equations.run(&mut self.registers);
+    fn linearise(&mut self, compiled: &Compiled, registers: &mut Registers) -> Lane {
+        compiled.equations.run(registers);
         let (implicit, Band { order, reach }) = (&compiled.model.implicit, &compiled.equation_band);
         let (mut norm, n) = (Lane::ZERO, order.len());
         simd!(compiled.isa, {
             // A full matrix is overwritten, but a band has room beside it for pivoting.
             if *reach + 1 < n {
-                newton.lu.entries.fill(Lane::ZERO);
+                self.lu.entries.fill(Lane::ZERO);
             }
-            for (i, (work, &row)) in newton.work.iter_mut().zip(order).enumerate() {
-                *work = -self.registers[implicit.residuals[row]];
+            for (i, (work, &row)) in self.work.iter_mut().zip(order).enumerate() {
+                *work = -registers[implicit.residuals[row]];
                 norm += *work * *work;
                 for j in around(i, *reach, n) {
-                    newton.lu.set(i, j, Mask::ALL, self.registers[implicit.jacobian[row * n + order[j]]]);
+                    self.lu.set(i, j, Mask::ALL, registers[implicit.jacobian[row * n + order[j]]]);
                 }
             }
         });
-        newton.singular = newton.lu.factor(compiled.isa, None) & norm.finite();
-        newton.lu.solve(compiled.isa, &mut newton.work);
+        self.singular = self.lu.factor(compiled.isa, None) & norm.finite();
+        self.lu.solve(compiled.isa, &mut self.work);
         norm
     }
 
     /// Damped Newton: a step that does not reduce the residual is halved.
     #[inline(never)]
-    fn iterate(&mut self) {
-        let (compiled, unknowns) = (self.compiled, &self.compiled.model.implicit.unknowns);
-        for (unknown, anchor) in unknowns.iter().zip(&self.newton.anchors) {
-            self.registers[unknown.leaf] = *anchor;
+    fn iterate(&mut self, compiled: &Compiled, registers: &mut Registers, alive: Mask) {
+        let unknowns = &compiled.model.implicit.unknowns;
+        for (unknown, anchor) in unknowns.iter().zip(&self.anchors) {
+            registers[unknown.leaf] = *anchor;
         }
-        let (mut open, mut solved, mut nudged, mut singular) = (self.alive, Mask::NONE, Mask::NONE, Mask::NONE);
+        let (mut open, mut solved, mut nudged, mut singular) = (alive, Mask::NONE, Mask::NONE, Mask::NONE);
         let (mut best, mut damping) = (Lane::splat(f64::INFINITY), Lane::ZERO);
         for _ in 0..MOST_ITERATIONS {
-            let norm = self.linearise();
-            let (newton, registers) = (&mut self.newton, &mut self.registers);
+            let norm = self.linearise(compiled, registers);
             simd!(compiled.isa, {
                 let exact = open & norm.equals(Lane::ZERO);
-                let better = open & norm.below(best) & !newton.singular & !exact;
+                let better = open & norm.below(best) & !self.singular & !exact;
                 // A first guess may sit just where the slope is zero, as 0 does for z^2 == x.
-                let stuck = open & newton.singular & !exact & !best.finite();
+                let stuck = open & self.singular & !exact & !best.finite();
                 let nudge = stuck & !nudged;
                 singular |= stuck & nudged;
                 nudged |= nudge;
                 best.set(better, norm);
                 damping = better.select(Lane::ONE, damping * 0.5);
                 let (mut relative, mut largest) = (Lane::ZERO, Lane::splat(1e-280));
-                for size in &newton.sizes {
+                for size in &self.sizes {
                     largest = largest.max(*size);
                 }
-                for (&i, work) in compiled.equation_band.order.iter().zip(&newton.work) {
+                for (&i, work) in compiled.equation_band.order.iter().zip(&self.work) {
                     let unknown = &unknowns[i];
                     let value = registers[unknown.leaf];
-                    newton.base[i].set(better, value);
-                    newton.step[i].set(better, *work);
-                    relative =
-                        relative.max(newton.step[i].abs() / (newton.base[i].abs() + newton.sizes[i] + largest * 1e-5));
+                    self.base[i].set(better, value);
+                    self.step[i].set(better, *work);
+                    relative = relative.max(self.step[i].abs() / (self.base[i].abs() + self.sizes[i] + largest * 1e-5));
                     let moved = nudge.select(
                         value + (value.abs() + 1.0) * (1e-3 * (i + 1) as f64),
-                        newton.base[i] + newton.step[i] * damping,
+                        self.base[i] + self.step[i] * damping,
                     );
                     registers[unknown.leaf].set(open & !exact, moved);
                 }
@@ -135,25 +130,34 @@ impl System<'_> {
                 break;
             }
         }
-        (self.newton.unsolved, self.newton.singular) = (!solved, singular);
+        (self.unsolved, self.singular) = (!solved, singular);
         for unknown in unknowns {
-            self.registers[unknown.leaf].set(!solved, Lane::NAN);
+            registers[unknown.leaf].set(!solved, Lane::NAN);
         }
     }
 
     /// The unknowns' own time derivatives, from the differentiated equations.
-    pub fn solve_unknown_rates(&mut self) {
-        let (compiled, singular) = (self.compiled, self.newton.singular);
-        self.linearise();
-        compiled.drifts.run(&mut self.registers);
+    fn solve_rates(&mut self, compiled: &Compiled, registers: &mut Registers) {
+        let singular = self.singular;
+        self.linearise(compiled, registers);
+        compiled.drifts.run(registers);
         let (implicit, order) = (&compiled.model.implicit, &compiled.equation_band.order);
-        for (work, &row) in self.newton.work.iter_mut().zip(order) {
-            *work = -self.registers[implicit.drifts[row]];
+        for (work, &row) in self.work.iter_mut().zip(order) {
+            *work = -registers[implicit.drifts[row]];
         }
-        self.newton.lu.solve(compiled.isa, &mut self.newton.work);
-        for (&unknown, rate) in order.iter().zip(&self.newton.work) {
-            self.registers[implicit.unknowns[unknown].rate] = *rate;
+        self.lu.solve(compiled.isa, &mut self.work);
+        for (&unknown, rate) in order.iter().zip(&self.work) {
+            registers[implicit.unknowns[unknown].rate] = *rate;
         }
-        self.newton.singular = singular;
+        self.singular = singular;
+    }
+
+    /// Solves the equations, then evaluates everything that changes within a step.
+    pub fn evaluate_all(&mut self, compiled: &Compiled, registers: &mut Registers, alive: Mask) {
+        self.solve(compiled, registers, alive);
+        if !compiled.model.implicit.drifts.is_empty() {
+            self.solve_rates(compiled, registers);
+        }
+        compiled.full.run(registers);
     }
 }

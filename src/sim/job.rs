@@ -1,0 +1,22 @@
+//! What one lane simulates.
+
+use crate::model::Plan;
+
+/// One plan in one scenario.
+#[derive(Clone, Copy)]
+pub struct Job<'a> {
+    pub plan: &'a Plan,
+    pub scenario: usize,
+    pub constants: &'a [f64],
+    pub samples: Option<&'a Samples>,
+}
+
+/// What an external model gave for a job.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct Samples {
+    pub times: Vec<f64>,
+    /// One value per time for each output, linear in between.
+    pub outputs: Vec<Vec<f64>>,
+    /// One value per time for each sampled feedback input, held until the next.
+    pub held: Vec<Vec<f64>>,
+}

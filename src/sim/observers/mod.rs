@@ -1,0 +1,6 @@
+//! What watches a simulation without changing its course.
+
+pub mod kinks;
+pub mod peaks;
+pub mod recorder;
+pub mod sizes;

@@ -1,0 +1,6 @@
+//! The methods that take one step, and the control of its length.
+
+pub mod explicit;
+pub mod implicit;
+pub mod pace;
+pub mod step;

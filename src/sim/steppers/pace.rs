@@ -1,0 +1,133 @@
+//! Step-size control: how long each lane's next step is, and when to give up on the explicit stepper.
+
+use super::step::Stepper;
+use crate::expr::{LANES, Lane, Mask};
+use crate::problem::Method;
+use crate::sim::accuracy::Accuracy;
+use crate::sim::failure::Cause;
+use crate::sim::motion::{Motion, SHORTEST_RESOLVED};
+
+/// The explicit stepper gives up after this many stiff steps, if the rest would cost more than starting again.
+const STIFF_STEPS: f64 = 15.0;
+/// The steps to expect of the implicit stepper: in all, and for the transient that each interval starts.
+const IMPLICIT_STEPS: (f64, f64) = (55.0, 8.0);
+const STEPS_BEFORE_STIFFNESS: f64 = 50.0;
+
+#[derive(Default)]
+pub struct Pace {
+    /// The step that each lane would like to take next.
+    h: Lane,
+    longest: Lane,
+    pub steps: Lane,
+    pub is_implicit: bool,
+    pub may_turn_implicit: bool,
+    /// The work of one step, in explicit steps.
+    pub step_effort: f64,
+    stiff_steps: Lane,
+    /// The lanes whose step ends at their next stop, and those whose last step ended almost where it began.
+    landing: Mask,
+    stuck: Mask,
+}
+
+/// About 0.9 / error^(1/5), within 0.1 and 5, from the bits of the exponent. Step control needs no better.
+#[inline(always)]
+fn growth(error: f64) -> f64 {
+    const fn fifth(bits: u64) -> u64 {
+        (bits >> 2) - (bits >> 4) + (bits >> 6)
+    }
+    let bounded = if error < 1e6 { error.abs() } else { 1e6 };
+    let factor = 0.86 * f64::from_bits(1f64.to_bits() + fifth(1f64.to_bits()) - fifth(bounded.to_bits()));
+    factor.clamp(0.1, 5.0)
+}
+
+impl Pace {
+    pub fn new(motion: &Motion, accuracy: &Accuracy, is_implicit: bool) -> Pace {
+        let longest = (motion.horizon.length * (1.0 / accuracy.fewest_steps)).min(Lane::splat(accuracy.max_step));
+        let may_turn_implicit = accuracy.method == Method::Auto;
+        let step_effort = if is_implicit { motion.compiled.implicit_effort } else { 1.0 };
+        Pace { h: longest, longest, is_implicit, may_turn_implicit, step_effort, ..Pace::default() }
+    }
+
+    pub fn forget(&mut self, lanes: Mask) {
+        self.h.set(lanes, self.longest);
+    }
+
+    /// Equal steps to the next stop: nearby points then share one sequence, which keeps their differences clean.
+    #[inline(always)]
+    pub fn aim(&mut self, motion: &mut Motion, stop: Lane, lanes: Mask) {
+        let step = &mut motion.step;
+        let count = ((stop - step.t) / self.h - 0.02).map(f64::ceil);
+        self.landing = count.at_most(Lane::ONE);
+        step.end = lanes.select(self.landing.select(stop, step.t + (stop - step.t) / count), step.t);
+        step.h = step.end - step.t;
+        self.steps.set(lanes, self.steps + 1.0);
+    }
+
+    /// Chooses the next step from the error of this one, where 1 is the tolerance. It is no longer than `limit`.
+    #[inline(always)]
+    pub fn adapt(&mut self, h: Lane, error: Lane, limit: Lane, (lanes, accepted): (Mask, Mask)) {
+        let wanted = h * error.map(growth);
+        // A step that was shortened to land on a stop says little about how long the next may be.
+        let wanted = (accepted & self.landing & h.below(wanted)).select(wanted.max(self.h), wanted);
+        self.h.set(lanes, wanted.min(limit).min(self.longest));
+    }
+
+    /// A shorter step resolves what happens right after a crossing, if that is another crossing.
+    #[inline(always)]
+    pub fn note_crossings(&mut self, motion: &Motion, (accepted, crossed): (Mask, Mask), span: Lane) {
+        let stuck = if crossed.some() { crossed & span.below(Lane::splat(1e-4)) } else { Mask::NONE };
+        if (stuck & self.stuck).some() {
+            self.h.set(stuck & self.stuck, (motion.step.h * 0.1).max(motion.horizon.length * SHORTEST_RESOLVED));
+        }
+        self.stuck = (self.stuck & !accepted) | stuck;
+    }
+
+    /// Fails the lanes that the implicit stepper should take over.
+    #[inline(always)]
+    pub fn detect_stiffness(
+        &mut self,
+        motion: &mut Motion,
+        stepper: &dyn Stepper,
+        accuracy: &Accuracy,
+        accepted: Mask,
+    ) {
+        let lanes = accepted & Lane::splat(STEPS_BEFORE_STIFFNESS).below(self.steps);
+        if !self.may_turn_implicit || self.is_implicit || lanes.none() {
+            return;
+        }
+        let implicit_steps = IMPLICIT_STEPS.0 + IMPLICIT_STEPS.1 * motion.compiled.shape.intervals as f64;
+        let affordable = implicit_steps * motion.compiled.implicit_effort;
+        let slow = lanes
+            & (motion.step.h * affordable).below(motion.horizon.end - motion.step.t)
+            & (self.h * 2.0).below(self.longest);
+        if slow.some() {
+            let stiff = stepper.stiff_lanes(&motion.system, &motion.step, accuracy);
+            let count = stiff.select(self.stiff_steps + 1.0, Lane::ZERO.max(self.stiff_steps - 0.5));
+            self.stiff_steps.set(slow, count);
+            motion.fail(slow & Lane::splat(STIFF_STEPS).at_most(count), |_| Cause::Stiff);
+        }
+    }
+
+    #[inline(always)]
+    pub fn exhausted(&self, accuracy: &Accuracy) -> Mask {
+        Lane::splat(accuracy.most_steps).below(self.steps)
+    }
+
+    /// The lanes whose next step would be too short to advance time.
+    pub fn stalled(&self, motion: &Motion) -> Mask {
+        self.h.below(motion.step.t.abs() * (2.0 * f64::EPSILON) + motion.horizon.length * 1e-40)
+    }
+}
+
+/// Fails lanes that cannot go on, and blames the component that changes fastest.
+pub fn give_up(motion: &mut Motion, accuracy: &Accuracy, stalled: Mask, exhausted: Mask) {
+    let (model, step) = (&motion.compiled.model, &motion.step);
+    let fastest: [usize; LANES] = std::array::from_fn(|lane| {
+        let speed = |i: &usize| {
+            step.rate_from[*i][lane].abs() / (step.from[*i][lane].abs() * accuracy.rtol + accuracy.atol[*i])
+        };
+        (0..model.components.len()).rev().max_by(|a, b| speed(a).total_cmp(&speed(b))).unwrap_or(0)
+    });
+    motion.fail(stalled, |lane| Cause::Stalled(model.components[fastest[lane]].key.to_string()));
+    motion.fail(exhausted, |lane| Cause::TooManySteps(model.components[fastest[lane]].key.to_string()));
+}

@@ -1,0 +1,74 @@
+//! Which events' conditions hold, and their resets.
+
+use crate::expr::{LANES, Lane, Mask};
+use crate::model::{Event, Model};
+use crate::problem::Key;
+use crate::sim::failure::Cause;
+use crate::sim::motion::Motion;
+
+/// An event that recurs within this share of the horizon is about to recur faster than time can be resolved.
+const UNRESOLVED_GAP: f64 = 1e-12;
+
+pub struct Events<'a> {
+    /// Per event: where its condition held when last read, where it has turned true since, and when it last fired.
+    pub holding: Vec<Mask>,
+    pub due: Vec<Mask>,
+    last_fired: Vec<Lane>,
+    pub last_event: [Option<&'a Key>; LANES],
+    /// When an event last reset the state.
+    pub fired_at: Lane,
+    /// The lanes whose end event has fired.
+    pub ended: Mask,
+}
+
+impl<'a> Events<'a> {
+    pub fn new(model: &Model) -> Events<'a> {
+        let count = model.events.len();
+        Events {
+            holding: vec![Mask::NONE; count],
+            due: vec![Mask::NONE; count],
+            last_fired: vec![Lane::NAN; count],
+            last_event: [None; LANES],
+            fired_at: Lane::NAN,
+            ended: Mask::NONE,
+        }
+    }
+
+    pub fn begin(&mut self) {
+        self.last_fired.fill(Lane::NAN);
+        (self.last_event, self.fired_at, self.ended) = ([None; LANES], Lane::NAN, Mask::NONE);
+    }
+
+    /// Notes the conditions that have turned true. With `silently`, they are only remembered.
+    pub fn read_conditions(&mut self, motion: &mut Motion, lanes: Mask, silently: bool) {
+        for (index, event) in motion.compiled.model.events.iter().enumerate() {
+            let condition = motion.system.registers[event.condition];
+            let holds = lanes & Lane::ZERO.below(condition);
+            self.due[index] |= if silently { Mask::NONE } else { holds & !self.holding[index] };
+            self.holding[index] = (self.holding[index] & !lanes) | holds;
+            let undefined = lanes & !condition.finite();
+            motion.fail_unsolved(undefined);
+            motion.fail(undefined, |_| Cause::NotFinite(format!("{}.when", event.key)));
+        }
+    }
+
+    /// Notes that an event resets the state now, and returns the lanes in which it did so a mere instant ago.
+    pub fn note_reset(&mut self, motion: &Motion, index: usize, lanes: Mask) -> Mask {
+        let too_soon = lanes & (motion.step.t - self.last_fired[index]).below(motion.horizon.length * UNRESOLVED_GAP);
+        self.fired_at.set(lanes, motion.step.t);
+        self.last_fired[index].set(lanes, motion.step.t);
+        too_soon
+    }
+}
+
+/// The system must have been evaluated at the state before the event.
+pub fn reset_states(motion: &mut Motion, event: &Event, lanes: Mask) {
+    let model = &motion.compiled.model;
+    for &(state, value) in &event.resets {
+        let value = motion.system.registers[value];
+        motion.step.from[state].set(lanes, value);
+        motion.fail(lanes & !value.finite(), |_| {
+            Cause::NotFinite(format!("{}.set.{}", event.key, model.states[state].name))
+        });
+    }
+}

@@ -1,0 +1,201 @@
+//! Jumps, corners and events: where a step must end, and what happens there.
+
+mod crossings;
+mod events;
+mod sides;
+
+pub use sides::Moment;
+
+use super::failure::Cause;
+use super::motion::{Motion, SIMULTANEOUS};
+use super::observers::recorder::{Action, Recorder};
+use crate::expr::{Lane, Mask, simd};
+use crate::model::{Model, Role};
+use crossings::{Crossings, GuardTrace};
+use events::{Events, reset_states};
+use sides::{MOST_ROUNDS, Sides};
+
+/// This many jumps within this share of the horizon are taken to go on without end.
+const CROWD: (f64, f64) = (300.0, 1e-7);
+
+#[derive(Default)]
+struct Jumps {
+    total: Lane,
+    /// Those since a recent time, and that time.
+    crowd: Lane,
+    crowd_since: Lane,
+}
+
+pub struct Switching<'a> {
+    pub crossings: Crossings,
+    pub events: Events<'a>,
+    sides: Sides<'a>,
+    jumps: Jumps,
+}
+
+impl<'a> Switching<'a> {
+    pub fn new(model: &'a Model) -> Switching<'a> {
+        let crossings = Crossings { guards: vec![GuardTrace::default(); model.switches.len()] };
+        Switching { crossings, events: Events::new(model), sides: Sides::new(model), jumps: Jumps::default() }
+    }
+
+    pub fn begin(&mut self, motion: &Motion) {
+        self.events.begin();
+        self.jumps = Jumps { crowd_since: motion.horizon.start, ..Jumps::default() };
+    }
+
+    #[inline(always)]
+    pub fn has_guards(&self) -> bool {
+        !self.crossings.guards.is_empty()
+    }
+
+    /// Whether the model has nothing to settle.
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        !self.has_guards() && self.events.due.is_empty()
+    }
+
+    /// The jumps that each lane has stopped at.
+    pub fn jumps(&self) -> Lane {
+        self.jumps.total
+    }
+
+    /// Brings the modes into agreement with the state, and fires the events whose conditions that turns true.
+    pub fn settle(&mut self, motion: &mut Motion<'a>, recorder: &mut Recorder, mut lanes: Mask, mut moment: Moment) {
+        // The plant's simulation continues one that has already dealt with this instant.
+        let model = &motion.compiled.model;
+        let resumes = model.role == Role::Plant && motion.horizon.start[0] > model.start;
+        for _ in 0..MOST_ROUNDS {
+            self.events.due.fill(Mask::NONE);
+            self.classify(motion, lanes, moment, moment == Moment::Start);
+            if moment != Moment::End || model.role == Role::Plant {
+                self.leave_edges(motion, lanes, moment, resumes && moment == Moment::Start);
+            }
+            lanes = self.fire_events(motion, recorder) & motion.system.alive & !self.events.ended;
+            if lanes.none() {
+                return;
+            }
+            moment = if moment == Moment::End { moment } else { Moment::Within };
+        }
+        self.fail_endless(motion, lanes);
+    }
+
+    fn classify(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: bool) {
+        let restless = self.sides.classify(motion, lanes, moment);
+        self.fail_endless(motion, restless);
+        self.events.read_conditions(motion, lanes, silently);
+    }
+
+    fn leave_edges(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: bool) {
+        for _ in 0..MOST_ROUNDS {
+            let mut changed = Mask::NONE;
+            for index in 0..self.crossings.guards.len() {
+                let touching = motion.system.switches[index].touching & lanes & motion.system.alive;
+                if touching.some() {
+                    self.sides.choose_side(motion, index, touching);
+                    changed |= touching;
+                }
+            }
+            changed |= self.sides.release(motion, lanes & motion.system.alive);
+            if changed.none() {
+                return;
+            }
+            self.classify(motion, changed, moment, silently);
+        }
+        self.fail_endless(motion, lanes & self.sides.restless);
+    }
+
+    /// Applies the due events in their written order, and returns the lanes where any fired.
+    fn fire_events(&mut self, motion: &mut Motion<'a>, recorder: &mut Recorder) -> Mask {
+        let mut fired = Mask::NONE;
+        for (index, event) in motion.compiled.model.events.iter().enumerate() {
+            let lanes = self.events.due[index] & motion.system.alive;
+            if lanes.none() {
+                continue;
+            }
+            fired |= lanes;
+            lanes.into_iter().for_each(|lane| self.events.last_event[lane] = Some(&event.key));
+            if event.ends_simulation {
+                self.events.ended |= lanes;
+                continue;
+            }
+            let too_soon = self.events.note_reset(motion, index, lanes);
+            self.fail_endless(motion, too_soon);
+            motion.system.apply_modes();
+            motion.load_here();
+            motion.system.evaluate_all();
+            recorder.checkpoint(motion, lanes, Action::Event(index));
+            self.sides.note_before_reset(motion);
+            reset_states(motion, event, lanes);
+            self.sides.turn_back(motion, lanes, event);
+        }
+        fired
+    }
+
+    /// Ends the step at the crossing, and marks every switch that reaches its edge there.
+    pub fn cut_short(&mut self, motion: &mut Motion, lanes: Mask, span: Lane) {
+        simd!(motion.compiled.isa, {
+            let (step, jumps) = (&mut motion.step, &mut self.jumps);
+            let (instant, mut jumped) = (motion.horizon.length * SIMULTANEOUS, Mask::NONE);
+            let inside = lanes & instant.below(step.h * (Lane::ONE - span));
+            for (to, dense) in step.to.iter_mut().zip(&step.dense) {
+                to.set(inside, dense.at(span));
+            }
+            step.end.set(inside, (step.t + step.h * span).min(step.end));
+            for ((trace, state), switch) in
+                self.crossings.guards.iter().zip(&mut motion.system.switches).zip(&motion.compiled.model.switches)
+            {
+                let arrived = lanes & trace.crosses & ((trace.at - span) * step.h).at_most(instant);
+                state.arrived |= arrived;
+                state.heading.set(arrived, trace.heading);
+                jumped |= if switch.slope.is_some() { arrived } else { Mask::NONE };
+            }
+            let calm = jumped & (motion.horizon.length * CROWD.1).below(step.end - jumps.crowd_since);
+            jumps.crowd_since.set(calm, step.end);
+            jumps.crowd.set(jumped, calm.select(Lane::ZERO, jumps.crowd + 1.0));
+            jumps.total.set(jumped, jumps.total + 1.0);
+        });
+        self.fail_endless(motion, lanes & Lane::splat(CROWD.0).below(self.jumps.crowd));
+    }
+
+    /// Moves on past an accepted step. Returns the lanes whose modes have changed or are not held.
+    #[inline(always)]
+    pub fn follow(&mut self, motion: &mut Motion, lanes: Mask, crossed: Mask) -> Mask {
+        let mut unsettled = crossed | (lanes & motion.system.loose);
+        for ((trace, state), switch) in
+            self.crossings.guards.iter_mut().zip(&motion.system.switches).zip(&motion.compiled.model.switches)
+        {
+            let guard = trace.samples[4];
+            trace.samples[0].set(lanes, guard);
+            let still_on_corner = if switch.slope.is_none() { guard.equals(Lane::ZERO) } else { Mask::NONE };
+            let (is_held, is_defined) = (state.mode.equals(state.mode), guard.equals(guard));
+            unsettled |= lanes & ((is_held & !is_defined) | (!is_held & is_defined & !still_on_corner));
+        }
+        if (lanes & motion.system.sliding).some() {
+            follow_drift(motion, lanes);
+        }
+        motion.system.loose.remove(unsettled);
+        unsettled
+    }
+
+    pub fn fail_endless(&self, motion: &mut Motion, lanes: Mask) {
+        if lanes.some() {
+            let recent = (motion.step.t - self.events.fired_at).below(motion.horizon.length * 1e-4);
+            let (events, switches) = (self.events.last_event, self.sides.last_switch);
+            motion.fail(lanes, |lane| match events[lane].filter(|_| recent.has(lane)) {
+                Some(key) => Cause::Endless(key.to_string()),
+                None => Cause::Endless(format!("a switch in {}", switches[lane])),
+            });
+        }
+    }
+}
+
+/// A curved surface is followed only to the tolerance, and that drift must not look like a jump off it.
+#[inline(never)]
+fn follow_drift(motion: &mut Motion, lanes: Mask) {
+    motion.evaluate_here();
+    for (state, switch) in motion.system.switches.iter_mut().zip(&motion.compiled.model.switches) {
+        state.low.set(lanes & state.sliding, motion.system.registers[switch.guard]);
+        state.high.set(lanes & state.sliding, motion.system.registers[switch.guard]);
+    }
+}

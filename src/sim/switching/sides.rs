@@ -1,0 +1,245 @@
+//! Which side of its edges each switch is on: modes are chosen, and sliding starts or stops.
+
+use crate::expr::{LANES, Lane, Mask, simd};
+use crate::model::{Event, Model};
+use crate::problem::Key;
+use crate::sim::failure::Cause;
+use crate::sim::motion::Motion;
+
+/// Rounds of changes at one instant, after which they are taken to go on for ever.
+pub const MOST_ROUNDS: usize = 100;
+
+/// Which instant of a simulation is being settled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Moment {
+    /// A condition that already holds does not fire.
+    Start,
+    Within,
+    /// Nothing lies beyond, so no side is chosen.
+    End,
+}
+
+/// Which way to leave an edge.
+enum Choice {
+    Side(f64),
+    Stay,
+    Slide,
+}
+
+/// `slopes` are the guard's with the switch below the edge, on it and above it.
+fn choose([below, on, above]: [f64; 3], heading: f64, was_on: bool, tests_equality: bool) -> Choice {
+    let heading = if heading == 0.0 && on != 0.0 && !on.is_nan() { on.signum() } else { heading };
+    let ahead = if heading > 0.0 { above } else { below };
+    if heading == 0.0 || (on == 0.0 && !was_on && (tests_equality || ahead == 0.0)) {
+        Choice::Stay
+    } else if below > 0.0 && above < 0.0 {
+        Choice::Slide
+    } else {
+        Choice::Side(if ahead * heading < 0.0 { -heading } else { heading })
+    }
+}
+
+pub struct Sides<'a> {
+    /// Per switch: where it reached its edge from the mode that lies on it, and its guard and slope before a reset.
+    was_on: Vec<Mask>,
+    before_reset: Vec<[Lane; 2]>,
+    /// The lanes whose modes changed last, and what to blame if they never stop.
+    pub restless: Mask,
+    pub last_switch: [&'a Key; LANES],
+}
+
+impl<'a> Sides<'a> {
+    pub fn new(model: &'a Model) -> Sides<'a> {
+        Sides {
+            was_on: vec![Mask::NONE; model.switches.len()],
+            before_reset: vec![[Lane::ZERO; 2]; model.switches.len()],
+            restless: Mask::NONE,
+            last_switch: [&model.readings[0].0; LANES],
+        }
+    }
+
+    pub fn note_before_reset(&mut self, motion: &Motion) {
+        for (before, switch) in self.before_reset.iter_mut().zip(&motion.compiled.model.switches) {
+            *before = [switch.guard, switch.slope.unwrap_or(switch.guard)].map(|node| motion.system.registers[node]);
+        }
+    }
+
+    /// Repeats until nothing changes, since a guard can depend on other modes. Leaves the system evaluated.
+    /// Returns the lanes that never come to rest.
+    pub fn classify(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment) -> Mask {
+        for _ in 0..MOST_ROUNDS {
+            motion.evaluate_here();
+            let mut changed = Mask::NONE;
+            simd!(
+                motion.compiled.isa,
+                for index in 0..self.was_on.len() {
+                    changed |= self.classify_switch(motion, index, lanes, moment);
+                }
+            );
+            if changed.none() {
+                return Mask::NONE;
+            }
+            self.restless = changed;
+        }
+        self.restless
+    }
+
+    #[inline(always)]
+    fn classify_switch(&mut self, motion: &mut Motion<'a>, index: usize, lanes: Mask, moment: Moment) -> Mask {
+        let model = &motion.compiled.model;
+        let (switch, noise) = (&model.switches[index], motion.system.guard_noise(index));
+        let (stair, knots, guard) =
+            (switch.stair, model.graph.knots(switch.stair), motion.system.registers[switch.guard]);
+        let state = &mut motion.system.switches[index];
+        let arrived = state.arrived & lanes;
+        let outside = lanes & !arrived & !((state.low - noise).at_most(guard) & guard.at_most(state.high + noise));
+        let on_bound = guard.equals(state.low) | guard.equals(state.high);
+        let resting = lanes
+            & on_bound
+            & !(arrived | outside | state.sliding | state.touching | state.decided_at.equals(motion.step.t));
+        if (arrived | outside | resting).none() {
+            return Mask::NONE;
+        }
+        let before = state.mode;
+        state.arrived.remove(arrived);
+        for lane in arrived {
+            let (heading, (low, high)) = (state.heading[lane], stair.edges(state.mode[lane], knots));
+            state.decided_at[lane] = motion.step.t[lane];
+            if !state.sliding.has(lane) {
+                state.touch(lane, if heading > 0.0 { high } else { low }, guard[lane], stair, knots);
+                self.was_on[index] =
+                    (self.was_on[index] & !Mask::only(lane)) | if low == high { Mask::only(lane) } else { Mask::NONE };
+            }
+            if state.sliding.has(lane) || switch.slope.is_none() {
+                state.hold(lane, state.side(lane, heading), guard[lane], stair, knots);
+                state.touching.remove(Mask::only(lane));
+            }
+        }
+        state.sliding.remove(arrived | outside);
+        state.touching.remove(outside);
+        for lane in outside | resting {
+            let (value, mode) = (guard[lane], stair.apply(guard[lane], knots));
+            let (low, high) = stair.edges(mode, knots);
+            let on_edge = value.is_finite() && (value == low || value == high);
+            if on_edge && switch.slope.is_some() {
+                state.touch(lane, value, value, stair, knots);
+                (state.heading[lane], state.decided_at[lane]) = (0.0, motion.step.t[lane]);
+            } else if outside.has(lane) {
+                // On a corner either side is right, so it follows its guard until that has moved off.
+                state.hold(
+                    lane,
+                    if low == high && moment != Moment::End { f64::NAN } else { mode },
+                    value,
+                    stair,
+                    knots,
+                );
+            }
+        }
+        let changed = lanes & !before.equals(state.mode) & (before.equals(before) | state.mode.equals(state.mode));
+        (changed | arrived).into_iter().for_each(|lane| self.last_switch[lane] = &switch.key);
+        changed | arrived
+    }
+
+    /// The guard's slope with the switch held at `mode`, and all other sliding going on.
+    fn slope_with(&mut self, motion: &mut Motion<'a>, index: usize, lanes: Mask, mode: Lane) -> Lane {
+        let switch = &motion.compiled.model.switches[index];
+        motion.system.apply_modes();
+        motion.system.free_dependents(index, lanes);
+        motion.system.registers[switch.mode].set(lanes, mode);
+        motion.system.evaluate_all();
+        switch.slope.map_or(Lane::ZERO, |slope| motion.system.registers[slope])
+    }
+
+    pub fn choose_side(&mut self, motion: &mut Motion<'a>, index: usize, lanes: Mask) {
+        let model = &motion.compiled.model;
+        motion.system.apply_modes();
+        let (switch, state) = (&model.switches[index], &motion.system.switches[index]);
+        let slopes = if switch.steers_itself || motion.system.sliding.some() {
+            [state.below, state.mode, state.above].map(|mode| self.slope_with(motion, index, lanes, mode))
+        } else {
+            [self.slope_with(motion, index, lanes, state.mode); 3]
+        };
+        let (guard, state) = (motion.system.registers[switch.guard], &mut motion.system.switches[index]);
+        state.touching.remove(lanes);
+        for lane in lanes {
+            match choose(
+                slopes.map(|slope| slope[lane]),
+                state.heading[lane],
+                self.was_on[index].has(lane),
+                switch.tests_equality,
+            ) {
+                Choice::Side(heading) => {
+                    state.heading[lane] = heading;
+                    state.hold(
+                        lane,
+                        state.side(lane, heading),
+                        guard[lane],
+                        switch.stair,
+                        model.graph.knots(switch.stair),
+                    );
+                }
+                Choice::Stay => state.heading[lane] = 0.0,
+                Choice::Slide => {
+                    state.sliding |= Mask::only(lane);
+                    (state.low[lane], state.high[lane], state.heading[lane]) = (guard[lane], guard[lane], 0.0);
+                }
+            }
+        }
+    }
+
+    /// Ends, in each lane, the sliding that is furthest from being possible. Returns the lanes where any ended.
+    pub fn release(&mut self, motion: &mut Motion<'a>, lanes: Mask) -> Mask {
+        motion.system.apply_modes();
+        if (motion.system.sliding & lanes).none() {
+            return Mask::NONE;
+        }
+        motion.system.evaluate_all();
+        let mut worst = [(1e-9, None); LANES];
+        for (index, state) in motion.system.switches.iter().enumerate() {
+            for lane in state.sliding & lanes {
+                let (share, repels) = (state.share[lane], state.pull[lane] > 0.0);
+                let excess = if repels { f64::MAX } else { (share - 1.0).max(-share) };
+                if excess > worst[lane].0 {
+                    worst[lane] = (excess, Some((index, if (share > 0.5) != repels { 1.0 } else { -1.0 })));
+                }
+            }
+        }
+        let released = Mask::from_fn(|lane| worst[lane].1.is_some());
+        for (lane, (index, heading)) in worst.iter().enumerate().filter_map(|(lane, found)| Some((lane, found.1?))) {
+            motion.system.switches[index].arrived |= Mask::only(lane);
+            motion.system.switches[index].heading[lane] = heading;
+        }
+        let ambiguous = motion.system.ambiguous_sliding() & lanes & !released;
+        motion.fail(ambiguous, |_| Cause::SeveralSurfaces);
+        released
+    }
+
+    /// Puts a guard back on the edge that it has just crossed, if the reset stopped it, reversed it or set it there.
+    pub fn turn_back(&mut self, motion: &mut Motion<'a>, lanes: Mask, event: &Event) {
+        let model = &motion.compiled.model;
+        motion.load_here();
+        motion.system.evaluate_all();
+        for (index, switch) in model.switches.iter().enumerate() {
+            let Some(slope) = switch.slope.map(|slope| motion.system.registers[slope]) else { continue };
+            let (guard, noise) = (motion.system.registers[switch.guard], motion.system.guard_noise(index));
+            let state = &mut motion.system.switches[index];
+            let just_crossed = lanes & state.decided_at.equals(motion.step.t) & !state.heading.equals(Lane::ZERO);
+            let [guard_before, slope_before] = self.before_reset[index];
+            let reach = noise + (guard_before - state.edge).abs() * 2.0;
+            let turned = (slope * state.heading).at_most(Lane::ZERO) & !slope.equals(slope_before);
+            let is_reset = event.resets.iter().any(|(state, _)| switch.states.contains(state));
+            let (stair, knots) = (switch.stair, model.graph.knots(switch.stair));
+            // The allowance for rounding at the last crossing means nothing once the guard has been moved.
+            for lane in lanes & !state.sliding & state.low.below(state.high) & noise.below((guard - guard_before).abs())
+            {
+                (state.low[lane], state.high[lane]) = stair.edges(state.mode[lane], knots);
+            }
+            for lane in
+                just_crossed & (if is_reset { Mask::ALL } else { turned }) & (guard - state.edge).abs().at_most(reach)
+            {
+                state.touch(lane, state.edge[lane], guard[lane], stair, knots);
+                state.heading[lane] = 0.0;
+            }
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! Carries a block of lanes across one interval: step, look for crossings, accept, and settle after each jump.
+
+use super::accuracy::Accuracy;
+use super::compiled::Compiled;
+use super::motion::{Interval, Motion, SHORTEST_RESOLVED, SIMULTANEOUS};
+use super::numerics::quartic::SAMPLE_AT;
+use super::observers::kinks::Kinks;
+use super::observers::peaks::Peaks;
+use super::observers::recorder::{Action, Recorder};
+use super::observers::sizes::Sizes;
+use super::schedule::capture;
+use super::steppers::pace::{Pace, give_up};
+use super::steppers::step::Stepper;
+use super::switching::{Moment, Switching};
+use crate::expr::{Lane, Mask, simd};
+
+/// The parts of a simulation. Each owns its state, and this only calls them in turn.
+pub struct Voyage<'a> {
+    pub motion: Motion<'a>,
+    pub pace: Pace,
+    pub switching: Switching<'a>,
+    pub peaks: Peaks,
+    kinks: Kinks,
+    pub recorder: Recorder,
+    pub sizes: Sizes,
+    pub results: Vec<Lane>,
+    /// The lanes that have yet to settle for the first time.
+    pub fresh: Mask,
+    /// The work so far, in explicit steps of the whole block.
+    pub effort: f64,
+}
+
+/// What the samples of a step show.
+struct Inspection {
+    /// How badly the step resolves the watches and guards, where 1 is the limit. NaN where one is not finite.
+    misfit: Lane,
+    /// The lanes in which a guard leaves its range, and the share of the step before that.
+    crossed: Mask,
+    span: Lane,
+    /// The lanes whose step passed right over a pulse.
+    too_long: Mask,
+}
+
+impl<'a> Voyage<'a> {
+    pub fn new(compiled: &'a Compiled) -> Voyage<'a> {
+        Voyage {
+            motion: Motion::new(compiled),
+            pace: Pace::default(),
+            switching: Switching::new(&compiled.model),
+            peaks: Peaks::new(compiled),
+            kinks: Kinks::new(compiled.model.running_kinks.len()),
+            recorder: Recorder::default(),
+            sizes: Sizes::default(),
+            results: vec![Lane::ZERO; compiled.shape.width],
+            fresh: Mask::NONE,
+            effort: 0.0,
+        }
+    }
+
+    /// The horizon, the time and the state must be in place.
+    pub fn begin(&mut self, lanes: Mask, accuracy: &Accuracy, is_implicit: bool) {
+        lanes.into_iter().for_each(|lane| self.motion.failures[lane] = None);
+        self.motion.system.reset(lanes);
+        self.pace = Pace::new(&self.motion, accuracy, is_implicit);
+        self.switching.begin(&self.motion);
+        self.peaks.begin(self.recorder.is_on());
+        self.kinks.begin();
+        self.recorder.begin(lanes);
+        self.sizes.begin(&self.motion.step.from, lanes);
+        self.results.fill(Lane::LOWEST);
+        self.fresh = lanes;
+    }
+
+    #[inline(always)]
+    pub fn unfinished(&self) -> Mask {
+        self.motion.system.alive & !self.switching.events.ended & self.motion.step.t.below(self.motion.horizon.end)
+    }
+
+    pub fn settle(&mut self, lanes: Mask, moment: Moment) {
+        self.switching.settle(&mut self.motion, &mut self.recorder, lanes, moment);
+    }
+
+    /// Prepares to step on from a point where anything may have jumped.
+    #[inline(always)]
+    pub fn restart(&mut self, lanes: Mask) {
+        if lanes.none() {
+            return;
+        }
+        if (lanes & self.fresh).some() {
+            self.take_up(lanes & self.fresh);
+        }
+        if !self.switching.is_empty() {
+            self.settle(lanes & self.motion.system.alive & !self.switching.events.ended, Moment::Within);
+            self.motion.system.apply_modes();
+        }
+        let motion = &mut self.motion;
+        motion.load_here();
+        motion.system.evaluate_rates();
+        motion.system.anchor_unknowns(lanes);
+        motion.fail_unsolved(lanes);
+        let mut poison = Lane::ZERO;
+        for (rate, component) in motion.step.rate_from.iter_mut().zip(&motion.compiled.model.components) {
+            rate.set(lanes, motion.system.registers[component.rate]);
+            poison += *rate * 0.0;
+        }
+        if !self.peaks.is_empty() || self.switching.has_guards() {
+            motion.system.evaluate_probe();
+            poison += self.peaks.resume(motion, lanes);
+            self.switching.crossings.resume(motion, lanes);
+        }
+        self.recorder.checkpoint(motion, lanes, Action::Restart);
+        let broken = lanes & !poison.finite() & !self.switching.events.ended;
+        if broken.some() {
+            motion.diagnose(broken);
+        }
+        self.recorder.row(motion, lanes & motion.system.alive, Mask::ALL);
+    }
+
+    #[inline(never)]
+    fn restart_after_crossing(&mut self, lanes: Mask) {
+        self.effort += 2.0;
+        simd!(self.motion.compiled.isa, self.restart(lanes))
+    }
+
+    /// The first instant of a simulation.
+    #[inline(never)]
+    fn take_up(&mut self, lanes: Mask) {
+        let model = &self.motion.compiled.model;
+        self.fresh.remove(lanes);
+        let starting = lanes & self.motion.step.t.equals(self.motion.horizon.start);
+        for index in (0..model.captures.len()).filter(|&index| model.captures[index].time.is_none() && starting.some())
+        {
+            capture(&mut self.motion, &mut self.recorder, index, starting);
+        }
+        if !self.switching.is_empty() {
+            self.recorder.row(&mut self.motion, if model.events.is_empty() { Mask::NONE } else { starting }, Mask::ALL);
+            self.settle(lanes, Moment::Start);
+        }
+    }
+
+    /// One attempt in every one of `lanes`, towards `stop`, cut short at the first crossing.
+    #[inline(always)]
+    pub fn advance(
+        &mut self,
+        stepper: &mut dyn Stepper,
+        accuracy: &Accuracy,
+        (interval, stop): (&Interval, Lane),
+        lanes: Mask,
+    ) {
+        self.pace.aim(&mut self.motion, stop, lanes);
+        self.effort += self.pace.step_effort * if self.motion.system.sliding.some() { 4.0 } else { 1.0 };
+        let mut error = stepper.attempt(&mut self.motion.system, &mut self.motion.step, accuracy, lanes);
+        let (mut accepted, h) = (lanes & error.at_most(Lane::ONE), self.motion.step.h);
+        let (mut crossed, mut span, mut limit) = (Mask::NONE, Lane::ONE, Lane::splat(f64::INFINITY));
+        if accepted.some() && (!self.peaks.is_empty() || self.switching.has_guards()) {
+            let found = self.inspect(stepper, accuracy, accepted);
+            (crossed, span) = (found.crossed, found.span);
+            error.set(accepted, error.max(found.misfit) + found.misfit * 0.0);
+            accepted = accepted & error.at_most(Lane::ONE) & !found.too_long;
+            limit.set(found.too_long, h * (span * 0.9).max(Lane::splat(1e-3)));
+        }
+        self.pace.adapt(h, error, limit, (lanes, accepted));
+        self.pace.detect_stiffness(&mut self.motion, stepper, accuracy, accepted);
+        let troubled = lanes & (!accepted | self.pace.exhausted(accuracy));
+        if troubled.some() {
+            self.handle_trouble(troubled, !error.equals(error), accuracy);
+        }
+        accepted = accepted & self.motion.system.alive;
+        if accepted.some() {
+            self.accept(stepper, interval, (accepted, crossed & accepted), span);
+        }
+    }
+
+    #[inline(always)]
+    fn inspect(&mut self, stepper: &dyn Stepper, accuracy: &Accuracy, lanes: Mask) -> Inspection {
+        let probed = self.motion.probed();
+        stepper.interpolate(&self.motion.system, &mut self.motion.step, probed);
+        self.sample_step();
+        let misfit = self.peaks.misfit(&self.motion, accuracy.rtol);
+        let mut found = Inspection { misfit, crossed: Mask::NONE, span: Lane::ONE, too_long: Mask::NONE };
+        if self.switching.has_guards() {
+            let (crossings, guards) = (&mut self.switching.crossings, lanes & misfit.at_most(Lane::ONE));
+            let (worst, span) = crossings.find(&mut self.motion, guards);
+            (found.misfit, found.span) = (misfit.max(worst), span);
+            for (trace, switch) in crossings.guards.iter().zip(&self.motion.compiled.model.switches) {
+                found.crossed |= trace.crosses;
+                // Shorter steps close in on a pulse that this one passed right over, until its flank shows.
+                if switch.is_landmark {
+                    found.too_long |=
+                        trace.crosses & Lane::ZERO.below(trace.heading) & trace.samples[4].below(Lane::ZERO);
+                }
+            }
+        }
+        let shortest = self.motion.horizon.length * SHORTEST_RESOLVED;
+        found.misfit =
+            self.motion.step.h.if_below(shortest, Lane::ZERO, found.misfit.min(Lane::splat(f64::MAX))) + misfit * 0.0;
+        found
+    }
+
+    /// The system must still be at the step's end.
+    fn sample_step(&mut self) {
+        let (motion, crossings) = (&mut self.motion, &mut self.switching.crossings);
+        let tested = motion.compiled.has_curved_signals || motion.system.sliding.some();
+        simd!(motion.compiled.isa, {
+            motion.system.evaluate_probe();
+            self.peaks.sample(motion, 4);
+            crossings.sample(motion, 4);
+            crossings.gauge_noise(motion);
+            for &slot in &[1, 2, 3, 5][..3 + usize::from(tested)] {
+                motion.probe(Lane::splat(SAMPLE_AT[slot]));
+                self.peaks.sample(motion, slot);
+                crossings.sample(motion, slot);
+            }
+        })
+    }
+
+    #[inline(always)]
+    fn accept(&mut self, stepper: &dyn Stepper, interval: &Interval, (lanes, crossed): (Mask, Mask), span: Lane) {
+        let (compiled, motion) = (self.motion.compiled, &mut self.motion);
+        if !self.peaks.is_empty() {
+            // A sliver between a breakpoint and a crossing that rounding set apart has no values of its own.
+            let real = lanes & (motion.horizon.length * SIMULTANEOUS).below(motion.step.h * span);
+            self.peaks.raise(motion, interval, &mut self.results, real, span);
+            self.peaks.move_on(lanes);
+        }
+        if crossed.some() {
+            stepper.interpolate(&motion.system, &mut motion.step, &compiled.every_component);
+            self.switching.cut_short(motion, crossed, span);
+        }
+        motion.move_on(lanes);
+        self.sizes.note(&motion.step.from, lanes);
+        self.recorder.row(motion, lanes, crossed | interval.until.at_most(motion.step.t));
+        if self.switching.has_guards() {
+            self.pace.note_crossings(motion, (lanes, crossed), span);
+            let unsettled = self.switching.follow(motion, lanes, crossed);
+            if unsettled.some() {
+                self.restart_after_crossing(unsettled & self.motion.system.alive);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn handle_trouble(&mut self, lanes: Mask, undefined: Mask, accuracy: &Accuracy) {
+        let motion = &mut self.motion;
+        // A held branch may be undefined past its edge, as sqrt(x) is in `if(x > 0, sqrt(x), 0)`.
+        let loosened = lanes & undefined & !motion.system.loose;
+        if loosened.some() && self.switching.has_guards() {
+            motion.system.loose |= loosened;
+            motion.system.apply_modes();
+        }
+        let (exhausted, stalled) = (lanes & self.pace.exhausted(accuracy), lanes & self.pace.stalled(motion));
+        if (exhausted | stalled).none() {
+            return;
+        }
+        self.switching.fail_endless(motion, exhausted & self.pace.steps.below(self.switching.jumps() * 4.0));
+        if (stalled & undefined).some() {
+            motion.diagnose(stalled & undefined);
+        }
+        give_up(motion, accuracy, stalled, exhausted);
+    }
+
+    #[inline(always)]
+    pub fn close_interval(&mut self, interval: &Interval) {
+        self.peaks.fill_windows(&self.motion, interval, &mut self.results);
+        self.kinks.close_interval(&self.motion, interval.number, &mut self.results);
+    }
+}
