@@ -1,6 +1,6 @@
 //! The extreme and progressive barriers: which points are incumbents, and how an iteration turned out.
 
-use super::oracle::Trial;
+use super::trial::Trial;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {

@@ -1,7 +1,7 @@
 //! Remembers recent evaluations, within a fixed amount of memory.
 
 use super::Space;
-use super::oracle::Trial;
+use super::trial::Trial;
 use std::collections::HashMap;
 
 const GENERATION_BYTES: usize = 4 << 20;

@@ -5,10 +5,15 @@ use super::frame::Frame;
 use super::oracle::{Budgeted, Oracle};
 use super::poll::poll;
 use super::search::Searches;
-use super::{Memory, Settings};
+use super::trial::Trial;
+use super::{Memory, Search, Settings};
 
 /// Where a model shows no descent, polls are expected to fail, and the frame shrinks by this power of τ.
 const SHRINKS_WHEN_STATIONARY: i32 = 5;
+
+/// A descent that only polls ends at this frame size, and any descent after this many iterations.
+const COARSE_FRAME: f64 = 1e-3;
+const MOST_ITERATIONS: usize = 400;
 
 pub struct Mads {
     pub frame: Frame,
@@ -27,7 +32,7 @@ impl Mads {
         let size = memory.frame.unwrap_or(oracle.settings.initial_frame);
         Mads {
             frame: Frame::new(oracle.space.axes.len(), size, oracle.settings),
-            searches: Searches::new(oracle, memory, is_nested),
+            searches: Searches::new(oracle, memory, if is_nested { None } else { Some(descend) }),
             last_success: None,
         }
     }
@@ -64,4 +69,28 @@ impl Mads {
         }
         outcome
     }
+}
+
+/// One of the descents that restarts are made of.
+fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
+    oracle.barrier().offer(start);
+    oracle.barrier().end_iteration();
+    let mut mads = Mads::new(oracle, Memory::default(), true);
+    let needs_poll = !(oracle.settings.uses(Search::Model) || oracle.settings.uses(Search::Covariance));
+    for _ in 0..MOST_ITERATIONS {
+        let mut step = "";
+        if needs_poll {
+            mads.try_points(oracle, &mut step)?;
+        } else {
+            oracle.barrier().begin_iteration();
+            if !mads.searches.run(oracle, &mut step)? {
+                break;
+            }
+        }
+        mads.update(oracle, step);
+        if mads.frame.size() < COARSE_FRAME {
+            break;
+        }
+    }
+    Ok(())
 }

@@ -29,6 +29,7 @@ mod settings;
 mod space;
 #[cfg(test)]
 mod tests;
+mod trial;
 
 pub use closure::{Minimizer, Minimum, Outputs};
 pub use settings::{Poll, Search, Stop};

@@ -3,22 +3,9 @@
 use super::barrier::Barrier;
 use super::cache::{self, Cache};
 use super::frame::Mesh;
-use super::{Blackbox, Evaluation, Halt, Purpose, Random, Settings, Space, Stop, Structure};
-use std::cmp::Ordering;
+use super::trial::{Evaluated, Trial};
+use super::{Blackbox, Halt, Purpose, Random, Settings, Space, Stop, Structure};
 use std::sync::Arc;
-
-/// A scaled point and its evaluation.
-#[derive(Debug)]
-pub struct Evaluated {
-    pub point: Vec<f64>,
-    pub result: Evaluation,
-}
-
-pub type Trial = Arc<Evaluated>;
-
-pub fn by_rank(a: &Trial, b: &Trial) -> Ordering {
-    a.result.rank().partial_cmp(&b.result.rank()).unwrap_or(Ordering::Equal)
-}
 
 /// Anything that evaluates points can be cut short by a budget.
 pub type Budgeted<T> = Result<T, Stop>;

@@ -1,6 +1,6 @@
 //! Path and boundary constraints, their residuals, and their part in the augmented ODE.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::lower::{Scope, Source};
 use super::{Component, End, Kink, Role, Watch};
 use crate::error::Result;

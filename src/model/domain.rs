@@ -1,6 +1,6 @@
 //! The values that one unknown may take.
 
-use super::build::Builder;
+use super::builder::Builder;
 use crate::error::{Result, brief};
 use crate::problem::{Expr, Key};
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! States, their rates, implicit equations and events.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::lower::{Scope, Source};
 use super::{Component, Role, Signal, State};
 use crate::error::{Result, suggestion};

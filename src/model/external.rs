@@ -1,6 +1,6 @@
 //! The `[external]` table: what drives a black-box model, and the signals that come back.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::lower::Scope;
 use super::{Role, Signal};
 use crate::error::Result;

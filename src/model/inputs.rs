@@ -1,6 +1,6 @@
 //! The four kinds of input.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::domain::Discrete;
 use super::{Domain, Plan};
 use crate::error::Result;

@@ -1,7 +1,7 @@
 //! Finds the terms of a cost or constraint that are a maximum of smoother pieces, so the search can keep them exact.
 
 use super::Component;
-use super::build::Builder;
+use super::builder::Builder;
 use crate::expr::{Binary, Graph, Id, Node, Tier, Unary};
 use crate::problem::Key;
 

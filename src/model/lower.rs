@@ -1,6 +1,6 @@
 //! Turns syntax trees into graph nodes, resolving names and checking that each may be used where it stands.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::{Capture, Watch};
 use crate::error::{Error, Result, suggestion};
 use crate::expr::{Binary, FUNCTIONS, Graph, Id, Item, Syntax, Tier, is_name};

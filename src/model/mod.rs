@@ -1,6 +1,7 @@
 //! The checked problem: names resolved, and f, L, g, h, Φ and the inputs as nodes of one graph.
 
 mod build;
+mod builder;
 mod constants;
 mod constraints;
 mod domain;
@@ -13,6 +14,7 @@ mod order;
 mod plan;
 mod settings;
 mod switches;
+mod table;
 mod tables;
 mod timing;
 
@@ -25,7 +27,7 @@ pub use inputs::Input;
 pub use kinks::{Kink, Piece, RunningKink};
 pub use plan::{Layout, Plan};
 pub use switches::Switch;
-pub use tables::TableUse;
+pub use table::TableUse;
 pub use timing::End;
 
 use crate::expr::{Graph, Id, ScalarProgram};

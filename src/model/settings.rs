@@ -1,6 +1,6 @@
 //! Checks the settings tables and the problem's overall size, and lays out its plans.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::{End, Layout, Role};
 use crate::error::Result;
 use crate::problem::{Count, Key, Method, ProblemFile, limits};

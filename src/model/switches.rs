@@ -3,7 +3,7 @@
 //! Every such operation becomes a function of a stair of some guard. Operations on the same guard, such as `sign(v)`,
 //! `abs(v)` and `v > 0`, share one switch, so they can never disagree.
 
-use super::build::Builder;
+use super::builder::Builder;
 use crate::error::Result;
 use crate::expr::{Binary, Graph, Id, Node, Stair, Tier, Unary};
 use crate::problem::{Key, limits};

@@ -1,6 +1,6 @@
 //! The horizon, and the three forms of final time.
 
-use super::build::Builder;
+use super::builder::Builder;
 use super::lower::{Scope, Source};
 use super::{Domain, Levels};
 use crate::error::Result;

@@ -78,7 +78,19 @@ fn history_csv(solution: &Solution) -> Vec<u8> {
     csv.finish()
 }
 
-pub fn write_solution(solution: &Solution, folder: &Path) -> Result<()> {
+impl Solution {
+    /// The text of `solution.json`.
+    pub fn to_json(&self) -> String {
+        json(self)
+    }
+
+    /// Writes `solution.json`, the three CSV files and `report.html`. On failure, earlier files stay as they were.
+    pub fn write(&self, folder: impl AsRef<Path>) -> std::result::Result<(), crate::Error> {
+        write_solution(self, folder.as_ref())
+    }
+}
+
+fn write_solution(solution: &Solution, folder: &Path) -> Result<()> {
     let trajectories = &solution.details.trajectories;
     let (columns, violations) = (
         trajectories.columns.iter().map(|column| column.name.as_str()),

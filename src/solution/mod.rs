@@ -186,16 +186,6 @@ impl Solution {
         read_json(path.as_ref())
     }
 
-    /// The text of `solution.json`.
-    pub fn to_json(&self) -> String {
-        crate::output::json(self)
-    }
-
-    /// Writes `solution.json`, the three CSV files and `report.html`. On failure, earlier files stay as they were.
-    pub fn write(&self, folder: impl AsRef<Path>) -> std::result::Result<(), Error> {
-        crate::output::write_solution(self, folder.as_ref())
-    }
-
     /// The times and values of a column of `trajectory.csv`, in one scenario.
     pub fn signal(&self, scenario: &str, name: &str) -> Option<Vec<(f64, f64)>> {
         let trajectories = &self.details.trajectories;

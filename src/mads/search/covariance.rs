@@ -4,7 +4,8 @@
 
 use super::model::ModelSearch;
 use crate::mads::dense::{add_scaled, cholesky, diagonal, dot, norm, times};
-use crate::mads::oracle::{Budgeted, Oracle, Trial};
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
 
 /// Beyond this, learning a covariance takes more samples than it is worth.
 const MOST_UNKNOWNS: usize = 150;

@@ -4,18 +4,17 @@
 //! So the outcome is the same on any number of threads.
 
 use crate::mads::barrier::Barrier;
-use crate::mads::engine::Mads;
 use crate::mads::frame::Mesh;
-use crate::mads::oracle::{Budgeted, Oracle, Trial};
-use crate::mads::{Blackbox, Halt, Memory, Progress, Random, Search, Settings, Space, Stop};
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
+use crate::mads::{Blackbox, Halt, Progress, Random, Settings, Space, Stop};
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
-/// A descent that only polls ends at this frame size, and any descent after this many iterations.
-const COARSE_FRAME: f64 = 1e-3;
-const MOST_ITERATIONS: usize = 400;
+/// Runs MADS from a start, under the innermost barrier.
+pub type Descend = fn(&mut Oracle, &Trial) -> Budgeted<()>;
 
 /// Chooses and evaluates the start of the descent with this number.
 pub type Start<'a> = &'a (dyn Fn(&mut Oracle, usize) -> Budgeted<Trial> + Sync);
@@ -36,29 +35,7 @@ struct Brief<'a> {
     noise: Option<f64>,
     seed: u64,
     start: Start<'a>,
-}
-
-fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
-    oracle.barrier().offer(start);
-    oracle.barrier().end_iteration();
-    let mut mads = Mads::new(oracle, Memory::default(), true);
-    let needs_poll = !(oracle.settings.uses(Search::Model) || oracle.settings.uses(Search::Covariance));
-    for _ in 0..MOST_ITERATIONS {
-        let mut step = "";
-        if needs_poll {
-            mads.try_points(oracle, &mut step)?;
-        } else {
-            oracle.barrier().begin_iteration();
-            if !mads.searches.run(oracle, &mut step)? {
-                break;
-            }
-        }
-        mads.update(oracle, step);
-        if mads.frame.size() < COARSE_FRAME {
-            break;
-        }
-    }
-    Ok(())
+    descend: Descend,
 }
 
 impl Brief<'_> {
@@ -71,7 +48,7 @@ impl Brief<'_> {
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));
-            descend(&mut oracle, &start)
+            (self.descend)(&mut oracle, &start)
         });
         // The points that the start was chosen from count too, and one of them may have reached the target.
         let overall = oracle.barriers[0]
@@ -86,7 +63,7 @@ impl Brief<'_> {
 pub fn run(
     oracle: &mut Oracle,
     numbers: Range<usize>,
-    start: Start,
+    (start, descend): (Start, Descend),
     mut goes_on: impl FnMut(&Descent) -> bool,
 ) -> Budgeted<()> {
     let seed = (oracle.random.uniform() * 9e15) as u64;
@@ -98,6 +75,7 @@ pub fn run(
         noise: oracle.noise,
         seed,
         start,
+        descend,
     };
     let (halt, budget, forks) =
         (oracle.halt, oracle.budget(), if numbers.len() > 1 { oracle.blackbox.forks() } else { Vec::new() });

@@ -2,7 +2,8 @@
 
 use super::model::ModelSearch;
 use crate::mads::Axis;
-use crate::mads::oracle::{Budgeted, Oracle, Trial, by_rank};
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::{Trial, by_rank};
 use std::ops::Range;
 
 /// A move changes a few unknowns, each by a number of units.

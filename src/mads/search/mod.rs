@@ -9,8 +9,10 @@ mod starts;
 
 pub use starts::find_start;
 
-use super::oracle::{Budgeted, Oracle, Trial};
+use super::oracle::{Budgeted, Oracle};
+use super::trial::Trial;
 use super::{Memory, Search};
+use descents::Descend;
 use model::{ModelSearch, Verdict};
 use restarts::Restarts;
 
@@ -40,22 +42,31 @@ impl Rest {
     }
 }
 
+#[derive(Default)]
+struct Rests {
+    model: Rest,
+    discrete: Rest,
+    intervals: Rest,
+    covariance: Rest,
+}
+
 pub struct Searches {
-    is_nested: bool,
+    /// `None` in a run that is itself one of several descents.
+    descend: Option<Descend>,
     model: Option<ModelSearch>,
     verdict: Verdict,
-    rests: [Rest; 4],
+    rests: Rests,
     has_relaxed: bool,
     restarts: Restarts,
 }
 
 impl Searches {
-    pub fn new(oracle: &Oracle, memory: Memory, is_nested: bool) -> Searches {
-        let axes = oracle.space.free(false);
+    pub fn new(oracle: &Oracle, memory: Memory, descend: Option<Descend>) -> Searches {
+        let (axes, is_nested) = (oracle.space.free(false), descend.is_none());
         let model = (oracle.settings.uses(Search::Model) && !axes.is_empty())
             .then(|| ModelSearch::new(axes, memory.curvature, is_nested));
         Searches {
-            is_nested,
+            descend,
             model,
             verdict: Verdict::Blind,
             rests: Default::default(),
@@ -109,7 +120,7 @@ impl Searches {
     fn model(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         let (Some(model), Some(best)) = (&mut self.model, oracle.best()) else { return Ok(()) };
         if self.verdict != Verdict::Unfinished {
-            if !self.rests[0].is_over(oracle) {
+            if !self.rests.model.is_over(oracle) {
                 return Ok(());
             }
             model.move_to(best);
@@ -123,7 +134,7 @@ impl Searches {
             }
         }
         if self.verdict != Verdict::Unfinished {
-            self.rests[0].begin(oracle);
+            self.rests.model.begin(oracle);
         }
         if self.verdict == Verdict::Stationary && oracle.barrier().feasible.is_some() {
             oracle.barrier().close();
@@ -132,20 +143,22 @@ impl Searches {
     }
 
     fn discrete(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        if oracle.settings.uses(Search::Discrete) && self.rests[1].is_over(oracle) {
-            discrete::descend(oracle, self.is_nested)?;
-            self.rests[1].begin(oracle);
+        if oracle.settings.uses(Search::Discrete) && self.rests.discrete.is_over(oracle) {
+            discrete::descend(oracle, self.descend.is_none())?;
+            self.rests.discrete.begin(oracle);
         }
         Ok(())
     }
 
     fn intervals(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        let is_wanted = oracle.settings.uses(Search::Intervals) && !self.is_nested && restarts::are_affordable(oracle);
-        if is_wanted && self.rests[2].is_over(oracle) {
-            restarts::rearrange(oracle)?;
+        let is_wanted = oracle.settings.uses(Search::Intervals) && restarts::are_affordable(oracle);
+        if let Some(descend) = self.descend.filter(|_| is_wanted)
+            && self.rests.intervals.is_over(oracle)
+        {
+            restarts::rearrange(oracle, descend)?;
             // A success leaves other intervals to move.
             if oracle.barrier().dominating().is_none() {
-                self.rests[2].at = oracle.best();
+                self.rests.intervals.at = oracle.best();
             }
         }
         Ok(())
@@ -159,16 +172,16 @@ impl Searches {
 
     fn covariance(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         let structure = oracle.structure();
-        let is_first = self.rests[3].at.is_none();
+        let is_first = self.rests.covariance.at.is_none();
         let spread = match self.verdict {
             Verdict::Blind => 0.3,
-            _ if self.is_nested || structure.is_expensive => return Ok(()),
+            _ if self.descend.is_none() || structure.is_expensive => return Ok(()),
             Verdict::Stalled => 0.03,
             // A stationary point may only be a ledge.
             _ if structure.may_jump && is_first && restarts::are_affordable(oracle) => 0.2,
             _ => return Ok(()),
         };
-        if !(oracle.settings.uses(Search::Covariance) && self.rests[3].is_over(oracle)) {
+        if !(oracle.settings.uses(Search::Covariance) && self.rests.covariance.is_over(oracle)) {
             return Ok(());
         }
         let leader =
@@ -178,11 +191,11 @@ impl Searches {
             model.move_to(leader);
             model.run(oracle, MODEL_STEPS)?;
         }
-        self.rests[3].begin(oracle);
+        self.rests.covariance.begin(oracle);
         Ok(())
     }
 
     fn restart(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        if self.is_nested { Ok(()) } else { self.restarts.run(oracle) }
+        self.descend.map_or(Ok(()), |descend| self.restarts.run(oracle, descend))
     }
 }

@@ -1,8 +1,9 @@
 //! Searches that run whole descents from other starts: rearrangements of the best point, and random ones.
 
-use super::descents;
+use super::descents::{self, Descend};
 use super::starts::{far, near};
-use crate::mads::oracle::{Budgeted, Oracle, Trial};
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
 
 /// Restarts that bring nothing may use about this many nanoseconds, as `Oracle::work` counts them.
 const FRUITLESS_WORK: f64 = 8e8;
@@ -13,13 +14,13 @@ pub fn are_affordable(oracle: &Oracle) -> bool {
 }
 
 /// Descends from each rearrangement of the best point, until one ends better.
-pub fn rearrange(oracle: &mut Oracle) -> Budgeted<()> {
+pub fn rearrange(oracle: &mut Oracle, descend: Descend) -> Budgeted<()> {
     let Some(best) = oracle.best() else { return Ok(()) };
     let (starts, mut work) = (oracle.blackbox.rearrangements(&oracle.space.to_values(&best.point)), 0.0);
     let start = |oracle: &mut Oracle, number: usize| {
         Ok(oracle.search(vec![oracle.space.to_scaled(&starts[number])])?.swap_remove(0))
     };
-    descents::run(oracle, 0..starts.len(), &start, |descent| {
+    descents::run(oracle, 0..starts.len(), (&start, descend), |descent| {
         work += descent.work;
         work < FRUITLESS_WORK / 2.0
     })
@@ -55,7 +56,7 @@ impl Restarts {
     }
 
     /// Restarts until one finds a dominating point, or until they have stopped paying.
-    pub fn run(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+    pub fn run(&mut self, oracle: &mut Oracle, descend: Descend) -> Budgeted<()> {
         let Some(best) = oracle.best() else { return Ok(()) };
         let (is_feasible, is_discrete) = (best.result.is_feasible(), !oracle.space.free(true).is_empty());
         let is_automatic = oracle.settings.restarts.is_none() && are_affordable(oracle);
@@ -65,7 +66,7 @@ impl Restarts {
             return Ok(());
         }
         let numbers = self.made..if is_automatic { usize::MAX } else { allowed };
-        descents::run(oracle, numbers, &|oracle, number| start(oracle, &best, number), |descent| {
+        descents::run(oracle, numbers, (&|oracle, number| start(oracle, &best, number), descend), |descent| {
             let gain = descent.end.as_ref().map_or(0.0, |end| match (end.result.is_feasible(), is_feasible) {
                 (true, true) => (best.result.cost - end.result.cost) / (best.result.cost.abs() + 1e-9),
                 (false, false) => 1.0 - 2.0 * end.result.violation / best.result.violation,
@@ -95,7 +96,7 @@ fn start(oracle: &mut Oracle, best: &Trial, number: usize) -> Budgeted<Trial> {
     let points = (0..count).map(draw).collect();
     let mut trials = oracle.search(points)?;
     match turn {
-        0 => trials.sort_by(crate::mads::oracle::by_rank),
+        0 => trials.sort_by(crate::mads::trial::by_rank),
         _ => trials.sort_by_key(|trial| trial.result.rows.is_empty()),
     }
     Ok(trials.swap_remove(0))

@@ -2,7 +2,8 @@
 
 use super::terms::Terms;
 use crate::mads::dense::{largest, norm};
-use crate::mads::oracle::{Budgeted, Oracle, Trial};
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
 use crate::mads::{Purpose, Sparsity};
 use std::ops::Range;
 

@@ -7,7 +7,8 @@ mod subproblem;
 mod terms;
 
 use crate::mads::dense::{add_scaled, distance, dot, largest};
-use crate::mads::oracle::{Budgeted, Oracle, Trial};
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
 use curvature::Curvature;
 use differences::{Planes, planes};
 use subproblem::{Step, Subproblem, WarmStart};

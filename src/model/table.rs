@@ -1,0 +1,136 @@
+//! Lookup tables, as one polynomial per cell. The cells beyond each end are constant.
+
+use crate::expr::{Graph, Id, Node, Stair};
+use crate::problem::Interpolation;
+
+/// An argument passed to a table, and the range that the table covers.
+#[derive(Clone, Debug)]
+pub struct TableUse {
+    pub table: String,
+    pub argument: Id,
+    pub range: (f64, f64),
+    /// Whether the call is evaluated at the final time only.
+    pub is_final: bool,
+}
+
+/// Arrays are those of the graph.
+pub struct Axis {
+    pub knots: usize,
+    /// Where each cell's polynomial is centred.
+    pub origins: usize,
+    pub cells: usize,
+    pub range: (f64, f64),
+}
+
+pub struct Table {
+    pub axes: Vec<Axis>,
+    /// For each power of x, then of y, the array of every cell's coefficient.
+    pub coefficients: Vec<Vec<usize>>,
+}
+
+impl Table {
+    pub fn dimensions(&self) -> usize {
+        self.axes.len()
+    }
+
+    pub fn uses(&self, name: &str, arguments: &[Id], is_final: bool) -> Vec<TableUse> {
+        let pairs = self.axes.iter().zip(arguments);
+        pairs.map(|(axis, &argument)| TableUse { table: name.into(), argument, range: axis.range, is_final }).collect()
+    }
+
+    pub fn lookup(&self, graph: &mut Graph, arguments: &[Id]) -> Id {
+        let (mut index, mut offsets) = (graph.number(0.0), Vec::new());
+        for (axis, &argument) in self.axes.iter().zip(arguments) {
+            let cell = graph.insert(Node::Stair(Stair::Cell(axis.knots), argument));
+            let origin = graph.insert(Node::Gather(axis.origins, cell));
+            offsets.push(graph.sub(argument, origin));
+            let row = graph.with(crate::expr::Binary::Mul, index, axis.cells as f64);
+            index = graph.add(row, cell);
+        }
+        let horner = |graph: &mut Graph, terms: Vec<Id>, x: Id| {
+            terms.into_iter().rev().reduce(|sum, term| {
+                let scaled = graph.mul(sum, x);
+                graph.add(scaled, term)
+            })
+        };
+        let mut in_x = Vec::new();
+        for arrays in &self.coefficients {
+            let in_y = arrays.iter().map(|&array| graph.insert(Node::Gather(array, index))).collect();
+            in_x.extend(horner(graph, in_y, offsets[offsets.len() - 1]));
+        }
+        horner(graph, in_x, offsets[0]).unwrap_or(index)
+    }
+}
+
+/// Slopes at the knots that keep a cubic monotone wherever the data are (Fritsch and Butland).
+pub fn monotone_slopes(x: &[f64], y: &[f64]) -> Vec<f64> {
+    let n = x.len();
+    let (width, secant) = (|i: usize| x[i + 1] - x[i], |i: usize| (y[i + 1] - y[i]) / (x[i + 1] - x[i]));
+    let at_end = |near: usize, far: usize| {
+        let slope = secant(near) + width(near) * (secant(near) - secant(far)) / (width(near) + width(far));
+        let limit = 3.0 * secant(near);
+        if slope * limit <= 0.0 {
+            0.0
+        } else if slope.abs() > limit.abs() {
+            limit
+        } else {
+            slope
+        }
+    };
+    let slope = |i: usize| match i {
+        _ if n == 1 => 0.0,
+        _ if n == 2 => secant(0),
+        0 => at_end(0, 1),
+        _ if i == n - 1 => at_end(n - 2, n - 3),
+        _ if secant(i - 1) * secant(i) <= 0.0 => 0.0,
+        _ => {
+            let (before, after) = (2.0 * width(i) + width(i - 1), width(i) + 2.0 * width(i - 1));
+            (before + after) / (before / secant(i - 1) + after / secant(i))
+        }
+    };
+    (0..n).map(slope).collect()
+}
+
+/// For each power, every cell's coefficient. Only a cubic reads `slopes`.
+pub fn pieces(kind: Interpolation, x: &[f64], y: &[f64], slopes: &[f64]) -> Vec<Vec<f64>> {
+    let terms = match kind {
+        Interpolation::Previous => 1,
+        Interpolation::Linear => 2,
+        Interpolation::Cubic => 4,
+    };
+    let cell = |cell: usize| {
+        if cell == 0 || cell == x.len() {
+            return [y[cell.saturating_sub(1)], 0.0, 0.0, 0.0];
+        }
+        let (i, width) = (cell - 1, x[cell] - x[cell - 1]);
+        let secant = (y[cell] - y[i]) / width;
+        if kind != Interpolation::Cubic {
+            return [y[i], secant, 0.0, 0.0];
+        }
+        let (a, b) = (slopes[i], slopes[cell]);
+        [y[i], a, (3.0 * secant - 2.0 * a - b) / width, (a + b - 2.0 * secant) / (width * width)]
+    };
+    (0..terms).map(|power| (0..=x.len()).map(|i| cell(i)[power]).collect()).collect()
+}
+
+pub fn transpose(rows: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    (0..rows[0].len()).map(|j| rows.iter().map(|row| row[j]).collect()).collect()
+}
+
+/// The tensor product of `pieces`, with no twist at the knots. `z` has a row for each x.
+pub fn patches(kind: Interpolation, x: &[f64], y: &[f64], z: &[Vec<f64>]) -> Vec<Vec<Vec<f64>>> {
+    let along_x = transpose(&transpose(z).iter().map(|column| monotone_slopes(x, column)).collect::<Vec<_>>());
+    let values: Vec<_> = z.iter().map(|row| pieces(kind, y, row, &monotone_slopes(y, row))).collect();
+    let slopes: Vec<_> = along_x.iter().map(|row| pieces(kind, y, row, &vec![0.0; y.len()])).collect();
+    let (terms, y_cells) = (values[0].len(), y.len() + 1);
+    let mut out = vec![vec![vec![0.0; (x.len() + 1) * y_cells]; terms]; terms];
+    for (y_power, y_cell) in (0..terms).flat_map(|power| (0..y_cells).map(move |cell| (power, cell))) {
+        let column = |of: &[Vec<Vec<f64>>]| of.iter().map(|row| row[y_power][y_cell]).collect::<Vec<f64>>();
+        for (x_power, cells) in pieces(kind, x, &column(&values), &column(&slopes)).iter().enumerate() {
+            for (x_cell, coefficient) in cells.iter().enumerate() {
+                out[x_power][y_power][x_cell * y_cells + y_cell] = *coefficient;
+            }
+        }
+    }
+    out
+}
