@@ -60,7 +60,7 @@ impl Options {
 
     pub(crate) fn halt(&self, began: Instant, seconds: Option<f64>) -> Halt {
         let deadline = seconds.and_then(|seconds| began.checked_add(Duration::try_from_secs_f64(seconds).ok()?));
-        Halt { deadline, interrupt: self.interrupt.clone(), cancel: None }
+        Halt::new(deadline, self.interrupt.clone())
     }
 }
 
@@ -211,7 +211,9 @@ impl Problem {
             })?,
         };
         let mut pool = self.pool(options, options.thread_count())?;
-        self.deliver(shooting::simulate(&mut self.fleet(1, pool.as_mut()), &plan, !options.is_brief), self.warnings())
+        let mut fleet = self.fleet(1, pool.as_mut());
+        fleet.obey(options.halt(Instant::now(), None));
+        self.deliver(shooting::simulate(&mut fleet, &plan, !options.is_brief), self.warnings())
     }
 
     fn deliver(&self, outcome: Result<Solution>, warnings: Vec<String>) -> Result<Solution> {

@@ -101,10 +101,21 @@ pub(crate) fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'
 
 /// A number with seven significant digits at most, for people to read.
 pub(crate) fn brief(value: f64) -> String {
-    let rounded: f64 = format!("{value:.6e}").parse().unwrap_or(value);
-    if rounded == 0.0 || (1e-3..1e9).contains(&rounded.abs()) {
+    rounded(value, 6)
+}
+
+fn rounded(value: f64, decimals: usize) -> String {
+    let rounded: f64 = format!("{value:.decimals$e}").parse().unwrap_or(value);
+    if rounded == 0.0 || (1e-3..10f64.powi(decimals as i32 + 3)).contains(&rounded.abs()) {
         format!("{}", rounded + 0.0)
     } else {
         format!("{rounded:e}")
     }
+}
+
+/// Two numbers, with as many digits as it takes to show how they differ.
+pub(crate) fn distinguished(a: f64, b: f64) -> (String, String) {
+    let shared = (a.abs().max(b.abs()) / (a - b).abs()).log10();
+    let digits = if shared.is_finite() { (shared as usize + 3).clamp(6, 16) } else { 6 };
+    (rounded(a, digits), rounded(b, digits))
 }

@@ -33,6 +33,7 @@ mod batch;
 mod error;
 mod expr;
 mod external;
+mod halt;
 pub mod mads;
 mod model;
 mod mpc;

@@ -7,7 +7,7 @@ use crate::mads::{Progress, Stop};
 use crate::model::Role;
 use crate::output::{closed_loop_summary, json, prepare_folder, replace_all, summary, write_closed_loop};
 use crate::problem::FORMAT;
-use crate::solution::{Solution, read_json};
+use crate::solution::{ClosedLoop, Solution, read_json};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -47,6 +47,20 @@ fn keep_earlier_plan(new: &Solution, folder: &Path) -> Result<()> {
             "note: the earlier solution is kept as {}\n",
             folder.join("solution.previous.json").display()
         ));
+    }
+    Ok(())
+}
+
+/// Nor is a whole closed loop lost to one that was interrupted.
+fn keep_earlier_loop(new: &ClosedLoop, folder: &Path) -> Result<()> {
+    let read = |name: &str| std::fs::read(folder.join(name)).ok();
+    let is_whole =
+        |text: Vec<u8>| serde_json::from_slice(&text).is_ok_and(|old: serde_json::Value| old["interrupted"] == false);
+    if new.interrupted && read("mpc.json").is_some_and(is_whole) {
+        let files =
+            ["mpc.json", "closed_loop.csv", "steps.csv"].into_iter().filter_map(|name| Some((name, read(name)?)));
+        replace_all(&folder.join("previous"), &files.collect::<Vec<_>>())?;
+        terminal::note(&format!("note: the earlier run is kept in {}\n", folder.join("previous").display()));
     }
     Ok(())
 }
@@ -121,7 +135,7 @@ pub fn mpc(Mpc { problem, cold, output, search, common }: &Mpc, interrupt: &Arc<
     });
     drop(bar);
     let run = or_json_error(ran, problem.name(), common)?;
-    let written = write_closed_loop(&run, &folder);
+    let written = keep_earlier_loop(&run, &folder).and_then(|()| write_closed_loop(&run, &folder));
     terminal::warn(&run.warnings);
     let place = if written.is_ok() { format!("Results are in {}\n", folder.display()) } else { String::new() };
     common.present(|| json(&run), &(closed_loop_summary(&run) + &place), !run.feasible).and(written)?;

@@ -75,7 +75,7 @@ impl Graph {
     fn partial(&mut self, op: Binary, a: Id, b: Id, value: Id, left: bool) -> Option<Id> {
         let one = self.number(1.0);
         Some(match (op, left) {
-            (Binary::Add, _) | (Binary::Sub | Binary::Rem, true) => one,
+            (Binary::Add, _) | (Binary::Sub | Binary::Rem | Binary::Snap(_), true) => one,
             (Binary::Sub, false) => self.neg(one),
             (Binary::Mul, _) => [a, b][usize::from(left)],
             (Binary::Div, true) => self.div(one, b),

@@ -41,6 +41,35 @@ pub enum Binary {
     Unequal,
     And,
     Or,
+    /// The first operand, moved onto the edge of a domain if it is no further outside than the second.
+    Snap(Edge),
+}
+
+/// The edges of the domain of an operation that has a value on them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Edge {
+    /// From 0, for a root or a fractional power.
+    Zero,
+    /// From 1, for `acosh`.
+    One,
+    /// From -1 to 1, for `asin` and `acos`.
+    Unit,
+    /// From the second operand itself, for a length that divides a vector. A direction means nothing below that.
+    Length,
+}
+
+impl Edge {
+    #[inline(always)]
+    fn snap(self, a: f64, slack: f64) -> f64 {
+        let (low, high) = match self {
+            Edge::Zero => (0.0, f64::INFINITY),
+            Edge::One => (1.0, f64::INFINITY),
+            Edge::Unit => (-1.0, 1.0),
+            Edge::Length => (slack, f64::INFINITY),
+        };
+        let raised = if (a < low) & (a >= low - slack) { low } else { a };
+        if (a > high) & (a <= high + slack) { high } else { raised }
+    }
 }
 
 /// A function that is constant between edges. Its value is called a mode.
@@ -138,6 +167,7 @@ impl Binary {
             Binary::Unequal => truth(a != b),
             Binary::And => truth((a != 0.0) & (b != 0.0)),
             Binary::Or => truth((a != 0.0) | (b != 0.0)),
+            Binary::Snap(edge) => edge.snap(a, b),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Compiles graph nodes into a flat list of closures, each doing one operation on a block of lanes.
 
 use super::isa::Kernel;
-use super::{Binary, Graph, Id, Isa, Lane, Mask, Node, Stair, Tier, Unary, math, ops};
+use super::{Binary, Edge, Graph, Id, Isa, Lane, Mask, Node, Stair, Tier, Unary, math, ops};
 use std::collections::HashMap;
 use std::ops::{Index, IndexMut, RangeInclusive};
 
@@ -162,6 +162,9 @@ fn single(graph: &Graph, isa: Isa, out: Id) -> Option<Kernel> {
         Node::Unary(op, a) => specialise!(op, OP: Unary in [Neg Not Abs Sqrt] =>
             kernel!(isa, out, |a| a.map(|a| OP.apply(a))),
             else Box::new(move |r| r[out.index()] = r[a.index()].map(|a| op.apply(a)))),
+        Node::Binary(Binary::Snap(edge), a, b) => specialise!(edge, EDGE: Edge in [Zero Length] =>
+            kernel!(isa, out, |a, b| a.zip(b, |a, b| Binary::Snap(EDGE).apply(a, b))),
+            else Box::new(move |r| r[out.index()] = r[a.index()].zip(r[b.index()], |a, b| Binary::Snap(edge).apply(a, b)))),
         Node::Binary(Binary::Pow, a, b) => kernel!(isa, out, |a, b| math::pow(a, b)),
         Node::Binary(op, a, b) => {
             specialise!(op, OP: Binary in [Add Sub Mul Div Min Max Less AtMost Equal Unequal And Or] =>

@@ -1,5 +1,6 @@
 //! The extreme and progressive barriers: which points are incumbents, and how an iteration turned out.
 
+use super::settings::Settings;
 use super::trial::Trial;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +30,8 @@ pub struct Barrier {
     pub eta: f64,
     /// The relative gains in cost and in violation below which a better point is kept but is no success.
     resolution: (f64, f64),
+    /// Whether this is the paper's barrier, without the short cuts that the searches can afford.
+    is_literal: bool,
     /// The three above when the iteration began.
     before: [Option<Trial>; 3],
     improving: Option<Trial>,
@@ -37,7 +40,9 @@ pub struct Barrier {
 }
 
 impl Barrier {
-    pub fn new(resolution: (f64, f64)) -> Barrier {
+    pub fn for_settings(settings: &Settings) -> Barrier {
+        let is_literal = settings.is_plain();
+        let resolution = if is_literal { (0.0, 0.0) } else { ((100.0 * settings.precision).max(1e-7), 1e-3) };
         let (feasible, infeasible, best, improving) = Default::default();
         Barrier {
             feasible,
@@ -45,6 +50,7 @@ impl Barrier {
             best,
             eta: f64::INFINITY,
             resolution,
+            is_literal,
             before: Default::default(),
             improving,
             is_cautious: false,
@@ -65,7 +71,8 @@ impl Barrier {
             self.best = Some(trial.clone());
             self.feasible = self.best.clone().filter(|_| new.is_feasible());
         }
-        let is_useful = self.feasible.as_ref().is_none_or(|feasible| new.cost < feasible.result.cost);
+        let is_useful =
+            self.is_literal || self.feasible.as_ref().is_none_or(|feasible| new.cost < feasible.result.cost);
         if new.extreme > 0.0 || new.violation == 0.0 || new.violation > self.eta || !is_useful {
             return;
         }
@@ -76,7 +83,7 @@ impl Barrier {
             (self.infeasible, self.eta) = (Some(trial.clone()), new.violation);
         } else if new.violation < self.eta * (1.0 - if self.is_cautious { self.resolution.1 } else { 0.0 }) {
             // With no incumbent yet, there is no front to creep along.
-            let cautious = self.is_cautious && self.infeasible.is_some();
+            let cautious = self.is_cautious && (self.is_literal || self.infeasible.is_some());
             if self.improving.as_ref().is_none_or(|other| (new.violation > other.result.violation) == cautious) {
                 self.improving = Some(trial.clone());
             }
@@ -114,7 +121,8 @@ impl Barrier {
 
     pub fn end_iteration(&mut self) -> Outcome {
         let mut outcome = if self.dominating().is_some() { Outcome::Dominating } else { Outcome::Unsuccessful };
-        let wanted = outcome == Outcome::Unsuccessful || !self.is_cautious || self.infeasible.is_none();
+        let wanted =
+            outcome == Outcome::Unsuccessful || !self.is_cautious || (self.infeasible.is_none() && !self.is_literal);
         if let Some(trial) = self.improving.take().filter(|trial| wanted && trial.result.violation < self.eta) {
             if outcome == Outcome::Unsuccessful && Self::is_lower(trial.result.violation, self.eta, self.resolution.1) {
                 outcome = Outcome::Improving;
@@ -122,9 +130,18 @@ impl Barrier {
             (self.eta, self.infeasible) = (trial.result.violation, Some(trial));
         }
         // An infeasible point that costs more than a feasible one has nothing left to offer.
-        let cost = self.feasible.as_ref().map(|feasible| feasible.result.cost);
+        let cost = self.feasible.as_ref().filter(|_| !self.is_literal).map(|feasible| feasible.result.cost);
         self.infeasible.take_if(|infeasible| cost.is_some_and(|cost| cost <= infeasible.result.cost));
         outcome
+    }
+
+    /// Takes what has been offered so far as the first incumbents. In the paper, η is still infinite then.
+    pub fn take_up(&mut self) {
+        let eta = self.eta;
+        self.end_iteration();
+        if self.is_literal {
+            self.eta = eta;
+        }
     }
 
     /// Lowers η to zero, once nothing is to be gained by passing through infeasible points.

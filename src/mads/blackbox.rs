@@ -1,10 +1,7 @@
 //! What the engine asks of a function, and what the function may tell it about its results.
 
-use super::Stop;
+use crate::halt::Halt;
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
 #[derive(Clone, Debug)]
 pub struct Evaluation {
@@ -80,6 +77,10 @@ pub struct Structure {
     pub sparsity: Option<Sparsity>,
     /// Whether the results may jump as the unknowns vary.
     pub may_jump: bool,
+    /// A row that is smooth and least where H is, for a problem that has no feasible point.
+    pub violation_row: Option<usize>,
+    /// The rounding error of the results as a share of their range, where an offset makes that unusually large.
+    pub rounding: f64,
     /// How many points cost little more than one.
     pub batch: usize,
     /// Whether evaluations are dear and perhaps noisy, so that none is spent on speculation.
@@ -91,25 +92,6 @@ pub enum Purpose {
     Candidate,
     /// A tiny step from a candidate, which must be simulated even if it just breaks a constraint on the unknowns.
     Difference,
-}
-
-/// Reasons to stop that can arise in the middle of a batch.
-#[derive(Clone, Debug, Default)]
-pub struct Halt {
-    pub deadline: Option<Instant>,
-    pub interrupt: Arc<AtomicBool>,
-    /// Set when work that ran ahead is no longer wanted.
-    pub cancel: Option<Arc<AtomicBool>>,
-}
-
-impl Halt {
-    pub fn reason(&self) -> Option<Stop> {
-        if [&self.interrupt].into_iter().chain(&self.cancel).any(|flag| flag.load(Ordering::Relaxed)) {
-            Some(Stop::Interrupted)
-        } else {
-            self.deadline.filter(|&deadline| Instant::now() >= deadline).map(|_| Stop::MaxTime)
-        }
-    }
 }
 
 pub trait Blackbox {

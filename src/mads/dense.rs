@@ -45,7 +45,13 @@ pub fn times(matrix: &[f64], vector: &[f64]) -> Vec<f64> {
 
 /// Replaces a symmetric matrix by its lower Cholesky factor. `None` if it is not positive definite.
 pub fn cholesky(matrix: &mut [f64], n: usize) -> Option<()> {
+    cholesky_until(matrix, n, || Some(()))
+}
+
+/// Asks before each row whether to go on.
+pub fn cholesky_until(matrix: &mut [f64], n: usize, goes_on: impl Fn() -> Option<()>) -> Option<()> {
     for i in 0..n {
+        goes_on()?;
         let (above, row) = matrix.split_at_mut(i * n);
         for j in 0..i {
             row[j] = (row[j] - dot(&row[..j], &above[j * n..j * n + j])) / above[j * n + j];

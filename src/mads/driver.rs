@@ -97,7 +97,7 @@ pub fn run(
 fn converge(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>, history: &mut History) -> Budgeted<()> {
     oracle.mesh = mads.frame.mesh(&start);
     find_start(oracle, start)?;
-    oracle.barrier().end_iteration();
+    oracle.barrier().take_up();
     let has_unknowns = oracle.space.axes.iter().any(|axis| axis.is_free());
     while let Some(best) = oracle.best().filter(|_| has_unknowns) {
         // With no cost, or a cost that cannot vary, any feasible point is the answer.

@@ -1,12 +1,12 @@
 //! One iteration of MADS: search, poll, then update the barrier and the frame.
 
-use super::barrier::{Barrier, Outcome};
+use super::barrier::Outcome;
 use super::frame::Frame;
 use super::oracle::{Budgeted, Oracle};
 use super::poll::poll;
 use super::search::Searches;
 use super::trial::Trial;
-use super::{Memory, Search, Settings};
+use super::{Memory, Search};
 
 /// Where a model shows no descent, polls are expected to fail, and the frame shrinks by this power of τ.
 const SHRINKS_WHEN_STATIONARY: i32 = 5;
@@ -19,12 +19,6 @@ pub struct Mads {
     pub frame: Frame,
     pub searches: Searches,
     last_success: Option<Vec<f64>>,
-}
-
-impl Barrier {
-    pub fn for_settings(settings: &Settings) -> Barrier {
-        Barrier::new(if settings.is_plain() { (0.0, 0.0) } else { ((100.0 * settings.precision).max(1e-7), 1e-3) })
-    }
 }
 
 impl Mads {
@@ -59,7 +53,7 @@ impl Mads {
             Outcome::Dominating => {
                 self.last_success = moved.filter(|moved| step == "poll" && moved.iter().any(|&d| d != 0.0));
                 let is_bounded = oracle.space.axes.iter().all(|axis| axis.upper - axis.lower < 2.0);
-                let limit = if is_bounded || step != "poll" { 1.0 } else { 1e30 };
+                let limit = if (is_bounded || step != "poll") && !oracle.settings.is_plain() { 1.0 } else { 1e30 };
                 self.frame.widen(self.last_success.as_deref().filter(|_| !oracle.settings.is_plain()), limit);
             }
             Outcome::Improving => {}
@@ -74,7 +68,7 @@ impl Mads {
 /// One of the descents that restarts are made of.
 fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
     oracle.barrier().offer(start);
-    oracle.barrier().end_iteration();
+    oracle.barrier().take_up();
     let mut mads = Mads::new(oracle, Memory::default(), true);
     let needs_poll = !(oracle.settings.uses(Search::Model) || oracle.settings.uses(Search::Covariance));
     for _ in 0..MOST_ITERATIONS {

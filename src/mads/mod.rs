@@ -31,11 +31,13 @@ mod space;
 mod tests;
 mod trial;
 
+pub use crate::halt::Stop;
 pub use closure::{Minimizer, Minimum, Outputs};
-pub use settings::{Poll, Search, Stop};
+pub use settings::{Poll, Search};
 
+pub(crate) use crate::halt::Halt;
 pub(crate) use barrier::Outcome;
-pub(crate) use blackbox::{Blackbox, Composite, Condition, Evaluation, Halt, Kink, Purpose, Sparsity, Structure};
+pub(crate) use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Purpose, Sparsity, Structure};
 pub(crate) use driver::{Iteration, Memory, run};
 pub(crate) use oracle::Progress;
 pub(crate) use random::Random;

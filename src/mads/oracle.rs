@@ -7,6 +7,9 @@ use super::trial::{Evaluated, Trial};
 use super::{Blackbox, Halt, Purpose, Random, Settings, Space, Stop, Structure};
 use std::sync::Arc;
 
+/// The start may be evaluated this long after a halt, so that even a tiny budget has a result.
+const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(400);
+
 /// Anything that evaluates points can be cut short by a budget.
 pub type Budgeted<T> = Result<T, Stop>;
 
@@ -133,9 +136,8 @@ impl<'a> Oracle<'a> {
         wanted.truncate(affordable);
 
         let values: Vec<Vec<f64>> = wanted.iter().map(|&i| std::mem::take(&mut values[i])).collect();
-        // The start is evaluated whatever the time, so that there is always a result.
         let halt = if self.barriers[0].best.is_none() && self.progress.simulations == 0 {
-            &Halt { deadline: None, ..self.halt.clone() }
+            &self.halt.with_grace(GRACE_FOR_THE_START)
         } else {
             self.halt
         };

@@ -2,9 +2,12 @@
 //!
 //! Minimises ½ xᵀHx + cᵀx subject to bounds and to rows aᵀx ≤ b or aᵀx = b. Rows should have a norm near 1.
 
-use super::dense::{add_scaled, cholesky, dot};
+use super::dense::{add_scaled, cholesky_until, dot};
+use crate::halt::Halt;
 
 const TOLERANCE: f64 = 1e-11;
+/// A smaller programme is solved in less time than it takes to notice a halt.
+const LARGE: usize = 100;
 
 #[derive(Default)]
 pub struct Qp {
@@ -18,6 +21,7 @@ pub struct Qp {
     pub rows: Vec<f64>,
     pub limits: Vec<f64>,
     pub equalities: usize,
+    pub halt: Halt,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,6 +54,10 @@ impl Qp {
         self.linear.len()
     }
 
+    fn goes_on(&self) -> Option<()> {
+        (self.size() < LARGE || self.halt.reason().is_none()).then_some(())
+    }
+
     fn row(&self, row: usize) -> &[f64] {
         &self.rows[row * self.size()..][..self.size()]
     }
@@ -75,7 +83,7 @@ impl Qp {
         matches!(constraint, Constraint::Row(row) if row < self.equalities)
     }
 
-    /// `likely` constraints are tried first, which saves adding others only to drop them. `None` if infeasible.
+    /// `likely` constraints are tried first, which saves adding others only to drop them. `None` if infeasible or halted.
     pub fn solve(&self, likely: &[Constraint]) -> Option<QpSolution> {
         let n = self.size();
         let mut solution = self.unconstrained()?;
@@ -122,10 +130,11 @@ impl Qp {
     fn unconstrained(&self) -> Option<QpSolution> {
         let (n, dense) = (self.size(), self.size() - self.extra_curvature.len());
         let mut factor = self.hessian.clone();
-        cholesky(&mut factor, dense)?;
+        cholesky_until(&mut factor, dense, || self.goes_on())?;
         // The rows of the factor's inverse are orthonormal under H.
         let (mut basis, mut x) = (vec![0.0; n * n], vec![0.0; n]);
         for i in 0..n {
+            self.goes_on()?;
             let (done, rest) = basis.split_at_mut(i * n);
             let vector = &mut rest[..=i];
             if i < dense {
@@ -171,6 +180,7 @@ impl QpSolution {
         let sign = if qp.excess(constraint, &self.x) < 0.0 { -1.0 } else { 1.0 };
         let mut multiplier = 0.0;
         loop {
+            qp.goes_on()?;
             let count = self.active.len();
             self.operations += (3 * n * n) as f64;
             let mut normal: Vec<f64> =

@@ -1,6 +1,4 @@
-//! What can be chosen about a search, and how one can end.
-
-use serde::{Deserialize, Serialize};
+//! What can be chosen about a search.
 
 /// The directions of the poll step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,39 +29,6 @@ pub enum Search {
     Intervals,
 }
 
-/// Why a run ended. This says nothing about feasibility.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Stop {
-    /// The frame became smaller than its minimum.
-    Converged,
-    /// A feasible point reached the target cost.
-    Target,
-    /// The budget of simulations was spent.
-    MaxSimulations,
-    /// The budget of time was spent.
-    MaxTime,
-    /// The user interrupted it.
-    Interrupted,
-    /// A plan was simulated, with no search.
-    Simulated,
-}
-
-impl Stop {
-    /// The name used in result files.
-    pub fn name(self) -> &'static str {
-        match self {
-            Stop::Converged => "converged",
-            Stop::Target => "target",
-            Stop::MaxSimulations => "max_simulations",
-            Stop::MaxTime => "max_time",
-            Stop::Interrupted => "interrupted",
-            Stop::Simulated => "simulated",
-        }
-    }
-}
-
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub seed: u64,
@@ -83,6 +48,8 @@ pub struct Settings {
     pub precision: f64,
     /// A cost below this counts as this, in judging such a gain.
     pub least_cost: f64,
+    /// A gain in cost that is too small to count, however near to zero the cost is.
+    pub least_gain: f64,
     /// Whether another search of nearly the same problem follows, so that this one need not confirm its end.
     pub is_real_time: bool,
 }
@@ -104,6 +71,7 @@ impl Default for Settings {
             rescues: 0,
             precision: 1e-10,
             least_cost: 0.0,
+            least_gain: 1e-9,
             is_real_time: false,
         }
     }

@@ -24,6 +24,20 @@ impl Axis {
         Axis::scaled(min, max, guess, if range.is_finite() { 100.0 * size } else { 4.0 * size }, is_integer)
     }
 
+    /// Whether the bounds say nothing about the unknown's scale.
+    pub fn is_open(&self) -> bool {
+        self.upper - self.lower > 1.0 + 1e-9
+    }
+
+    /// With another scale, or with that of its bounds if they are then near enough.
+    pub fn rescaled(self, scale: f64) -> Axis {
+        let (min, max) = self.bounds;
+        match max - min <= 100.0 * scale {
+            true => Axis::scaled(min, max, min, max - min, self.is_integer),
+            false => Axis::scaled(min, max, self.origin, scale, self.is_integer),
+        }
+    }
+
     pub fn scaled(min: f64, max: f64, origin: f64, scale: f64, is_integer: bool) -> Axis {
         Axis {
             bounds: (min, max),
@@ -38,6 +52,12 @@ impl Axis {
     /// Fixes the unknown, and keeps its scale.
     pub fn pin(&mut self, value: f64) {
         *self = Axis::scaled(value, value, value, self.scale, self.is_integer);
+    }
+
+    /// Keeps the unknown within further bounds as well, as far as its own allow.
+    pub fn narrow(&mut self, low: f64, high: f64) {
+        let (min, max) = self.bounds;
+        *self = Axis::scaled(low.clamp(min, max), high.clamp(min, max), self.origin, self.scale, self.is_integer);
     }
 
     pub fn is_free(&self) -> bool {
@@ -77,11 +97,7 @@ impl Axis {
 
     /// The stretch that far restarts sample: all of it, unless the bounds are missing or very wide.
     pub fn reach(&self, widening: f64) -> (f64, f64) {
-        if self.upper - self.lower <= 1.0 + 1e-9 {
-            (self.lower, self.upper)
-        } else {
-            (self.clamp(-widening), self.clamp(widening))
-        }
+        if self.is_open() { (self.clamp(-widening), self.clamp(widening)) } else { (self.lower, self.upper) }
     }
 }
 

@@ -4,7 +4,7 @@ use super::builder::Builder;
 use super::domain::Discrete;
 use super::lower::{Scope, Source};
 use super::order::{dependency_order, describe_cycle};
-use super::{Clock, Component, Constants, End, Layout, Model, Role, Scenario, Signal, Variable};
+use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Role, Scenario, Signal, Variable};
 use crate::error::Result;
 use crate::expr::{Binary, Id, Tier};
 use crate::problem::{Document, Goal, InputKind, Key, ProblemFile};
@@ -32,6 +32,7 @@ impl Model {
         builder.settings()?;
         builder.look_for_jumps();
         builder.hold_switches()?;
+        builder.model.lookout = Lookout::for_model(&mut builder.model);
         let Builder { model, scenarios, .. } = builder;
         let scenarios = if role == Role::Plant { vec![model.constants.plant(document)?] } else { scenarios };
         Ok((model, scenarios))
@@ -70,6 +71,7 @@ impl<'a> Builder<'a> {
             tables: IndexMap::new(),
             continuous_tables: HashSet::new(),
             summaries: HashMap::new(),
+            slacks: HashMap::new(),
             plan_leaves: HashMap::new(),
         };
         file.constants.keys().try_for_each(|name| builder.declare(&Key::new("constants").join(name), name))?;

@@ -2,7 +2,7 @@
 
 use super::table::Table;
 use super::{Model, Scenario};
-use crate::expr::{Id, Stair, Tier};
+use crate::expr::{Edge, Id, Stair, Tier};
 use crate::problem::{Document, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
@@ -22,6 +22,8 @@ pub struct Builder<'a> {
     pub continuous_tables: HashSet<Stair>,
     /// The leaves of `peak`, `at` and `initial`, by whether it is a peak, the time and the argument.
     pub summaries: HashMap<(bool, Option<Id>, Id), Id>,
+    /// The leaf for the slack of each argument that has an edge.
+    pub slacks: HashMap<(Id, Edge), Id>,
     pub plan_leaves: HashMap<usize, Id>,
 }
 

@@ -5,7 +5,8 @@ use super::lower::{Scope, Source};
 use super::{Component, End, Kink, Role, Watch};
 use crate::error::Result;
 use crate::expr::{Binary, Graph, Id, Item, Node, Tier, Unary};
-use crate::problem::{self, Barrier, Key, ShortOrLong, limits};
+use crate::problem::{self, Barrier, Expr, Key, ShortOrLong, limits};
+use indexmap::IndexSet;
 use std::collections::HashMap;
 
 pub const TOLERANCE: f64 = 1e-6;
@@ -13,9 +14,15 @@ pub const TOLERANCE: f64 = 1e-6;
 #[derive(Clone, Debug)]
 pub struct Constraint {
     pub name: String,
+    /// As the file has it.
+    pub text: String,
+    /// The names in it, for explaining a violation that has no two sides.
+    pub names: Vec<(String, Id)>,
     pub barrier: Barrier,
     pub weight: f64,
     pub tolerance: f64,
+    /// Whether the file leaves the tolerance to us, so that it may follow the quantity's range.
+    pub has_default_tolerance: bool,
     pub parts: Vec<Part>,
     /// The reading that enters H: the violation's integral along a path, or its size at the boundary.
     pub amount: usize,
@@ -29,6 +36,7 @@ pub struct Constraint {
 #[derive(Clone, Debug)]
 pub struct Part {
     pub is_equality: bool,
+    pub sides: Sides,
     /// The reading of the signed residual, as the format defines it. Along a path, its peak.
     pub residual: usize,
     /// The reading that the search models: zero where the residual is, but with a steadier scale.
@@ -45,14 +53,38 @@ impl Part {
     }
 }
 
+/// What is compared: `lesser <= greater`, or `==`.
+#[derive(Clone, Copy, Debug)]
+pub struct Sides {
+    pub lesser: Id,
+    pub greater: Id,
+    pub written: Written,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Written {
+    InOrder,
+    /// With `>` or `>=`.
+    Reversed,
+    /// As logic, of which `lesser` is the margin.
+    Otherwise,
+}
+
 #[derive(Clone, Copy)]
 struct Comparison {
     left: Id,
     right: Id,
     is_equality: bool,
+    written: Written,
+    /// What measures a violation for H in place of `left`, if anything.
+    shortfall: Option<Id>,
 }
 
 impl Comparison {
+    fn new(left: Id, right: Id, is_equality: bool) -> Comparison {
+        Comparison { left, right, is_equality, written: Written::InOrder, shortfall: None }
+    }
+
     fn residual(self, graph: &mut Graph) -> Id {
         let (gap, left, right) = (graph.sub(self.left, self.right), graph.abs(self.left), graph.abs(self.right));
         let smaller = graph.binary(Binary::Min, left, right);
@@ -86,31 +118,48 @@ impl Comparison {
     }
 
     fn amount(self, graph: &mut Graph) -> Id {
-        let gap = graph.sub(self.left, self.right);
+        let gap = graph.sub(self.shortfall.unwrap_or(self.left), self.right);
         if self.is_equality { graph.abs(gap) } else { graph.with(Binary::Max, gap, 0.0) }
     }
 }
 
 /// A number that is negative where the test holds and positive where it fails.
-fn margin(graph: &mut Graph, test: Id) -> Id {
-    let mut margins: HashMap<Id, Id> = HashMap::new();
+///
+/// A side of an `or` that has no distance to give, only its truth, leaves the measure to the other side.
+/// With `gated`, so does a test of time alone, since no plan can move it.
+fn margin(graph: &mut Graph, test: Id, now: Id, gated: bool) -> Id {
+    // Each test's margin, and whether that is a distance.
+    let mut margins: HashMap<Id, (Id, bool)> = HashMap::new();
     for id in graph.reachable(&[test], |id| graph.is_test(id)) {
-        let margin = match graph.node(id) {
-            Node::Binary(Binary::Less | Binary::AtMost, a, b) => graph.sub(a, b),
-            Node::Binary(Binary::Equal, a, b) => Comparison { left: a, right: b, is_equality: true }.amount(graph),
-            Node::Binary(Binary::And, a, b) => graph.binary(Binary::Max, margins[&a], margins[&b]),
-            Node::Binary(Binary::Or, a, b) => graph.binary(Binary::Min, margins[&a], margins[&b]),
+        let is_sought = |id: Id| graph.node(id) == Node::Leaf && graph.tier(id) > Tier::Constant && id != now;
+        let is_timed = graph.tier(id) == Tier::Instant && graph.is_test(id) && !graph.depends(&[id], is_sought);
+        let distance = match graph.node(id) {
+            _ if gated && is_timed => None,
+            Node::Binary(Binary::Less | Binary::AtMost, a, b) => {
+                let gap = graph.sub(a, b);
+                // Reading the test makes the simulator stop where the gate opens.
+                Some(if is_timed { graph.select(id, gap, gap) } else { gap })
+            }
+            Node::Binary(Binary::Equal, a, b) => Some(Comparison::new(a, b, true).amount(graph)),
+            Node::Binary(Binary::And | Binary::Or, a, b) if !margins[&a].1 && !margins[&b].1 => None,
+            Node::Binary(Binary::And, a, b) => Some(graph.binary(Binary::Max, margins[&a].0, margins[&b].0)),
+            Node::Binary(Binary::Or, a, b) => {
+                let (a, b) = if margins[&a].1 { (margins[&b], margins[&a]) } else { (margins[&a], margins[&b]) };
+                let least = graph.binary(Binary::Min, a.0, b.0);
+                Some(if a.1 { least } else { graph.select(a.0, b.0, a.0) })
+            }
             Node::Unary(Unary::Not, a) if matches!(graph.node(a), Node::Binary(Binary::Less | Binary::AtMost, ..)) => {
-                graph.neg(margins[&a])
+                Some(graph.neg(margins[&a].0))
             }
-            _ => {
-                let (truth, holds, fails) = (graph.truth(id), graph.number(-1.0), graph.number(1.0));
-                graph.select(truth, holds, fails)
-            }
+            _ => None,
         };
-        margins.insert(id, margin);
+        let margin = distance.unwrap_or_else(|| {
+            let (truth, holds, fails) = (graph.truth(id), graph.number(-1.0), graph.number(1.0));
+            graph.select(truth, holds, fails)
+        });
+        margins.insert(id, (margin, distance.is_some()));
     }
-    margins[&test]
+    margins[&test].0
 }
 
 impl Builder<'_> {
@@ -141,7 +190,7 @@ impl Builder<'_> {
             let key = Key::new("inputs").join(&self.model.inputs[index].name).join("max_change");
             let moves = self.moves(index);
             let (left, right) = (self.model.graph.fold(Binary::Max, &moves, 0.0), self.model.graph.number(most));
-            self.implied_constraint(key, Comparison { left, right, is_equality: false }, TOLERANCE);
+            self.implied_constraint(key, "the largest move <= max_change", Comparison::new(left, right, false));
         }
         if matches!(self.model.end, End::Event(_)) {
             self.end_event_must_come();
@@ -156,7 +205,8 @@ impl Builder<'_> {
         entry: &ShortOrLong<problem::Constraint>,
         scope: Scope,
     ) -> Result<Option<Id>> {
-        let mut constraint = Constraint::new(name.into(), TOLERANCE);
+        let (ShortOrLong::Short(text) | ShortOrLong::Long(problem::Constraint { require: text, .. })) = entry;
+        let mut constraint = Constraint::new(name.into(), if let Expr::Text(text) = text { text.trim() } else { "" });
         let source = match entry {
             ShortOrLong::Short(text) => Source::parse(self.document, key.clone(), text)?,
             ShortOrLong::Long(long) => {
@@ -166,11 +216,14 @@ impl Builder<'_> {
                 }
                 if let Some(tolerance) = &long.tolerance {
                     constraint.tolerance = self.non_negative(&key.join("tolerance"), tolerance)?;
+                    constraint.has_default_tolerance = false;
                 }
                 Source::parse(self.document, key.join("require"), &long.require)?
             }
         };
         let comparisons = self.comparisons(&source, scope)?;
+        let names: IndexSet<&str> = source.syntax.names().filter(|name| *name != "t").collect();
+        constraint.names = names.into_iter().filter_map(|name| Some((name.into(), *self.names.get(name)?))).collect();
         for (side, other) in
             comparisons.iter().flat_map(|c| [(c.left, c.right), (c.right, c.left)]).filter(|_| scope == Scope::Running)
         {
@@ -188,15 +241,17 @@ impl Builder<'_> {
         let ids = self.items(source, scope)?;
         let (mut found, mut open) = (Vec::new(), vec![ids.len() - 1]);
         while let Some(at) = open.pop() {
-            let compare = |left: Id, right: Id, is_equality: bool| Comparison { left, right, is_equality };
+            // The parser has put the lesser side first, whichever was written first.
+            let compare = |a: usize, b: usize, is_equality: bool| Comparison {
+                written: if a > b { Written::Reversed } else { Written::InOrder },
+                ..Comparison::new(ids[a], ids[b], is_equality)
+            };
             match &source.syntax.items[at] {
                 (Item::Binary(Binary::And, a, b), _) => open.extend([*b, *a]),
-                (Item::Binary(Binary::Less | Binary::AtMost, a, b), _) => found.push(compare(ids[*a], ids[*b], false)),
-                (Item::Binary(Binary::Equal, a, b), _) if scope == Scope::Final => {
-                    found.push(compare(ids[*a], ids[*b], true))
-                }
+                (Item::Binary(Binary::Less | Binary::AtMost, a, b), _) => found.push(compare(*a, *b, false)),
+                (Item::Binary(Binary::Equal, a, b), _) if scope == Scope::Final => found.push(compare(*a, *b, true)),
                 (Item::Binary(Binary::Equal, a, b), _) => {
-                    found.extend([compare(ids[*a], ids[*b], false), compare(ids[*b], ids[*a], false)])
+                    found.extend([compare(*a, *b, false), compare(*b, *a, false)])
                 }
                 (Item::Binary(Binary::Unequal, ..), span) => {
                     return Err(source.error(
@@ -206,7 +261,10 @@ impl Builder<'_> {
                     ));
                 }
                 _ if self.model.graph.is_test(ids[at]) => {
-                    found.push(compare(margin(&mut self.model.graph, ids[at]), self.model.graph.number(0.0), false));
+                    let (graph, now) = (&mut self.model.graph, self.model.clock.now);
+                    let [left, shortfall] = [false, true].map(|gated| margin(graph, ids[at], now, gated));
+                    let plain = Comparison::new(left, graph.number(0.0), false);
+                    found.push(Comparison { written: Written::Otherwise, shortfall: Some(shortfall), ..plain });
                 }
                 _ => {
                     return Err(self
@@ -218,21 +276,22 @@ impl Builder<'_> {
         Ok(found)
     }
 
-    fn implied_constraint(&mut self, key: Key, comparison: Comparison, tolerance: f64) {
-        self.add_constraint(Constraint::new(key.to_string(), tolerance), &key, &[comparison], Scope::Final);
+    fn implied_constraint(&mut self, key: Key, text: &str, comparison: Comparison) {
+        self.add_constraint(Constraint::new(key.to_string(), text), &key, &[comparison], Scope::Final);
     }
 
     /// Before the event, the row is how far its condition is from holding; after it, the share of time to spare.
     fn end_event_must_come(&mut self) {
         let (clock, graph) = (self.model.clock, &mut self.model.graph);
         let Some(event) = self.model.events.last() else { return };
-        let distance = margin(graph, event.condition);
+        let distance = margin(graph, event.condition, clock.now, false);
         let distance = graph.abs(distance);
         let missed = graph.with(Binary::Add, distance, 10.0 * TOLERANCE);
         let (spare, span) = (graph.sub(clock.now, clock.end), graph.number(self.model.end.latest() - self.model.start));
         let reached = graph.div(spare, span);
         let (left, right) = (graph.select(clock.ended, reached, missed), graph.number(0.0));
-        self.implied_constraint(Key::new("time.end"), Comparison { left, right, is_equality: false }, TOLERANCE);
+        let comparison = Comparison { written: Written::Otherwise, ..Comparison::new(left, right, false) };
+        self.implied_constraint(Key::new("time.end"), "the end event comes before time.end.max", comparison);
     }
 
     /// Returns the node of the constraint's amount at the final time.
@@ -271,7 +330,16 @@ impl Builder<'_> {
                 amounts.push(self.while_in_horizon(amount, 0.0));
             }
             let (row, residual) = (self.reading(key, row), self.reading(key, residual));
-            constraint.parts.push(Part { is_equality: comparison.is_equality, residual, row, kinks, watch, screen });
+            let sides = Sides { lesser: comparison.left, greater: comparison.right, written: comparison.written };
+            constraint.parts.push(Part {
+                is_equality: comparison.is_equality,
+                sides,
+                residual,
+                row,
+                kinks,
+                watch,
+                screen,
+            });
         }
         let mut amount = self.model.graph.fold(Binary::Add, &amounts, 0.0);
         if scope == Scope::Running {
@@ -309,12 +377,15 @@ impl Builder<'_> {
 }
 
 impl Constraint {
-    fn new(name: String, tolerance: f64) -> Constraint {
+    fn new(name: String, text: &str) -> Constraint {
         Constraint {
             name,
             barrier: Barrier::Progressive,
             weight: 1.0,
-            tolerance,
+            tolerance: TOLERANCE,
+            has_default_tolerance: true,
+            text: text.into(),
+            names: Vec::new(),
             parts: Vec::new(),
             amount: 0,
             component: None,

@@ -195,7 +195,8 @@ impl Builder<'_> {
                     self.function(&source.key, name, &arguments, named, scope)
                 }
             };
-            ids.push(id.map_err(|message| source.error(self.document, span, message))?);
+            let id = id.map_err(|message| source.error(self.document, span, message))?;
+            ids.push(self.with_soft_edge(id));
             self.check_size(&source.key)?;
         }
         Ok(ids)

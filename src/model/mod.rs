@@ -4,11 +4,14 @@ mod build;
 mod builder;
 mod constants;
 mod constraints;
+mod cusps;
 mod domain;
 mod dynamics;
+mod edges;
 mod external;
 mod inputs;
 mod kinks;
+mod lookout;
 mod lower;
 mod order;
 mod plan;
@@ -19,18 +22,19 @@ mod tables;
 mod timing;
 
 pub use constants::{Constants, Scenario};
-pub use constraints::{Constraint, Part, TOLERANCE};
+pub use constraints::{Constraint, Part, TOLERANCE, Written};
 pub use domain::{Domain, Levels};
 pub use dynamics::{Event, Implicit};
 pub use external::{Backend, External};
 pub use inputs::Input;
 pub use kinks::{Kink, Piece, RunningKink};
-pub use plan::{Layout, Plan};
+pub use lookout::Lookout;
+pub use plan::{Layout, Past, Plan};
 pub use switches::Switch;
 pub use table::TableUse;
 pub use timing::End;
 
-use crate::expr::{Graph, Id, ScalarProgram};
+use crate::expr::{Binary, Graph, Id, Node, ScalarProgram, Tier, Unary};
 use crate::problem::{Combination, Integrator, Key, Mpc, Solver};
 use std::path::PathBuf;
 
@@ -129,6 +133,7 @@ pub struct Model {
     pub implicit: Implicit,
     pub events: Vec<Event>,
     pub switches: Vec<Switch>,
+    pub lookout: Lookout,
     pub watches: Vec<Watch>,
     pub captures: Vec<Capture>,
     pub constraints: Vec<Constraint>,
@@ -176,6 +181,37 @@ impl Model {
             Combination::Mean => costs.sum::<f64>() / count,
             Combination::Sum => costs.sum(),
         }
+    }
+
+    /// Everything that is evaluated within a step and steers it: rates, equations, watches and guards.
+    pub fn stepped_nodes(&self) -> Vec<Id> {
+        let rates = self.components.iter().filter(|component| component.controlled).map(|component| component.rate);
+        let signals =
+            self.watches.iter().map(|watch| watch.node).chain(self.switches.iter().map(|switch| switch.guard));
+        rates.chain(signals).chain(self.implicit.residuals.iter().copied()).collect()
+    }
+
+    /// The states that only count time, as the age of a dose does.
+    pub fn clock_states(&self) -> impl Iterator<Item = Id> {
+        let states = self.components[..self.states.len()].iter();
+        states.filter(|state| self.graph.tier(state.rate) == Tier::Constant).map(|state| state.leaf)
+    }
+
+    /// Whether a state is a factor of every term of its own rate, so that it never changes sign.
+    pub fn is_proportional(&self, state: usize) -> bool {
+        let Component { leaf, rate, .. } = self.components[state];
+        let mut vanishing = std::collections::HashSet::from([leaf]);
+        for id in self.graph.reachable(&[rate], |_| true) {
+            let is = |child: Id| vanishing.contains(&child);
+            let vanishes = match self.graph.node(id) {
+                Node::Binary(Binary::Mul, a, b) => is(a) || is(b),
+                Node::Binary(Binary::Add | Binary::Sub, a, b) | Node::Select(_, a, b) => is(a) && is(b),
+                Node::Binary(Binary::Div, a, _) | Node::Unary(Unary::Neg, a) => is(a),
+                _ => self.graph.literal(id) == Some(0.0),
+            };
+            vanishing.extend(vanishes.then_some(id));
+        }
+        vanishing.contains(&rate)
     }
 
     /// The longest time that a simulation can cover.

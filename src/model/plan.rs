@@ -13,6 +13,7 @@ pub struct Plan(pub Vec<f64>);
 pub struct Layout {
     /// One final time per scenario.
     pub ends: usize,
+    pub past: Past,
     /// The measured state to start from, or NaN for the file's.
     pub state: usize,
     /// For each scenario, the state at the start of each segment but the first.
@@ -22,12 +23,32 @@ pub struct Layout {
     pub size: usize,
 }
 
+/// Where a plan keeps what a closed loop remembers. NaN there is nothing to remember.
+#[derive(Clone, Debug, Default)]
+pub struct Past {
+    /// 1 if an earlier simulation has dealt with the first instant already.
+    pub is_continued: usize,
+    /// Whether each event's condition held just before the start.
+    pub conditions: Range<usize>,
+    /// The value of each `initial`, and the peak of each watch so far.
+    pub captures: Range<usize>,
+    pub peaks: Range<usize>,
+}
+
+impl Past {
+    pub fn new(model: &Model, first: usize) -> Past {
+        let conditions = first + 1..first + 1 + model.events.len();
+        let captures = conditions.end..conditions.end + model.captures.len();
+        Past { is_continued: first, conditions, peaks: captures.end..captures.end + model.watches.len(), captures }
+    }
+}
+
 impl Layout {
     pub const START: usize = 0;
     pub const VARIABLES: usize = 1;
 
     pub fn final_times(&self) -> Range<usize> {
-        self.ends..self.state
+        self.ends..self.ends + self.scenarios
     }
 
     pub fn measured_state(&self) -> Range<usize> {

@@ -1,7 +1,7 @@
 //! Checks the settings tables and the problem's overall size, and lays out its plans.
 
 use super::builder::Builder;
-use super::{End, Layout, Role};
+use super::{End, Layout, Past, Role};
 use crate::error::Result;
 use crate::problem::{Count, Key, Method, ProblemFile, limits};
 
@@ -63,9 +63,17 @@ impl Builder<'_> {
             return Err(self.document.error(&Key::new("solver.shooting"), message));
         }
         let (ends, states) = (model.layout.ends, model.states.len());
-        let (state, joints) = (ends + scenarios, scenarios * (segments - 1) * states);
-        model.layout =
-            Layout { ends, state, segment_states: state + states, segments, scenarios, size: state + states + joints };
+        let past = Past::new(model, ends + scenarios);
+        let (state, joints) = (past.peaks.end, scenarios * (segments - 1) * states);
+        model.layout = Layout {
+            ends,
+            past,
+            state,
+            segment_states: state + states,
+            segments,
+            scenarios,
+            size: state + states + joints,
+        };
         let per_input =
             |input: &super::Input| input.nodes.len() + if input.free_switching { input.intervals() - 1 } else { 0 };
         let free_ends = if matches!(model.end, End::Free(_)) { scenarios } else { 0 };

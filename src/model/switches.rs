@@ -4,10 +4,12 @@
 //! `abs(v)` and `v > 0`, share one switch, so they can never disagree.
 
 use super::builder::Builder;
+use super::cusps::find_cusps;
 use crate::error::Result;
 use crate::expr::{Binary, Graph, Id, Node, Stair, Tier, Unary};
 use crate::problem::{Key, limits};
 use std::collections::{HashMap, HashSet};
+use std::f64::consts::TAU;
 
 #[derive(Clone, Debug)]
 pub struct Switch {
@@ -29,6 +31,10 @@ pub struct Switch {
     pub is_quartic: bool,
     /// Whether the slope may depend on the mode, which sliding requires.
     pub steers_itself: bool,
+    /// Whether the guard depends on the mode of another switch, and so can jump onto its own edge.
+    pub is_dependent: bool,
+    /// Whether it is a corner at which a rate may have an infinite slope, as `q * abs(q) == dp` has.
+    pub is_cusp: bool,
     /// The states that the guard reads.
     pub states: Vec<usize>,
     /// The switches whose guards depend on this one's mode.
@@ -102,6 +108,7 @@ impl Rewriter<'_> {
                 let removed = self.insert(Node::Binary(Binary::Mul, whole, b));
                 self.insert(Node::Binary(Binary::Sub, a, removed))
             }
+            Node::Binary(Binary::Atan2, y, x) => self.angle(y, x)?,
             Node::Unary(Unary::Not, a) => self.hold(Node::Binary(Binary::Equal, a, zero))?,
             Node::Binary(op @ (Binary::And | Binary::Or), a, b) => {
                 let mut truth = |side: Id| {
@@ -116,6 +123,25 @@ impl Rewriter<'_> {
             }
             _ => return None,
         })
+    }
+
+    /// `atan2`, continued past its cut on the turn that is nearest to the held quadrant.
+    fn angle(&mut self, y: Id, x: Id) -> Option<Id> {
+        let mut sign = |side: Id| match self.varying.contains(&side) {
+            true => self.sign(side, true),
+            false => Some(self.graph.insert(Node::Stair(Stair::Sign, side))),
+        };
+        let (up, right) = (sign(y)?, sign(x)?);
+        // Adding 0 turns -0 into 0, which is on the upper side of the cut.
+        let (zero, live) = (self.graph.sub(up, up), self.insert(Node::Binary(Binary::Atan2, y, x)));
+        let [up, right] = [up, right].map(|sign| self.graph.add(sign, zero));
+        let (quadrant, both) = (self.graph.binary(Binary::Atan2, up, right), self.graph.mul(up, right));
+        let (gap, is_off_the_axes) = (self.graph.sub(quadrant, live), self.graph.abs(both));
+        let turns = self.graph.with(Binary::Div, gap, TAU);
+        let turns = self.graph.insert(Node::Stair(Stair::Round, turns));
+        let unwinding = self.graph.with(Binary::Mul, turns, TAU);
+        let continued = self.insert(Node::Binary(Binary::Add, live, unwinding));
+        Some(self.insert(Node::Select(is_off_the_axes, continued, quadrant)))
     }
 
     /// The held sign of `value`, from the same switch as any multiple of it and any comparison of its two sides.
@@ -165,6 +191,8 @@ impl Rewriter<'_> {
                     is_landmark: false,
                     is_quartic: false,
                     steers_itself: false,
+                    is_cusp: false,
+                    is_dependent: false,
                     states: Vec::new(),
                     dependents: Vec::new(),
                 });
@@ -180,13 +208,16 @@ impl Rewriter<'_> {
         Some((index, self.graph.insert(Node::Held(stair, switch.mode, guard))))
     }
 
-    /// A bell curve such as `exp(-((t - 5) / 0.01)^2)` is invisible from a distance, so each gets a landmark.
-    fn mark_pulses(&mut self, roots: &[Id], key: &Key) {
+    /// A bell curve such as `exp(-((x - 5) / 0.01)^2)` is invisible from a distance, so each gets a landmark.
+    /// Those in time alone are left to the lookout, but a state can reach one and turn back within a step.
+    fn mark_pulses(&mut self, roots: &[Id], now: Id, key: &Key) {
+        let in_states = self.graph.degrees(|leaf| u8::from(leaf != now && self.varying.contains(&leaf)));
         let degrees = self.graph.degrees(|leaf| u8::from(self.varying.contains(&leaf)));
         self.key = Some(key.clone());
         for id in self.graph.reachable(roots, |_| true) {
             if let Node::Unary(Unary::Exp, exponent) = self.graph.node(id)
                 && (2..=8).contains(&degrees[exponent.index()])
+                && in_states[exponent.index()] > 0
             {
                 let flank = self.graph.with(Binary::Add, exponent, 2.0);
                 if let Some((index, _)) = self.held(Stair::Sign, flank, exponent, false) {
@@ -217,8 +248,8 @@ impl Builder<'_> {
             sought[id.index()] = node.children().any(|child| sought[child.index()])
                 || (node == Node::Leaf && graph.tier(id) > Tier::Constant && !is_time);
             let is_stair = matches!(node, Node::Stair(stair, _) if !self.continuous_tables.contains(&stair));
-            may_jump |=
-                sought[id.index()] && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem, ..)));
+            may_jump |= sought[id.index()]
+                && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem | Binary::Atan2, ..)));
         }
         self.model.may_jump = may_jump;
     }
@@ -252,7 +283,11 @@ impl Builder<'_> {
         let rates = model.components.iter().map(|component| component.rate);
         let stepped: Vec<Id> =
             rates.chain(model.watches.iter().map(|w| w.node)).chain(model.events.iter().map(|e| e.condition)).collect();
-        rewriter.mark_pulses(&[&stepped[..], &model.implicit.residuals].concat(), &Key::new("dynamics"));
+        rewriter.mark_pulses(
+            &[&stepped[..], &model.implicit.residuals].concat(),
+            model.clock.now,
+            &Key::new("dynamics"),
+        );
         let others =
             model.components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
         let resets = model.events.iter_mut().flat_map(|event| &mut event.resets).map(|reset| &mut reset.1);
@@ -263,6 +298,7 @@ impl Builder<'_> {
         for (component, rate) in model.components.iter_mut().zip(model.graph.hoist_factors(&rates)) {
             component.rate = rate;
         }
+        find_cusps(model);
         self.differentiate()?;
         self.relate_switches()
     }
@@ -327,6 +363,7 @@ impl Builder<'_> {
                 .collect();
             for inner in read.iter().filter_map(|id| owners.get(id)) {
                 model.switches[*inner].dependents.push(index);
+                model.switches[index].is_dependent = true;
             }
         }
         Ok(())

@@ -3,11 +3,12 @@
 use super::Controller;
 use super::plant::Plant;
 use crate::api::{Options, Problem};
-use crate::error::{Result, brief};
+use crate::error::{Error, Result, brief};
 use crate::mads::{Random, Stop};
 use crate::model::{End, Model, Role};
 use crate::problem::{FORMAT, Horizon, InputKind, Key, limits};
 use crate::solution::{ClosedLoop, StepTimes};
+use std::time::Instant;
 
 /// By default one interval of the finest input, or a twentieth of the horizon where no input has intervals.
 fn period(model: &Model) -> f64 {
@@ -39,8 +40,9 @@ pub fn closed_loop(
             .error(&Key::new("mpc.period"), format!("gives more than the limit of {} steps", limits::MPC_STEPS)));
     }
     let mut pool = plant_problem.pool(options, 1)?;
-    let mut plant =
-        Plant::new(plant_problem.fleet(1, pool.as_mut()), &controller.plan, (400.0 / most).clamp(1.0, 16.0))?;
+    let mut fleet = plant_problem.fleet(1, pool.as_mut());
+    fleet.obey(options.halt(Instant::now(), None));
+    let mut plant = Plant::new(fleet, &controller.plan, (400.0 / most).clamp(1.0, 16.0))?;
     let seed = model.solver.seed.map_or(0, |seed| seed.0);
     // A stream of its own, so that the noise is the same whatever the search does.
     let mut noise = Random::new(!seed);
@@ -51,7 +53,11 @@ pub fn closed_loop(
                 (state.name.as_str(), plant.values[&state.name] + deviation * noise.normal())
             });
         let mut step = controller.step(plant.time, &measured.collect::<Vec<_>>())?;
-        if step.stop == Stop::Interrupted {
+        if step.stop == Stop::Interrupted && steps.is_empty() {
+            return Err(Error::simulation(
+                "interrupted in the first step, so there is no result, and any earlier one is kept",
+            ));
+        } else if step.stop == Stop::Interrupted {
             stop = Stop::Interrupted;
             break;
         }
@@ -64,6 +70,10 @@ pub fn closed_loop(
         has_run_out = next > end - 1e-9 * period;
         match plant.follow(&controller.plan, if has_run_out { end.max(plant.time) } else { next }) {
             Ok(has_ended) => has_run_out |= has_ended,
+            Err(_) if options.halt(Instant::now(), None).reason().is_some() => {
+                stop = Stop::Interrupted;
+                break;
+            }
             Err(error) => {
                 failure = Some(format!("the plant stopped: {error}"));
                 break;

@@ -1,5 +1,6 @@
 //! One step of control: shift the last plan, improve it within the budget, and always have an input to apply.
 
+use super::past::carry_over;
 use super::shift::{Present, shifted, window};
 use crate::api::{Options, Problem};
 use crate::error::{Error, Result, brief, suggestion};
@@ -7,8 +8,8 @@ use crate::expr::{Id, ScalarProgram};
 use crate::mads::{Memory, Settings};
 use crate::model::{Model, Plan, Role};
 use crate::problem::{Horizon, InputKind, Key, Override};
-use crate::shooting::{self, Checked, Fleet, Search, check_with};
-use crate::sim::{Accuracy, Survey};
+use crate::shooting::{self, Checked, Fleet, Scales, Search, check_with};
+use crate::sim::Accuracy;
 use crate::solution::{ControlStep, PlannedInput};
 use std::time::Instant;
 
@@ -51,7 +52,7 @@ pub struct Controller {
     /// The time and the inputs of the last step.
     last: Option<(f64, Vec<f64>)>,
     memory: Memory,
-    surveys: Vec<Survey>,
+    scales: Option<Scales>,
     steps: u64,
     peak_cost: f64,
     /// The seconds that a step needs after its search has stopped.
@@ -63,10 +64,12 @@ pub struct Controller {
 }
 
 /// Tighter than the search, but without the second integrator, which a real-time step cannot wait for.
-fn quick_check(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey], tightening: f64) -> Result<Checked> {
-    let accuracy =
-        Accuracy { fewest_steps: 16.0, ..Accuracy::for_search(&fleet.compiled.model, surveys, 30.0 * tightening) };
-    check_with(fleet, plan, surveys.to_vec(), &accuracy, false)
+fn quick_check(fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64) -> Result<Checked> {
+    let accuracy = Accuracy {
+        fewest_steps: 16.0,
+        ..Accuracy::for_search(&fleet.compiled.model, &scales.surveys, 30.0 * tightening)
+    };
+    check_with(fleet, plan, (scales.surveys.clone(), scales.gauge.clone()), &accuracy, false)
 }
 
 impl Controller {
@@ -78,7 +81,7 @@ impl Controller {
                           write the controller's model in [dynamics], and name an FMU as the plant in [mpc.external]";
             return Err(problem.document.error_on_key(&Key::new("external"), reason));
         }
-        let (prediction, last, memory, surveys) = Default::default();
+        let (prediction, last, memory, scales) = Default::default();
         let plan = problem.starting_plan(options, &mut Vec::new())?;
         Ok(Controller {
             problem,
@@ -87,7 +90,7 @@ impl Controller {
             prediction,
             last,
             memory,
-            surveys,
+            scales,
             steps: 0,
             peak_cost: 0.0,
             reserve: 0.0,
@@ -115,8 +118,10 @@ impl Controller {
         if sizes(before.model()) != sizes(self.problem.model()) {
             (self.plan, self.prediction, self.memory) = (self.problem.model().guess(), None, Memory::default());
         }
-        if before.scenarios != self.problem.scenarios {
-            self.surveys.clear();
+        if before.scenarios != self.problem.scenarios
+            || !std::sync::Arc::ptr_eq(&before.compiled, &self.problem.compiled)
+        {
+            self.scales = None;
         }
         Ok(())
     }
@@ -186,11 +191,15 @@ impl Controller {
         let (began, state) = (Instant::now(), self.ordered(time, state)?);
         let (problem, applied) = (&self.problem, self.applied(time));
         let (model, is_warm) = (problem.model(), self.last.is_some() && !self.is_cold);
-        let now = Present { time, state: &state, applied: &applied };
-        let start = match self.is_cold {
+        let window = window(model, time, self.is_followed && self.last.is_some());
+        let now = Present { time, state: &state, applied: &applied, window };
+        let mut start = match self.is_cold {
             true => shifted(model, &problem.scenarios[0], &model.guess(), None, &now),
             false => shifted(model, &problem.scenarios[0], &self.plan, self.prediction.as_ref(), &now),
         };
+        if self.last.is_some() {
+            carry_over(model, &problem.scenarios[0], (&self.plan, self.prediction.as_ref()), &now, &mut start);
+        }
         let settings = self.settings(is_warm);
         let mut memory = if is_warm { std::mem::take(&mut self.memory) } else { Memory::default() };
         // The problem has moved on, so the barrier opens again and the frame widens a little.
@@ -200,12 +209,11 @@ impl Controller {
             began,
             model.mpc.max_time.or(model.solver.max_time).map(|budget| (budget - self.reserve).max(budget / 2.0)),
         );
-        let surveys = std::mem::take(&mut self.surveys);
         let search = Search {
-            window: window(model, time),
+            window,
             settings,
             memory,
-            surveys,
+            scales: self.scales.take(),
             halt: &halt,
             check: &quick_check,
             observer: &mut |_| {},
@@ -229,12 +237,12 @@ impl Controller {
         };
         self.prediction = found.checked.ok();
         self.peak_cost = self.prediction.iter().fold(PEAK_COST.1 * self.peak_cost, |peak, checked| {
-            if checked.feasible { peak.max(checked.cost.abs()) } else { peak }
+            if checked.feasible { peak.max((checked.cost - checked.gauge.cost_origin).abs()) } else { peak }
         });
         self.plan = self.prediction.as_ref().map_or(start, |checked| checked.plan.clone());
         // What was learnt at a bad point would mislead the next step.
         if message.is_none() {
-            (self.memory, self.surveys) = (found.memory, found.surveys);
+            (self.memory, self.scales) = (found.memory, Some(found.scales));
         }
         let inputs = self.inputs_now(&applied);
         let changes_between_steps =
@@ -255,7 +263,7 @@ impl Controller {
             message,
             seconds: began.elapsed().as_secs_f64(),
         };
-        let overrun = halt.deadline.map_or(0.0, |deadline| deadline.elapsed().as_secs_f64());
+        let overrun = halt.overrun().as_secs_f64();
         self.reserve = overrun.max(0.9 * self.reserve);
         (self.last, self.steps) = (Some((time, inputs)), self.steps + 1);
         Ok(step)

@@ -2,6 +2,7 @@
 
 mod closed_loop;
 mod controller;
+mod past;
 mod plant;
 mod shift;
 

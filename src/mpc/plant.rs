@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::expr::Tier;
 use crate::model::{Layout, Model, Plan};
 use crate::shooting::{Checked, Fleet, check_with, columns, trajectory_rows};
-use crate::sim::{Accuracy, Survey};
+use crate::sim::{Accuracy, DEEPEST, Extent, Recording, Survey};
 use crate::solution::{ConstraintResult, Trajectories};
 use indexmap::IndexMap;
 
@@ -30,10 +30,11 @@ impl<'a> Plant<'a> {
     pub fn new(fleet: Fleet<'a>, guess: &Plan, fewest_steps: f64) -> Result<Plant<'a>> {
         let model = &fleet.compiled.model;
         let mut trajectories = columns(model, &fleet.scenarios[0]);
-        let (totals, zeros) = (vec![0.0; 1 + trajectories.violations.len()], vec![0.0; model.components.len()]);
+        let (totals, extents) =
+            (vec![0.0; 1 + trajectories.violations.len()], vec![Extent::at(0.0); model.components.len()]);
         trajectories.rows.insert("plant".into(), Vec::new());
         let (survey, (last, values, constraints, warnings)) =
-            (Survey { initial: zeros.clone(), largest: zeros, ..Survey::default() }, Default::default());
+            (Survey { extents, ..Survey::default() }, Default::default());
         let mut plant = Plant {
             plan: model.guess(),
             time: model.start,
@@ -49,6 +50,8 @@ impl<'a> Plant<'a> {
         };
         let first = plant.simulate(guess, plant.time)?;
         plant.values = first.ending(model, 0).final_state;
+        let start = &first.flights[0].results[Model::FINAL_STATE..][..model.states.len()];
+        plant.survey.extents.iter_mut().zip(start).for_each(|(extent, &value)| *extent = Extent::at(value));
         Ok(plant)
     }
 
@@ -60,7 +63,7 @@ impl<'a> Plant<'a> {
             fewest_steps: self.fewest_steps,
             ..Accuracy::for_check(model, std::slice::from_ref(&self.survey), 1.0)
         };
-        check_with(&mut self.fleet, &self.plan, Vec::new(), &accuracy, false)
+        check_with(&mut self.fleet, &self.plan, Default::default(), &accuracy, false)
     }
 
     /// Returns whether the end event has fired.
@@ -72,12 +75,11 @@ impl<'a> Plant<'a> {
             .copy_from_slice(&flight.results[Model::FINAL_STATE..][..model.states.len()]);
         self.values = checked.ending(model, 0).final_state;
         for row in &flight.recording.rows {
-            self.survey
-                .largest
-                .iter_mut()
-                .zip(&row[1..])
-                .for_each(|(largest, value)| *largest = largest.max(value.abs()));
+            for (extent, &value) in self.survey.extents.iter_mut().zip(&row[1..]) {
+                (extent.low, extent.high) = (extent.low.min(value), extent.high.max(value));
+            }
         }
+        self.remember(&flight.recording);
         let (rows, first_total) = (&mut self.trajectories.rows[0], self.trajectories.columns.len());
         for mut row in trajectory_rows(model, &flight.recording) {
             row[first_total..].iter_mut().zip(&self.totals).for_each(|(value, total)| *value += total);
@@ -98,20 +100,40 @@ impl<'a> Plant<'a> {
         Ok(has_ended)
     }
 
+    /// Hands the next period what it needs to go on as if the simulation had never stopped.
+    fn remember(&mut self, recording: &Recording) {
+        let (model, plan) = (&self.fleet.compiled.model, &mut self.plan.0);
+        let past = &model.layout.past;
+        plan[past.is_continued] = 1.0;
+        past.conditions.clone().zip(&recording.conditions).for_each(|(at, &holds)| plan[at] = f64::from(holds));
+        plan[past.captures.clone()].copy_from_slice(&recording.captures);
+        for ((at, watch), peak) in past.peaks.clone().zip(&model.watches).zip(&recording.peaks) {
+            plan[at] = if watch.is_residual { f64::NAN } else { peak.0 };
+        }
+        // Nobody knows yet whether a state that only grows and decays will matter again, so it is always followed.
+        for (i, extent) in self.survey.extents[..model.states.len()].iter_mut().enumerate() {
+            let size = plan[model.layout.state + i].abs();
+            if size > 0.0 && model.is_proportional(i) {
+                extent.depth = (size / extent.largest()).clamp(DEEPEST, 1.0);
+            }
+        }
+    }
+
     pub fn running_cost(&self) -> f64 {
         self.totals[0]
     }
 
     /// For a horizon that has run out: adds the boundary constraints, and returns the terminal cost.
     ///
-    /// Those that look back over the trajectory or at the plan are left out, since a period sees only its own part.
+    /// Those that use `at` or look at the plan are left out, since a period sees only its own part.
     pub fn finish(&mut self) -> Option<f64> {
         let (model, last) = (&self.fleet.compiled.model, self.last.as_ref()?);
         let summaries: Vec<_> = model
             .captures
             .iter()
+            .filter(|capture| capture.time.is_some())
             .map(|capture| capture.leaf)
-            .chain(model.watches.iter().map(|watch| watch.peak))
+            .chain(model.watches.iter().filter(|watch| watch.is_residual).map(|watch| watch.peak))
             .collect();
         let is_node = |id| {
             model.plan_leaves.iter().any(|&(leaf, at)| leaf == id && at >= Layout::VARIABLES + model.variables.len())

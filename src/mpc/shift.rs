@@ -6,10 +6,12 @@ use crate::shooting::{Checked, Encoding, Window, resample};
 use crate::sim::segment_start;
 use crate::solution::PlannedInput;
 
-pub fn window(model: &Model, time: f64) -> Window {
+pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
     match model.mpc.horizon {
-        Horizon::Receding => Window { delay: time - model.start, keeps_grid: false },
-        Horizon::Shrinking => Window { delay: 0.0, keeps_grid: model.end.is_static() && time >= model.start },
+        Horizon::Receding => Window { delay: time - model.start, keeps_grid: false, is_joined },
+        Horizon::Shrinking => {
+            Window { delay: 0.0, keeps_grid: model.end.is_static() && time >= model.start, is_joined }
+        }
     }
 }
 
@@ -19,11 +21,12 @@ pub struct Present<'a> {
     pub state: &'a [f64],
     /// The value that each input last had.
     pub applied: &'a [Option<f64>],
+    pub window: Window,
 }
 
 /// `last` is the plan to shift, and `prediction` its simulation if there was one.
 pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: Option<&Checked>, now: &Present) -> Plan {
-    let (window, mut plan) = (window(model, now.time), last.clone());
+    let (window, mut plan) = (now.window, last.clone());
     let moved = if model.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
     plan.0[Layout::START] = now.time;
     for end in &mut plan.0[model.layout.final_times()] {
@@ -50,12 +53,18 @@ pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: Opti
         if let Some(applied) = applied.filter(|_| window.keeps_grid && !input.free_switching) {
             plan.0[input.values.start..][..passed].fill(applied);
         }
+        if let Some(((node, _), applied)) = encoding.joined_node(input, &plan).zip(applied) {
+            plan.0[input.values.start + node] = applied;
+        }
     }
     for (index, flight) in prediction.iter().flat_map(|checked| checked.flights.iter().enumerate()) {
         for segment in 1..model.layout.segments {
             let (time, rows) =
                 (segment_start(model, segment, now.time, plan.0[model.layout.ends + index]), &flight.recording.rows);
-            let row = &rows[rows.partition_point(|row| row[0] < time - 1e-9 * time.abs()).min(rows.len() - 1)];
+            let slack = 1e-9 * (time - now.time) + 4.0 * f64::EPSILON * time.abs();
+            let Some(row) = rows.get(rows.partition_point(|row| row[0] < time - slack)).or(rows.last()) else {
+                continue;
+            };
             plan.0[model.layout.segment_state(index, segment)].copy_from_slice(&row[1..=model.states.len()]);
         }
     }

@@ -25,7 +25,15 @@ pub fn headline(solution: &Solution) -> String {
     } else {
         String::new()
     };
-    let advice = if solution.feasible { "" } else { " No feasible point was found; this is the least violating one." };
+    let is_broken =
+        solution.constraints.values().any(|constraint| constraint.barrier.is_enforced() && !constraint.satisfied);
+    let advice = if solution.feasible {
+        ""
+    } else if !is_broken {
+        " It could not be confirmed."
+    } else {
+        " No feasible point was found; this is the least violating one."
+    };
     format!(
         "{verdict}. {reason} after {} simulations{failed} in {:.3} s.{advice}",
         solution.simulations, solution.seconds
@@ -56,10 +64,30 @@ pub fn constraint_lines(constraints: &IndexMap<String, ConstraintResult>, name_s
     let line = |(name, constraint): &(&String, &ConstraintResult)| {
         let size = if constraint.satisfied { String::new() } else { format!(" by {:.3e}", constraint.residual) };
         let scenario = if name_scenario { format!(" in scenario {}", constraint.scenario) } else { String::new() };
-        format!("  {name}: {}{size} at t = {}{scenario}\n", status(constraint), brief(constraint.time))
+        let why = constraint.explanation.as_ref().map(|why| format!("    {why}\n")).unwrap_or_default();
+        format!("  {name}: {}{size} at t = {}{scenario}\n{why}", status(constraint), brief(constraint.time))
     };
     let more = if notable.len() > 12 { format!("  and {} more\n", notable.len() - 12) } else { String::new() };
     notable.iter().take(12).map(line).chain([more]).collect()
+}
+
+/// What to try after a search that found no feasible point.
+pub fn advice(solution: &Solution) -> &'static str {
+    let broken =
+        || solution.constraints.values().filter(|constraint| constraint.barrier.is_enforced() && !constraint.satisfied);
+    match solution.stop {
+        _ if broken().any(|constraint| constraint.broken_at_start) => {
+            "No plan can mend the first instant: change the initial state or the limit, or let the limit apply later, \
+             as in `t < 1 or x <= 2`.\n"
+        }
+        _ if broken().next().is_none() => "",
+        Stop::Simulated => "",
+        Stop::Converged | Stop::Target => {
+            "Try wider bounds on the inputs, a longer horizon or more intervals. To see how near it can come, give the \
+             constraint barrier = \"penalty\". If you know a feasible plan, give it as the guess.\n"
+        }
+        _ => "The search was cut short: give it a larger budget, or go on with --warm-start.\n",
+    }
 }
 
 pub fn summary(solution: &Solution) -> String {
@@ -70,5 +98,11 @@ pub fn summary(solution: &Solution) -> String {
         .as_ref()
         .map(|shooting| format!("  {} segments, largest defect {:.1e}\n", shooting.segments, shooting.largest_defect));
     let constraints = constraint_lines(&solution.constraints, solution.scenarios.len() > 1);
-    format!("{}: {}\n{variables}{constraints}{}", solution.problem, headline(solution), defect.unwrap_or_default())
+    format!(
+        "{}: {}\n{variables}{constraints}{}{}",
+        solution.problem,
+        headline(solution),
+        defect.unwrap_or_default(),
+        advice(solution)
+    )
 }

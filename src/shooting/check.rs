@@ -1,6 +1,9 @@
 //! The check of a final answer: a much tighter simulation, then a second one by other means.
 
+use super::depth::deepen;
+use super::explain::Scene;
 use super::fleet::Ending;
+use super::gauge::Gauge;
 use super::{Fleet, Judge, survey, worst_cases};
 use crate::error::{Error, Result, brief};
 use crate::expr::LANES;
@@ -33,6 +36,7 @@ pub struct Checked {
     pub constraints: IndexMap<String, ConstraintResult>,
     pub warnings: Vec<String>,
     pub surveys: Vec<Survey>,
+    pub gauge: Gauge,
 }
 
 pub fn explain(fleet: &Fleet, scenario: usize, failure: &Failure) -> String {
@@ -111,27 +115,71 @@ fn repeat(fleet: &mut Fleet, jobs: &[Job], accuracy: &Accuracy, flights: &mut [F
             fleet.simulator().failure(lane).is_none().then(|| special[lane * width..][..width].to_vec())
         } else {
             let mut results = flight.results.clone();
-            second_opinion(compiled, job, &flight.recording, accuracy, &mut results).map(|()| results)
+            second_opinion(compiled, job, &flight.recording, (accuracy, fleet.halt()), &mut results).map(|()| results)
         };
     }
 }
 
 /// A constraint holds only if it does in both simulations. An error means that the plan cannot be simulated.
-pub fn check(fleet: &mut Fleet, plan: &Plan, tightening: f64) -> Result<Checked> {
-    let surveys = survey(fleet, std::slice::from_ref(plan), &Halt::default());
-    let accuracy = Accuracy::for_check(&fleet.compiled.model, &surveys, tightening);
-    check_with(fleet, plan, surveys, &accuracy, true)
+///
+/// `gauge` is the search's, if there was one.
+pub fn check(fleet: &mut Fleet, plan: &Plan, gauge: Option<&Gauge>, tightening: f64) -> Result<Checked> {
+    let (model, plans) = (&fleet.compiled.model, std::slice::from_ref(plan));
+    let mut surveys = survey(fleet, plans, &Halt::default());
+    let lost = deepen(fleet, plan, &mut surveys);
+    let own = Gauge::new(model, &fleet.scenarios[0], plans, &surveys);
+    let gauge = gauge.map_or_else(|| own.clone().lenient(), |gauge| gauge.with_resolution_of(&own));
+    let accuracy = Accuracy::for_check(model, &surveys, tightening);
+    let mut checked = check_with(fleet, plan, (surveys, gauge), &accuracy, true)?;
+    for state in lost.into_iter().map(|state| &model.states[state].name) {
+        checked.warnings.push(format!(
+            "`{state}` sinks further than can be followed and then grows again, so its later values are not to be \
+             trusted; make its logarithm the state"
+        ));
+        checked.feasible &= !checked.constraints.values().any(|constraint| constraint.barrier.is_enforced());
+    }
+    Ok(checked)
 }
 
 pub fn check_with(
     fleet: &mut Fleet,
     plan: &Plan,
-    surveys: Vec<Survey>,
+    scales: (Vec<Survey>, Gauge),
     accuracy: &Accuracy,
     twice: bool,
 ) -> Result<Checked> {
-    let (compiled, model) = (fleet.compiled, &fleet.compiled.model);
     let flights = record(fleet, plan, accuracy, twice)?;
+    Ok(judge_flights(fleet, plan, flights, scales, twice))
+}
+
+/// For a plan that there was no time to check: what the search found, with nothing called feasible.
+pub fn unchecked(fleet: &Fleet, plan: &Plan, rows: &[f64], judge: Judge) -> Checked {
+    let model = &fleet.compiled.model;
+    let flight = |results: &[f64]| {
+        let mut results = results.to_vec();
+        results[Model::COST] += judge.cost_set_aside(&results);
+        let recording = Recording::blank(model, results[Model::FINAL_TIME]);
+        Flight { results, recording, steps: 0.0, second: None }
+    };
+    let flights = rows.chunks_exact(fleet.compiled.shape.width).map(flight).collect();
+    let mut checked = judge_flights(fleet, plan, flights, (Vec::new(), judge.gauge.clone()), false);
+    checked.feasible = false;
+    checked.warnings.push(
+        "the run was stopped before the final check could finish, so this plan is not confirmed, and its figures are the \
+         search's own; check it with `simulate --plan`, or go on with --warm-start"
+            .into(),
+    );
+    checked
+}
+
+fn judge_flights(
+    fleet: &Fleet,
+    plan: &Plan,
+    flights: Vec<Flight>,
+    (surveys, gauge): (Vec<Survey>, Gauge),
+    twice: bool,
+) -> Checked {
+    let (compiled, model) = (fleet.compiled, &fleet.compiled.model);
     let (mut constraints, mut warnings) = (IndexMap::<String, ConstraintResult>::new(), Vec::new());
     let mut raise = |name: &str, case: ConstraintResult| match constraints.get_mut(name) {
         Some(worst) => worst.raise(case),
@@ -141,12 +189,13 @@ pub fn check_with(
         for (results, is_second) in
             [(&flight.results, false)].into_iter().chain(flight.second.iter().map(|second| (second, true)))
         {
-            let cases = worst_cases(model, &scenario.name, results, &flight.recording.peaks);
+            let cases = worst_cases(model, (&scenario.name, &gauge), results, &flight.recording.peaks);
             cases
                 .filter(|(_, case)| !(is_second && case.satisfied))
                 .for_each(|(constraint, case)| raise(&constraint.name, case));
             if model.layout.segments > 1 {
-                let ((largest, segment), _) = Judge { compiled, caution: 0.0 }.defects(plan, index, results);
+                let ((largest, segment), _) =
+                    Judge { compiled, gauge: &gauge, caution: 0.0 }.defects(plan, index, results);
                 let time = segment_start(model, segment, plan.start(), results[Model::FINAL_TIME]);
                 let defect = ConstraintResult::new(largest, TOLERANCE, Barrier::Progressive, &scenario.name, time);
                 // It is always tight, and holds nothing back.
@@ -165,15 +214,30 @@ pub fn check_with(
     }
     let unconfirmed = flights.iter().position(|flight| twice && flight.second.is_none());
     if let Some(index) = unconfirmed {
+        let cause = if fleet.halt().reason().is_some() { "had no time to" } else { "could not" };
         warnings.push(format!(
-            "a second integrator could not repeat scenario {}, so the result is not confirmed",
+            "a second integrator {cause} repeat scenario {}, so the result is not confirmed",
             fleet.scenarios[index].name
         ));
+    }
+    for constraint in &model.constraints {
+        let Some(result) = constraints.get_mut(&constraint.name) else { continue };
+        let index = fleet.scenarios.iter().position(|scenario| scenario.name == result.scenario).unwrap_or(0);
+        if !result.satisfied {
+            let (scenario, recording) = ((index, &fleet.scenarios[index]), &flights[index].recording);
+            Scene { model, plan, scenario, recording }.explain(constraint, result);
+        } else if result.residual > constraint.tolerance {
+            warnings.push(format!(
+                "`{}` holds only to within {:.1e}, which is all that the integrator can resolve of so large a quantity; \
+                 divide it by its size, or give it a tolerance",
+                constraint.name, result.residual
+            ));
+        }
     }
     warnings.truncate(5);
     let enforced = || constraints.values().filter(|constraint| constraint.barrier.is_enforced());
     let feasible =
         enforced().all(|constraint| constraint.satisfied) && (unconfirmed.is_none() || enforced().next().is_none());
     let cost = model.total(flights.iter().map(|flight| flight.results[Model::COST]));
-    Ok(Checked { plan: plan.clone(), flights, cost, feasible, constraints, warnings, surveys })
+    Checked { plan: plan.clone(), flights, cost, feasible, constraints, warnings, surveys, gauge }
 }

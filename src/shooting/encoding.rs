@@ -2,6 +2,7 @@
 
 use crate::mads::{Axis, Space};
 use crate::model::{Domain, End, Input, Layout, Levels, Model, Plan, Scenario};
+use crate::problem::InputKind;
 use std::ops::Range;
 
 /// Where the horizon lies, for a controller that moves it.
@@ -11,6 +12,8 @@ pub struct Window {
     pub delay: f64,
     /// Fixed grids keep the file's times, and the intervals that have passed are empty.
     pub keeps_grid: bool,
+    /// The plant has followed the last plan up to the start.
+    pub is_joined: bool,
 }
 
 /// An unknown that is one number of the plan.
@@ -31,6 +34,8 @@ pub struct Encoding<'a> {
     pub values: Vec<Range<usize>>,
     pub shares: Vec<Range<usize>>,
     pub joints: Range<usize>,
+    /// The scales that were found for stretches of the point that have no useful bounds.
+    pub scales: Vec<(Range<usize>, f64)>,
 }
 
 impl<'a> Encoding<'a> {
@@ -59,7 +64,8 @@ impl<'a> Encoding<'a> {
             next += shares[shares.len() - 1].len();
         }
         let joints = next..next + model.layout.size - model.layout.segment_states;
-        let mut encoding = Encoding { model, scenario, window, template, slots, values, shares, joints };
+        let mut encoding =
+            Encoding { model, scenario, window, template, slots, values, shares, joints, scales: Vec::new() };
         let mut template = encoding.template.clone();
         model.compute_end(&mut template, scenario, window.delay);
         model
@@ -95,8 +101,16 @@ impl<'a> Encoding<'a> {
         }
     }
 
+    /// The node at which a rate-limited curve must take up the last plan's, and that limit.
+    /// A jump there would add to the move that follows it.
+    pub fn joined_node(&self, input: &Input, plan: &Plan) -> Option<(usize, f64)> {
+        let most = input.max_change.filter(|_| self.window.is_joined && input.kind != InputKind::Hold)?;
+        let passed = plan.0[input.times.clone()].partition_point(|&time| time <= plan.start()).saturating_sub(1);
+        (input.nodes.len() > 1).then_some((if self.keeps_grid_of(input) { passed } else { 0 }, most))
+    }
+
     fn keeps_grid_of(&self, input: &Input) -> bool {
-        self.window.keeps_grid && !input.free_switching && input.kind != crate::problem::InputKind::Polynomial
+        self.window.keeps_grid && !input.free_switching && input.kind != InputKind::Polynomial
     }
 
     /// `joint_sizes` gives each state's scale, for multiple shooting.
@@ -114,11 +128,28 @@ impl<'a> Encoding<'a> {
             false => axis(slot),
         };
         let mut axes: Vec<Axis> = self.slots.iter().map(whole).collect();
+        for (stretch, scale) in &self.scales {
+            axes[stretch.clone()]
+                .iter_mut()
+                .filter(|axis| axis.is_open())
+                .for_each(|axis| *axis = axis.rescaled(*scale));
+        }
         for (input, values) in self.model.inputs.iter().zip(&self.values).filter(|(input, _)| self.keeps_grid_of(input))
         {
             let times = &self.template.0[input.times.clone()];
             let passed = times.partition_point(|&time| time <= self.template.start()).saturating_sub(1);
             (values.start..values.start + passed).for_each(|i| axes[i].pin(start[i]));
+        }
+        for (input, values) in self.model.inputs.iter().zip(&self.values) {
+            let Some((node, most)) = self.joined_node(input, &self.template) else { continue };
+            let (first, times) = (values.start + node, &self.template.0[input.times.clone()]);
+            axes[first].pin(start[first]);
+            // What is left of an interval allows only its share of a move.
+            if self.keeps_grid_of(input) && node + 2 <= times.len() {
+                let whole = (times[times.len() - 1] - self.model.start) / input.intervals() as f64;
+                let reach = most * (times[node + 1] - times[node]) / whole;
+                axes[first + 1].narrow(start[first] - reach, start[first] + reach);
+            }
         }
         axes.resize(self.joints.start, Axis::new(0.0, 1.0, 0.5, false));
         let joint =

@@ -63,6 +63,15 @@ impl<'a> Fleet<'a> {
         (0..count).map(|_| Fleet::new(self.compiled, self.scenarios, 1, None))
     }
 
+    /// Makes `simulator` stop on this halt. `run` has one of its own.
+    pub fn obey(&mut self, halt: Halt) {
+        self.simulators[0].halt = halt;
+    }
+
+    pub fn halt(&self) -> &Halt {
+        &self.simulators[0].halt
+    }
+
     pub fn simulator(&mut self) -> &mut Simulator<'a> {
         &mut self.simulators[0]
     }
@@ -116,21 +125,26 @@ impl<'a> Fleet<'a> {
         let queue = jobs.chunks(LANES).zip(results.chunks_mut(LANES * width)).zip(endings.chunks_mut(LANES));
         let queue = Mutex::new((queue, 0.0));
         let drain = |simulator: &mut Simulator| {
-            let mut steps = 0.0;
+            let (mut steps, own) = (0.0, std::mem::replace(&mut simulator.halt, halt.clone()));
             loop {
                 let mut shared = queue.lock().unwrap_or_else(PoisonError::into_inner);
                 shared.1 += steps;
-                let Some(((jobs, results), endings)) = shared.0.next() else { return };
+                let Some(((jobs, results), endings)) = shared.0.next() else { break };
                 drop(shared);
                 if halt.reason().is_some() {
-                    return;
+                    break;
                 }
                 simulator.run(jobs, accuracy, results);
                 for (lane, ending) in endings.iter_mut().enumerate() {
-                    *ending = simulator.failure(lane).cloned().map_or(Ending::Completed, Ending::Failed);
+                    *ending = match simulator.failure(lane) {
+                        None => Ending::Completed,
+                        Some(failure) if failure.cause == Cause::Halted => Ending::Skipped,
+                        Some(failure) => Ending::Failed(failure.clone()),
+                    };
                 }
                 steps = simulator.effort();
             }
+            simulator.halt = own;
         };
         helpers::share(&mut self.simulators[..threads], self.threads, drain);
         // Whole numbers, so the sum is the same in any order.

@@ -1,8 +1,9 @@
 //! From a plan's results to its cost, its violation, and the worst case of each constraint.
 
+use super::gauge::Gauge;
 use crate::mads::Evaluation;
 use crate::model::{Constraint, Model, Plan, TOLERANCE};
-use crate::problem::Barrier;
+use crate::problem::{Barrier, Combination};
 use crate::sim::Compiled;
 use crate::solution::ConstraintResult;
 
@@ -12,6 +13,7 @@ const ACTIVE_MARGIN: f64 = 1e-5;
 #[derive(Clone, Copy)]
 pub struct Judge<'a> {
     pub compiled: &'a Compiled,
+    pub gauge: &'a Gauge,
     /// A further margin inside every inequality, after a check has failed.
     pub caution: f64,
 }
@@ -64,7 +66,8 @@ impl Judge<'_> {
         for (scenario, results) in rows.chunks_exact(shape.width).enumerate() {
             for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
                 let excess = |part: &crate::model::Part| {
-                    part.violation(results[part.residual]) - self.threshold(constraint.tolerance, part.is_equality)
+                    part.violation(results[part.residual]) * self.gauge.gain(part)
+                        - self.threshold(constraint.tolerance, part.is_equality)
                 };
                 let (excess, amount) =
                     (constraint.parts.iter().map(excess).fold(f64::MIN, f64::max), results[constraint.amount]);
@@ -85,13 +88,22 @@ impl Judge<'_> {
         } else {
             0.0
         };
-        let cost = model.total(rows.chunks_exact(shape.width).map(|results| results[Model::COST]));
+        let cost =
+            model.total(rows.chunks_exact(shape.width).map(|results| results[Model::COST])) - self.gauge.cost_origin;
         // Each segment's cost is a row of its own, so that the cost row depends on the last segment alone.
         for results in rows.chunks_exact_mut(shape.width) {
-            results[Model::COST] -=
-                (0..model.layout.segments - 1).map(|segment| results[shape.segment_cost(segment)]).sum::<f64>();
+            results[Model::COST] -= self.cost_set_aside(results);
         }
+        rows.push((boundary * boundary + paths).sqrt());
         Evaluation { cost, violation, extreme, rows, simulated: true }
+    }
+
+    /// What `evaluate` takes out of a scenario's cost row.
+    pub fn cost_set_aside(&self, results: &[f64]) -> f64 {
+        let (model, shape) = (&self.compiled.model, &self.compiled.shape);
+        let shares = if model.combination == Combination::Sum { model.layout.scenarios as f64 } else { 1.0 };
+        (0..model.layout.segments - 1).map(|segment| results[shape.segment_cost(segment)]).sum::<f64>()
+            + self.gauge.cost_origin / shares
     }
 }
 
@@ -107,12 +119,13 @@ impl ConstraintResult {
             margin,
             active: satisfied && margin < ACTIVE_MARGIN,
             barrier,
+            ..ConstraintResult::default()
         }
     }
 
     /// Keeps the worse of two cases.
     pub(crate) fn raise(&mut self, other: ConstraintResult) {
-        if other.residual - other.margin > self.residual - self.margin {
+        if (!other.satisfied, other.residual - other.margin) > (!self.satisfied, self.residual - self.margin) {
             *self = other;
         }
     }
@@ -121,7 +134,7 @@ impl ConstraintResult {
 /// Each constraint's worst case in one simulation, given the peaks and their times.
 pub fn worst_cases<'a>(
     model: &'a Model,
-    scenario: &'a str,
+    (scenario, gauge): (&'a str, &'a Gauge),
     results: &'a [f64],
     peaks: &'a [(f64, f64)],
 ) -> impl Iterator<Item = (&'a Constraint, ConstraintResult)> {
@@ -130,7 +143,7 @@ pub fn worst_cases<'a>(
             let time = part.watch.map_or(results[Model::FINAL_TIME], |watch| peaks[watch].1);
             ConstraintResult::new(
                 part.violation(results[part.residual]),
-                constraint.tolerance,
+                constraint.tolerance / gauge.gain(part),
                 constraint.barrier,
                 scenario,
                 time,

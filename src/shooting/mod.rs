@@ -1,11 +1,15 @@
 //! The paper's Algorithm 2: from a point to a plan, through simulation, to the cost F and the violation H.
 
 mod check;
+mod depth;
 mod describe;
 mod encoding;
+mod explain;
 mod fleet;
+mod gauge;
 mod helpers;
 mod judge;
+mod reach;
 mod rearrange;
 mod scaling;
 mod screen;
@@ -17,8 +21,10 @@ mod transcription;
 pub use check::{Checked, check, check_with};
 pub use describe::{columns, trajectory_rows};
 pub use encoding::{Encoding, Window};
+pub use explain::Scene;
 pub use fleet::{Fleet, Sampler};
+pub use gauge::Gauge;
 pub use judge::{Judge, worst_cases};
 pub use scaling::survey;
-pub use solve::{Search, guess, settings, simulate, solve};
+pub use solve::{Scales, Search, guess, settings, simulate, solve};
 pub use stored::{replay, resample, warm_start};

@@ -5,10 +5,11 @@ use super::{Encoding, Fleet};
 use crate::expr::LANES;
 use crate::mads::{Halt, Random};
 use crate::model::{Model, Plan};
-use crate::sim::{Accuracy, Cause, Survey};
+use crate::sim::{Accuracy, Cause, Failure, NOISE_LEVEL, Survey};
 
 /// A random plan that needs more steps than this is left out of the survey.
 const PATIENCE: f64 = 2_000.0;
+const CLOSER_LOOKS: usize = 4;
 /// Past this growth of errors over the horizon, a simulated guess is no guide to the segments' states.
 const UNSTABLE: f64 = 1e3;
 
@@ -23,22 +24,30 @@ pub fn survey(fleet: &mut Fleet, plans: &[Plan], halt: &Halt) -> Vec<Survey> {
     jobs.retain(|job| samples.is_empty() || job.samples.is_some());
     let mut results = vec![0.0; jobs.len() * fleet.compiled.shape.width];
     let (accuracy, intervals) = (Accuracy::for_survey(model), fleet.compiled.shape.intervals as f64);
+    let (patient, mut accuracy) = (accuracy.most_steps, accuracy);
+    let mut surveys = Vec::new();
     if jobs.len() > own {
-        let simulator = fleet.simulator();
-        let surveys = simulator.survey(
-            &jobs,
-            &Accuracy { most_steps: PATIENCE + 10.0 * intervals, ..accuracy.clone() },
-            &mut results,
-        );
-        if !simulator
-            .failure(0)
-            .is_some_and(|failure| matches!(failure.cause, Cause::TooManySteps(_) | Cause::Endless(_)))
-        {
-            return surveys;
+        accuracy.most_steps = PATIENCE + 10.0 * intervals;
+        surveys = fleet.simulator().survey(&jobs, &accuracy, &mut results);
+        let needs_more = |failure: &Failure| matches!(failure.cause, Cause::TooManySteps(_) | Cause::Endless(_));
+        if fleet.simulator().failure(0).is_some_and(needs_more) {
+            jobs.truncate(own);
         }
-        jobs.truncate(own);
     }
-    if jobs.is_empty() { Vec::new() } else { fleet.simulator().survey(&jobs, &accuracy, &mut results) }
+    if (1..=own).contains(&jobs.len()) {
+        accuracy.most_steps = patient;
+        surveys = fleet.simulator().survey(&jobs, &accuracy, &mut results);
+    }
+    // The first look at a state with an offset was too loose to show its range.
+    for _ in 0..CLOSER_LOOKS {
+        let Some(closer) = accuracy.for_closer_survey(model, &surveys) else { break };
+        let found = fleet.simulator().survey(&jobs, &closer, &mut results);
+        if found.is_empty() {
+            break;
+        }
+        (accuracy, surveys) = (closer, found);
+    }
+    surveys
 }
 
 /// The start, and random plans around it, since a guess of zero often leaves the states at zero.
@@ -60,7 +69,7 @@ pub fn sample_plans(encoding: &Encoding, start: &[f64]) -> Vec<Plan> {
 pub fn state_sizes(model: &Model, surveys: &[Survey]) -> Vec<f64> {
     let size = |state: usize| {
         let mut sizes: Vec<f64> =
-            surveys.iter().map(|survey| survey.largest[state]).filter(|&size| size > 1e-13).collect();
+            surveys.iter().map(|survey| survey.extents[state].largest()).filter(|&size| size > NOISE_LEVEL).collect();
         sizes.sort_by(f64::total_cmp);
         sizes.get(sizes.len() / 2).copied().unwrap_or(1.0)
     };
@@ -115,7 +124,7 @@ pub fn fill_joints(fleet: &mut Fleet, plan: &mut Plan) {
     let surveys = survey(fleet, std::slice::from_ref(plan), &Halt::default());
     let is_stable = error_growth(fleet, plan, &surveys) < UNSTABLE;
     let (results, endings) =
-        fleet.run(std::slice::from_ref(plan), &Accuracy::for_search(model, &surveys, 1.0), &Halt::default());
+        fleet.run(std::slice::from_ref(plan), &Accuracy::for_search(model, &surveys, 1.0), &fleet.halt().clone());
     for (scenario, results) in results.chunks_exact(shape.width).enumerate() {
         let start = initial_state(fleet, plan, scenario);
         for segment in 1..model.layout.segments {

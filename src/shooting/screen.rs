@@ -34,12 +34,13 @@ impl<'a> Screen<'a> {
         let mut tests = Vec::new();
         for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
             for (part, (row, residual)) in constraint.parts.iter().filter_map(|part| Some((part, part.screen?))) {
-                let aim = if part.is_equality { 0.0 } else { judge.aim(constraint.tolerance) };
+                let gain = judge.gauge.gain(part);
+                let aim = if part.is_equality { 0.0 } else { judge.aim(constraint.tolerance) / gain };
                 tests.push(Test {
                     part,
                     row,
                     residual,
-                    threshold: judge.threshold(constraint.tolerance, part.is_equality),
+                    threshold: judge.threshold(constraint.tolerance, part.is_equality) / gain,
                     aim,
                 });
             }

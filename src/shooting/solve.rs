@@ -1,6 +1,9 @@
 //! Searches, checks the answer, and tightens and polishes it until the check agrees.
 
-use super::check::explain;
+use super::check::{explain, unchecked};
+use super::depth::deepen;
+use super::gauge::Gauge;
+use super::reach::find_scales;
 use super::scaling::{error_growth, fill_joints, sample_plans, state_sizes};
 use super::screen::Screen;
 use super::structure::structure;
@@ -12,13 +15,28 @@ use crate::model::{Model, Plan};
 use crate::problem::{PollName, SearchName, limits};
 use crate::sim::{Accuracy, Survey};
 use crate::solution::Solution;
-use std::time::Instant;
+use std::ops::Range;
+use std::time::{Duration, Instant};
 
 /// An unknown this many times its scale from the guess has probably not stopped at an optimum.
 const RUNAWAY: f64 = 1e9;
 const MOST_POLISHES: usize = 3;
 /// Past this growth of errors, the last digits of the unknowns decide where the trajectory ends.
 const HOPELESS: f64 = 1e7;
+
+/// After a halt, what must come before the first simulation may go on for this long, and the final check for this long.
+const GRACE_FOR_SCALES: Duration = Duration::from_millis(200);
+const GRACE_FOR_THE_CHECK: Duration = Duration::from_millis(750);
+/// The final check takes about this many times as long as the survey. A slow one has time kept for it.
+const CHECK_IN_SURVEYS: u32 = 40;
+
+/// What is known of a model's scales.
+#[derive(Clone, Debug)]
+pub struct Scales {
+    pub surveys: Vec<Survey>,
+    pub gauge: Gauge,
+    unknowns: Vec<(Range<usize>, f64)>,
+}
 
 pub fn settings(model: &Model) -> Settings {
     let (solver, defaults) = (&model.solver, Settings::default());
@@ -53,7 +71,7 @@ pub fn settings(model: &Model) -> Settings {
 }
 
 /// Checks a plan, given the scales and how much the tolerances have been tightened.
-type Check = dyn Fn(&mut Fleet, &Plan, &[Survey], f64) -> Result<Checked>;
+type Check = dyn Fn(&mut Fleet, &Plan, &Scales, f64) -> Result<Checked>;
 
 /// One search from a plan, with its polishing.
 pub struct Search<'a> {
@@ -61,7 +79,7 @@ pub struct Search<'a> {
     pub settings: Settings,
     pub memory: Memory,
     /// The scales from an earlier search of the same model. With none, the start is surveyed.
-    pub surveys: Vec<Survey>,
+    pub scales: Option<Scales>,
     pub halt: &'a Halt,
     pub check: &'a Check,
     pub observer: &'a mut dyn FnMut(&Progress),
@@ -76,49 +94,71 @@ pub struct Found {
     pub history: Vec<Iteration>,
     pub seconds: f64,
     pub memory: Memory,
-    pub surveys: Vec<Survey>,
+    pub scales: Scales,
+}
+
+fn is_deep(surveys: &[Survey]) -> bool {
+    surveys.iter().flat_map(|survey| &survey.extents).any(|extent| extent.depth < 1.0)
+}
+
+fn least_gain(gauge: &Gauge) -> f64 {
+    Settings::default().least_gain * if gauge.cost_spread > 0.0 { gauge.cost_spread.min(1.0) } else { 1.0 }
 }
 
 impl Search<'_> {
     pub fn run(mut self, fleet: &mut Fleet, mut plan: Plan) -> Found {
         let (model, mut began) = (&fleet.compiled.model, Instant::now());
+        fleet.obey(self.halt.with_grace(GRACE_FOR_SCALES));
         fill_joints(fleet, &mut plan);
-        let encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), self.window);
-        let mut point = encoding.encode(&plan);
-        if self.surveys.is_empty() {
-            self.surveys = survey(fleet, &sample_plans(&encoding, &point), self.halt);
-        }
-        let (progress, history, memory, surveys) = Default::default();
-        let mut found = Found {
-            checked: Err(Error::simulation("")),
-            stop: Stop::Converged,
-            progress,
-            iterations: 0,
-            history,
-            seconds: 0.0,
-            memory,
-            surveys,
-        };
+        let mut encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), self.window);
+        let (mut point, mut halt) = (encoding.encode(&plan), self.halt.clone());
+        let scales = self.scales.take().unwrap_or_else(|| {
+            encoding.scales = find_scales(fleet, &encoding, &point);
+            let (plans, surveying) = (sample_plans(&encoding, &point), Instant::now());
+            let mut surveys = survey(fleet, &plans, self.halt);
+            if model.external.is_none() {
+                halt = halt.leaving((surveying.elapsed() * CHECK_IN_SURVEYS).saturating_sub(GRACE_FOR_THE_CHECK / 2));
+            }
+            deepen(fleet, &plans[0], &mut surveys);
+            let gauge = Gauge::new(model, &fleet.scenarios[0], &plans, &surveys);
+            Scales { surveys, gauge, unknowns: encoding.scales.clone() }
+        });
+        encoding.scales.clone_from(&scales.unknowns);
+        fleet.obey(self.halt.with_grace(GRACE_FOR_THE_CHECK));
+        let (progress, history, memory) = Default::default();
+        let checked = Err(Error::simulation(""));
+        let mut found =
+            Found { checked, stop: Stop::Converged, progress, iterations: 0, history, seconds: 0.0, memory, scales };
         let (mut tightening, mut caution) = (1.0, 0.0);
         for round in 0..=MOST_POLISHES {
-            let best = self.descend(fleet, &encoding, &point, (tightening, caution), &mut found);
+            let best = self.descend(fleet, &encoding, &point, (tightening, caution, &halt), &mut found);
             found.seconds += began.elapsed().as_secs_f64();
             let (best_point, best) = match best {
                 Ok(best) => best,
                 Err(_) if round > 0 => break,
                 Err(error) => return Found { checked: Err(error), ..found },
             };
-            let checked = (self.check)(fleet, &encoding.decode(&best_point), &self.surveys, tightening);
+            let plan = encoding.decode(&best_point);
+            let mut checked = (self.check)(fleet, &plan, &found.scales, tightening);
+            if let Some(stop) = fleet.halt().reason().filter(|_| checked.is_err() && !best.rows.is_empty()) {
+                let judge = Judge { compiled: fleet.compiled, gauge: &found.scales.gauge, caution };
+                (checked, found.stop) = (Ok(unchecked(fleet, &plan, &best.rows, judge)), stop);
+            }
+            let is_deeper =
+                checked.as_ref().is_ok_and(|checked| is_deep(&checked.surveys) && !is_deep(&found.scales.surveys));
             let is_confirmed = checked.as_ref().is_ok_and(|checked| {
+                let gauge = &found.scales.gauge;
                 let misses_target =
                     found.stop == Stop::Target && self.settings.target.is_some_and(|target| checked.cost > target);
                 let is_mistaken = round == 0
                     && !self.settings.is_real_time
-                    && (checked.cost - best.cost).abs() > 1e-5 * checked.cost.abs() + 1e-9;
-                !best.is_feasible() || (checked.feasible && !misses_target && !is_mistaken)
+                    && (checked.cost - best.cost).abs()
+                        > 1e-5 * (checked.cost - gauge.cost_origin).abs() + least_gain(gauge);
+                !is_deeper && (!best.is_feasible() || (checked.feasible && !misses_target && !is_mistaken))
             });
             if let Ok(checked) = &checked {
-                self.surveys.clone_from(&checked.surveys);
+                found.scales.surveys.clone_from(&checked.surveys);
+                found.scales.gauge.clone_from(&checked.gauge);
                 let broken = checked
                     .constraints
                     .values()
@@ -130,7 +170,10 @@ impl Search<'_> {
                 };
             }
             let is_worse = |old: &Checked| {
-                checked.as_ref().map_or(true, |new| old.feasible && !(new.feasible && new.cost <= old.cost))
+                checked.as_ref().map_or(true, |new| {
+                    (old.feasible && !(new.feasible && new.cost <= old.cost))
+                        || new.surveys.is_empty() && !old.surveys.is_empty()
+                })
             };
             if !found.checked.as_ref().is_ok_and(is_worse) {
                 found.checked = checked;
@@ -145,7 +188,7 @@ impl Search<'_> {
             (self.settings.restarts, self.memory) = (Some(0), found.memory.clone());
             self.memory.frame = Some(1e-3f64.max(self.settings.min_frame));
         }
-        Found { surveys: self.surveys, ..found }
+        found
     }
 
     /// One run of MADS, added to `found`.
@@ -154,14 +197,16 @@ impl Search<'_> {
         fleet: &mut Fleet,
         encoding: &Encoding,
         start: &[f64],
-        (tightening, caution): (f64, f64),
+        (tightening, caution, halt): (f64, f64, &Halt),
         found: &mut Found,
     ) -> Result<(Vec<f64>, mads::Evaluation)> {
         let (compiled, scenarios, before) = (fleet.compiled, fleet.scenarios, found.progress);
-        let (judge, sizes) = (Judge { compiled, caution }, state_sizes(&compiled.model, &self.surveys));
+        let Scales { surveys, gauge, .. } = &found.scales;
+        let (judge, sizes, origin) =
+            (Judge { compiled, gauge, caution }, state_sizes(&compiled.model, surveys), gauge.cost_origin);
         let space = encoding.space(start, &sizes);
         let mut blackbox = Transcription {
-            accuracy: Accuracy::for_search(&compiled.model, &self.surveys, tightening),
+            accuracy: Accuracy::for_search(&compiled.model, surveys, tightening),
             structure: structure(judge, scenarios, encoding, &sizes),
             screen: Screen::new(encoding, &space, scenarios, judge),
             fleet: &mut *fleet,
@@ -170,26 +215,32 @@ impl Search<'_> {
             judge,
             first_failure: None,
         };
-        let settings =
-            Settings { max_simulations: self.settings.max_simulations - before.simulations, ..self.settings.clone() };
+        let settings = Settings {
+            max_simulations: self.settings.max_simulations - before.simulations,
+            target: self.settings.target.map(|target| target - origin),
+            least_gain: least_gain(gauge),
+            ..self.settings.clone()
+        };
         let total = |now: &Progress| Progress {
             simulations: before.simulations + now.simulations,
             failed: before.failed + now.failed,
-            best: now.best,
+            best: now.best.map(|(cost, is_feasible)| (cost + origin, is_feasible)),
         };
         let memory = std::mem::take(&mut self.memory);
-        let report = mads::run(&mut blackbox, (&space, start), &settings, memory, self.halt, &mut |now| {
-            (self.observer)(&total(now))
-        });
+        let report =
+            mads::run(&mut blackbox, (&space, start), &settings, memory, halt, &mut |now| (self.observer)(&total(now)));
         let continued = |row: Iteration| Iteration {
             number: found.iterations + row.number,
             simulations: before.simulations + row.simulations,
+            feasible_cost: row.feasible_cost.map(|cost| cost + origin),
+            infeasible: row.infeasible.map(|(cost, violation)| (cost + origin, violation)),
             ..row
         };
         found.history.extend(report.history.into_iter().map(continued));
         (found.stop, found.progress, found.memory) = (report.stop, total(&report.progress), report.memory);
         found.iterations += report.iterations;
-        report.best.ok_or_else(|| match &blackbox.first_failure {
+        let best = report.best.map(|(point, best)| (point, mads::Evaluation { cost: best.cost + origin, ..best }));
+        best.ok_or_else(|| match &blackbox.first_failure {
             Some((scenario, failure)) => Error::simulation(format!(
                 "none of the {} points tried could be simulated; at the first, {}",
                 report.progress.simulations,
@@ -218,20 +269,22 @@ pub fn solve(
     with_rows: bool,
 ) -> Result<Solution> {
     let model = &fleet.compiled.model;
-    let encoding = Encoding::new(model, &fleet.scenarios[0], start.clone(), Window::default());
-    let (unknowns, space) = (encoding.size(), encoding.space(&encoding.encode(&start), &vec![1.0; model.states.len()]));
+    let mut encoding = Encoding::new(model, &fleet.scenarios[0], start.clone(), Window::default());
+    let (unknowns, first) = (encoding.size(), encoding.encode(&start));
     if unknowns.saturating_mul(fleet.width()) > limits::DIFFERENCES {
         let (results, limit) = (fleet.width(), limits::DIFFERENCES);
         return Err(Error::invalid(format!(
             "{unknowns} unknowns times {results} results per simulation is past the limit of {limit}; use fewer scenarios or intervals"
         )));
     }
-    let check = &|fleet: &mut Fleet, plan: &Plan, _: &[Survey], tightening: f64| check(fleet, plan, tightening);
+    let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
+        check(fleet, plan, Some(&scales.gauge), tightening)
+    };
     let search = Search {
         window: Window::default(),
         settings: settings(model),
         memory: Memory::default(),
-        surveys: Vec::new(),
+        scales: None,
         halt,
         check,
         observer,
@@ -243,6 +296,8 @@ pub fn solve(
         (found.stop, found.progress.simulations, found.progress.failed);
     (solution.iterations, solution.seconds, solution.details.history) =
         (found.iterations, found.seconds, found.history);
+    encoding.scales = found.scales.unknowns;
+    let space = encoding.space(&first, &vec![1.0; model.states.len()]);
     if space.to_scaled(&encoding.encode(&checked.plan))[..encoding.joints.start].iter().any(|z| z.abs() > RUNAWAY) {
         solution
             .warnings
@@ -264,6 +319,6 @@ pub fn solve(
 
 pub fn simulate(fleet: &mut Fleet, plan: &Plan, with_rows: bool) -> Result<Solution> {
     let began = Instant::now();
-    let solution = check(fleet, plan, 1.0)?.describe(&fleet.compiled.model, fleet.scenarios, with_rows);
+    let solution = check(fleet, plan, None, 1.0)?.describe(&fleet.compiled.model, fleet.scenarios, with_rows);
     Ok(Solution { seconds: began.elapsed().as_secs_f64(), ..solution })
 }

@@ -60,20 +60,25 @@ impl Rows<'_> {
         for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
             let aim = judge.aim(constraint.tolerance);
             for part in &constraint.parts {
+                let gain = judge.gauge.gain(part);
                 let side = |sign: f64| Composite {
-                    total: vec![(self.first + part.row, sign)],
-                    kinks: self.kinks(&part.kinks),
+                    total: vec![(self.first + part.row, sign * gain)],
+                    kinks: self
+                        .kinks(&part.kinks)
+                        .into_iter()
+                        .map(|kink| mads::Kink { weight: gain * kink.weight, ..kink })
+                        .collect(),
                 };
                 match part.watch {
                     Some(watch) => {
-                        let kinks = vec![mads::Kink { weight: 1.0, rows: self.windows(watch) }];
+                        let kinks = vec![mads::Kink { weight: gain, rows: self.windows(watch) }];
                         conditions.push(Condition::AtMost(Composite { total: Vec::new(), kinks }, aim));
                     }
                     None if !part.is_equality => conditions.push(Condition::AtMost(side(1.0), aim)),
                     None if aim > TOLERANCE => {
                         conditions.extend([1.0, -1.0].map(|sign| Condition::AtMost(side(sign), aim)))
                     }
-                    None => conditions.push(Condition::Zero(self.first + part.row, 1.0)),
+                    None => conditions.push(Condition::Zero(self.first + part.row, gain)),
                 }
             }
         }
@@ -109,12 +114,15 @@ pub fn structure(judge: Judge, scenarios: &[Scenario], encoding: &Encoding, stat
         costs = vec![Composite { total, kinks }];
     }
     let is_expensive = model.external.is_some();
+    let sparsity = sparsity(compiled, encoding);
     Structure {
         costs,
         conditions,
         sequences: encoding.values.iter().filter(|values| !values.is_empty()).cloned().collect(),
         dependent: encoding.joints.clone(),
-        sparsity: sparsity(compiled, encoding),
+        violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
+        rounding: judge.gauge.rounding,
+        sparsity,
         may_jump: model.may_jump,
         batch: if is_expensive { 1 } else { (LANES / scenarios.len()).max(1) },
         is_expensive,

@@ -10,6 +10,13 @@ use std::borrow::BorrowMut;
 /// The most results, in numbers, that are held at once.
 const PORTION: usize = 1 << 20;
 
+/// A copy with room for the row that the judge adds.
+fn with_room(rows: &[f64]) -> Vec<f64> {
+    let mut copy = Vec::with_capacity(rows.len() + 1);
+    copy.extend_from_slice(rows);
+    copy
+}
+
 /// `F` is a fleet, or a borrowed one.
 pub struct Transcription<'a, 'f, F> {
     pub fleet: F,
@@ -55,7 +62,7 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
                 positions.into_iter().zip(&plans).zip(results.chunks_exact(width)).zip(endings.chunks_exact(scenarios))
             {
                 match endings.iter().enumerate().find(|(_, ending)| !matches!(ending, Ending::Completed)) {
-                    None => evaluations[at] = self.judge.evaluate(plan, rows.to_vec()),
+                    None => evaluations[at] = self.judge.evaluate(plan, with_room(rows)),
                     Some((scenario, Ending::Failed(failure))) => {
                         self.first_failure.get_or_insert_with(|| (scenario, failure.clone()));
                         evaluations[at].simulated = true;

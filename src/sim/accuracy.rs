@@ -6,7 +6,13 @@ use crate::problem::{Method, limits};
 const DEFAULT_RTOL: f64 = 1e-7;
 /// The absolute tolerance of a state that stayed at zero, or at rounding noise, in the survey.
 const FINEST_ATOL: f64 = 1e-15;
-const NOISE_LEVEL: f64 = 1e-13;
+pub const NOISE_LEVEL: f64 = 1e-13;
+/// The furthest below its usual absolute tolerance that a state is followed, which leaves room for arithmetic.
+pub const DEEPEST: f64 = 1e-200;
+/// A state that covers less than this share of its size has an offset, and errors count against ten times its range.
+const OFFSET: (f64, f64) = (1e-3, 10.0);
+/// No tolerance can be below this share of an offset.
+const ROUNDING: f64 = 4.0 * f64::EPSILON;
 
 #[derive(Clone, Debug)]
 pub struct Accuracy {
@@ -14,21 +20,54 @@ pub struct Accuracy {
     pub rtol: f64,
     /// One per component. Infinity leaves a component out of the error control.
     pub atol: Vec<f64>,
+    /// One per component: the largest size that `rtol` applies to, and the size that it usually reaches.
+    pub cap: Vec<f64>,
+    pub typical: Vec<f64>,
     /// The longest step, and the fewest steps in a horizon.
     pub max_step: f64,
     pub fewest_steps: f64,
     pub most_steps: f64,
 }
 
+/// The values that one component took.
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    pub initial: f64,
+    pub last: f64,
+    pub low: f64,
+    pub high: f64,
+    /// The least size that it started at or sank to, other than 0.
+    pub valley: f64,
+    /// Below 1 if it has been found to matter that far below its usual absolute tolerance.
+    pub depth: f64,
+}
+
+impl Extent {
+    pub fn at(value: f64) -> Extent {
+        Extent { initial: value, last: value, low: value, high: value, valley: f64::INFINITY, depth: 1.0 }
+    }
+
+    pub fn largest(&self) -> f64 {
+        self.high.max(-self.low)
+    }
+}
+
+/// The least and the most that a component was in any survey.
+pub fn range_of(surveys: &[Survey], component: usize) -> Option<(f64, f64)> {
+    let ranges = surveys.iter().map(|survey| (survey.extents[component].low, survey.extents[component].high));
+    ranges.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+}
+
 /// What one simulation showed about sizes.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    /// Each component's size at the start, and its largest.
-    pub initial: Vec<f64>,
-    pub largest: Vec<f64>,
+    /// One per component.
+    pub extents: Vec<Extent>,
     pub steps: f64,
     /// How long it lasted.
     pub span: f64,
+    /// What was read at its end.
+    pub readings: Vec<f64>,
 }
 
 impl Accuracy {
@@ -44,10 +83,21 @@ impl Accuracy {
                 .iter()
                 .map(|component| if component.controlled { atol } else { f64::INFINITY })
                 .collect(),
+            cap: vec![f64::INFINITY; model.components.len()],
+            typical: vec![0.0; model.components.len()],
             max_step,
             fewest_steps: 8.0,
             most_steps: 1e6 + 2.0 * model.longest_span() / max_step,
         }
+    }
+
+    /// For a second look, with what the first has shown of offsets. `None` if that changes little.
+    pub fn for_closer_survey(&self, model: &Model, surveys: &[Survey]) -> Option<Accuracy> {
+        let found = Accuracy::scaled(model, surveys, self.rtol, 1.0);
+        let is_closer = found.cap.iter().zip(&self.cap).any(|(new, old)| *new < old / OFFSET.1);
+        let atol =
+            (0..self.atol.len()).map(|i| self.atol[i].max(if found.cap[i].is_finite() { found.atol[i] } else { 0.0 }));
+        is_closer.then(|| Accuracy { atol: atol.collect(), cap: found.cap.clone(), ..self.clone() })
     }
 
     /// For the search. `tightening` divides the tolerances, after an answer has failed its check.
@@ -75,7 +125,7 @@ impl Accuracy {
             (model.integrator.rtol.unwrap_or(DEFAULT_RTOL).min(DEFAULT_RTOL) / 1000.0 / tightening.sqrt()).max(1e-13);
         let mut accuracy = Accuracy::scaled(model, surveys, rtol, 1e-3);
         for (i, atol) in accuracy.atol.iter_mut().enumerate() {
-            let largest = surveys.iter().map(|survey| survey.largest[i]).fold(0.0, f64::max);
+            let largest = surveys.iter().map(|survey| survey.extents[i].largest()).fold(0.0, f64::max);
             *atol = match model.integrator.atol {
                 _ if !model.components[i].controlled => (1e-8 * largest).max(1e-11 * model.longest_span()),
                 Some(given) if surveys.is_empty() || largest < NOISE_LEVEL => given,
@@ -94,16 +144,27 @@ impl Accuracy {
     /// Errors count relative to a component's current size, down to `floor` times its typical largest.
     fn scaled(model: &Model, surveys: &[Survey], rtol: f64, floor: f64) -> Accuracy {
         let mut accuracy = Accuracy { rtol, ..Accuracy::for_survey(model) };
-        for (i, atol) in accuracy.atol.iter_mut().enumerate().filter(|(_, atol)| atol.is_finite()) {
+        for i in (0..model.components.len()).filter(|&i| model.components[i].controlled) {
+            let extents = || surveys.iter().map(|survey| survey.extents[i]);
             // A state that starts small and grows carries its early errors with it.
-            let size = |survey: &Survey| match survey.initial[i] {
-                initial if initial > NOISE_LEVEL => (floor * survey.largest[i]).min(initial),
-                _ => floor * survey.largest[i],
+            let size = |extent: Extent| match extent.initial.abs() {
+                initial if initial > NOISE_LEVEL => (floor * extent.largest()).min(initial),
+                _ => floor * extent.largest(),
             };
-            let mut sizes: Vec<f64> =
-                surveys.iter().filter(|survey| survey.largest[i] > NOISE_LEVEL).map(size).collect();
-            sizes.sort_by(f64::total_cmp);
-            *atol = sizes.get(sizes.len() / 4).map_or(FINEST_ATOL, |size| (rtol * size).max(1e-16 * size / floor));
+            let low_quartile = |mut values: Vec<f64>| {
+                values.sort_by(f64::total_cmp);
+                values.get(values.len() / 4).copied()
+            };
+            let size = low_quartile(extents().filter(|extent| extent.largest() > NOISE_LEVEL).map(size).collect());
+            accuracy.atol[i] = size.map_or(FINEST_ATOL, |size| (rtol * size).max(1e-16 * size / floor));
+            accuracy.atol[i] *= extents().map(|extent| extent.depth).fold(1.0, f64::min);
+            accuracy.typical[i] = low_quartile(extents().map(|extent| extent.largest()).collect()).unwrap_or(0.0);
+            let range = range_of(surveys, i).map_or(0.0, |(low, high)| high - low);
+            if range > 0.0 && range < OFFSET.0 * accuracy.typical[i] {
+                accuracy.cap[i] = OFFSET.1 * range;
+                accuracy.atol[i] = accuracy.atol[i].min(rtol * range).max(ROUNDING * accuracy.typical[i]);
+                accuracy.typical[i] = accuracy.cap[i];
+            }
         }
         accuracy
     }

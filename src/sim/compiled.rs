@@ -1,6 +1,6 @@
 //! A model's programs, and the layout of a simulation's results.
 
-use crate::expr::{Id, Isa, Node, Program, Registers, Tier};
+use crate::expr::{Binary, Edge, Id, Isa, Node, Program, Registers, Tier};
 use crate::model::Model;
 use crate::problem::InputKind;
 use crate::sim::numerics::band::Band;
@@ -58,6 +58,35 @@ impl Shape {
     }
 }
 
+/// The arguments that are snapped onto the edge of a domain.
+pub(super) struct Snaps {
+    /// Each with the leaf for its slack.
+    pub arguments: Vec<(Id, Id, Edge)>,
+    /// The switches that are cusps, whose guards `program` evaluates too.
+    pub cusps: Vec<usize>,
+    pub program: Program,
+    /// The states that they read.
+    pub states: Vec<usize>,
+}
+
+impl Snaps {
+    fn new(model: &Model, roots: &[Id], isa: Isa) -> Snaps {
+        let graph = &model.graph;
+        let snap = |id: Id| match graph.node(id) {
+            Node::Binary(Binary::Snap(edge), argument, slack) => Some((argument, slack, edge)),
+            _ => None,
+        };
+        let arguments: Vec<_> = graph.reachable(roots, |_| true).into_iter().filter_map(snap).collect();
+        let cusps: Vec<usize> = (0..model.switches.len()).filter(|&index| model.switches[index].is_cusp).collect();
+        let guards = cusps.iter().map(|&index| model.switches[index].guard);
+        let nodes: Vec<Id> = arguments.iter().map(|snap| snap.0).chain(guards).collect();
+        let read = graph.reachable(&[&nodes[..], &model.implicit.residuals].concat(), |_| true);
+        let states =
+            (0..model.states.len()).filter(|&i| read.binary_search(&model.components[i].leaf).is_ok()).collect();
+        Snaps { arguments, cusps, program: Program::compile(graph, &nodes, Tier::Instant..=Tier::Instant, isa), states }
+    }
+}
+
 pub struct Compiled {
     pub model: Model,
     pub isa: Isa,
@@ -72,6 +101,11 @@ pub struct Compiled {
     pub(super) probe: Program,
     /// Everything that changes within a step.
     pub(super) full: Program,
+    pub(super) lookout: Program,
+    pub(super) snaps: Snaps,
+    /// Whether a rate may have an infinite slope where it has a value.
+    pub(super) may_have_cusps: bool,
+    pub(super) reads_edges_at_the_end: bool,
     pub(super) captures: Program,
     pub(super) readings: Program,
     /// The results of `full`, which sliding blends.
@@ -166,6 +200,11 @@ impl Compiled {
         all.extend(model.captures.iter().filter_map(|capture| capture.time));
         all.extend(model.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
 
+        let snaps = Snaps::new(&model, &all, isa);
+        let mut lookout = model.lookout.alarms.clone();
+        lookout.extend(model.lookout.memory.iter().map(|(node, _)| node));
+        all.extend(&lookout);
+
         let is_unknown = |id: Id| implicit.unknowns.iter().any(|unknown| unknown.leaf == id);
         let mut blended: Vec<Id> = full
             .iter()
@@ -196,6 +235,12 @@ impl Compiled {
             rates: instant(&rates),
             probe: instant(&probe),
             full: instant(&full),
+            lookout: instant(&lookout),
+            may_have_cusps: !snaps.arguments.is_empty() || !implicit.unknowns.is_empty(),
+            snaps,
+            reads_edges_at_the_end: graph.depends(&[&readings[..], &captures].concat(), |id| {
+                matches!(graph.node(id), Node::Binary(Binary::Snap(_), ..))
+            }),
             captures: instant(&captures),
             readings: instant(&readings),
             // A switch that is not held can still make a linear equation piecewise.
@@ -234,6 +279,7 @@ impl Compiled {
     pub fn step_work(&self) -> f64 {
         (6 * self.evaluation_work()
             + 16 * self.probe.operations()
+            + 3 * self.lookout.operations()
             + 40 * self.model.components.len()
             + 150 * (self.model.watches.len() + self.model.switches.len())
             + 100) as f64

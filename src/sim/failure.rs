@@ -20,6 +20,8 @@ pub enum Cause {
     /// For the explicit stepper. Under `method = "auto"` the lane is then simulated again.
     Stiff,
     External(String),
+    /// By the user, or by the time limit.
+    Halted,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -56,6 +58,7 @@ impl Failure {
             }
             Cause::EndsBeforeStart => format!("time.end is not a time after the start, t = {time}"),
             Cause::Stiff => format!("the model is stiff at t = {time}"),
+            Cause::Halted => format!("it was stopped at t = {time}, by max_time or an interrupt"),
             Cause::External(message) => format!("the external model failed: {message}"),
         }
     }

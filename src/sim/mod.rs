@@ -4,8 +4,10 @@
 
 mod accuracy;
 mod compiled;
+mod edges;
 mod failure;
 mod job;
+mod lookout;
 mod motion;
 mod numerics;
 mod observers;
@@ -19,7 +21,7 @@ mod system;
 mod tests;
 mod voyage;
 
-pub use accuracy::{Accuracy, Survey};
+pub use accuracy::{Accuracy, DEEPEST, Extent, NOISE_LEVEL, Survey, range_of};
 pub use compiled::{Compiled, Grid};
 pub use failure::{Cause, Failure};
 pub use job::{Job, Samples};

@@ -9,13 +9,24 @@ use crate::expr::{LANES, Lane, Mask};
 /// Crossings closer than this share of the horizon are simultaneous.
 pub const SIMULTANEOUS: f64 = 1e-13;
 /// A step shorter than this share of the horizon is taken to resolve its guards, as it never would at a pole.
-pub const SHORTEST_RESOLVED: f64 = 1e-10;
+const SHORTEST_RESOLVED: f64 = 1e-10;
 
 #[derive(Clone, Copy, Default)]
 pub struct Horizon {
     pub start: Lane,
     pub end: Lane,
     pub length: Lane,
+    /// Those two shares as times, which are longer where the clock is far from zero.
+    pub instant: Lane,
+    pub shortest: Lane,
+}
+
+impl Horizon {
+    pub fn new(start: Lane, end: Lane) -> Horizon {
+        let (length, tick) = (end - start, start.abs().max(end.abs()) * f64::EPSILON);
+        let (instant, shortest) = ((length * SIMULTANEOUS).max(tick), (length * SHORTEST_RESOLVED).max(tick * 32.0));
+        Horizon { start, end, length, instant, shortest }
+    }
 }
 
 /// The stretch between two breakpoints.

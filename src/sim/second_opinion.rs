@@ -8,11 +8,14 @@ use super::compiled::Compiled;
 use super::job::Job;
 use super::motion::SIMULTANEOUS;
 use super::observers::recorder::{Action, Recording};
-use crate::expr::{Id, ScalarProgram};
+use crate::expr::{Edge, Id, ScalarProgram};
+use crate::halt::Halt;
 use crate::model::{Model, Scenario};
 use ode_solvers::{DVector, Dopri5, OutputType, SVector, System};
 use std::cell::RefCell;
 use std::ops::IndexMut;
+
+const STEPS_BETWEEN_LOOKS: u64 = 64;
 
 /// One smooth piece, with time scaled to run from 0 to 1 and each component divided by its tolerance's scale.
 struct Piece<'a> {
@@ -20,8 +23,12 @@ struct Piece<'a> {
     rates: &'a ScalarProgram,
     values: &'a RefCell<Vec<f64>>,
     scales: &'a [f64],
+    /// What is taken off each component first, so that an offset does not loosen the control of its error.
+    origins: &'a [f64],
     start: f64,
     length: f64,
+    halt: &'a Halt,
+    steps: u64,
 }
 
 fn load(model: &Model, values: &mut [f64], time: f64, state: impl Iterator<Item = f64>) {
@@ -36,12 +43,17 @@ impl<V: IndexMut<usize, Output = f64>> System<f64, V> for Piece<'_> {
             self.model,
             values,
             self.start + at * self.length,
-            self.scales.iter().enumerate().map(|(i, scale)| y[i] * scale),
+            self.scales.iter().enumerate().map(|(i, scale)| self.origins[i] + y[i] * scale),
         );
         self.rates.run(&self.model.graph, values);
         for (i, component) in self.model.components.iter().enumerate() {
             rates[i] = values[component.rate.index()] * self.length / self.scales[i];
         }
+    }
+
+    fn solout(&mut self, _: f64, _: &V, _: &V) -> bool {
+        self.steps += 1;
+        self.steps.is_multiple_of(STEPS_BETWEEN_LOOKS) && self.halt.reason().is_some()
     }
 }
 
@@ -49,8 +61,8 @@ impl Piece<'_> {
     /// The scaled time and the state after each step, end to end. Output is sparse, since the dense mode's last point
     /// is wrong.
     fn solve(self, state: &[f64], rtol: f64, longest: f64) -> Option<Vec<f64>> {
-        let scales = self.scales;
-        let scaled = |i: usize, _: usize| state.get(i).map_or(0.0, |x| x / scales[i]);
+        let (scales, origins) = (self.scales, self.origins);
+        let scaled = |i: usize, _: usize| state.get(i).map_or(0.0, |x| (x - origins[i]) / scales[i]);
         macro_rules! steps {
             ($start:expr) => {{
                 let (most, sparse) = (10_000_000, OutputType::Sparse);
@@ -76,7 +88,7 @@ impl Piece<'_> {
                 let mut rows = Vec::with_capacity(solver.x_out().len() * (1 + scales.len()));
                 for (at, y) in solver.x_out().iter().zip(solver.y_out()) {
                     rows.push(*at);
-                    rows.extend(y.iter().zip(scales).map(|(y, scale)| y * scale));
+                    rows.extend(y.iter().zip(scales).zip(origins).map(|((y, scale), origin)| origin + y * scale));
                 }
                 Some(rows)
             }};
@@ -96,11 +108,13 @@ struct Replay<'a> {
     others: ScalarProgram,
     values: RefCell<Vec<f64>>,
     scales: Vec<f64>,
+    origins: Vec<f64>,
     rtol: f64,
     max_step: f64,
     time: f64,
     state: Vec<f64>,
     peaks: Vec<f64>,
+    halt: &'a Halt,
 }
 
 impl Replay<'_> {
@@ -113,9 +127,20 @@ impl Replay<'_> {
 
     fn integrate(&mut self, end: f64) -> Option<()> {
         let (start, length) = (self.time, end - self.time);
-        let piece =
-            Piece { model: self.model, rates: &self.rates, values: &self.values, scales: &self.scales, start, length };
-        let rows = piece.solve(&self.state, self.rtol, (self.max_step / length).min(1.0))?;
+        let piece = Piece {
+            model: self.model,
+            rates: &self.rates,
+            values: &self.values,
+            scales: &self.scales,
+            origins: &self.origins,
+            start,
+            length,
+            halt: self.halt,
+            steps: 0,
+        };
+        let rows = piece
+            .solve(&self.state, self.rtol, (self.max_step / length).min(1.0))
+            .filter(|_| self.halt.reason().is_none())?;
         let steps = rows.chunks_exact(1 + self.state.len());
         steps.clone().next_back().filter(|last| last.iter().all(|y| y.is_finite()))?;
         for step in steps {
@@ -149,13 +174,17 @@ pub fn second_opinion(
     compiled: &Compiled,
     job: &Job,
     recording: &Recording,
-    accuracy: &Accuracy,
+    (accuracy, halt): (&Accuracy, &Halt),
     results: &mut [f64],
 ) -> Option<()> {
     let model = &compiled.model;
     let scenario = Scenario { name: String::new(), constants: job.constants.to_vec() };
     let mut values = model.scalar_values(&scenario);
     model.load_plan(job.plan, job.scenario, &mut values);
+    // The main run has shown that the solution stays inside the domains, so whatever is outside here is error.
+    for &(_, slack, edge) in &compiled.snaps.arguments {
+        values[slack.index()] = if edge == Edge::Length { f64::MIN_POSITIVE } else { f64::INFINITY };
+    }
     let mut others: Vec<Id> =
         model.watches.iter().map(|watch| watch.node).chain(model.captures.iter().map(|capture| capture.node)).collect();
     others.extend(model.events.iter().flat_map(|event| &event.resets).map(|reset| reset.1));
@@ -171,16 +200,18 @@ pub fn second_opinion(
         others,
         values: RefCell::new(values),
         scales: accuracy.atol.iter().map(|atol| atol / accuracy.rtol).collect(),
+        origins: state.iter().zip(&accuracy.cap).map(|(x, cap)| if cap.is_finite() { *x } else { 0.0 }).collect(),
         rtol: accuracy.rtol,
         max_step: accuracy.max_step.min(horizon / 64.0),
         time: job.plan.start(),
         state,
+        halt,
         peaks: vec![f64::NEG_INFINITY; model.watches.len()],
     };
     // Stopping where the main run peaked lets step ends alone find the same peaks.
     let mut peak_times: Vec<f64> = recording.peaks.iter().map(|peak| peak.1).collect();
     peak_times.sort_by(f64::total_cmp);
-    let sliver = horizon * SIMULTANEOUS;
+    let sliver = (horizon * SIMULTANEOUS).max(job.plan.start().abs() * f64::EPSILON);
     for checkpoint in &recording.checkpoints {
         for &time in peak_times.iter().filter(|&&time| time < checkpoint.time - sliver).chain([&checkpoint.time]) {
             replay.advance(time, sliver)?;

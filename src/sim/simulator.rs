@@ -14,8 +14,12 @@ use super::steppers::step::Stepper;
 use super::switching::Moment;
 use super::voyage::Voyage;
 use crate::expr::{LANES, Lane, Mask, simd};
+use crate::halt::Halt;
 use crate::model::{Model, Role};
 use crate::problem::Method;
+
+/// Roughly the nanoseconds between two looks at the clock.
+const BETWEEN_LOOKS: f64 = 1e5;
 
 pub struct Simulator<'a> {
     voyage: Voyage<'a>,
@@ -23,6 +27,8 @@ pub struct Simulator<'a> {
     explicit: DormandPrince,
     implicit: Radau,
     total_steps: [f64; LANES],
+    /// Ends a simulation that is under way.
+    pub halt: Halt,
 }
 
 impl<'a> Simulator<'a> {
@@ -33,6 +39,7 @@ impl<'a> Simulator<'a> {
             explicit: DormandPrince::new(compiled.model.components.len()),
             implicit: Radau::default(),
             total_steps: [0.0; LANES],
+            halt: Halt::default(),
         }
     }
 
@@ -64,7 +71,12 @@ impl<'a> Simulator<'a> {
         self.run(jobs, accuracy, out);
         let (sizes, width) = (std::mem::take(&mut self.voyage.sizes), self.voyage.results.len());
         let survey = |lane: usize| {
-            sizes.survey(lane, self.steps(lane), out[lane * width + Model::FINAL_TIME] - jobs[lane].plan.start())
+            sizes.survey(
+                lane,
+                self.steps(lane),
+                out[lane * width + Model::FINAL_TIME] - jobs[lane].plan.start(),
+                &out[lane * width..][..self.voyage.motion.compiled.shape.readings],
+            )
         };
         (0..jobs.len()).filter(|&lane| self.failure(lane).is_none()).map(survey).collect()
     }
@@ -97,6 +109,9 @@ impl<'a> Simulator<'a> {
         self.begin(jobs, lanes, accuracy, is_implicit);
         let (compiled, voyage, schedule) = (self.voyage.motion.compiled, &mut self.voyage, &mut self.schedule);
         let stepper: &mut dyn Stepper = if is_implicit { &mut self.implicit } else { &mut self.explicit };
+        stepper.begin();
+        let (halt, between_looks) = (&self.halt, BETWEEN_LOOKS / compiled.step_work());
+        let mut next_look = voyage.effort + between_looks;
         simd!(
             compiled.isa,
             for number in 0..compiled.shape.intervals {
@@ -105,14 +120,20 @@ impl<'a> Simulator<'a> {
                 schedule.pass_samples(&mut voyage.motion, jobs, moving);
                 let empty = moving & !voyage.motion.step.t.below(schedule.interval.until);
                 voyage.peaks.watch_instant(&mut voyage.motion, empty);
-                voyage.restart(moving & !empty);
+                voyage.restart(accuracy, moving & !empty);
                 loop {
                     moving = moving & voyage.unfinished() & voyage.motion.step.t.below(schedule.interval.until);
                     if moving.none() {
                         break;
                     }
+                    if voyage.effort >= next_look {
+                        next_look = voyage.effort + between_looks;
+                        voyage
+                            .motion
+                            .fail(if halt.reason().is_some() { moving } else { Mask::NONE }, |_| Cause::Halted);
+                    }
                     let sampled = schedule.pass_samples(&mut voyage.motion, jobs, moving);
-                    voyage.restart(sampled);
+                    voyage.restart(accuracy, sampled);
                     let ahead = (&schedule.interval, schedule.next_stop());
                     voyage.advance(stepper, accuracy, ahead, moving & voyage.unfinished());
                 }
@@ -127,7 +148,7 @@ impl<'a> Simulator<'a> {
                 }
             }
         );
-        self.finish(is_implicit);
+        self.finish(accuracy, is_implicit);
     }
 
     fn begin(&mut self, jobs: &[Job], lanes: Mask, accuracy: &Accuracy, is_implicit: bool) {
@@ -144,7 +165,7 @@ impl<'a> Simulator<'a> {
         registers[model.clock.end] = Lane::from_fn(|lane| job(lane).plan.0[model.layout.ends + job(lane).scenario]);
         motion.compiled.per_run.run(registers);
         let (start, end) = (registers[model.clock.start], registers[model.clock.end]);
-        motion.horizon = Horizon { start, end, length: end - start };
+        motion.horizon = Horizon::new(start, end);
         (motion.step.t, motion.step.h) = (start, Lane::ZERO);
         motion.step.from.fill(Lane::ZERO);
         for (index, state) in model.states.iter().enumerate() {
@@ -158,12 +179,29 @@ impl<'a> Simulator<'a> {
         }
         motion.fail(!(start.at_most(end) & end.finite()), |_| Cause::EndsBeforeStart);
         self.schedule.begin(motion, jobs);
+        self.recall_the_past(|at| Lane::from_fn(|lane| job(lane).plan.0[at]));
     }
 
-    fn finish(&mut self, is_implicit: bool) {
+    fn recall_the_past(&mut self, planned: impl Fn(usize) -> Lane) {
+        let Voyage { motion, switching, peaks, .. } = &mut self.voyage;
+        let (model, past) = (&motion.compiled.model, &motion.compiled.model.layout.past);
+        switching.events.continued = planned(past.is_continued).equals(Lane::ONE);
+        for (failed, at) in switching.events.failed_before.iter_mut().zip(past.conditions.clone()) {
+            *failed = planned(at).equals(Lane::ZERO);
+        }
+        for (capture, at) in model.captures.iter().zip(past.captures.clone()) {
+            motion.system.registers[capture.leaf] = planned(at);
+        }
+        for (watch, at) in peaks.watches.iter_mut().zip(past.peaks.clone()) {
+            watch.past = Lane::LOWEST.max(planned(at));
+            (watch.peak, watch.peak_time) = (watch.past, motion.horizon.start);
+        }
+    }
+
+    fn finish(&mut self, accuracy: &Accuracy, is_implicit: bool) {
         let (compiled, voyage) = (self.voyage.motion.compiled, &mut self.voyage);
         let (model, timeless) = (&compiled.model, voyage.motion.system.alive & voyage.fresh);
-        voyage.restart(timeless);
+        voyage.restart(accuracy, timeless);
         // An event that is due exactly at the final time still fires.
         if !model.events.is_empty() {
             let lanes = voyage.motion.system.alive & !voyage.switching.events.ended;
@@ -172,6 +210,10 @@ impl<'a> Simulator<'a> {
             let fired =
                 lanes & voyage.motion.system.alive & voyage.switching.events.fired_at.equals(voyage.motion.step.t);
             voyage.recorder.row(&mut voyage.motion, fired, Mask::ALL);
+        }
+        // Nothing has yet looked at the edges in what is only read at the end.
+        if compiled.reads_edges_at_the_end {
+            voyage.widen_edges(accuracy, voyage.motion.system.alive);
         }
         let Voyage { motion, switching, peaks, recorder, results, .. } = voyage;
         self.schedule.capture_the_rest(motion, recorder);
@@ -190,7 +232,7 @@ impl<'a> Simulator<'a> {
         }
         if recorder.is_on() {
             let peaks: Vec<_> = peaks.watches.iter().map(|watch| (watch.peak, watch.peak_time)).collect();
-            recorder.finish(motion, &peaks, switching.events.ended, is_implicit);
+            recorder.finish(motion, &peaks, (&switching.events.holding, switching.events.ended), is_implicit);
         }
     }
 }

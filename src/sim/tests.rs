@@ -32,6 +32,7 @@ fn errors(method: Method, steps: f64) -> (f64, f64) {
             max_step: f64::INFINITY,
             fewest_steps: steps,
             most_steps: 1e6,
+            ..Accuracy::for_survey(problem.model())
         };
         let results = simulate(&problem, &[problem.model().guess()], &accuracy).0.remove(0).unwrap();
         (results[Model::FINAL_STATE] - results[Model::FINAL_TIME].sin().exp()).abs()
@@ -63,6 +64,7 @@ fn the_implicit_stepper_has_order_five_and_its_dense_output_order_three() {
                 max_step: 1.0,
                 fewest_steps: steps,
                 most_steps: 1e6,
+                ..Accuracy::for_survey(problem.model())
             };
             let results = simulate(&problem, &[problem.model().guess()], &accuracy).0.remove(0).unwrap();
             (results[Model::FINAL_STATE]
@@ -87,6 +89,7 @@ fn the_implicit_stepper_damps_an_infinitely_fast_mode_in_one_step() {
         max_step: 1.0,
         fewest_steps: 1.0,
         most_steps: 1e6,
+        ..Accuracy::for_survey(problem.model())
     };
     let (results, steps) = simulate(&problem, &[problem.model().guess()], &accuracy);
     assert!(steps == 1.0 && results[0].as_ref().unwrap()[Model::FINAL_STATE].abs() < 1e-6);
@@ -162,7 +165,7 @@ fn the_second_integrator_finds_a_known_solution_by_itself() {
     let mut results = vec![0.0; problem.compiled.shape.width];
     let recording = Simulator::new(&problem.compiled).record(&[job], &accuracy, &mut results).remove(0);
     results.fill(f64::NAN);
-    second_opinion(&problem.compiled, &job, &recording, &accuracy, &mut results).unwrap();
+    second_opinion(&problem.compiled, &job, &recording, (&accuracy, &Default::default()), &mut results).unwrap();
     let exact = |t: f64| 2.0 * t.sin() - 4f64.sin();
     let found =
         [results[Model::FINAL_STATE], results[Model::FINAL_STATE + 1], results[model.constraints[0].parts[0].residual]];

@@ -2,7 +2,9 @@
 
 use super::accuracy::Accuracy;
 use super::compiled::Compiled;
-use super::motion::{Interval, Motion, SHORTEST_RESOLVED, SIMULTANEOUS};
+use super::edges::Edges;
+use super::lookout::{Lookout, RETREAT};
+use super::motion::{Interval, Motion};
 use super::numerics::quartic::SAMPLE_AT;
 use super::observers::kinks::Kinks;
 use super::observers::peaks::Peaks;
@@ -21,6 +23,8 @@ pub struct Voyage<'a> {
     pub switching: Switching<'a>,
     pub peaks: Peaks,
     kinks: Kinks,
+    lookout: Lookout,
+    edges: Edges,
     pub recorder: Recorder,
     pub sizes: Sizes,
     pub results: Vec<Lane>,
@@ -49,6 +53,8 @@ impl<'a> Voyage<'a> {
             switching: Switching::new(&compiled.model),
             peaks: Peaks::new(compiled),
             kinks: Kinks::new(compiled.model.running_kinks.len()),
+            lookout: Lookout::new(&compiled.model),
+            edges: Edges::default(),
             recorder: Recorder::default(),
             sizes: Sizes::default(),
             results: vec![Lane::ZERO; compiled.shape.width],
@@ -61,6 +67,7 @@ impl<'a> Voyage<'a> {
     pub fn begin(&mut self, lanes: Mask, accuracy: &Accuracy, is_implicit: bool) {
         lanes.into_iter().for_each(|lane| self.motion.failures[lane] = None);
         self.motion.system.reset(lanes);
+        Edges::forget(&mut self.motion.system);
         self.pace = Pace::new(&self.motion, accuracy, is_implicit);
         self.switching.begin(&self.motion);
         self.peaks.begin(self.recorder.is_on());
@@ -76,23 +83,52 @@ impl<'a> Voyage<'a> {
         self.motion.system.alive & !self.switching.events.ended & self.motion.step.t.below(self.motion.horizon.end)
     }
 
+    /// Forgives arguments that are outside their domain by no more than the tolerance explains.
+    #[inline(never)]
+    pub fn widen_edges(&mut self, accuracy: &Accuracy, lanes: Mask) {
+        let Motion { system, step, horizon, .. } = &mut self.motion;
+        self.edges.widen(system, (step.t, horizon.instant), &step.from, accuracy, lanes);
+    }
+
     pub fn settle(&mut self, lanes: Mask, moment: Moment) {
         self.switching.settle(&mut self.motion, &mut self.recorder, lanes, moment);
     }
 
     /// Prepares to step on from a point where anything may have jumped.
     #[inline(always)]
-    pub fn restart(&mut self, lanes: Mask) {
+    pub fn restart(&mut self, accuracy: &Accuracy, lanes: Mask) {
         if lanes.none() {
             return;
         }
         if (lanes & self.fresh).some() {
+            self.widen_edges(accuracy, lanes & self.fresh);
             self.take_up(lanes & self.fresh);
         }
         if !self.switching.is_empty() {
             self.settle(lanes & self.motion.system.alive & !self.switching.events.ended, Moment::Within);
             self.motion.system.apply_modes();
         }
+        let mut broken = self.take_first_samples(lanes);
+        if broken.some() {
+            broken = self.forgive(accuracy, broken);
+        }
+        self.recorder.checkpoint(&self.motion, lanes, Action::Restart);
+        if broken.some() {
+            self.motion.diagnose(broken);
+        }
+        let alive = lanes & self.motion.system.alive;
+        self.recorder.row(&mut self.motion, alive, Mask::ALL);
+    }
+
+    #[inline(never)]
+    fn forgive(&mut self, accuracy: &Accuracy, lanes: Mask) -> Mask {
+        self.widen_edges(accuracy, lanes);
+        self.take_first_samples(lanes)
+    }
+
+    /// Evaluates all that the next step starts from. Returns the lanes in which some of that is not finite.
+    #[inline(always)]
+    fn take_first_samples(&mut self, lanes: Mask) -> Mask {
         let motion = &mut self.motion;
         motion.load_here();
         motion.system.evaluate_rates();
@@ -103,23 +139,19 @@ impl<'a> Voyage<'a> {
             rate.set(lanes, motion.system.registers[component.rate]);
             poison += *rate * 0.0;
         }
+        self.lookout.resume(motion, lanes);
         if !self.peaks.is_empty() || self.switching.has_guards() {
             motion.system.evaluate_probe();
             poison += self.peaks.resume(motion, lanes);
             self.switching.crossings.resume(motion, lanes);
         }
-        self.recorder.checkpoint(motion, lanes, Action::Restart);
-        let broken = lanes & !poison.finite() & !self.switching.events.ended;
-        if broken.some() {
-            motion.diagnose(broken);
-        }
-        self.recorder.row(motion, lanes & motion.system.alive, Mask::ALL);
+        lanes & !poison.finite() & !self.switching.events.ended
     }
 
     #[inline(never)]
-    fn restart_after_crossing(&mut self, lanes: Mask) {
+    fn restart_after_crossing(&mut self, accuracy: &Accuracy, lanes: Mask) {
         self.effort += 2.0;
-        simd!(self.motion.compiled.isa, self.restart(lanes))
+        simd!(self.motion.compiled.isa, self.restart(accuracy, lanes))
     }
 
     /// The first instant of a simulation.
@@ -130,7 +162,9 @@ impl<'a> Voyage<'a> {
         let starting = lanes & self.motion.step.t.equals(self.motion.horizon.start);
         for index in (0..model.captures.len()).filter(|&index| model.captures[index].time.is_none() && starting.some())
         {
-            capture(&mut self.motion, &mut self.recorder, index, starting);
+            // A closed loop's horizon may have begun before this simulation did.
+            let known = self.motion.system.registers[model.captures[index].leaf].finite();
+            capture(&mut self.motion, &mut self.recorder, index, starting & !known);
         }
         if !self.switching.is_empty() {
             self.recorder.row(&mut self.motion, if model.events.is_empty() { Mask::NONE } else { starting }, Mask::ALL);
@@ -152,6 +186,11 @@ impl<'a> Voyage<'a> {
         let mut error = stepper.attempt(&mut self.motion.system, &mut self.motion.step, accuracy, lanes);
         let (mut accepted, h) = (lanes & error.at_most(Lane::ONE), self.motion.step.h);
         let (mut crossed, mut span, mut limit) = (Mask::NONE, Lane::ONE, Lane::splat(f64::INFINITY));
+        let alarmed = self.lookout.alarmed(&mut self.motion, accepted);
+        if alarmed.some() {
+            accepted.remove(alarmed);
+            limit.set(alarmed, h * RETREAT);
+        }
         if accepted.some() && (!self.peaks.is_empty() || self.switching.has_guards()) {
             let found = self.inspect(stepper, accuracy, accepted);
             (crossed, span) = (found.crossed, found.span);
@@ -167,7 +206,7 @@ impl<'a> Voyage<'a> {
         }
         accepted = accepted & self.motion.system.alive;
         if accepted.some() {
-            self.accept(stepper, interval, (accepted, crossed & accepted), span);
+            self.accept(stepper, accuracy, interval, (accepted, crossed & accepted), span);
         }
     }
 
@@ -191,7 +230,7 @@ impl<'a> Voyage<'a> {
                 }
             }
         }
-        let shortest = self.motion.horizon.length * SHORTEST_RESOLVED;
+        let shortest = self.motion.horizon.shortest;
         found.misfit =
             self.motion.step.h.if_below(shortest, Lane::ZERO, found.misfit.min(Lane::splat(f64::MAX))) + misfit * 0.0;
         found
@@ -215,11 +254,18 @@ impl<'a> Voyage<'a> {
     }
 
     #[inline(always)]
-    fn accept(&mut self, stepper: &dyn Stepper, interval: &Interval, (lanes, crossed): (Mask, Mask), span: Lane) {
+    fn accept(
+        &mut self,
+        stepper: &dyn Stepper,
+        accuracy: &Accuracy,
+        interval: &Interval,
+        (lanes, crossed): (Mask, Mask),
+        span: Lane,
+    ) {
         let (compiled, motion) = (self.motion.compiled, &mut self.motion);
         if !self.peaks.is_empty() {
             // A sliver between a breakpoint and a crossing that rounding set apart has no values of its own.
-            let real = lanes & (motion.horizon.length * SIMULTANEOUS).below(motion.step.h * span);
+            let real = lanes & motion.horizon.instant.below(motion.step.h * span);
             self.peaks.raise(motion, interval, &mut self.results, real, span);
             self.peaks.move_on(lanes);
         }
@@ -227,20 +273,24 @@ impl<'a> Voyage<'a> {
             stepper.interpolate(&motion.system, &mut motion.step, &compiled.every_component);
             self.switching.cut_short(motion, crossed, span);
         }
+        self.sizes.note(&motion.step, lanes);
         motion.move_on(lanes);
-        self.sizes.note(&motion.step.from, lanes);
+        self.lookout.move_on(motion, lanes);
         self.recorder.row(motion, lanes, crossed | interval.until.at_most(motion.step.t));
         if self.switching.has_guards() {
             self.pace.note_crossings(motion, (lanes, crossed), span);
             let unsettled = self.switching.follow(motion, lanes, crossed);
             if unsettled.some() {
-                self.restart_after_crossing(unsettled & self.motion.system.alive);
+                self.restart_after_crossing(accuracy, unsettled & self.motion.system.alive);
             }
         }
     }
 
     #[inline(never)]
     fn handle_trouble(&mut self, lanes: Mask, undefined: Mask, accuracy: &Accuracy) {
+        if (lanes & undefined).some() {
+            self.widen_edges(accuracy, lanes & undefined);
+        }
         let motion = &mut self.motion;
         // A held branch may be undefined past its edge, as sqrt(x) is in `if(x > 0, sqrt(x), 0)`.
         let loosened = lanes & undefined & !motion.system.loose;

@@ -105,6 +105,18 @@ pub struct ConstraintResult {
     pub active: bool,
     /// How it is enforced.
     pub barrier: Barrier,
+    /// For a violated comparison, the values of its two sides as they are written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub left: Option<f64>,
+    /// See `left`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub right: Option<f64>,
+    /// For a violated constraint: its text, and what it found, in words.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub explanation: Option<String>,
+    /// Whether the initial state breaks it, which no plan can mend.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub broken_at_start: bool,
 }
 
 /// The segments of multiple shooting.

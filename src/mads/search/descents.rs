@@ -84,7 +84,7 @@ pub fn run(
     std::thread::scope(|scope| {
         for mut fork in forks.into_iter().take(numbers.len()) {
             let (brief, next, numbers, sender) = (&brief, &next, &numbers, sender.clone());
-            let halt = Halt { cancel: Some(cancel.clone()), ..halt.clone() };
+            let halt = halt.with_cancel(cancel.clone());
             let upcoming = move || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| numbers.contains(number));
             // Without the thread, the descents simply run here.
             let _ = std::thread::Builder::new().spawn_scoped(scope, move || {

@@ -45,6 +45,7 @@ impl Rest {
 #[derive(Default)]
 struct Rests {
     model: Rest,
+    violation: Rest,
     discrete: Rest,
     intervals: Rest,
     covariance: Rest,
@@ -86,10 +87,11 @@ impl Searches {
     /// Returns whether a search found a dominating point, so that the poll is skipped.
     pub fn run(&mut self, oracle: &mut Oracle, step: &mut &'static str) -> Budgeted<bool> {
         type Step = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
-        let steps: [(&str, Step); 7] = [
+        let steps: [(&str, Step); 8] = [
             ("discrete", Searches::relaxation),
             ("model", Searches::model),
             ("discrete", Searches::discrete),
+            ("model", Searches::least_violation),
             ("intervals", Searches::intervals),
             ("covariance", Searches::covariance_if_stuck),
             ("restart", Searches::restart),
@@ -138,6 +140,25 @@ impl Searches {
         }
         if self.verdict == Verdict::Stationary && oracle.barrier().feasible.is_some() {
             oracle.barrier().close();
+        }
+        Ok(())
+    }
+
+    /// The model search lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.
+    fn least_violation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+        let is_wanted = self.model.is_some() && self.descend.is_some() && self.verdict != Verdict::Unfinished;
+        let best = oracle.best().filter(|best| is_wanted && best.result.violation > 0.0 && best.result.extreme == 0.0);
+        if let Some((row, best)) = oracle.structure().violation_row.zip(best)
+            && self.rests.violation.is_over(oracle)
+        {
+            let mut search = ModelSearch::of_one_row(oracle.space.free(false), row);
+            search.move_to(best);
+            for _ in 0..if oracle.settings.is_real_time { MODEL_STEPS } else { 4 * MODEL_STEPS } {
+                if search.run(oracle, 1)? != Verdict::Unfinished || oracle.barrier().feasible.is_some() {
+                    break;
+                }
+            }
+            self.rests.violation.begin(oracle);
         }
         Ok(())
     }

@@ -47,9 +47,10 @@ impl Restarts {
         self.fruitless < patience && self.work < FRUITLESS_WORK * if is_feasible { 1.0 } else { 3.0 }
     }
 
-    fn note(&mut self, end: Option<&Trial>) {
+    fn note(&mut self, end: Option<&Trial>, least_gain: f64) {
         let cost = end.filter(|end| end.result.is_feasible()).map_or(f64::INFINITY, |end| end.result.cost);
-        let is_same = |&seen: &f64| seen == cost || (seen - cost).abs() <= 1e-4 * cost.abs().min(seen.abs()) + 1e-9;
+        let is_same =
+            |&seen: &f64| seen == cost || (seen - cost).abs() <= 1e-4 * cost.abs().min(seen.abs()) + least_gain;
         if self.optima.len() < 100 && !self.optima.iter().any(is_same) {
             self.optima.push(cost);
         }
@@ -61,18 +62,19 @@ impl Restarts {
         let (is_feasible, is_discrete) = (best.result.is_feasible(), !oracle.space.free(true).is_empty());
         let is_automatic = oracle.settings.restarts.is_none() && are_affordable(oracle);
         let allowed = oracle.settings.restarts.unwrap_or(0).max(if is_feasible { 0 } else { oracle.settings.rescues });
-        self.note(Some(&best));
+        let least_gain = oracle.settings.least_gain;
+        self.note(Some(&best), least_gain);
         if is_automatic && !self.are_paying(is_feasible, is_discrete) {
             return Ok(());
         }
         let numbers = self.made..if is_automatic { usize::MAX } else { allowed };
         descents::run(oracle, numbers, (&|oracle, number| start(oracle, &best, number), descend), |descent| {
             let gain = descent.end.as_ref().map_or(0.0, |end| match (end.result.is_feasible(), is_feasible) {
-                (true, true) => (best.result.cost - end.result.cost) / (best.result.cost.abs() + 1e-9),
+                (true, true) => (best.result.cost - end.result.cost) / (best.result.cost.abs() + least_gain),
                 (false, false) => 1.0 - 2.0 * end.result.violation / best.result.violation,
                 (is_feasible, _) => f64::from(is_feasible),
             });
-            self.note(descent.end.as_ref());
+            self.note(descent.end.as_ref(), least_gain);
             self.made += 1;
             (self.fruitless, self.work) =
                 if gain > 1e-5 { (0, self.work / 2.0) } else { (self.fruitless + 1, self.work + descent.work) };

@@ -10,6 +10,8 @@ pub struct WatchState {
     /// The first is the value at the lane's current time.
     pub samples: SampleSet,
     pub peak: Lane,
+    /// The peak before the simulation began, which counts as part of its first window.
+    pub past: Lane,
     /// Kept only while recording.
     pub peak_time: Lane,
 }
@@ -36,7 +38,7 @@ impl Peaks {
     }
 
     pub fn begin(&mut self, is_timed: bool) {
-        self.watches.iter_mut().for_each(|watch| watch.peak = Lane::LOWEST);
+        self.watches.iter_mut().for_each(|watch| (watch.peak, watch.past) = (Lane::LOWEST, Lane::LOWEST));
         self.is_timed = is_timed;
     }
 
@@ -168,6 +170,10 @@ impl Peaks {
         for (index, state) in self.watches.iter().enumerate() {
             for top in &mut results[motion.compiled.shape.window_peaks(interval.number, index)] {
                 *top = Lane::LOWEST.if_below(*top, *top, state.samples[0]);
+            }
+            if interval.number == 0 {
+                let first = &mut results[motion.compiled.shape.window_peaks(0, index).start];
+                *first = first.max(state.past);
             }
         }
     }

@@ -1,6 +1,7 @@
 //! The trajectory of a simulation, and the breakpoints that a second integrator needs to repeat it.
 
 use crate::expr::{Lane, Mask};
+use crate::model::Model;
 use crate::sim::motion::Motion;
 
 /// Steps closer than this share of the horizon are left out, once a trajectory has many rows.
@@ -36,6 +37,20 @@ pub struct Recording {
     pub is_special: bool,
     /// Whether the end event fired.
     pub ended: bool,
+    /// Whether each event's condition holds at the end, and the value of each `initial` and `at`.
+    pub conditions: Vec<bool>,
+    pub captures: Vec<f64>,
+}
+
+impl Recording {
+    /// For a simulation that was not recorded. Its peaks are put at `time`.
+    pub fn blank(model: &Model, time: f64) -> Recording {
+        Recording {
+            peaks: vec![(f64::NAN, time); model.watches.len()],
+            table_ranges: vec![(f64::INFINITY, f64::NEG_INFINITY); model.table_uses.len()],
+            ..Recording::default()
+        }
+    }
 }
 
 #[derive(Default)]
@@ -107,7 +122,13 @@ impl Recorder {
     }
 
     /// `peaks` are each watch's peak and its time.
-    pub fn finish(&mut self, motion: &Motion, peaks: &[(Lane, Lane)], ended: Mask, was_implicit: bool) {
+    pub fn finish(
+        &mut self,
+        motion: &Motion,
+        peaks: &[(Lane, Lane)],
+        (holding, ended): (&[Mask], Mask),
+        was_implicit: bool,
+    ) {
         let lanes = motion.system.alive;
         self.table_uses(motion, lanes, true);
         self.checkpoint(motion, lanes, Action::Restart);
@@ -116,6 +137,14 @@ impl Recorder {
             recording.peaks = peaks.iter().map(|(peak, time)| (peak[lane], time[lane])).collect();
             recording.is_special |= was_implicit || !motion.compiled.model.implicit.unknowns.is_empty();
             recording.ended = ended.has(lane);
+            recording.conditions = holding.iter().map(|holds| holds.has(lane)).collect();
+            recording.captures = motion
+                .compiled
+                .model
+                .captures
+                .iter()
+                .map(|capture| motion.system.registers[capture.leaf][lane])
+                .collect();
         }
     }
 }

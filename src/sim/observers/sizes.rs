@@ -1,32 +1,58 @@
-//! How large each component gets, for a survey.
+//! The values that each component takes, for a survey.
 
 use crate::expr::{Lane, Mask};
-use crate::sim::accuracy::Survey;
+use crate::sim::accuracy::{Extent, Survey};
+use crate::sim::steppers::step::Step;
 
-/// Each component's size at the start and at its largest. Empty unless surveying.
+#[derive(Clone, Copy, Default)]
+struct Extents {
+    initial: Lane,
+    low: Lane,
+    high: Lane,
+    valley: Lane,
+    latest: Lane,
+}
+
+/// Empty unless surveying.
 #[derive(Default)]
-pub struct Sizes(Vec<[Lane; 2]>);
+pub struct Sizes(Vec<Extents>);
 
 impl Sizes {
     pub fn new(components: usize) -> Sizes {
-        Sizes(vec![[Lane::ZERO; 2]; components])
+        Sizes(vec![Extents::default(); components])
     }
 
     pub fn begin(&mut self, values: &[Lane], lanes: Mask) {
-        for (size, value) in self.0.iter_mut().zip(values) {
-            size.iter_mut().for_each(|size| size.set(lanes, value.abs()));
+        for (extents, &value) in self.0.iter_mut().zip(values) {
+            [&mut extents.initial, &mut extents.low, &mut extents.high]
+                .into_iter()
+                .for_each(|own| own.set(lanes, value));
+            extents.valley.set(lanes, value.equals(Lane::ZERO).select(Lane::splat(f64::INFINITY), value.abs()));
         }
     }
 
     #[inline(always)]
-    pub fn note(&mut self, values: &[Lane], lanes: Mask) {
-        for (size, value) in self.0.iter_mut().zip(values) {
-            size[1].set(lanes, size[1].max(value.abs()));
+    pub fn note(&mut self, step: &Step, lanes: Mask) {
+        for ((extents, &from), &to) in self.0.iter_mut().zip(&step.from).zip(&step.to) {
+            // Both ends, so that a change of sign is no valley. Nor is the climb from a start at zero.
+            let size = from.abs().max(to.abs());
+            let has_sunk = lanes & Lane::ZERO.below(size) & size.below(extents.high.max(-extents.low));
+            extents.valley.set(has_sunk, extents.valley.min(size));
+            extents.low.set(lanes, extents.low.min(to).min(from));
+            extents.high.set(lanes, extents.high.max(to).max(from));
+            extents.latest.set(lanes, to);
         }
     }
 
-    pub fn survey(&self, lane: usize, steps: f64, span: f64) -> Survey {
-        let column = |at: usize| self.0.iter().map(|size| size[at][lane]).collect();
-        Survey { initial: column(0), largest: column(1), steps, span }
+    pub fn survey(&self, lane: usize, steps: f64, span: f64, readings: &[f64]) -> Survey {
+        let extent = |own: &Extents| Extent {
+            initial: own.initial[lane],
+            low: own.low[lane],
+            high: own.high[lane],
+            valley: own.valley[lane],
+            last: own.latest[lane],
+            depth: 1.0,
+        };
+        Survey { extents: self.0.iter().map(extent).collect(), steps, span, readings: readings.to_vec() }
     }
 }

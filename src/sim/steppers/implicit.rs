@@ -42,6 +42,12 @@ const DENSE: Matrix = [
     [(-23.0 - 22.0 * S6) / 3.0, (-23.0 + 22.0 * S6) / 3.0, -8.0 / 3.0],
     [10.0 / 3.0 + 5.0 * S6, 10.0 / 3.0 - 5.0 * S6, 10.0 / 3.0],
 ];
+/// The share of a state by which it is moved for the Jacobian: the root of the rounding error.
+const NUDGE: f64 = 1.5e-8;
+/// At a cusp, as a root has at 0, the iterations circle at the size of the nudge. So after this many divergences that
+/// is made a small share of the tolerance.
+const PATIENCE: f64 = 10.0;
+const NUDGE_AT_A_CUSP: f64 = 3e-3;
 const MOST_ITERATIONS: usize = 10;
 /// The error reported where the iterations diverge: enough to cut the step to about a third.
 const DIVERGED: f64 = 100.0;
@@ -74,6 +80,8 @@ pub struct Radau {
     complex: LaneLu,
     real_side: Vec<Lane>,
     complex_side: Vec<Lane>,
+    /// How often the iterations have diverged in this simulation.
+    divergences: Lane,
 }
 
 impl Radau {
@@ -110,12 +118,16 @@ impl Radau {
         simd!(compiled.isa, {
             let inverse_h = Lane::ONE / step.h;
             system.load(step.t, &step.from);
+            let is_at_cusp =
+                if compiled.may_have_cusps { Lane::splat(PATIENCE).below(self.divergences) } else { Mask::NONE };
+            let share = is_at_cusp.select(Lane::splat(NUDGE.min(NUDGE_AT_A_CUSP * accuracy.rtol)), Lane::splat(NUDGE));
             // Positions this far apart share no rate, so one evaluation differences them all.
             let width = n.min(2 * reach + 1);
             for group in (0..width).map(|first| (first..n).step_by(width)) {
                 for state in group.clone().map(|j| order[j]) {
                     let (from, floor) = (step.from[state], accuracy.atol[state] / accuracy.rtol);
-                    self.nudged[state] = from + (from.abs() + floor) * 1.5e-8;
+                    let nudge = (from.abs().min(Lane::splat(accuracy.cap[state])) + floor) * share;
+                    self.nudged[state] = from + nudge.max(from.abs() * (16.0 * f64::EPSILON));
                     system.registers[components[state].leaf] = self.nudged[state];
                 }
                 system.evaluate_rates();
@@ -206,6 +218,10 @@ impl Radau {
 }
 
 impl Stepper for Radau {
+    fn begin(&mut self) {
+        self.divergences = Lane::ZERO;
+    }
+
     fn attempt(&mut self, system: &mut System, step: &mut Step, accuracy: &Accuracy, lanes: Mask) -> Lane {
         let model = &system.compiled.model;
         let (n, inverse_h) = (model.states.len(), Lane::ONE / step.h);
@@ -256,6 +272,7 @@ impl Stepper for Radau {
             for rate in &step.rate_to {
                 error += *rate * 0.0;
             }
+            self.divergences.set(lanes & !converged, self.divergences + 1.0);
             converged.select(error, poison + DIVERGED)
         })
     }

@@ -5,7 +5,7 @@ use crate::expr::{LANES, Lane, Mask};
 use crate::problem::Method;
 use crate::sim::accuracy::Accuracy;
 use crate::sim::failure::Cause;
-use crate::sim::motion::{Motion, SHORTEST_RESOLVED};
+use crate::sim::motion::Motion;
 
 /// The explicit stepper gives up after this many stiff steps, if the rest would cost more than starting again.
 const STIFF_STEPS: f64 = 15.0;
@@ -77,7 +77,7 @@ impl Pace {
     pub fn note_crossings(&mut self, motion: &Motion, (accepted, crossed): (Mask, Mask), span: Lane) {
         let stuck = if crossed.some() { crossed & span.below(Lane::splat(1e-4)) } else { Mask::NONE };
         if (stuck & self.stuck).some() {
-            self.h.set(stuck & self.stuck, (motion.step.h * 0.1).max(motion.horizon.length * SHORTEST_RESOLVED));
+            self.h.set(stuck & self.stuck, (motion.step.h * 0.1).max(motion.horizon.shortest));
         }
         self.stuck = (self.stuck & !accepted) | stuck;
     }

@@ -29,11 +29,15 @@ impl Step {
     /// The error that a component may have.
     #[inline(always)]
     pub fn tolerance(&self, component: usize, accuracy: &Accuracy) -> Lane {
-        self.from[component].abs().max(self.to[component].abs()) * accuracy.rtol + accuracy.atol[component]
+        let size = self.from[component].abs().max(self.to[component].abs());
+        size.min(Lane::splat(accuracy.cap[component])) * accuracy.rtol + accuracy.atol[component]
     }
 }
 
 pub trait Stepper {
+    /// Forgets the last simulation.
+    fn begin(&mut self) {}
+
     /// Fills in `to` and `rate_to`, leaving the system evaluated there. Returns the error, where 1 is the
     /// tolerance, or NaN where the step met a value that is not finite.
     fn attempt(&mut self, system: &mut System, step: &mut Step, accuracy: &Accuracy, lanes: Mask) -> Lane;

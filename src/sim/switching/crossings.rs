@@ -16,6 +16,8 @@ pub struct GuardTrace {
     pub crosses: Mask,
     pub at: Lane,
     pub heading: Lane,
+    /// The lanes in which it leaves its range by a jump or through a pole, and so is never on its edge.
+    pub leaps: Mask,
 }
 
 pub struct Crossings {
@@ -53,12 +55,17 @@ impl Crossings {
         simd!(
             motion.compiled.isa,
             for index in 0..self.guards.len() {
-                let (misfit, curve, suspects) = self.screen_guard(motion, index, lanes);
-                worst = worst.max(misfit);
+                let (mut misfit, curve, suspects) = self.screen_guard(motion, index, lanes);
                 self.guards[index].crosses = Mask::NONE;
                 for (heading, suspects) in [1.0, -1.0].into_iter().zip(suspects).filter(|(_, suspects)| suspects.some())
                 {
-                    worst = worst.max(self.locate(motion, index, &curve, heading, suspects));
+                    misfit = misfit.max(self.locate(motion, index, &curve, heading, suspects));
+                }
+                worst = worst.max(misfit);
+                self.guards[index].leaps = Mask::NONE;
+                let unresolved = lanes & Lane::ONE.below(misfit);
+                if unresolved.some() {
+                    self.find_leaps(motion, index, unresolved & motion.step.h.below(motion.horizon.shortest));
                 }
                 if self.guards[index].crosses.some() {
                     span.set(self.guards[index].crosses, span.min(self.guards[index].at));
@@ -66,6 +73,17 @@ impl Crossings {
             }
         );
         (worst, span)
+    }
+
+    /// Where even the shortest step cannot resolve a guard that comes no nearer to its edge inside the step.
+    fn find_leaps(&mut self, motion: &Motion, index: usize, lanes: Mask) {
+        for heading in [1.0, -1.0] {
+            let (bound, trace) = (self.bound(motion, index, heading), &mut self.guards[index]);
+            let [first, a, b, c, last, _] = trace.samples.map(|sample| (sample - bound).abs());
+            let leaps = lanes & bound.finite() & (first.min(last) * 0.999).at_most(a.min(b).min(c));
+            trace.crosses.remove(leaps & trace.heading.equals(Lane::splat(heading)));
+            trace.leaps |= leaps & Lane::ZERO.below((trace.samples[4] - bound) * heading);
+        }
     }
 
     #[inline(always)]
@@ -110,7 +128,10 @@ impl Crossings {
         let (mut root, mut ratio, excess, bound, tolerance) = simd!(motion.compiled.isa, {
             let (trace, bound) = (&self.guards[index], self.bound(motion, index, heading));
             let (excess, (least, most)) = (curve.beyond(bound, heading), extent(&trace.samples));
-            let (humps, noise) = (excess.humps(lanes), trace.noise + (most - least) * 1e-13);
+            // The share of the step that the clock can tell apart.
+            let resolution =
+                Lane::splat(1e-13).max(motion.step.t.abs() * f64::EPSILON / motion.step.h).min(Lane::splat(1e-3));
+            let (humps, noise) = (excess.humps(lanes), trace.noise + (most - least) * resolution);
             // Whether a near miss is a hit is decided only by a fit that is better than the gap.
             let gap = humps[0].value.abs().min(humps[1].value.abs());
             let tested = lanes

@@ -13,6 +13,9 @@ pub struct Events<'a> {
     /// Per event: where its condition held when last read, where it has turned true since, and when it last fired.
     pub holding: Vec<Mask>,
     pub due: Vec<Mask>,
+    /// The lanes that continue an earlier simulation, and per event, those in which its condition failed just before.
+    pub continued: Mask,
+    pub failed_before: Vec<Mask>,
     last_fired: Vec<Lane>,
     pub last_event: [Option<&'a Key>; LANES],
     /// When an event last reset the state.
@@ -27,6 +30,8 @@ impl<'a> Events<'a> {
         Events {
             holding: vec![Mask::NONE; count],
             due: vec![Mask::NONE; count],
+            continued: Mask::NONE,
+            failed_before: vec![Mask::NONE; count],
             last_fired: vec![Lane::NAN; count],
             last_event: [None; LANES],
             fired_at: Lane::NAN,
@@ -39,16 +44,23 @@ impl<'a> Events<'a> {
         (self.last_event, self.fired_at, self.ended) = ([None; LANES], Lane::NAN, Mask::NONE);
     }
 
-    /// Notes the conditions that have turned true. With `silently`, they are only remembered.
-    pub fn read_conditions(&mut self, motion: &mut Motion, lanes: Mask, silently: bool) {
+    /// Notes the conditions that have turned true. In the lanes of `silently`, they are only remembered.
+    pub fn read_conditions(&mut self, motion: &mut Motion, lanes: Mask, silently: Mask) {
         for (index, event) in motion.compiled.model.events.iter().enumerate() {
             let condition = motion.system.registers[event.condition];
             let holds = lanes & Lane::ZERO.below(condition);
-            self.due[index] |= if silently { Mask::NONE } else { holds & !self.holding[index] };
+            self.due[index] |= holds & !self.holding[index] & !silently;
             self.holding[index] = (self.holding[index] & !lanes) | holds;
             let undefined = lanes & !condition.finite();
             motion.fail_unsolved(undefined);
             motion.fail(undefined, |_| Cause::NotFinite(format!("{}.when", event.key)));
+        }
+    }
+
+    /// A new plan can turn a condition true at the very start, by the input that it applies.
+    pub fn compare_with_the_past(&mut self, lanes: Mask) {
+        for ((due, holding), failed) in self.due.iter_mut().zip(&self.holding).zip(&self.failed_before) {
+            *due |= lanes & *holding & *failed;
         }
     }
 

@@ -7,7 +7,7 @@ mod sides;
 pub use sides::Moment;
 
 use super::failure::Cause;
-use super::motion::{Motion, SIMULTANEOUS};
+use super::motion::Motion;
 use super::observers::recorder::{Action, Recorder};
 use crate::expr::{Lane, Mask, simd};
 use crate::model::{Model, Role};
@@ -62,15 +62,16 @@ impl<'a> Switching<'a> {
 
     /// Brings the modes into agreement with the state, and fires the events whose conditions that turns true.
     pub fn settle(&mut self, motion: &mut Motion<'a>, recorder: &mut Recorder, mut lanes: Mask, mut moment: Moment) {
-        // The plant's simulation continues one that has already dealt with this instant.
         let model = &motion.compiled.model;
-        let resumes = model.role == Role::Plant && motion.horizon.start[0] > model.start;
         for _ in 0..MOST_ROUNDS {
             self.events.due.fill(Mask::NONE);
-            self.classify(motion, lanes, moment, moment == Moment::Start);
+            let starting = if moment == Moment::Start { lanes } else { Mask::NONE };
+            self.classify(motion, lanes, moment, starting);
             if moment != Moment::End || model.role == Role::Plant {
-                self.leave_edges(motion, lanes, moment, resumes && moment == Moment::Start);
+                // The simulation that this one continues has dealt with what time and state do at this instant.
+                self.leave_edges(motion, lanes, moment, starting & self.events.continued);
             }
+            self.events.compare_with_the_past(starting);
             lanes = self.fire_events(motion, recorder) & motion.system.alive & !self.events.ended;
             if lanes.none() {
                 return;
@@ -80,13 +81,13 @@ impl<'a> Switching<'a> {
         self.fail_endless(motion, lanes);
     }
 
-    fn classify(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: bool) {
+    fn classify(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: Mask) {
         let restless = self.sides.classify(motion, lanes, moment);
         self.fail_endless(motion, restless);
         self.events.read_conditions(motion, lanes, silently);
     }
 
-    fn leave_edges(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: bool) {
+    fn leave_edges(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: Mask) {
         for _ in 0..MOST_ROUNDS {
             let mut changed = Mask::NONE;
             for index in 0..self.crossings.guards.len() {
@@ -136,7 +137,7 @@ impl<'a> Switching<'a> {
     pub fn cut_short(&mut self, motion: &mut Motion, lanes: Mask, span: Lane) {
         simd!(motion.compiled.isa, {
             let (step, jumps) = (&mut motion.step, &mut self.jumps);
-            let (instant, mut jumped) = (motion.horizon.length * SIMULTANEOUS, Mask::NONE);
+            let (instant, mut jumped) = (motion.horizon.instant, Mask::NONE);
             let inside = lanes & instant.below(step.h * (Lane::ONE - span));
             for (to, dense) in step.to.iter_mut().zip(&step.dense) {
                 to.set(inside, dense.at(span));
@@ -167,8 +168,9 @@ impl<'a> Switching<'a> {
         {
             let guard = trace.samples[4];
             trace.samples[0].set(lanes, guard);
-            let still_on_corner = if switch.slope.is_none() { guard.equals(Lane::ZERO) } else { Mask::NONE };
+            let still_on_corner = if switch.slope.is_none() { guard.abs().at_most(state.blur) } else { Mask::NONE };
             let (is_held, is_defined) = (state.mode.equals(state.mode), guard.equals(guard));
+            unsettled |= lanes & trace.leaps;
             unsettled |= lanes & ((is_held & !is_defined) | (!is_held & is_defined & !still_on_corner));
         }
         if (lanes & motion.system.sliding).some() {

@@ -1,13 +1,16 @@
 //! Which side of its edges each switch is on: modes are chosen, and sliding starts or stops.
 
 use crate::expr::{LANES, Lane, Mask, simd};
-use crate::model::{Event, Model};
+use crate::model::{Event, Model, Role};
 use crate::problem::Key;
 use crate::sim::failure::Cause;
 use crate::sim::motion::Motion;
 
 /// Rounds of changes at one instant, after which they are taken to go on for ever.
 pub const MOST_ROUNDS: usize = 100;
+
+/// A crossing is located to within a few instants.
+const INSTANTS_OF_REACH: f64 = 4.0;
 
 /// Which instant of a simulation is being settled.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,10 +93,23 @@ impl<'a> Sides<'a> {
         let (switch, noise) = (&model.switches[index], motion.system.guard_noise(index));
         let (stair, knots, guard) =
             (switch.stair, model.graph.knots(switch.stair), motion.system.registers[switch.guard]);
+        // A guard can be left an instant from its edge by a jump in what it reads, or by the end of a simulation.
+        let is_boundary = moment == Moment::End || (moment == Moment::Start && model.role != Role::OpenLoop);
+        let reach = match switch.slope.filter(|_| switch.is_dependent || is_boundary) {
+            Some(slope) => {
+                let moved = motion.system.registers[slope].abs() * motion.horizon.instant * INSTANTS_OF_REACH;
+                moved.finite().select(moved, Lane::ZERO) + noise
+            }
+            None => Lane::ZERO,
+        };
         let state = &mut motion.system.switches[index];
         let arrived = state.arrived & lanes;
-        let outside = lanes & !arrived & !((state.low - noise).at_most(guard) & guard.at_most(state.high + noise));
-        let on_bound = guard.equals(state.low) | guard.equals(state.high);
+        let outside = lanes
+            & !arrived
+            & !((state.low - noise).at_most(guard)
+                & guard.at_most(state.high + noise)
+                & state.blur.at_most(guard.abs()));
+        let on_bound = (guard - state.low).abs().at_most(reach) | (guard - state.high).abs().at_most(reach);
         let resting = lanes
             & on_bound
             & !(arrived | outside | state.sliding | state.touching | state.decided_at.equals(motion.step.t));
@@ -120,15 +136,19 @@ impl<'a> Sides<'a> {
         for lane in outside | resting {
             let (value, mode) = (guard[lane], stair.apply(guard[lane], knots));
             let (low, high) = stair.edges(mode, knots);
-            let on_edge = value.is_finite() && (value == low || value == high);
-            if on_edge && switch.slope.is_some() {
-                state.touch(lane, value, value, stair, knots);
+            let edge = [low, high].into_iter().find(|edge| (value - edge).abs() <= reach[lane]);
+            if let Some(edge) = edge.filter(|_| switch.slope.is_some()) {
+                state.touch(lane, edge, value, stair, knots);
                 (state.heading[lane], state.decided_at[lane]) = (0.0, motion.step.t[lane]);
             } else if outside.has(lane) {
                 // On a corner either side is right, so it follows its guard until that has moved off.
                 state.hold(
                     lane,
-                    if low == high && moment != Moment::End { f64::NAN } else { mode },
+                    if (low == high || value.abs() < state.blur[lane]) && moment != Moment::End {
+                        f64::NAN
+                    } else {
+                        mode
+                    },
                     value,
                     stair,
                     knots,

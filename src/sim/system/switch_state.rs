@@ -9,6 +9,8 @@ pub struct SwitchState {
     /// The mode holds while the guard stays between these.
     pub low: Lane,
     pub high: Lane,
+    /// How far the errors in the states can move the guard of a cusp. Within that, its side means nothing.
+    pub blur: Lane,
     /// The edge last reached, the direction of travel there (or 0), and when a side of it was chosen.
     pub edge: Lane,
     pub heading: Lane,

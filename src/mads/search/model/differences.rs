@@ -78,7 +78,7 @@ pub fn planes(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &Trial
         oracle.noise = Some(estimate_noise(oracle, terms, axes, centre)?);
     }
     // This step balances the noise against the curvature that a forward difference ignores.
-    let step = (2.0 * oracle.noise.unwrap_or(0.0).sqrt()).clamp(SMALLEST_STEP, 0.03);
+    let step = (2.0 * oracle.noise.unwrap_or(oracle.structure().rounding).sqrt()).clamp(SMALLEST_STEP, 0.03);
     let (size, count, space) = (axes.len(), terms.count(), oracle.space);
     let mut columns = vec![0.0; count * size];
     let mut open = groups(axes, oracle.structure().sparsity.as_ref());

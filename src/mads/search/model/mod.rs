@@ -104,6 +104,11 @@ impl ModelSearch {
         }
     }
 
+    /// Minimises one row, whatever that does to the cost and the constraints.
+    pub fn of_one_row(axes: Vec<usize>, row: usize) -> ModelSearch {
+        ModelSearch { terms: Terms::of_one_row(row), ..ModelSearch::new(axes, None, true) }
+    }
+
     pub fn into_curvature(self) -> Option<(Vec<usize>, Vec<f64>)> {
         self.curvature.filter(|curvature| curvature.updates > 0).map(|curvature| (self.axes, curvature.matrix))
     }
@@ -150,7 +155,7 @@ impl ModelSearch {
     }
 
     fn step_from(&mut self, oracle: &mut Oracle, centre: &Trial, planes: &Planes) -> Budgeted<Verdict> {
-        let (cost, is_feasible) = (self.terms.cost(&planes.values), centre.result.is_feasible());
+        let (cost, is_feasible) = (self.terms.cost(&planes.values), self.terms.admit(&centre.result));
         let slope = self
             .terms
             .costs
@@ -173,8 +178,8 @@ impl ModelSearch {
             .max(oracle.noise.map_or(0.0, |noise| noise.max(1e-7)));
         let scale = cost.abs() + 1e-8 * first_cost.min(first_slope) + oracle.settings.least_cost;
         loop {
-            oracle.check_halt()?;
             let step = self.propose(oracle, centre, planes, steepness);
+            oracle.check_halt()?;
             let mut promised = f64::INFINITY;
             if let Some(step) = step {
                 let predicted: Vec<f64> = (0..self.terms.count())
@@ -240,6 +245,7 @@ impl ModelSearch {
             upper,
             steepness,
             urgency: self.urgency,
+            halt: oracle.halt,
         };
         let step = subproblem.solve(&self.warm, self.was_elastic)?;
         // A step that stays infeasible with room to go further is being held back by the cost.
@@ -300,7 +306,7 @@ impl ModelSearch {
             }
         }
         let most_steps = if self.is_rough { 100 + 2 * self.axes.len() } else { 500 + 5 * self.axes.len() };
-        let (merit, size) = (self.merit(current), current.result.cost.abs());
+        let (merit, size) = (self.merit(current), self.terms.cost(&self.recent[self.recent.len() - 1]).abs());
         let gained = self.terms.merit(&self.recent[0], &self.penalties) - merit;
         let creeps = self.recent.len() == WINDOW
             && gained < if self.was_elastic { 1e-2 * (merit - current.result.cost) } else { 100.0 * precision * size };

@@ -2,12 +2,19 @@
 
 use super::differences::Planes;
 use super::terms::{Requirement, Sum, Terms, top};
+use crate::halt::Halt;
 use crate::mads::dense::{add_scaled, dot, largest, norm};
 use crate::mads::qp::{Constraint, Qp, QpSolution};
 use std::collections::HashSet;
 
 /// The most kinks that get an unknown of their own. Others are modelled by their largest piece.
 const MOST_EPIGRAPHS: usize = 700;
+
+/// The share of a differenced slope that may be error, and how closely equalities must agree to count as one.
+const SLOPE_ERROR: f64 = 2e-5;
+const AGREEMENT: f64 = 3e-7;
+/// Comparing equalities takes the square of their number, and past this they are the defects of multiple shooting.
+const MOST_COMPARED: usize = 100;
 
 /// A sum of terms and extra unknowns.
 #[derive(Clone, Default)]
@@ -38,6 +45,7 @@ pub struct Subproblem<'a> {
     pub steepness: f64,
     /// Multiplies the price of slacks.
     pub urgency: f64,
+    pub halt: &'a Halt,
 }
 
 /// What was active in the last solution.
@@ -90,7 +98,7 @@ impl Subproblem<'_> {
     /// Slacks are allowed only if the planes cannot all be met within the limits.
     pub fn solve(&self, warm: &WarmStart, was_elastic: bool) -> Option<Step> {
         let tight = if was_elastic && !self.could_be_feasible() { None } else { self.solve_as(false, warm) };
-        tight.or_else(|| self.solve_as(true, warm))
+        tight.or_else(|| self.halt.reason().is_none().then(|| self.solve_as(true, warm))?)
     }
 
     /// The least and the most that a term can be within the limits.
@@ -206,7 +214,32 @@ impl Subproblem<'_> {
             }
             if is_equality && !is_elastic { &mut lines.equalities } else { &mut lines.inequalities }.extend(pieces);
         }
+        self.drop_repeated(&mut lines.equalities);
         lines
+    }
+
+    /// Leaves out each equality that the earlier ones imply, as one that all scenarios share is implied many times.
+    /// Its slope differs from theirs only by the error of the differences, which would pass for a further constraint.
+    fn drop_repeated(&self, equalities: &mut Vec<Line>) {
+        let mut basis: Vec<(Vec<f64>, f64)> = Vec::new();
+        equalities.retain(|line| {
+            let term = line.terms[0];
+            if basis.len() > MOST_COMPARED {
+                return true;
+            }
+            let (mut slope, mut value, mut size) = (self.planes.slope(term).to_vec(), self.planes.values[term], 0.0);
+            for (unit, distance) in &basis {
+                let share = dot(&slope, unit);
+                add_scaled(&mut slope, -share, unit);
+                (value, size) = (value - share * distance, size + (share * distance).abs());
+            }
+            let left = norm(&slope);
+            if left > SLOPE_ERROR * self.planes.norms[term] {
+                basis.push((slope.iter().map(|entry| entry / left).collect(), value / left));
+                return true;
+            }
+            value.abs() > AGREEMENT + 10.0 * SLOPE_ERROR * size
+        });
     }
 
     /// Unknowns that stayed on a limit are left out, and let back in if the result pulls them away from it.
@@ -220,7 +253,7 @@ impl Subproblem<'_> {
         let (mut held, mut operations): (Vec<bool>, f64) = ((0..n).map(|j| n > 12 && is_on_limit(j)).collect(), 0.0);
         loop {
             let Some(mut step) = self.solve_over((0..n).filter(|&j| !held[j]).collect(), &lines, warm) else {
-                held.iter().find(|&&held| held)?;
+                held.iter().find(|&&held| held && self.halt.reason().is_none())?;
                 held.fill(false);
                 continue;
             };
@@ -259,7 +292,7 @@ impl Subproblem<'_> {
                 .iter()
                 .for_each(|&(extra, sign)| out[first + free.len() + extra] += sign * lines.extras[extra].scale);
         };
-        let mut qp = Qp { equalities: lines.equalities.len(), ..Qp::default() };
+        let mut qp = Qp { equalities: lines.equalities.len(), halt: self.halt.clone(), ..Qp::default() };
         coefficients(&lines.objective, &mut qp.linear);
         qp.hessian = free.iter().flat_map(|&i| free.iter().map(move |&j| self.hessian[i * n + j])).collect();
         qp.hessian

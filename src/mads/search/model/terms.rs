@@ -1,6 +1,6 @@
 //! The cost and constraints as sums of maxima of terms, each of which is smooth enough to model by a plane.
 
-use crate::mads::{Composite, Condition, Structure};
+use crate::mads::{Composite, Condition, Evaluation, Structure};
 use std::ops::Range;
 
 /// A smooth term, plus the largest term of each range.
@@ -71,6 +71,18 @@ impl Terms {
             terms.requirements.push(requirement);
         }
         terms
+    }
+
+    /// One row as the cost, and no requirement.
+    pub fn of_one_row(row: usize) -> Terms {
+        let mut terms = Terms::default();
+        terms.costs = vec![terms.sum(&Composite { total: vec![(row, 1.0)], kinks: Vec::new() })];
+        terms
+    }
+
+    /// Whether a point meets the requirements, as any does where there are none.
+    pub fn admit(&self, result: &Evaluation) -> bool {
+        self.requirements.is_empty() || result.is_feasible()
     }
 
     fn push(&mut self, sources: impl IntoIterator<Item = (usize, f64)>) -> Range<usize> {
