@@ -36,27 +36,34 @@ fn state(feasible: bool, cost: f64) -> String {
     format!("{} at a cost of {}", if feasible { "feasible" } else { "infeasible" }, brief(cost))
 }
 
-/// What the stored plan does differently on today's model, if anything.
-fn model_change(
+/// Whether a stored plan breaks a constraint by more than a search now allows itself.
+fn spends_a_large_tolerance(fresh: &Solution, replay: Option<&Solution>) -> bool {
+    let is_spent =
+        |(name, allowed): &(String, f64)| replay.is_some_and(|replay| replay.constraints[name].residual > *allowed);
+    fresh.details.narrowed.iter().any(is_spent)
+}
+
+/// The stored plan on today's model, or else what it does differently there.
+fn replay(
     problem: &Problem,
     baseline: &Baseline,
     path: &Path,
     tolerance: Tolerance,
     options: &Options,
-) -> Option<String> {
+) -> std::result::Result<Solution, String> {
     match problem.replay(Some((&baseline.plan, path)), options) {
-        Err(error) => Some(format!("the stored plan no longer runs: {error}")),
+        Err(error) => Err(format!("the stored plan no longer runs: {error}")),
         Ok(replay)
             if replay.feasible != baseline.feasible
                 || (replay.cost - baseline.cost).abs() > tolerance.around(baseline.cost) =>
         {
-            Some(format!(
+            Err(format!(
                 "the stored plan was {}, and is now {}",
                 state(baseline.feasible, baseline.cost),
                 state(replay.feasible, replay.cost)
             ))
         }
-        Ok(_) => None,
+        Ok(replay) => Ok(replay),
     }
 }
 
@@ -64,14 +71,14 @@ fn compare(
     problem: &Problem,
     solved: &Result<Solution>,
     baseline: &Baseline,
-    change: Option<String>,
+    replay: std::result::Result<&Solution, &String>,
     tolerance: Tolerance,
 ) -> (Verdict, String) {
     let (before, now) = (
         state(baseline.feasible, baseline.cost),
         solved.as_ref().map_or_else(ToString::to_string, |new| state(new.feasible, new.cost)),
     );
-    if let Some(change) = change {
+    if let Err(change) = replay {
         return (
             Verdict::ModelChanged,
             format!("the model changed: {change}; a fresh solve is {now}. If that is intended, run with --update"),
@@ -84,7 +91,15 @@ fn compare(
         Ok(new) if new.feasible => f64::NEG_INFINITY,
         _ => f64::INFINITY,
     };
-    if loss > tolerance.around(baseline.cost) {
+    if loss > tolerance.around(baseline.cost)
+        && solved.as_ref().is_ok_and(|new| spends_a_large_tolerance(new, replay.ok()))
+    {
+        let message = format!(
+            "the stored plan is {before} only by a tolerance that is large beside the quantity's range; \
+                               a fresh solve is {now}. Keep that with --update"
+        );
+        (Verdict::Improved, message)
+    } else if loss > tolerance.around(baseline.cost) {
         let stop = solved
             .as_ref()
             .map(|new| format!(" (stop: {}, after {} simulations)", new.stop.name(), new.simulations))
@@ -157,13 +172,14 @@ pub fn check_problem(
                 &problem,
                 &solved,
                 &baseline,
-                model_change(&problem, &baseline, path, tolerance, options),
+                replay(&problem, &baseline, path, tolerance, options).as_ref(),
                 tolerance,
             )),
             (None, solved) => update(&solved?, path),
         }
     });
     let (verdict, message) = match judged {
+        Ok((Verdict::ModelChanged, _)) if options.halt(began, None).reason().is_some() => return Ok(None),
         Err(error) if error.kind() == ErrorKind::Write => return Err(error),
         Err(_) if options.halt(began, None).reason().is_some() => return Ok(None),
         Err(error) => {

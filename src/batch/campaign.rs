@@ -144,7 +144,8 @@ impl Campaign {
         });
         match &outcome {
             Ok(solution) if solution.stop == Stop::Interrupted => return Ok(None),
-            Err(_) if options.interrupt.load(Ordering::Relaxed) => return Ok(None),
+            // A replay that was cut short says nothing about its case.
+            _ if options.interrupt.load(Ordering::Relaxed) => return Ok(None),
             Err(error) if error.kind() == crate::ErrorKind::Write => return Err(error.clone()),
             Ok(solution) if self.plan.is_none() => {
                 replace_all(&self.folder.join("solutions"), &[(&format!("{key}.json"), solution.to_json().into())])?

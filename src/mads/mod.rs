@@ -21,6 +21,8 @@ mod driver;
 mod engine;
 mod frame;
 mod oracle;
+#[cfg(test)]
+mod paper;
 mod poll;
 mod qp;
 mod random;

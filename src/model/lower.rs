@@ -14,21 +14,36 @@ const SUMMARIES: [(&str, usize); 4] = [("initial", 1), ("at", 2), ("peak", 1), (
 pub struct Source {
     pub key: Key,
     pub syntax: Syntax,
+    /// Where a `%` stands before a word, as a comment does in MATLAB.
+    comment: Option<usize>,
 }
 
 impl Source {
     pub fn parse(document: &Document, key: Key, value: &Expr) -> Result<Source> {
-        let syntax = match value {
-            Expr::Number(number) => Syntax::number(*number),
-            Expr::Text(text) => {
-                Syntax::parse(text).map_err(|error| document.error_inside(&key, error.span, error.message))?
-            }
+        let text = match value {
+            Expr::Number(number) => return Ok(Source { key, syntax: Syntax::number(*number), comment: None }),
+            Expr::Text(text) => text,
         };
-        Ok(Source { key, syntax })
+        let is_comment = |&at: &usize| text[at + 1..].trim_start().starts_with(|c: char| c.is_alphabetic() || c == '[');
+        let source = Source {
+            key,
+            syntax: Syntax::number(0.0),
+            comment: text.match_indices('%').map(|found| found.0).rfind(is_comment),
+        };
+        let syntax = Syntax::parse(text).map_err(|error| source.error(document, &error.span, error.message))?;
+        Ok(Source { syntax, ..source })
     }
 
     pub fn error(&self, document: &Document, span: &Range<usize>, message: impl std::fmt::Display) -> Error {
-        document.error_inside(&self.key, span.clone(), message)
+        let message = message.to_string();
+        let Some(comment) = self.comment.filter(|&at| at < span.start) else {
+            return document.error_inside(&self.key, span.clone(), message);
+        };
+        let hint = "`%` is the remainder here; a comment goes after the closing quote, and starts with #";
+        match message.starts_with("an operator is missing") {
+            true => document.error_inside(&self.key, comment..comment + 1, hint),
+            false => document.error_inside(&self.key, span.clone(), format!("{message} ({hint})")),
+        }
     }
 }
 
@@ -48,6 +63,11 @@ fn built_in(name: &str) -> Option<f64> {
         "e" => Some(std::f64::consts::E),
         _ => None,
     }
+}
+
+fn truth_hint(name: &str) -> Option<String> {
+    let value = ["false", "true"].iter().position(|word| name.eq_ignore_ascii_case(word))?;
+    Some(format!("there is no `{name}`: a test is 1 or 0, so write {value}"))
 }
 
 fn arity_error(name: &str, wanted: usize, given: usize) -> String {
@@ -94,10 +114,12 @@ pub fn lower_plain<'a>(
         let id = match item {
             Item::Number(value) => Ok(graph.number(*value)),
             Item::Name(name) => value_of(name).or(built_in(name)).map(|value| graph.number(value)).ok_or_else(|| {
-                format!(
-                    "`{name}` is not a constant, and only constants can be used here{}",
-                    suggestion(name, &mut known)
-                )
+                truth_hint(name).unwrap_or_else(|| {
+                    format!(
+                        "`{name}` is not a constant, and only constants can be used here{}",
+                        suggestion(name, &mut known)
+                    )
+                })
             }),
             Item::Unary(op, a) => Ok(graph.unary(*op, ids[*a])),
             Item::Binary(op, a, b) => Ok(graph.binary(*op, ids[*a], ids[*b])),
@@ -116,7 +138,9 @@ pub fn lower_plain<'a>(
 impl Builder<'_> {
     /// Reserves a name for the thing at `key`.
     pub fn declare(&mut self, key: &Key, name: &str) -> Result<()> {
-        let fault = if !is_name(name) {
+        let fault = if let Some(state) = name.strip_suffix("(0)") {
+            format!("`{name}` cannot be a name: give the initial value under [states], as `{state} = ...`")
+        } else if !is_name(name) {
             format!("`{name}` cannot be a name: use letters, digits and _, and start with a letter")
         } else if matches!(name, "t" | "pi") {
             format!("`{name}` is built in; choose another name")
@@ -224,10 +248,12 @@ impl Builder<'_> {
             (None, Some(value)) => Ok(self.model.graph.number(value)),
             _ if Self::is_function(name) => Err(format!("`{name}` is a function: call it, as in `{name}(x)`")),
             _ if name == "time" => Err("unknown name `time`; time is `t`".into()),
-            _ => Err(format!(
-                "unknown name `{name}`{}",
-                suggestion(name, self.declared.keys().map(String::as_str).chain(["pi"]))
-            )),
+            _ => Err(truth_hint(name).unwrap_or_else(|| {
+                format!(
+                    "unknown name `{name}`{}",
+                    suggestion(name, self.declared.keys().map(String::as_str).chain(["pi"]))
+                )
+            })),
         }
     }
 
@@ -259,14 +285,31 @@ impl Builder<'_> {
             Some(&(_, wanted)) if wanted != arguments.len() => Err(arity_error(name, wanted, arguments.len())),
             Some(("variation", _)) => self.variation(named),
             Some(_) => self.summary(key, name, arguments),
-            None if self.declared.contains_key(name) && !Self::is_function(name) => Err(format!(
-                "`{name}` is not a function: write `{name}` alone for its value, or `{name} * (...)` to multiply"
-            )),
+            None if self.declared.contains_key(name) && !Self::is_function(name) => {
+                Err(self.not_a_function(name, arguments))
+            }
             None => {
                 let others = self.tables.keys().map(String::as_str).chain(SUMMARIES.iter().map(|summary| summary.0));
                 call(&mut self.model.graph, name, arguments, others)
             }
         }
+    }
+
+    fn not_a_function(&self, name: &str, arguments: &[Id]) -> String {
+        let is_signal = self.names.get(name).is_some_and(|&id| self.model.graph.tier(id) > Tier::Run);
+        let time = arguments
+            .first()
+            .filter(|_| is_signal && arguments.len() == 1)
+            .and_then(|&id| self.model.graph.literal(id));
+        let hint = match time {
+            Some(time) if time == self.model.start => format!(
+                "its initial value is given in [states], and is `initial({name})` in cost.terminal and boundary \
+                 constraints; anywhere else, make it a constant"
+            ),
+            Some(time) => format!("write `at({time}, {name})`, in cost.terminal or a boundary constraint"),
+            None => format!("write `{name}` alone for its value, or `{name} * (...)` to multiply"),
+        };
+        format!("`{name}` is not a function: {hint}")
     }
 
     fn summary(&mut self, key: &Key, name: &str, arguments: &[Id]) -> std::result::Result<Id, String> {

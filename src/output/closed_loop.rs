@@ -34,13 +34,13 @@ pub fn closed_loop_summary(run: &ClosedLoop) -> String {
 }
 
 fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
-    let names =
-        run.log.iter().take(1).flat_map(|step| step.inputs.keys().chain(step.variables.keys())).map(String::as_str);
-    let header: Vec<&str> = ["step", "t", "feasible", "cost", "stop", "simulations", "seconds"]
-        .into_iter()
-        .chain(names)
-        .chain(["message"])
-        .collect();
+    const OWN: [&str; 8] = ["step", "t", "feasible", "cost", "stop", "simulations", "seconds", "message"];
+    let named = run.log.first().into_iter().flat_map(|step| {
+        let inputs = step.inputs.keys().map(|name| super::heading("inputs", name, &OWN));
+        inputs.chain(step.variables.keys().map(|name| super::heading("variables", name, &OWN)))
+    });
+    let mut header = OWN.map(String::from).to_vec();
+    header.splice(OWN.len() - 1..OWN.len() - 1, named);
     let mut csv = Csv::new(&header);
     for (index, step) in run.log.iter().enumerate() {
         csv.number(index as f64);
@@ -101,7 +101,7 @@ fn report(run: &ClosedLoop) -> String {
 }
 
 pub fn write_closed_loop(run: &ClosedLoop, folder: &Path) -> Result<()> {
-    let columns = run.trajectories.columns.iter().map(|column| column.name.as_str());
+    let columns = run.trajectories.columns.iter().map(super::column_heading);
     replace_all(
         folder,
         &[

@@ -18,7 +18,7 @@ pub use plot::{Chart, Series};
 pub use summary::summary;
 
 use crate::error::Result;
-use crate::solution::{Solution, Trajectories};
+use crate::solution::{Column, Solution, Trajectories};
 use std::path::Path;
 
 pub fn json(value: &impl serde::Serialize) -> String {
@@ -26,14 +26,23 @@ pub fn json(value: &impl serde::Serialize) -> String {
     serde_json::to_string_pretty(value).unwrap_or_default() + "\n"
 }
 
+/// A user's name that is also that of one of our own columns goes by its full key.
+fn heading(table: &str, name: &str, own: &[&str]) -> String {
+    if own.contains(&name) && !table.is_empty() { format!("{table}.{name}") } else { name.into() }
+}
+
+fn column_heading(column: &Column) -> String {
+    heading(column.table, &column.name, &["scenario", "running_cost"])
+}
+
 /// `columns` of every row, after the time, and the scenario's name first if there is a heading for it.
-pub fn trajectory_csv<'a>(
+pub fn trajectory_csv(
     trajectories: &Trajectories,
-    scenario: Option<&'a str>,
-    names: impl Iterator<Item = &'a str>,
+    scenario: Option<&str>,
+    names: impl Iterator<Item = String>,
     first: usize,
 ) -> Vec<u8> {
-    let header: Vec<&str> = scenario.into_iter().chain(["t"]).chain(names).collect();
+    let header: Vec<String> = scenario.into_iter().chain(["t"]).map(String::from).chain(names).collect();
     let (mut csv, count) = (Csv::new(&header), header.len() - 1 - usize::from(scenario.is_some()));
     for (name, row) in trajectories.rows.iter().flat_map(|(name, rows)| rows.iter().map(move |row| (name, row))) {
         scenario.into_iter().for_each(|_| csv.text(name));
@@ -93,8 +102,8 @@ impl Solution {
 fn write_solution(solution: &Solution, folder: &Path) -> Result<()> {
     let trajectories = &solution.details.trajectories;
     let (columns, violations) = (
-        trajectories.columns.iter().map(|column| column.name.as_str()),
-        trajectories.violations.iter().map(String::as_str),
+        trajectories.columns.iter().map(column_heading),
+        trajectories.violations.iter().map(|name| heading("constraints.path", name, &["scenario", "t"])),
     );
     replace_all(
         folder,

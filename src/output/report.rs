@@ -64,11 +64,19 @@ pub fn violation_charts(trajectories: &Trajectories, highlight: &str) -> Vec<Cha
 pub fn constraint_table(page: &mut Page, constraints: &IndexMap<String, ConstraintResult>) {
     let row = |(name, c): (&String, &ConstraintResult)| {
         let size = |value: f64| if value == 0.0 { "0".into() } else { format!("{value:.2e}") };
-        vec![name.clone(), status(c), size(c.residual), size(c.margin), c.scenario.clone(), brief(c.time)]
+        vec![
+            name.clone(),
+            status(c),
+            size(c.residual),
+            size(c.margin),
+            c.scenario.clone(),
+            brief(c.time),
+            c.explanation.clone().unwrap_or_default(),
+        ]
     };
     page.table(
         "Constraints",
-        &["Constraint", "Status", "Residual", "Margin", "Worst scenario", "Time"],
+        &["Constraint", "Status", "Residual", "Margin", "Worst scenario", "Time", "What it found"],
         constraints.iter().map(row),
     );
 }

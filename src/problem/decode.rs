@@ -23,6 +23,10 @@ pub fn read_text(path: &Path, limit: u64, warnings: &mut Vec<String>) -> Result<
 
 /// The text, and whether its encoding had to be assumed.
 pub fn decode(bytes: &[u8]) -> std::result::Result<(String, bool), &'static str> {
+    // The first bytes of a zip archive, as .xlsx and .ods are, and of the older .xls.
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err("this is a spreadsheet or an archive, not text; export the sheet as CSV, and name that file");
+    }
     let zeros = |parity: usize| bytes.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
     let marked = Encoding::for_bom(bytes).or_else(|| {
         // Mostly-ASCII text in UTF-16 has a zero in every other byte.

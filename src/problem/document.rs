@@ -1,5 +1,6 @@
 //! A problem file's text and values, and the way from a key to its place in the text.
 
+use super::misreadings::misreading;
 use super::{FORMAT, ProblemFile, limits, read_text};
 use crate::error::{Error, Place, Result, suggestion};
 use serde_path_to_error::Segment;
@@ -44,6 +45,13 @@ pub struct Document {
 impl Document {
     pub fn load(path: &Path) -> Result<Document> {
         let mut warnings = Vec::new();
+        let with_extension = PathBuf::from(format!("{}.toml", path.display()));
+        if !path.is_file() && with_extension.is_file() {
+            return Err(Error::in_file(
+                path,
+                format!("there is no such file; did you mean {}?", with_extension.display()),
+            ));
+        }
         let text = read_text(path, limits::PROBLEM_BYTES, &mut warnings)?;
         Ok(Document { warnings, ..Document::parse(&text, path)? })
     }
@@ -68,6 +76,9 @@ impl Document {
             let message = format!("this version reads format {FORMAT} only; a newer file needs a newer nmpc-mads");
             return Err(self.error(&Key::new("format"), message));
         }
+        if let Some((key, message)) = misreading(&self.table) {
+            return Err(self.error(&Key(key), message));
+        }
         serde_path_to_error::deserialize(self.table.clone()).map_err(|error| {
             let parts = error.path().iter().map(|segment| match segment {
                 Segment::Seq { index } => index.to_string(),
@@ -82,6 +93,8 @@ impl Document {
                 format!("{message}{hint}").replace(" field", " key").replace("unknown variant", "unknown value");
             let message =
                 message.replace("expected f64", "expected a number").replace("expected struct", "expected the table");
+            let is_truth = message.contains("boolean") && message.contains("expected a number");
+            let message = if is_truth { format!("{message}; for true or false, write 1 or 0") } else { message };
             if message.starts_with("unknown key") {
                 self.error_on_key(&key, message)
             } else {
@@ -187,6 +200,13 @@ fn syntax_hint(line: &str, message: &str) -> String {
     } else if line.contains(['\u{a0}', '\u{202f}', '\u{200b}', '\u{feff}']) {
         "this line holds an invisible or non-breaking space; retype its spaces".into()
     } else if name.starts_with(['%', ';']) || name.starts_with("//") {
+        "comments start with #".into()
+    } else if let Some(state) = name.strip_suffix("(0)") {
+        format!("give an initial value under [states], as {state} = {value}")
+    } else if value.contains('%')
+        && !value.split('%').next().unwrap_or("").trim_end().ends_with(char::is_alphabetic)
+        && value.split('%').nth(1).is_some_and(|rest| rest.trim_start().starts_with(char::is_alphabetic))
+    {
         "comments start with #".into()
     } else if !name.is_ascii() && !name.contains(['"', '\'']) {
         "a name with letters beyond ASCII needs quotes where it is declared, as in \"θ\" = 0".into()

@@ -227,6 +227,7 @@ pub struct Table {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
+#[schemars(extend("enum" = ["minimize", "maximize", "minimise", "maximise"]))]
 pub enum Goal {
     #[default]
     #[serde(alias = "minimise")]

@@ -4,6 +4,7 @@ mod decode;
 mod document;
 mod file;
 pub mod limits;
+mod misreadings;
 mod overrides;
 mod settings;
 mod sheet;

@@ -17,14 +17,41 @@ impl Override {
     pub fn new(key: &str, text: &str) -> Override {
         let text = text.trim();
         let number = || text.replace('−', "-").parse().ok().filter(|x: &f64| x.is_finite()).map(Value::Float);
-        let value = text.parse::<Value>().ok().filter(|value| !value.is_datetime());
+        let value = text.parse::<Value>().ok();
         Override { key: key.trim().into(), value: value.or_else(number).unwrap_or_else(|| text.into()) }
     }
 
     /// The constant that this sets, if it sets one.
     pub fn constant(&self) -> Option<&str> {
         let name = self.key.strip_prefix("constants.").unwrap_or(&self.key);
-        (!name.contains('.')).then_some(name)
+        (!name.contains('.')).then(|| name.trim_matches(['"', '\'']))
+    }
+}
+
+/// The first `wanted` that is not inside quotes.
+fn find_unquoted(text: &str, wanted: char) -> Option<usize> {
+    let (mut quote, mut is_escaped) = (None, false);
+    text.find(|c: char| {
+        match quote {
+            None if c == '"' || c == '\'' => quote = Some(c),
+            Some(open) if c == open && !is_escaped => quote = None,
+            _ => {}
+        }
+        is_escaped = c == '\\' && quote == Some('"') && !is_escaped;
+        c == wanted && quote.is_none()
+    })
+    .or_else(|| quote.and(text.find(wanted)))
+}
+
+/// A dotted key, whose parts may be quoted as they are in TOML.
+fn split_key(mut text: &str) -> Key {
+    let mut parts = Vec::new();
+    loop {
+        let end = find_unquoted(text, '.');
+        let part = text[..end.unwrap_or(text.len())].trim();
+        parts.push(if let Ok(Value::String(quoted)) = part.parse() { quoted } else { part.into() });
+        let Some(end) = end else { return Key(parts) };
+        text = &text[end + 1..];
     }
 }
 
@@ -32,7 +59,7 @@ impl FromStr for Override {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Override, String> {
-        match text.split_once('=') {
+        match find_unquoted(text, '=').map(|at| (&text[..at], &text[at + 1..])) {
             Some((key, value)) if !key.trim().is_empty() && !value.trim().is_empty() => Ok(Override::new(key, value)),
             _ => Err("expected KEY=VALUE, as in cd=0.4 or inputs.thrust.intervals=8".into()),
         }
@@ -58,7 +85,7 @@ impl Document {
                     format!("there is no constant `{name}` (other keys are dotted, as in solver.seed){hint}"),
                 ));
             }
-            _ => Key::new(&change.key),
+            _ => split_key(&change.key),
         };
         insert(&mut self.table, &key.0, change.value.clone()).map_err(|cause| refuse(&self.path, cause))?;
         self.overridden.retain(|(changed, _)| *changed != key);

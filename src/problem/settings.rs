@@ -84,7 +84,7 @@ pub struct Integrator {
     pub rtol: Option<f64>,
     /// The absolute tolerance. Default: scaled to each state's magnitude.
     pub atol: Option<f64>,
-    /// The longest step. Set it below the width of a narrow smooth pulse.
+    /// The longest step. Set it if a state may reach a narrow feature and turn back within one step.
     pub max_step: Option<f64>,
 }
 

@@ -14,12 +14,23 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
     let mut columns: Vec<Column> = model
         .states
         .iter()
-        .map(|state| Column { name: state.name.clone(), unit: state.unit.clone(), limits: Vec::new() })
+        .map(|state| Column { name: state.name.clone(), table: "states", unit: state.unit.clone(), limits: Vec::new() })
         .collect();
-    for signal in &model.signals {
+    for (index, signal) in model.signals.iter().enumerate() {
         let input = model.inputs.iter().find(|input| input.name == signal.name);
         let limits = input.iter().flat_map(|input| <[f64; 2]>::from(input.range())).collect();
-        columns.push(Column { name: signal.name.clone(), unit: input.and_then(|input| input.unit.clone()), limits });
+        let table = match input {
+            Some(_) => "inputs",
+            None if index >= model.solved_signals => "definitions",
+            None if model.implicit.unknowns.iter().any(|unknown| unknown.leaf == signal.node) => "algebraic",
+            None => "outputs",
+        };
+        columns.push(Column {
+            name: signal.name.clone(),
+            table,
+            unit: input.and_then(|input| input.unit.clone()),
+            limits,
+        });
     }
     columns.push(Column { name: "running_cost".into(), ..Column::default() });
     for (name, node) in model.constraints.iter().flat_map(|constraint| &constraint.limits) {
@@ -54,6 +65,10 @@ impl Checked {
     pub fn describe(&self, model: &Model, scenarios: &[Scenario], with_rows: bool) -> Solution {
         let plan = &self.plan.0;
         let mut details = Details { description: model.description.clone(), sign: model.sign, ..Details::default() };
+        for constraint in &model.constraints {
+            let gain = constraint.parts.iter().map(|part| self.gauge.gain(part)).fold(1.0, f64::max);
+            details.narrowed.extend((gain > 1.0).then(|| (constraint.name.clone(), constraint.tolerance / 2.0 / gain)));
+        }
         if with_rows {
             details.trajectories = columns(model, &scenarios[0]);
             details.trajectories.rows = scenarios

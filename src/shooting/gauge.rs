@@ -5,7 +5,7 @@ use crate::model::{Layout, Model, Part, Plan, Scenario, TOLERANCE};
 use crate::sim::{NOISE_LEVEL, Survey, range_of};
 
 /// A default tolerance is at most this share of the range that its quantity covers.
-const SHARE_OF_RANGE: f64 = 1e-4;
+const SHARE_OF_RANGE: f64 = 1e-5;
 /// The share of its range that a simulation can resolve a quantity to, and the share of its size.
 const RESOLUTION: (f64, f64) = (1e-11, 1e-14);
 /// A value has an offset if it covers less than this share of its size.

@@ -23,7 +23,6 @@ pub use describe::{columns, trajectory_rows};
 pub use encoding::{Encoding, Window};
 pub use explain::Scene;
 pub use fleet::{Fleet, Sampler};
-pub use gauge::Gauge;
 pub use judge::{Judge, worst_cases};
 pub use scaling::survey;
 pub use solve::{Scales, Search, guess, settings, simulate, solve};

@@ -1,11 +1,10 @@
 //! Finds the scale of each unknown whose bounds do not give it, by moving it by every power of ten.
 
 use super::fleet::Ending;
-use super::gauge::Gauge;
-use super::{Encoding, Fleet, Judge};
-use crate::mads::{Axis, Evaluation};
-use crate::model::Plan;
-use crate::sim::Accuracy;
+use super::{Encoding, Fleet};
+use crate::mads::Axis;
+use crate::model::{Constraint, Model, Plan};
+use crate::sim::{Accuracy, NOISE_LEVEL};
 use std::ops::Range;
 
 /// The powers of ten, times the default scale, that are tried first, and then if those prove nothing.
@@ -13,43 +12,67 @@ const NEAR: i32 = 3;
 const FAR: i32 = 15;
 /// Within this many powers of ten, the default is good enough.
 const GOOD_ENOUGH: i32 = 2;
-/// A move that lowers the violation, or else the cost, by this share has found the scale.
+/// The share of the cost that is a gain, and the share of it or of a violation that is a change.
 const MATERIAL_GAIN: f64 = 0.1;
-/// Failing that, the least move that changes either by this share has.
 const MATERIAL_CHANGE: f64 = 0.5;
 /// A wild move may make the model stiff or blow it up, and is not followed for long.
 const PATIENCE: f64 = 1_000.0;
 /// With more open unknowns than this, each keeps its default.
 const MOST_PROBED: usize = 64;
 
-fn evaluate(fleet: &mut Fleet, plans: &[Plan]) -> Vec<Option<Evaluation>> {
-    let (compiled, scenarios, gauge) = (fleet.compiled, fleet.scenarios.len(), Gauge::default());
-    let most_steps = PATIENCE + 10.0 * compiled.shape.intervals as f64;
-    let accuracy = Accuracy { most_steps, ..Accuracy::for_survey(&compiled.model) };
+/// What a plan does, in whatever units the file has.
+struct Response {
+    cost: f64,
+    /// The amount by which it breaks each enforced constraint, over all scenarios.
+    violations: Vec<f64>,
+}
+
+fn evaluate(fleet: &mut Fleet, plans: &[Plan]) -> Vec<Option<Response>> {
+    let (model, shape, scenarios) = (&fleet.compiled.model, &fleet.compiled.shape, fleet.scenarios.len());
+    let accuracy = Accuracy { most_steps: PATIENCE + 10.0 * shape.intervals as f64, ..Accuracy::for_survey(model) };
     let (results, endings) = fleet.run(plans, &accuracy, &fleet.halt().clone());
-    let judged = |((plan, rows), endings): ((&Plan, &[f64]), &[Ending])| {
-        let is_whole = endings.iter().all(|ending| matches!(ending, Ending::Completed));
-        is_whole.then(|| Judge { compiled, gauge: &gauge, caution: 0.0 }.evaluate(plan, rows.to_vec()))
+    let response = |(rows, endings): (&[f64], &[Ending])| {
+        let violation = |constraint: &Constraint| {
+            let is_broken = |results: &&[f64]| {
+                constraint.parts.iter().any(|part| part.violation(results[part.residual]) > NOISE_LEVEL)
+            };
+            rows.chunks_exact(shape.width).filter(is_broken).map(|results| results[constraint.amount]).sum()
+        };
+        endings.iter().all(|ending| matches!(ending, Ending::Completed)).then(|| Response {
+            cost: model.total(rows.chunks_exact(shape.width).map(|results| results[Model::COST])),
+            violations: model
+                .constraints
+                .iter()
+                .filter(|constraint| constraint.barrier.is_enforced())
+                .map(violation)
+                .collect(),
+        })
     };
-    plans.iter().zip(results.chunks_exact(fleet.width())).zip(endings.chunks_exact(scenarios)).map(judged).collect()
+    results.chunks_exact(fleet.width()).zip(endings.chunks_exact(scenarios)).map(response).collect()
 }
 
 /// The power of ten that the moves point to, unless that may lie beyond them.
-fn verdict(base: &Evaluation, moves: &[(i32, Evaluation)], widest: i32) -> Option<i32> {
-    let gains = |moved: &Evaluation| match base.violation > 0.0 {
-        true => moved.violation < (1.0 - MATERIAL_GAIN) * base.violation,
-        false => moved.violation == 0.0 && moved.cost < base.cost - MATERIAL_GAIN * base.cost.abs(),
+///
+/// It is the move that it takes to reach the furthest broken constraint, or else the one that lowers the cost most,
+/// or else the least that changes the cost much.
+fn verdict(base: &Response, moves: &[(i32, Response)], widest: i32) -> Option<i32> {
+    let least_to_change = |value: &dyn Fn(&Response) -> f64| {
+        let changes = |moved: &Response| {
+            value(base) != 0.0 && (value(moved) - value(base)).abs() > MATERIAL_CHANGE * value(base).abs()
+        };
+        moves.iter().filter(|(_, moved)| changes(moved)).map(|found| found.0).min()
     };
-    let changes = |moved: &Evaluation| {
-        let pairs = [(moved.violation, base.violation), (moved.cost, base.cost)];
-        pairs.iter().any(|(new, old)| *old != 0.0 && (new - old).abs() > MATERIAL_CHANGE * old.abs())
+    let furthest = (0..base.violations.len()).filter_map(|i| least_to_change(&|response| response.violations[i])).max();
+    let gains = |moved: &Response| {
+        moved.cost < base.cost - MATERIAL_GAIN * base.cost.abs()
+            && moved.violations.iter().zip(&base.violations).all(|(new, old)| new <= old)
     };
-    let by_rank = |a: &&(i32, Evaluation), b: &&(i32, Evaluation)| {
-        a.1.violation.total_cmp(&b.1.violation).then(a.1.cost.total_cmp(&b.1.cost)).then(a.0.abs().cmp(&b.0.abs()))
-    };
-    let best = moves.iter().filter(|(_, moved)| gains(moved)).min_by(by_rank).map(|found| found.0);
-    best.or(moves.iter().filter(|(_, moved)| changes(moved)).map(|found| found.0).min())
-        .filter(|power| power.abs() < widest)
+    let by_cost =
+        |a: &&(i32, Response), b: &&(i32, Response)| a.1.cost.total_cmp(&b.1.cost).then(a.0.abs().cmp(&b.0.abs()));
+    let cheapest = moves.iter().filter(|(_, moved)| gains(moved)).min_by(by_cost).map(|found| found.0);
+    let is_out_of_sight = widest < FAR && base.violations.iter().any(|&amount| amount > 0.0);
+    let by_the_cost = || cheapest.or(least_to_change(&|response| response.cost)).filter(|_| !is_out_of_sight);
+    furthest.or_else(by_the_cost).filter(|power| power.abs() < widest)
 }
 
 /// The stretches of a point that need another scale than their default, each with that scale.

@@ -42,7 +42,7 @@ pub fn survey(fleet: &mut Fleet, plans: &[Plan], halt: &Halt) -> Vec<Survey> {
     for _ in 0..CLOSER_LOOKS {
         let Some(closer) = accuracy.for_closer_survey(model, &surveys) else { break };
         let found = fleet.simulator().survey(&jobs, &closer, &mut results);
-        if found.is_empty() {
+        if found.len() < surveys.len() {
             break;
         }
         (accuracy, surveys) = (closer, found);

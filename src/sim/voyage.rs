@@ -123,7 +123,11 @@ impl<'a> Voyage<'a> {
     #[inline(never)]
     fn forgive(&mut self, accuracy: &Accuracy, lanes: Mask) -> Mask {
         self.widen_edges(accuracy, lanes);
-        self.take_first_samples(lanes)
+        // A branch may also be undefined on its very edge, as `x * ln(x)` is in `if(x > 0, x * ln(x), 0)`.
+        let broken = self.take_first_samples(lanes);
+        self.motion.system.loose |= broken;
+        self.motion.system.apply_modes();
+        self.take_first_samples(broken)
     }
 
     /// Evaluates all that the next step starts from. Returns the lanes in which some of that is not finite.

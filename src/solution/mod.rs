@@ -135,6 +135,8 @@ pub struct Shooting {
 #[derive(Clone, Debug, Default)]
 pub struct Column {
     pub name: String,
+    /// The table that declares it. Empty for a column of our own.
+    pub table: &'static str,
     pub unit: Option<String>,
     pub limits: Vec<f64>,
 }
@@ -156,6 +158,8 @@ pub(crate) struct Details {
     pub units: IndexMap<String, String>,
     pub trajectories: Trajectories,
     pub switching_times: Vec<f64>,
+    /// The constraints that the search held to less than their tolerance, each with the residual that it allowed itself.
+    pub narrowed: Vec<(String, f64)>,
     pub history: Vec<Iteration>,
 }
 

@@ -49,3 +49,8 @@ fn search_cases_are_right() {
 fn mpc_cases_are_right() {
     run_folder("mpc");
 }
+
+#[test]
+fn trust_cases_are_right() {
+    run_folder("trust");
+}

@@ -165,3 +165,48 @@ fn control_answers_every_line_and_survives_bad_ones() {
     }
     assert!(answers[10]["message"].as_str().unwrap().contains("shifted previous plan"));
 }
+
+#[test]
+fn a_loop_fires_each_event_once_wherever_the_periods_end() {
+    for (when, count) in [
+        ("t >= 0.3", 1.0),
+        ("t > 0.7", 1.0),
+        ("t % 0.2 == 0", 10.0),
+        ("t % 0.5 < 0.1", 4.0),
+        ("a > 0.6", 1.0),
+        ("a % 0.3 == 0", 6.0),
+    ] {
+        let scratch = Scratch::with(&format!(
+            "time.end = 1\nstates = {{ a = 0, n = 0 }}\ndynamics = {{ a = 1, n = 0 }}\ncost.running = 'u^2'\nmpc.steps = 20\n\
+             inputs.u = {{ kind = 'hold', intervals = 10, min = -1, max = 1 }}\nevents.e = {{ when = '{when}', set = {{ n = 'n + 1' }} }}"
+        ));
+        assert_eq!(scratch.run("mpc p.toml --json").exits(0).number("final_state.n"), count, "{when}");
+    }
+}
+
+#[test]
+fn a_controller_counts_the_cost_of_an_event_that_its_first_input_fires() {
+    // Running for one period gains 1, and each start costs 3, so it never pays.
+    let scratch = Scratch::with(
+        "time.end = 4\nstates.n = 0\ndynamics.n = 0\ninputs.u = { kind = 'hold', intervals = 4, values = [0, 1] }\n\
+         events.start = { when = 'u > 0.5', set = { n = 'n + 1' } }\nmpc.steps = 4\n\
+         cost = { running = 'u * if(2 < t < 3, -1, 5)', terminal = '3 * n' }",
+    );
+    assert_eq!(scratch.run("mpc p.toml --json").exits(0).number("final_state.n"), 0.0);
+}
+
+#[test]
+fn a_shrinking_horizon_remembers_its_peak_and_keeps_a_rate_limit_between_nodes() {
+    // A peak of 2 is paid for in the first interval, so staying at it is free.
+    let scratch = Scratch::with(
+        "time.end = 3\nstates.x = 0\ndynamics.x = 'u'\nmpc.horizon = 'shrinking'\ncost.terminal = '3 * peak(u) - x'\n\
+         inputs.u = { kind = 'hold', intervals = 3, min = [2, 0, 0], max = 5 }\ncost.running = '0.01 * u'",
+    );
+    assert!((scratch.run("mpc p.toml --json").exits(0).number("final_state.x") - 6.0).abs() < 1e-4);
+    // The nodes are 1, 2 and 3, however often the plan is renewed.
+    let scratch = Scratch::with(
+        "time.end = 2\nstates.x = 0\ndynamics.x = 'u'\nmpc = { horizon = 'shrinking', period = 0.25 }\ncost.terminal = '-x'\n\
+         inputs.u = { kind = 'linear', intervals = 2, min = 0, max = 9, max_change = 1, previous = 0 }",
+    );
+    assert!((scratch.run("mpc p.toml --json").exits(0).number("final_state.x") - 4.0).abs() < 1e-4);
+}

@@ -4,7 +4,7 @@ use nmpc_mads::{Error, Options, Problem, Solution};
 use std::f64::consts::PI;
 
 /// `rest` is further TOML, with `;` for line ends.
-fn simulate(end: f64, states: &str, dynamics: &str, rest: &str) -> Result<Solution, Error> {
+pub fn simulate(end: f64, states: &str, dynamics: &str, rest: &str) -> Result<Solution, Error> {
     let text = format!(
         "time.end = {end:?}\nstates = {{ {states} }}\ndynamics = {{ {dynamics} }}\n{}",
         rest.replace(';', "\n")
@@ -14,7 +14,7 @@ fn simulate(end: f64, states: &str, dynamics: &str, rest: &str) -> Result<Soluti
 
 /// Checks final values, or the cost, to a relative tolerance.
 #[track_caller]
-fn ends_at(end: f64, states: &str, dynamics: &str, rest: &str, expected: &[(&str, f64)]) -> Solution {
+pub fn ends_at(end: f64, states: &str, dynamics: &str, rest: &str, expected: &[(&str, f64)]) -> Solution {
     let solution = simulate(end, states, dynamics, rest).unwrap();
     for &(name, expected) in expected {
         let found = if name == "cost" { solution.cost } else { solution.scenarios[0].final_state[name] };

@@ -4,12 +4,19 @@ mod batch;
 mod cases;
 mod check;
 mod closed_loop;
+mod conformance;
 mod dynamics;
 #[cfg(unix)]
 mod external;
 mod files;
+mod invariance;
 mod loading;
+mod messages;
 mod released;
 mod search;
+#[cfg(unix)]
+mod slurm;
 mod solve;
+#[cfg(unix)]
+mod stopping;
 mod support;

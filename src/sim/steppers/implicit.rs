@@ -45,9 +45,9 @@ const DENSE: Matrix = [
 /// The share of a state by which it is moved for the Jacobian: the root of the rounding error.
 const NUDGE: f64 = 1.5e-8;
 /// At a cusp, as a root has at 0, the iterations circle at the size of the nudge. So after this many divergences that
-/// is made a small share of the tolerance.
+/// is made a small share of the tolerance, and goes with the flow, across the cusp.
 const PATIENCE: f64 = 10.0;
-const NUDGE_AT_A_CUSP: f64 = 3e-3;
+const NUDGE_AT_A_CUSP: f64 = 5e-2;
 const MOST_ITERATIONS: usize = 10;
 /// The error reported where the iterations diverge: enough to cut the step to about a third.
 const DIVERGED: f64 = 100.0;
@@ -127,7 +127,9 @@ impl Radau {
                 for state in group.clone().map(|j| order[j]) {
                     let (from, floor) = (step.from[state], accuracy.atol[state] / accuracy.rtol);
                     let nudge = (from.abs().min(Lane::splat(accuracy.cap[state])) + floor) * share;
-                    self.nudged[state] = from + nudge.max(from.abs() * (16.0 * f64::EPSILON));
+                    let nudge = nudge.max(from.abs() * (16.0 * f64::EPSILON));
+                    self.nudged[state] =
+                        from + (is_at_cusp & step.rate_from[state].below(Lane::ZERO)).select(-nudge, nudge);
                     system.registers[components[state].leaf] = self.nudged[state];
                 }
                 system.evaluate_rates();

@@ -180,6 +180,8 @@ impl<'a> Sides<'a> {
             [self.slope_with(motion, index, lanes, state.mode); 3]
         };
         let (guard, state) = (motion.system.registers[switch.guard], &mut motion.system.switches[index]);
+        // The side that another switch has just taken may have moved this guard off, which is for `classify` to see.
+        let guard = guard.max(state.low).min(state.high);
         state.touching.remove(lanes);
         for lane in lanes {
             match choose(
