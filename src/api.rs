@@ -1,12 +1,12 @@
 //! The library's front door: load a problem, change it, solve it, simulate it.
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, brief};
 use crate::expr::Isa;
 use crate::external::{Journal, Pool, PoolOptions, fingerprint};
 use crate::mads::{Halt, Progress};
 use crate::model::{Model, Plan, Role, Scenario};
 use crate::problem::{Document, Override};
-use crate::shooting::{self, Fleet, Sampler};
+use crate::shooting::{self, Attempt, Fleet, Sampler};
 use crate::sim::Compiled;
 use crate::solution::{Solution, StoredPlan};
 use std::path::{Path, PathBuf};
@@ -195,15 +195,64 @@ impl Problem {
             );
         }
         let halt = options.halt(Instant::now(), self.model().solver.max_time);
-        let solved =
+        let start = (start, options.warm_start.is_some());
+        let attempt =
             shooting::solve(&mut self.fleet(threads, pool.as_mut()), start, &halt, observer, !options.is_brief);
+        let solved = attempt.and_then(|attempt| self.split_if_unstable(attempt, options, &halt, observer));
         warnings.extend(
             pool.and_then(|pool| pool.journal.failure).map(|cause| format!("the journal is incomplete: {cause}")),
         );
         self.deliver(solved, warnings)
     }
 
+    /// The same problem under multiple shooting.
+    pub(crate) fn with_segments(&self, segments: usize) -> Result<Problem> {
+        self.with(&[Override::new("solver.shooting", &segments.to_string())])
+    }
+
+    /// Solves again with multiple shooting if errors grow too much for one simulation, and keeps the better answer.
+    fn split_if_unstable(
+        &self,
+        first: Attempt,
+        options: &Options,
+        halt: &Halt,
+        observer: &mut dyn FnMut(&Progress),
+    ) -> Result<Solution> {
+        let Some(growth) = first.growth else { return first.solution };
+        let left = shooting::settings(self.model()).max_simulations.saturating_sub(first.simulations).clamp(1, 1 << 52);
+        let split = self
+            .with_segments(shooting::segments_for(growth))?
+            .with(&[Override::new("solver.max_simulations", &left.to_string())])?;
+        let start = (split.starting_plan(options, &mut Vec::new())?, options.warm_start.is_some());
+        let second =
+            shooting::solve(&mut split.fleet(options.thread_count(), None), start, halt, observer, !options.is_brief)?;
+        let mut solution = match (first.solution, second.solution) {
+            (Ok(single), Ok(multiple))
+                if single.feasible
+                    && !(multiple.feasible && self.model().sign * (multiple.cost - single.cost) < 0.0) =>
+            {
+                single
+            }
+            (Ok(single), Err(_)) => single,
+            (_, multiple) => multiple?,
+        };
+        (solution.simulations, solution.seconds) =
+            (first.simulations + second.simulations, first.seconds + second.seconds);
+        solution.warnings.extend(solution.shooting.as_ref().map(|shooting| format!(
+            "the plant is unstable: a small error grows about {} times over the horizon, so this plan cannot be replayed \
+             in open loop and needs feedback; it is stored, and was checked, as {} segments with their starting states",
+            brief(10f64.powf(growth.log10().round())),
+            shooting.segments
+        )));
+        Ok(solution)
+    }
+
     pub(crate) fn replay(&self, stored: Option<(&StoredPlan, &Path)>, options: &Options) -> Result<Solution> {
+        // The solver may have chosen the segments itself.
+        let segments = stored.and_then(|(stored, _)| stored.shooting.as_ref()).map(|shooting| shooting.segments);
+        if let Some(segments) = segments.filter(|_| self.model().solver.shooting.is_none()) {
+            return self.with_segments(segments)?.replay(stored, options);
+        }
         let plan = match stored {
             None => self.guess(),
             Some((stored, path)) => shooting::replay(self.model(), &self.scenarios, stored).map_err(|cause| {

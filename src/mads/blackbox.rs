@@ -1,5 +1,7 @@
 //! What the engine asks of a function, and what the function may tell it about its results.
 
+use super::chain::{Chain, Origin};
+use super::space::Space;
 use crate::halt::Halt;
 use std::ops::Range;
 
@@ -65,6 +67,16 @@ pub struct Sparsity {
     pub rows: Vec<Range<usize>>,
 }
 
+/// Which of the dense and the stage-wise search can be used, and which comes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Preference {
+    #[default]
+    DenseOnly,
+    DenseFirst,
+    StagesFirst,
+    StagesOnly,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Structure {
     /// The cost is the largest of these.
@@ -81,6 +93,7 @@ pub struct Structure {
     pub violation_row: Option<usize>,
     /// The rounding error of the results as a share of their range, where an offset makes that unusually large.
     pub rounding: f64,
+    pub preference: Preference,
     /// How many points cost little more than one.
     pub batch: usize,
     /// Whether evaluations are dear and perhaps noisy, so that none is spent on speculation.
@@ -110,6 +123,20 @@ pub trait Blackbox {
         Self: 'a,
     {
         Vec::new()
+    }
+
+    /// The function as a chain of stages, in which `axes` move from a scaled point. With `lifted`, corners become unknowns.
+    fn chain<'a>(
+        &self,
+        _space: &Space,
+        _from: (&[usize], &[f64]),
+        _how: (Origin, bool),
+        _halt: &Halt,
+    ) -> Option<Box<dyn Chain + 'a>>
+    where
+        Self: 'a,
+    {
+        None
     }
 
     /// Moves a point towards the constraints that need no simulation. Returns whether it moved.

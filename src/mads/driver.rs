@@ -4,7 +4,7 @@ use super::barrier::Barrier;
 use super::engine::Mads;
 use super::oracle::{Budgeted, Oracle};
 use super::search::find_start;
-use super::{Blackbox, Evaluation, Halt, Outcome, Progress, Settings, Space, Stop};
+use super::{Blackbox, Evaluation, Halt, Outcome, Progress, Purpose, Settings, Space, Stop};
 
 /// Past this many rows, every other one is dropped, so that memory stays bounded.
 const LONGEST_HISTORY: usize = 200_000;
@@ -43,6 +43,10 @@ pub struct Report {
     pub iterations: u64,
     pub history: Vec<Iteration>,
     pub memory: Memory,
+    /// As `Oracle::growth`.
+    pub growth: f64,
+    /// Whether the model search ended while its slopes still promised a gain.
+    pub has_stalled: bool,
 }
 
 #[derive(Default)]
@@ -83,6 +87,8 @@ pub fn run(
         best: oracle.barriers[0].best.as_ref().map(|best| (space.to_values(&best.point), best.result.clone())),
         stop,
         progress: oracle.progress,
+        growth: oracle.growth,
+        has_stalled: mads.searches.has_stalled(),
         iterations: history.count,
         history: history.rows,
         memory: Memory {
@@ -96,6 +102,10 @@ pub fn run(
 
 fn converge(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>, history: &mut History) -> Budgeted<()> {
     oracle.mesh = mads.frame.mesh(&start);
+    mads.searches.start = Some(start.clone());
+    if oracle.evaluate(vec![start.clone()], Purpose::Candidate)?[0].result.has_failed() {
+        mads.searches.rescue(oracle)?;
+    }
     find_start(oracle, start)?;
     oracle.barrier().take_up();
     let has_unknowns = oracle.space.axes.iter().any(|axis| axis.is_free());

@@ -70,6 +70,7 @@ fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
     oracle.barrier().offer(start);
     oracle.barrier().take_up();
     let mut mads = Mads::new(oracle, Memory::default(), true);
+    mads.searches.start = Some(start.point.clone());
     let needs_poll = !(oracle.settings.uses(Search::Model) || oracle.settings.uses(Search::Covariance));
     for _ in 0..MOST_ITERATIONS {
         let mut step = "";
@@ -77,7 +78,7 @@ fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
             mads.try_points(oracle, &mut step)?;
         } else {
             oracle.barrier().begin_iteration();
-            if !mads.searches.run(oracle, &mut step)? {
+            if !mads.searches.run(oracle, &mut step)? || oracle.abandoned.is_some() {
                 break;
             }
         }

@@ -15,6 +15,7 @@
 mod barrier;
 mod blackbox;
 mod cache;
+mod chain;
 mod closure;
 mod dense;
 mod driver;
@@ -39,9 +40,11 @@ pub use settings::{Poll, Search};
 
 pub(crate) use crate::halt::Halt;
 pub(crate) use barrier::Outcome;
-pub(crate) use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Purpose, Sparsity, Structure};
+pub(crate) use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Preference, Purpose, Sparsity, Structure};
+pub(crate) use chain::{Chain, Link, Links, Origin};
 pub(crate) use driver::{Iteration, Memory, run};
 pub(crate) use oracle::Progress;
 pub(crate) use random::Random;
+pub(crate) use search::{COVARIANCE_UNKNOWNS, tune};
 pub(crate) use settings::Settings;
 pub(crate) use space::{Axis, Space};

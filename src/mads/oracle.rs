@@ -7,8 +7,8 @@ use super::trial::{Evaluated, Trial};
 use super::{Blackbox, Halt, Purpose, Random, Settings, Space, Stop, Structure};
 use std::sync::Arc;
 
-/// The start may be evaluated this long after a halt, so that even a tiny budget has a result.
-const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(400);
+/// The start, or where a search had got to, may be evaluated this long after a halt, so that even a tiny budget has a result.
+const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(300);
 
 /// Anything that evaluates points can be cut short by a budget.
 pub type Budgeted<T> = Result<T, Stop>;
@@ -33,12 +33,17 @@ pub struct Oracle<'a> {
     pub is_relaxed: bool,
     /// The relative noise in the results, once it has been estimated.
     pub noise: Option<f64>,
+    /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
+    pub growth: f64,
+    /// The cost at which a descent was given up, as heading for no better an optimum than the best.
+    pub abandoned: Option<f64>,
     pub progress: Progress,
     /// Like `Blackbox::work`, with the searches' own arithmetic added.
     pub work: f64,
     pub halt: &'a Halt,
     observer: &'a mut dyn FnMut(&Progress),
     cache: Cache,
+    is_salvaging: bool,
 }
 
 impl<'a> Oracle<'a> {
@@ -65,6 +70,9 @@ impl<'a> Oracle<'a> {
             halt,
             observer,
             cache,
+            is_salvaging: false,
+            growth: 0.0,
+            abandoned: None,
         }
     }
 
@@ -84,6 +92,24 @@ impl<'a> Oracle<'a> {
             (self.progress.simulations + spent.simulations, self.progress.failed + spent.failed);
         self.work += work;
         self.report();
+    }
+
+    /// Pays in advance for simulations that do not come through here, keeping one in hand to offer their result.
+    pub fn spend(&mut self, simulations: u64) -> Budgeted<()> {
+        self.check_halt()?;
+        if simulations >= self.budget() {
+            return Err(Stop::MaxSimulations);
+        }
+        self.progress.simulations += simulations;
+        self.report();
+        Ok(())
+    }
+
+    /// Evaluates what a search had reached when it was halted.
+    pub fn salvage(&mut self, point: Vec<f64>) {
+        self.is_salvaging = true;
+        let _ = self.evaluate(vec![point], Purpose::Candidate);
+        self.is_salvaging = false;
     }
 
     fn report(&mut self) {
@@ -136,7 +162,7 @@ impl<'a> Oracle<'a> {
         wanted.truncate(affordable);
 
         let values: Vec<Vec<f64>> = wanted.iter().map(|&i| std::mem::take(&mut values[i])).collect();
-        let halt = if self.barriers[0].best.is_none() && self.progress.simulations == 0 {
+        let halt = if self.is_salvaging || (self.barriers[0].best.is_none() && self.progress.simulations == 0) {
             &self.halt.with_grace(GRACE_FOR_THE_START)
         } else {
             self.halt

@@ -3,7 +3,11 @@
 use super::dense::{add_scaled, dot, largest};
 use super::frame::Frame;
 use super::oracle::{Budgeted, Oracle};
-use super::{Poll, Purpose, Random};
+use super::{Poll, Preference, Purpose, Random, Search};
+
+/// A whole poll of a chain takes the square of its length. With more unknowns than this, it tries only so many pairs.
+const PARTIAL_POLL: usize = 50;
+const PARTIAL_DIRECTIONS: usize = 8;
 
 /// Directions that span the space of `target` positively, each with a largest entry of 1. Of n + 1 directions, n lean
 /// towards `target` (Audet, Ianni, Le Digabel and Tribes).
@@ -29,6 +33,15 @@ pub fn directions(poll: Poll, target: &[f64], frame_size: f64, random: &mut Rand
         direction.iter_mut().for_each(|d| *d /= size);
     }
     basis
+}
+
+/// Random directions and their negatives. They do not span the space, but over the iterations they are dense in it.
+fn some_directions(n: usize, random: &mut Random) -> Vec<Vec<f64>> {
+    let pair = |_| {
+        let direction: Vec<f64> = (0..n).map(|_| random.between(-1.0, 1.0)).collect();
+        [direction.iter().map(|d| -d).collect(), direction]
+    };
+    (0..PARTIAL_DIRECTIONS.min(n)).flat_map(pair).collect()
 }
 
 /// The columns of a reflection in a random plane. Over the iterations they become dense in the sphere.
@@ -58,12 +71,24 @@ pub fn poll(oracle: &mut Oracle, frame: &Frame, last_success: Option<&[f64]>) ->
     let mut steps: Vec<Vec<f64>> = Vec::new();
     let target: Vec<f64> =
         continuous.iter().map(|&i| last_success.map_or(0.0, |step| step[i] / frame.sizes[i])).collect();
-    for direction in directions(settings.poll, &target, frame.size(), &mut oracle.random) {
+    let is_long =
+        n > PARTIAL_POLL && oracle.structure().preference >= Preference::StagesFirst && settings.uses(Search::Model);
+    let (mut integers, random) = (space.free(true), &mut oracle.random);
+    let directions = if is_long {
+        some_directions(target.len(), random)
+    } else {
+        directions(settings.poll, &target, frame.size(), random)
+    };
+    if is_long {
+        random.shuffle(&mut integers);
+        integers.truncate(PARTIAL_DIRECTIONS);
+    }
+    for direction in directions {
         let mut step = vec![0.0; n];
         continuous.iter().zip(direction).for_each(|(&i, d)| step[i] = d * frame.sizes[i]);
         steps.push(step);
     }
-    for (i, sign) in space.free(true).into_iter().flat_map(|i| [(i, 1.0), (i, -1.0)]) {
+    for (i, sign) in integers.into_iter().flat_map(|i| [(i, 1.0), (i, -1.0)]) {
         let mut step = vec![0.0; n];
         step[i] = sign * frame.sizes[i].max(space.axes[i].unit());
         steps.push(step);

@@ -50,6 +50,10 @@ pub struct Settings {
     pub least_cost: f64,
     /// A gain in cost that is too small to count, however near to zero the cost is.
     pub least_gain: f64,
+    /// Whether the start is thought to be near an optimum already.
+    pub is_warm: bool,
+    /// The run ends at once if errors are found to grow more than this, for the caller to split the horizon.
+    pub most_growth: f64,
     /// Whether another search of nearly the same problem follows, so that this one need not confirm its end.
     pub is_real_time: bool,
 }
@@ -72,6 +76,8 @@ impl Default for Settings {
             precision: 1e-10,
             least_cost: 0.0,
             least_gain: 1e-9,
+            is_warm: false,
+            most_growth: f64::INFINITY,
             is_real_time: false,
         }
     }

@@ -25,12 +25,14 @@ impl Model {
         file.inputs.iter().try_for_each(|(name, input)| builder.input(name, input))?;
         builder.definitions()?;
         builder.final_time()?;
+        builder.guesses()?;
         builder.dynamics()?;
         builder.events()?;
         builder.connect_external()?;
         builder.cost_and_constraints()?;
         builder.settings()?;
         builder.look_for_jumps();
+        builder.lift_corners();
         builder.hold_switches()?;
         builder.model.lookout = Lookout::for_model(&mut builder.model);
         let Builder { model, scenarios, .. } = builder;
@@ -98,6 +100,7 @@ impl<'a> Builder<'a> {
             let leaf = self.plan_leaf(Layout::VARIABLES + index);
             self.names.insert(name.clone(), leaf);
         }
+        self.searched_initial_values()?;
         self.model.layout.ends = Layout::VARIABLES + self.model.variables.len();
         Ok(())
     }

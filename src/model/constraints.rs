@@ -23,6 +23,8 @@ pub struct Constraint {
     pub tolerance: f64,
     /// Whether the file leaves the tolerance to us, so that it may follow the quantity's range.
     pub has_default_tolerance: bool,
+    /// Whether it is an input's `max_change`.
+    pub limits_moves: bool,
     pub parts: Vec<Part>,
     /// The reading that enters H: the violation's integral along a path, or its size at the boundary.
     pub amount: usize,
@@ -191,6 +193,7 @@ impl Builder<'_> {
             let moves = self.moves(index);
             let (left, right) = (self.model.graph.fold(Binary::Max, &moves, 0.0), self.model.graph.number(most));
             self.implied_constraint(key, "the largest move <= max_change", Comparison::new(left, right, false));
+            self.model.constraints.last_mut().into_iter().for_each(|constraint| constraint.limits_moves = true);
         }
         if matches!(self.model.end, End::Event(_)) {
             self.end_event_must_come();
@@ -384,6 +387,7 @@ impl Constraint {
             weight: 1.0,
             tolerance: TOLERANCE,
             has_default_tolerance: true,
+            limits_moves: false,
             text: text.into(),
             names: Vec::new(),
             parts: Vec::new(),

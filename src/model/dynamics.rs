@@ -1,6 +1,7 @@
 //! States, their rates, implicit equations and events.
 
 use super::builder::Builder;
+use super::guesses::searched_initial;
 use super::lower::{Scope, Source};
 use super::{Component, Role, Signal, State};
 use crate::error::{Result, suggestion};
@@ -94,7 +95,7 @@ impl Builder<'_> {
             let leaf = self.model.graph.leaf(Tier::Instant);
             self.names.insert(name.clone(), leaf);
             let unit = if let ShortOrLong::Long(long) = state { long.unit.clone() } else { None };
-            self.model.states.push(State { name: name.clone(), unit, initial: zero });
+            self.model.states.push(State { name: name.clone(), unit, initial: zero, guess: None });
             let rate = if file.dynamics.contains_key(name) {
                 zero
             } else if file.equations.is_empty() {
@@ -134,7 +135,10 @@ impl Builder<'_> {
             let key = Key::new("states").join(&name);
             self.model.states[i].initial = match &file.states[&name] {
                 ShortOrLong::Short(value) => self.expression(key, value, Scope::Start)?,
-                ShortOrLong::Long(state) => self.expression(key.join("initial"), &state.initial, Scope::Start)?,
+                ShortOrLong::Long(state) => match &state.initial {
+                    ShortOrLong::Short(value) => self.expression(key.join("initial"), value, Scope::Start)?,
+                    ShortOrLong::Long(_) => self.names[&searched_initial(&name)],
+                },
             };
             if let Some(rate) = file.dynamics.get(&name) {
                 self.model.components[i].rate =

@@ -84,8 +84,9 @@ impl Builder<'_> {
         let nodes = if kind == InputKind::Feedback { Vec::new() } else { self.nodes(&key, written)? };
         let (times, count) = (self.model.layout.ends, nodes.len());
         self.model.layout.ends += if count == 0 { 0 } else { 2 * count + 2 };
-        if self.model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>() + count > limits::UNKNOWNS {
-            let message = format!("the inputs have more nodes than the limit of {} unknowns", limits::UNKNOWNS);
+        if self.model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>() + count > limits::CHAINED_UNKNOWNS
+        {
+            let message = format!("the inputs have more nodes than the limit of {} unknowns", limits::CHAINED_UNKNOWNS);
             return Err(self.document.error_on_key(&key, message));
         }
         let [level, slope, since] = [(); 3].map(|()| self.model.graph.leaf(Tier::Interval));
@@ -155,7 +156,7 @@ impl Builder<'_> {
     fn nodes(&mut self, key: &Key, input: &problem::Input) -> Result<Vec<Domain>> {
         let (size_key, size, least, most) = match input.kind {
             InputKind::Polynomial => ("degree", &input.degree, 0, limits::DEGREE),
-            _ => ("intervals", &input.intervals, 1, limits::UNKNOWNS),
+            _ => ("intervals", &input.intervals, 1, limits::CHAINED_UNKNOWNS),
         };
         let size = size.as_ref().ok_or_else(|| self.document.error_on_key(key, format!("missing key `{size_key}`")))?;
         let wanted = format!("a whole number from {least} to the limit of {most}");
@@ -169,7 +170,9 @@ impl Builder<'_> {
         let resized = [size_key, "kind"].iter().any(|name| self.document.is_overridden(&key.join(name)));
         let min = self.per_node(&key.join("min"), &input.min, count, false)?;
         let max = self.per_node(&key.join("max"), &input.max, count, false)?;
-        let guess = self.per_node(&key.join("guess"), &input.guess, count, resized)?;
+        // A guess that changes with time has to wait for the horizon.
+        let given = if self.timed_guess(key, input)?.is_some() { &None } else { &input.guess };
+        let guess = self.per_node(&key.join("guess"), given, count, resized)?;
         (0..count).map(|i| self.domain(key, [min[i], max[i], guess[i]], &levels)).collect()
     }
 

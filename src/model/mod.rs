@@ -9,8 +9,10 @@ mod domain;
 mod dynamics;
 mod edges;
 mod external;
+mod guesses;
 mod inputs;
 mod kinks;
+mod lifts;
 mod lookout;
 mod lower;
 mod order;
@@ -28,6 +30,7 @@ pub use dynamics::{Event, Implicit};
 pub use external::{Backend, External};
 pub use inputs::Input;
 pub use kinks::{Kink, Piece, RunningKink};
+pub use lifts::Lift;
 pub use lookout::Lookout;
 pub use plan::{Layout, Past, Plan};
 pub use switches::Switch;
@@ -35,7 +38,7 @@ pub use table::TableUse;
 pub use timing::End;
 
 use crate::expr::{Binary, Graph, Id, Node, ScalarProgram, Tier, Unary};
-use crate::problem::{Combination, Integrator, Key, Mpc, Solver};
+use crate::problem::{Combination, InputKind, Integrator, Key, Mpc, Solver};
 use std::path::PathBuf;
 
 /// What a model is built for.
@@ -61,6 +64,8 @@ pub struct State {
     pub name: String,
     pub unit: Option<String>,
     pub initial: Id,
+    /// A function of time, on the guessed horizon.
+    pub guess: Option<Id>,
 }
 
 /// One component of the augmented ODE.
@@ -151,6 +156,7 @@ pub struct Model {
     pub combination: Combination,
     pub cost_kinks: Vec<Kink>,
     pub running_kinks: Vec<RunningKink>,
+    pub lifts: Vec<Lift>,
     /// Leaves that take their value from a plan, with their position in it.
     pub plan_leaves: Vec<(Id, usize)>,
     pub layout: Layout,
@@ -189,6 +195,64 @@ impl Model {
         let signals =
             self.watches.iter().map(|watch| watch.node).chain(self.switches.iter().map(|switch| switch.guard));
         rates.chain(signals).chain(self.implicit.residuals.iter().copied()).collect()
+    }
+
+    /// The readings that the last stage of a chain needs: the cost, then the boundary constraints' rows.
+    pub fn final_rows(&self) -> impl Iterator<Item = usize> {
+        let enforced =
+            self.constraints.iter().filter(|constraint| constraint.barrier.is_enforced() && !constraint.limits_moves);
+        let parts = enforced.flat_map(|constraint| &constraint.parts).filter(|part| part.watch.is_none());
+        [Model::COST].into_iter().chain(parts.map(|part| part.row))
+    }
+
+    /// Whether the horizon splits into stages whose places in it are known, and that hand on all that matters.
+    pub fn may_be_chained(&self) -> bool {
+        let is_gridded = |input: &&Input| matches!(input.kind, InputKind::Hold | InputKind::Linear);
+        let is_anchored = self.inputs.iter().any(|input| input.until.is_some() || input.kind == InputKind::Polynomial)
+            || self.captures.iter().any(|capture| capture.time.is_some());
+        let is_node = |id: Id| {
+            let place = self.plan_leaves.iter().find(|leaf| leaf.0 == id).map(|leaf| leaf.1);
+            self.inputs.iter().filter(is_gridded).any(|input| place.is_some_and(|at| input.values.contains(&at)))
+        };
+        let read: Vec<Id> = self.final_rows().map(|row| self.readings[row].1).collect();
+        self.external.is_none()
+            && !self.inputs.iter().any(|input| input.free_switching)
+            && self
+                .captures
+                .iter()
+                .filter_map(|capture| capture.time)
+                .all(|time| self.graph.tier(time) == Tier::Constant)
+            && !self.graph.depends(&read, |id| {
+                self.graph.tier(id) == Tier::Run && self.graph.node(id) == Node::Leaf && is_node(id)
+            })
+            && match self.end {
+                End::Fixed(_) => true,
+                End::Computed { .. } => !is_anchored,
+                End::Free(_) => !is_anchored && self.layout.scenarios == 1,
+                End::Event(_) => false,
+            }
+    }
+
+    /// Whether nothing in the dynamics, the cost or a constraint has a corner or a jump.
+    pub fn is_smooth(&self) -> bool {
+        let rates = self.components.iter().filter(|component| component.controlled).map(|component| component.rate);
+        let sides = self
+            .constraints
+            .iter()
+            .flat_map(|constraint| &constraint.parts)
+            .flat_map(|part| [part.sides.lesser, part.sides.greater]);
+        let roots: Vec<Id> = rates.chain(sides).chain([self.readings[Model::COST].1]).collect();
+        let is_corner = |id: Id| {
+            matches!(
+                self.graph.node(id),
+                Node::Unary(Unary::Abs, _) | Node::Binary(Binary::Min | Binary::Max | Binary::Hypot, ..)
+            )
+        };
+        self.switches.is_empty()
+            && !self.may_jump
+            && self.external.is_none()
+            && self.watches.iter().all(|watch| watch.is_residual)
+            && !self.graph.depends(&roots, |id| is_corner(id) && self.graph.tier(id) > Tier::Constant)
     }
 
     /// The states that only count time, as the age of a dose does.

@@ -88,8 +88,9 @@ impl Builder<'_> {
             );
             return Err(self.document.error(&Key::default(), message));
         }
-        if unknowns > limits::UNKNOWNS {
-            let message = format!("the problem has {unknowns} unknowns, more than the limit of {}", limits::UNKNOWNS);
+        if unknowns > limits::CHAINED_UNKNOWNS {
+            let message =
+                format!("the problem has {unknowns} unknowns, more than the limit of {}", limits::CHAINED_UNKNOWNS);
             return Err(self.document.error(&Key::default(), message));
         }
         Ok(())

@@ -164,6 +164,7 @@ impl Controller {
         settings.max_simulations = model.mpc.max_simulations.map_or(settings.max_simulations, |most| most.0);
         if is_warm {
             (settings.restarts, settings.precision, settings.is_real_time) = (Some(0), WARM_PRECISION, true);
+            (settings.is_warm, settings.most_growth) = (true, f64::INFINITY);
             settings.least_cost = PEAK_COST.0 * self.peak_cost;
             settings.rescues = if settings.is_plain() { 0 } else { RESCUES };
             settings.min_frame = model.solver.min_frame.unwrap_or(WARM_MIN_FRAME);
@@ -188,7 +189,7 @@ impl Controller {
     /// An error means that the measurement was unusable, and leaves the controller as it was. If the search fails,
     /// the step still succeeds, with the best inputs there are and a message.
     pub fn step(&mut self, time: f64, state: &[(&str, f64)]) -> std::result::Result<ControlStep, Error> {
-        let (began, state) = (Instant::now(), self.ordered(time, state)?);
+        let (began, measured, state) = (Instant::now(), state, self.ordered(time, state)?);
         let (problem, applied) = (&self.problem, self.applied(time));
         let (model, is_warm) = (problem.model(), self.last.is_some() && !self.is_cold);
         let window = window(model, time, self.is_followed && self.last.is_some());
@@ -223,6 +224,17 @@ impl Controller {
             start.clone(),
         );
 
+        if let Some(growth) = found.growth {
+            self.problem = problem.with_segments(shooting::segments_for(growth))?;
+            self.plan.0.resize(self.problem.model().layout.size, f64::NAN);
+            self.prediction = None;
+            let step = self.step(time, measured)?;
+            return Ok(ControlStep {
+                simulations: step.simulations + found.progress.simulations,
+                seconds: began.elapsed().as_secs_f64(),
+                ..step
+            });
+        }
         let message = match &found.checked {
             Ok(checked) if checked.feasible => None,
             Ok(checked) => {

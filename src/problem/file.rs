@@ -121,10 +121,23 @@ pub struct End {
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct State {
-    /// The value at the start: an expression of constants and variables.
-    pub initial: Expr,
+    /// The value at the start: an expression of constants and variables, or searched as { min, max, guess }.
+    pub initial: ShortOrLong<Searched>,
+    /// Roughly where the state should go, as an expression of t and constants. It only starts the search.
+    pub guess: Option<Expr>,
     /// Labels plots.
     pub unit: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Searched {
+    /// The lower bound. Default: none.
+    pub min: Option<Expr>,
+    /// The upper bound. Default: none.
+    pub max: Option<Expr>,
+    /// Where the search starts. Default: the middle of the bounds, or 0 moved inside them.
+    pub guess: Option<Expr>,
 }
 
 /// How an input is represented.
@@ -166,7 +179,7 @@ pub struct Input {
     pub min: Option<OneOrMany<Expr>>,
     /// The upper bound: one value, or one per node.
     pub max: Option<OneOrMany<Expr>>,
-    /// Where the search starts: one value, or one per node. Default: the middle of the bounds.
+    /// Where the search starts: one value, an expression of t, or one value per node. Default: the middle of the bounds.
     pub guess: Option<OneOrMany<Expr>>,
     /// A finite set of levels for a hold input. Replaces the bounds.
     pub values: Option<Vec<Expr>>,

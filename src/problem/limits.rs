@@ -15,7 +15,9 @@ pub const INTERVAL_RESULTS: usize = 1_000_000;
 pub const EQUATIONS: usize = 200;
 /// Jumps and corners that depend on time or state.
 pub const SWITCHES: usize = 5_000;
+/// For the dense search, and for the stage-wise one.
 pub const UNKNOWNS: usize = 3_000;
+pub const CHAINED_UNKNOWNS: usize = 100_000;
 pub const DEGREE: usize = 40;
 pub const SCENARIOS: usize = 10_000;
 /// Entries in the model search's table of differences: unknowns times results per simulation.

@@ -85,6 +85,15 @@ impl<'a> Encoding<'a> {
         self.slots.get(axis).map(|slot| slot.at)
     }
 
+    /// An unknown's value in the plan, given its rank in a point, and the reverse. Neither is rounded to a level.
+    pub fn value_of(&self, axis: usize, rank: f64) -> f64 {
+        self.slots[axis].domain.value(rank)
+    }
+
+    pub fn rank_of(&self, axis: usize, value: f64) -> f64 {
+        self.slots[axis].domain.rank(value)
+    }
+
     /// The start and the end of an input's grid.
     pub fn span(&self, input: &Input, plan: &Plan) -> (f64, f64) {
         let until = input.until.map_or_else(|| self.model.earliest_end(plan), |until| until + self.window.delay);

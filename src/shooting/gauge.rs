@@ -17,6 +17,12 @@ const MOST_ROUNDING: f64 = 1e-7;
 pub struct Gauge {
     /// For each reading that is a residual, the factor by which it is held tighter than the format says.
     gains: Vec<f64>,
+    /// The size of each lift's guard, of each watch and of each capture.
+    pub guard_sizes: Vec<f64>,
+    pub watch_sizes: Vec<f64>,
+    pub capture_sizes: Vec<f64>,
+    /// The cost near the guess, without its sign.
+    pub cost_size: f64,
     /// What is taken off the cost, so that the search's relative tests see how it varies.
     pub cost_origin: f64,
     /// How much the cost varies near the guess. 0 if that is not known.
@@ -93,6 +99,11 @@ impl Spreads {
         }
     }
 
+    fn sizes(&mut self, model: &Model, nodes: Vec<Id>) -> Vec<f64> {
+        self.propagate(model, &nodes);
+        nodes.iter().map(|id| self.values[id.index()].abs() + self.spreads[id.index()]).collect()
+    }
+
     /// The range that a comparison's two sides cover, and their sizes, the smaller first.
     fn of(&self, part: &Part) -> (f64, [f64; 2]) {
         let [a, b] = [part.sides.lesser, part.sides.greater]
@@ -110,8 +121,15 @@ impl Gauge {
         if surveys.is_empty() {
             return gauge;
         }
-        if !model.constraints.is_empty() {
-            let all = Spreads::new(model, scenario, plans, surveys);
+        if !(model.constraints.is_empty()
+            && model.lifts.is_empty()
+            && model.watches.is_empty()
+            && model.captures.is_empty())
+        {
+            let mut all = Spreads::new(model, scenario, plans, surveys);
+            gauge.guard_sizes = all.sizes(model, model.lifts.iter().map(|lift| lift.guard).collect());
+            gauge.capture_sizes = all.sizes(model, model.captures.iter().map(|capture| capture.node).collect());
+            gauge.watch_sizes = all.sizes(model, model.watches.iter().map(|watch| watch.node).collect());
             let own = Spreads::new(model, scenario, &plans[..1], &surveys[..1]);
             let defaults = model.constraints.iter().filter(|constraint| constraint.has_default_tolerance);
             for part in defaults.flat_map(|constraint| &constraint.parts) {
@@ -129,7 +147,7 @@ impl Gauge {
         }
         let costs = surveys.iter().map(|survey| survey.readings[Model::COST]);
         let (least, most) = (costs.clone().fold(f64::INFINITY, f64::min), costs.fold(f64::NEG_INFINITY, f64::max));
-        gauge.cost_spread = most - least;
+        (gauge.cost_spread, gauge.cost_size) = (most - least, surveys[0].readings[Model::COST].abs().max(least.abs()));
         if most > least && most - least < OFFSET * most.abs() {
             gauge.cost_origin = least - 10.0 * (most - least);
         }

@@ -1,5 +1,6 @@
 //! The paper's Algorithm 2: from a point to a plan, through simulation, to the cost F and the violation H.
 
+mod chain;
 mod check;
 mod depth;
 mod describe;
@@ -25,5 +26,5 @@ pub use explain::Scene;
 pub use fleet::{Fleet, Sampler};
 pub use judge::{Judge, worst_cases};
 pub use scaling::survey;
-pub use solve::{Scales, Search, guess, settings, simulate, solve};
+pub use solve::{Attempt, Scales, Search, guess, segments_for, settings, simulate, solve};
 pub use stored::{replay, resample, warm_start};

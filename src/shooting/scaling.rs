@@ -1,5 +1,6 @@
 //! Loose simulations that find a model's scales: how large its states get, and how fast errors in them grow.
 
+use super::chain::guessed;
 use super::fleet::Ending;
 use super::{Encoding, Fleet};
 use crate::expr::LANES;
@@ -67,11 +68,15 @@ pub fn sample_plans(encoding: &Encoding, start: &[f64]) -> Vec<Plan> {
 
 /// The size of each state, or 1 for one that never left zero.
 pub fn state_sizes(model: &Model, surveys: &[Survey]) -> Vec<f64> {
+    surveyed_sizes(model, surveys).into_iter().map(|size| if size > 0.0 { size } else { 1.0 }).collect()
+}
+
+pub fn surveyed_sizes(model: &Model, surveys: &[Survey]) -> Vec<f64> {
     let size = |state: usize| {
         let mut sizes: Vec<f64> =
             surveys.iter().map(|survey| survey.extents[state].largest()).filter(|&size| size > NOISE_LEVEL).collect();
         sizes.sort_by(f64::total_cmp);
-        sizes.get(sizes.len() / 2).copied().unwrap_or(1.0)
+        sizes.get(sizes.len() / 2).copied().unwrap_or(0.0)
     };
     (0..model.states.len()).map(size).collect()
 }
@@ -115,7 +120,7 @@ pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
     (0..plans.len() - 1).map(growth).fold(0.0, f64::max)
 }
 
-/// Gives each segment that has no start yet the state that the plan reaches there or, if that runs away, the first.
+/// Gives each segment that has no start yet its guess, or the state that the plan reaches there or, if that runs away, the first.
 pub fn fill_joints(fleet: &mut Fleet, plan: &mut Plan) {
     let (model, shape) = (&fleet.compiled.model, &fleet.compiled.shape);
     if !plan.0[model.layout.segment_states..].iter().any(|value| value.is_nan()) {
@@ -133,7 +138,13 @@ pub fn fill_joints(fleet: &mut Fleet, plan: &mut Plan) {
             } else {
                 &start
             };
-            let joints = plan.0[model.layout.segment_state(scenario, segment)].iter_mut().zip(source);
+            let share = segment as f64 / model.layout.segments as f64;
+            let guess = |state: usize| {
+                guessed(model, &fleet.scenarios[scenario], state, [share].into_iter()).map(|guess| guess[0])
+            };
+            let source: Vec<f64> =
+                source.iter().enumerate().map(|(state, &value)| guess(state).unwrap_or(value)).collect();
+            let joints = plan.0[model.layout.segment_state(scenario, segment)].iter_mut().zip(&source);
             joints
                 .filter(|(joint, _)| joint.is_nan())
                 .for_each(|(joint, value)| *joint = if value.is_finite() { *value } else { 0.0 });

@@ -1,17 +1,18 @@
 //! Searches, checks the answer, and tightens and polishes it until the check agrees.
 
+use super::chain::{Setting, is_dense_possible, preference};
 use super::check::{explain, unchecked};
 use super::depth::deepen;
 use super::gauge::Gauge;
 use super::reach::find_scales;
-use super::scaling::{error_growth, fill_joints, sample_plans, state_sizes};
+use super::scaling::{error_growth, fill_joints, sample_plans, state_sizes, surveyed_sizes};
 use super::screen::Screen;
 use super::structure::structure;
 use super::transcription::Transcription;
 use super::{Checked, Encoding, Fleet, Judge, Window, check, survey};
 use crate::error::{Error, Result, brief};
-use crate::mads::{self, Halt, Iteration, Memory, Poll, Progress, Settings, Stop};
-use crate::model::{Model, Plan};
+use crate::mads::{self, Halt, Iteration, Memory, Poll, Preference, Progress, Settings, Stop};
+use crate::model::{End, Model, Plan, TOLERANCE};
 use crate::problem::{PollName, SearchName, limits};
 use crate::sim::{Accuracy, Survey};
 use crate::solution::Solution;
@@ -36,6 +37,16 @@ pub struct Scales {
     pub surveys: Vec<Survey>,
     pub gauge: Gauge,
     unknowns: Vec<(Range<usize>, f64)>,
+}
+
+/// Whether the solver is free to use multiple shooting, and can.
+fn may_split(model: &Model) -> bool {
+    model.solver.shooting.is_none() && model.external.is_none() && !matches!(model.end, End::Event(_))
+}
+
+/// A segment for each tenfold growth of errors.
+pub fn segments_for(growth: f64) -> usize {
+    growth.log10().ceil().min(100.0) as usize
 }
 
 pub fn settings(model: &Model) -> Settings {
@@ -66,6 +77,7 @@ pub fn settings(model: &Model) -> Settings {
         searches: solver.searches.as_ref().map_or(defaults.searches, |names| names.iter().map(search).collect()),
         restarts: solver.restarts.map(|most| most.0 as usize),
         precision: if is_expensive { 1e-6 } else { defaults.precision },
+        most_growth: if may_split(model) { HOPELESS } else { f64::INFINITY },
         ..Settings::default()
     }
 }
@@ -95,6 +107,10 @@ pub struct Found {
     pub seconds: f64,
     pub memory: Memory,
     pub scales: Scales,
+    /// How much errors grow, if the search ended because that was too much for single shooting.
+    pub growth: Option<f64>,
+    /// Whether the search ended while its slopes still promised a gain.
+    pub has_stalled: bool,
 }
 
 fn is_deep(surveys: &[Survey]) -> bool {
@@ -127,14 +143,25 @@ impl Search<'_> {
         fleet.obey(self.halt.with_grace(GRACE_FOR_THE_CHECK));
         let (progress, history, memory) = Default::default();
         let checked = Err(Error::simulation(""));
-        let mut found =
-            Found { checked, stop: Stop::Converged, progress, iterations: 0, history, seconds: 0.0, memory, scales };
+        let mut found = Found {
+            checked,
+            stop: Stop::Converged,
+            progress,
+            iterations: 0,
+            history,
+            seconds: 0.0,
+            memory,
+            scales,
+            growth: None,
+            has_stalled: false,
+        };
         let (mut tightening, mut caution) = (1.0, 0.0);
         for round in 0..=MOST_POLISHES {
             let best = self.descend(fleet, &encoding, &point, (tightening, caution, &halt), &mut found);
             found.seconds += began.elapsed().as_secs_f64();
             let (best_point, best) = match best {
                 Ok(best) => best,
+                _ if found.growth.is_some() => break,
                 Err(_) if round > 0 => break,
                 Err(error) => return Found { checked: Err(error), ..found },
             };
@@ -184,7 +211,16 @@ impl Search<'_> {
             {
                 break;
             }
-            (point, tightening, began) = (best_point, tightening * 30.0, Instant::now());
+            // Where errors grow, so does what the search's own simulation got wrong, and that shows how much tighter it must be.
+            let missed = found
+                .checked
+                .iter()
+                .flat_map(|checked| checked.constraints.values())
+                .filter(|constraint| !constraint.satisfied && constraint.barrier.is_enforced());
+            let factor =
+                missed.fold(30.0f64, |most, constraint| most.max(constraint.residual / (0.1 * TOLERANCE))).min(1e4);
+            (point, tightening, began) = (best_point, tightening * factor, Instant::now());
+            (self.settings.is_warm, self.settings.most_growth) = (true, f64::INFINITY);
             (self.settings.restarts, self.memory) = (Some(0), found.memory.clone());
             self.memory.frame = Some(1e-3f64.max(self.settings.min_frame));
         }
@@ -205,9 +241,14 @@ impl Search<'_> {
         let (judge, sizes, origin) =
             (Judge { compiled, gauge, caution }, state_sizes(&compiled.model, surveys), gauge.cost_origin);
         let space = encoding.space(start, &sizes);
+        let (surveyed, preference) = (
+            surveyed_sizes(&compiled.model, surveys),
+            preference(compiled, encoding.joints.start, self.settings.is_real_time),
+        );
         let mut blackbox = Transcription {
+            setting: Setting { encoding, scenarios, judge, sizes: &surveyed },
             accuracy: Accuracy::for_search(&compiled.model, surveys, tightening),
-            structure: structure(judge, scenarios, encoding, &sizes),
+            structure: structure(judge, scenarios, encoding, &sizes, preference),
             screen: Screen::new(encoding, &space, scenarios, judge),
             fleet: &mut *fleet,
             compiled,
@@ -239,6 +280,8 @@ impl Search<'_> {
         found.history.extend(report.history.into_iter().map(continued));
         (found.stop, found.progress, found.memory) = (report.stop, total(&report.progress), report.memory);
         found.iterations += report.iterations;
+        (found.growth, found.has_stalled) =
+            (Some(report.growth).filter(|&growth| growth > settings.most_growth), report.has_stalled);
         let best = report.best.map(|(point, best)| (point, mads::Evaluation { cost: best.cost + origin, ..best }));
         best.ok_or_else(|| match &blackbox.first_failure {
             Some((scenario, failure)) => Error::simulation(format!(
@@ -260,61 +303,79 @@ pub fn guess(model: &Model, scenario: &crate::model::Scenario) -> Plan {
     plan
 }
 
+/// A solve, and what it has shown about shooting.
+pub struct Attempt {
+    /// An error if nothing could be simulated, or if the search ended early for the horizon to be split.
+    pub solution: Result<Solution>,
+    /// How much errors grow over the horizon, if multiple shooting should be tried for that reason.
+    pub growth: Option<f64>,
+    pub simulations: u64,
+    pub seconds: f64,
+}
+
+fn refuse_too_many(fleet: &Fleet, unknowns: usize) -> Result<()> {
+    if is_dense_possible(fleet.compiled, unknowns)
+        || preference(fleet.compiled, unknowns, false) == Preference::StagesOnly
+    {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{unknowns} unknowns with {} results per simulation are past the limit of {} unknowns, or {} for their product, \
+         since this problem cannot be searched stage by stage; use fewer scenarios or intervals",
+        fleet.width(),
+        limits::UNKNOWNS,
+        limits::DIFFERENCES
+    )))
+}
+
 /// `with_rows` keeps the trajectories and the history.
 pub fn solve(
     fleet: &mut Fleet,
-    start: Plan,
+    (start, is_warm): (Plan, bool),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
     with_rows: bool,
-) -> Result<Solution> {
+) -> Result<Attempt> {
     let model = &fleet.compiled.model;
     let mut encoding = Encoding::new(model, &fleet.scenarios[0], start.clone(), Window::default());
-    let (unknowns, first) = (encoding.size(), encoding.encode(&start));
-    if unknowns.saturating_mul(fleet.width()) > limits::DIFFERENCES {
-        let (results, limit) = (fleet.width(), limits::DIFFERENCES);
-        return Err(Error::invalid(format!(
-            "{unknowns} unknowns times {results} results per simulation is past the limit of {limit}; use fewer scenarios or intervals"
-        )));
-    }
+    let (unknowns, first) = (encoding.joints.start, encoding.encode(&start));
+    refuse_too_many(fleet, unknowns)?;
     let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
         check(fleet, plan, Some(&scales.gauge), tightening)
     };
-    let search = Search {
-        window: Window::default(),
-        settings: settings(model),
-        memory: Memory::default(),
-        scales: None,
-        halt,
-        check,
-        observer,
-    };
-    let found = search.run(fleet, start);
-    let checked = found.checked?;
-    let mut solution = checked.describe(model, fleet.scenarios, with_rows);
-    (solution.stop, solution.simulations, solution.failed_simulations) =
-        (found.stop, found.progress.simulations, found.progress.failed);
-    (solution.iterations, solution.seconds, solution.details.history) =
-        (found.iterations, found.seconds, found.history);
-    encoding.scales = found.scales.unknowns;
-    let space = encoding.space(&first, &vec![1.0; model.states.len()]);
-    if space.to_scaled(&encoding.encode(&checked.plan))[..encoding.joints.start].iter().any(|z| z.abs() > RUNAWAY) {
-        solution
-            .warnings
-            .push("an unknown has run far away from its guess, so the cost may have no optimum; give it bounds".into());
-    }
-    if model.layout.segments == 1 && model.external.is_none() && unknowns > 0 {
-        let growth = error_growth(fleet, &checked.plan, &checked.surveys);
-        if growth > HOPELESS && growth.is_finite() {
-            solution.warnings.push(format!(
+    let settings = Settings { is_warm, ..settings(model) };
+    let found =
+        Search { window: Window::default(), settings, memory: Memory::default(), scales: None, halt, check, observer }
+            .run(fleet, start);
+    let (mut growth, simulations, seconds) = (found.growth, found.progress.simulations, found.seconds);
+    let solution = found.checked.map(|checked| {
+        let mut solution = checked.describe(model, fleet.scenarios, with_rows);
+        (solution.stop, solution.simulations, solution.failed_simulations) = (found.stop, simulations, found.progress.failed);
+        (solution.iterations, solution.seconds, solution.details.history) = (found.iterations, seconds, found.history);
+        encoding.scales = found.scales.unknowns;
+        let space = encoding.space(&first, &vec![1.0; model.states.len()]);
+        if space.to_scaled(&encoding.encode(&checked.plan))[..unknowns].iter().any(|z| z.abs() > RUNAWAY) {
+            solution.warnings.push("an unknown has run far away from its guess, so the cost may have no optimum; give it bounds".into());
+        }
+        if found.has_stalled && found.stop == Stop::Converged && checked.feasible && (unknowns > mads::COVARIANCE_UNKNOWNS || model.is_smooth()) {
+            solution.warnings.push(
+                "the search stalled while its slopes still promised a gain, so this may not be an optimum; try another \
+                 guess, or guesses for the states".into(),
+            );
+        }
+        if model.layout.segments == 1 && model.external.is_none() && unknowns > 0 && !checked.surveys.is_empty() {
+            let found = Some(error_growth(fleet, &checked.plan, &checked.surveys)).filter(|growth| *growth > HOPELESS && growth.is_finite());
+            solution.warnings.extend(found.map(|growth| format!(
                 "single shooting is too sensitive here: a small error grows {} times over the horizon, so this may be far \
                  from the optimum; split the horizon with solver.shooting, for example --set solver.shooting={}",
                 brief(10f64.powf(growth.log10().round())),
-                growth.log10().ceil().min(100.0)
-            ));
+                segments_for(growth)
+            )));
+            growth = found.filter(|_| may_split(model) && solution.stop == Stop::Converged);
         }
-    }
-    Ok(solution)
+        solution
+    });
+    Ok(Attempt { solution, growth, simulations, seconds })
 }
 
 pub fn simulate(fleet: &mut Fleet, plan: &Plan, with_rows: bool) -> Result<Solution> {

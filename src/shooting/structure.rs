@@ -2,7 +2,7 @@
 
 use super::{Encoding, Judge};
 use crate::expr::{Id, LANES};
-use crate::mads::{self, Composite, Condition, Sparsity, Structure};
+use crate::mads::{self, Composite, Condition, Preference, Sparsity, Structure};
 use crate::model::{Kink, Model, Piece, Scenario, TOLERANCE};
 use crate::problem::{Barrier, Combination, InputKind};
 use crate::sim::{Compiled, Grid, segment_start};
@@ -93,7 +93,13 @@ impl Rows<'_> {
     }
 }
 
-pub fn structure(judge: Judge, scenarios: &[Scenario], encoding: &Encoding, state_sizes: &[f64]) -> Structure {
+pub fn structure(
+    judge: Judge,
+    scenarios: &[Scenario],
+    encoding: &Encoding,
+    state_sizes: &[f64],
+    preference: Preference,
+) -> Structure {
     let (compiled, model) = (judge.compiled, &judge.compiled.model);
     let (mut costs, mut conditions) = (Vec::new(), Vec::new());
     for (index, scenario) in scenarios.iter().enumerate() {
@@ -114,13 +120,14 @@ pub fn structure(judge: Judge, scenarios: &[Scenario], encoding: &Encoding, stat
         costs = vec![Composite { total, kinks }];
     }
     let is_expensive = model.external.is_some();
-    let sparsity = sparsity(compiled, encoding);
+    let sparsity = (preference != Preference::StagesOnly).then(|| sparsity(compiled, encoding)).flatten();
     Structure {
         costs,
         conditions,
         sequences: encoding.values.iter().filter(|values| !values.is_empty()).cloned().collect(),
         dependent: encoding.joints.clone(),
         violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
+        preference,
         rounding: judge.gauge.rounding,
         sparsity,
         may_jump: model.may_jump,

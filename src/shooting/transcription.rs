@@ -1,9 +1,10 @@
 //! The optimal control problem as a black box for MADS.
 
+use super::chain::{Setting, Stages};
 use super::fleet::Ending;
 use super::screen::Screen;
 use super::{Encoding, Fleet, Judge};
-use crate::mads::{Blackbox, Evaluation, Halt, Purpose, Structure};
+use crate::mads::{Blackbox, Chain, Evaluation, Halt, Origin, Purpose, Space, Structure};
 use crate::sim::{Accuracy, Compiled, Failure};
 use std::borrow::BorrowMut;
 
@@ -23,6 +24,7 @@ pub struct Transcription<'a, 'f, F> {
     pub compiled: &'f Compiled,
     pub encoding: &'a Encoding<'a>,
     pub judge: Judge<'a>,
+    pub setting: Setting<'a>,
     pub accuracy: Accuracy,
     pub structure: Structure,
     pub screen: Screen<'a>,
@@ -82,7 +84,7 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
     where
         Self: 's,
     {
-        let Transcription { compiled, encoding, judge, .. } = *self;
+        let Transcription { compiled, encoding, judge, setting, .. } = *self;
         let fork = |fleet: Fleet<'f>| -> Box<dyn Blackbox + Send> {
             let (accuracy, structure, screen) = (self.accuracy.clone(), self.structure.clone(), self.screen.clone());
             Box::new(Transcription {
@@ -90,6 +92,7 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
                 compiled,
                 encoding,
                 judge,
+                setting,
                 accuracy,
                 structure,
                 screen,
@@ -97,6 +100,19 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
             })
         };
         self.fleet.borrow().forks().map(fork).collect()
+    }
+
+    fn chain<'s>(
+        &self,
+        space: &Space,
+        from: (&[usize], &[f64]),
+        how: (Origin, bool),
+        halt: &Halt,
+    ) -> Option<Box<dyn Chain + 's>>
+    where
+        Self: 's,
+    {
+        Some(Box::new(Stages::new(self.setting, &self.accuracy, space, from, how, halt)?))
     }
 
     fn repair(&mut self, point: &mut [f64]) -> bool {

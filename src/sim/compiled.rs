@@ -1,9 +1,10 @@
 //! A model's programs, and the layout of a simulation's results.
 
 use crate::expr::{Binary, Edge, Id, Isa, Node, Program, Registers, Tier};
-use crate::model::Model;
+use crate::model::{End, Model};
 use crate::problem::InputKind;
 use crate::sim::numerics::band::Band;
+use std::collections::HashSet;
 use std::ops::Range;
 
 /// A sequence of times at which every simulation stops.
@@ -93,6 +94,10 @@ pub struct Compiled {
     pub shape: Shape,
     pub grids: Vec<Grid>,
     pub(super) per_run: Program,
+    /// The same, without what only `max_change` reads, which grows with the horizon.
+    pub(super) per_stage: Program,
+    /// The guard of each lift.
+    pub(super) lifts: Vec<Program>,
     pub(super) per_interval: Program,
     pub(super) equations: Program,
     pub(super) drifts: Program,
@@ -127,7 +132,7 @@ pub struct Compiled {
 
 fn grids(model: &Model) -> Vec<Grid> {
     let mut grids = Vec::new();
-    let ends_differ = model.layout.scenarios > 1 && matches!(model.end, crate::model::End::Free(_));
+    let ends_differ = model.layout.scenarios > 1 && matches!(model.end, End::Free(_));
     for (index, input) in
         model.inputs.iter().enumerate().filter(|(_, input)| matches!(input.kind, InputKind::Hold | InputKind::Linear))
     {
@@ -200,10 +205,18 @@ impl Compiled {
         all.extend(model.captures.iter().filter_map(|capture| capture.time));
         all.extend(model.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
 
+        all.extend(model.lifts.iter().map(|lift| lift.guard));
         let snaps = Snaps::new(&model, &all, isa);
         let mut lookout = model.lookout.alarms.clone();
         lookout.extend(model.lookout.memory.iter().map(|(node, _)| node));
         all.extend(&lookout);
+        let unread: HashSet<Id> = readings.iter().copied().filter(|&id| graph.tier(id) == Tier::Run).collect();
+        let mut staged: Vec<Id> = all.iter().copied().filter(|id| !unread.contains(id)).collect();
+        staged.extend(
+            model.final_rows().map(|row| model.readings[row].1).chain(model.states.iter().map(|state| state.initial)),
+        );
+        staged.extend(rates.iter().chain(&probe).chain(&captures));
+        staged.extend(if let End::Computed { node, .. } = model.end { Some(node) } else { None });
 
         let is_unknown = |id: Id| implicit.unknowns.iter().any(|unknown| unknown.leaf == id);
         let mut blended: Vec<Id> = full
@@ -229,6 +242,12 @@ impl Compiled {
             implicit_effort: 0.0,
             shape: Shape::new(&model, &grids),
             per_run: Program::compile(graph, &all, Tier::Constant..=Tier::Run, isa),
+            per_stage: Program::compile(graph, &staged, Tier::Constant..=Tier::Run, isa),
+            lifts: model
+                .lifts
+                .iter()
+                .map(|lift| Program::compile(graph, &[lift.guard], Tier::Interval..=Tier::Instant, isa))
+                .collect(),
             per_interval: Program::compile(graph, &all, Tier::Interval..=Tier::Interval, isa),
             equations: instant(&equations),
             drifts: instant(&implicit.drifts),

@@ -34,7 +34,7 @@ pub struct Simulator<'a> {
 impl<'a> Simulator<'a> {
     pub fn new(compiled: &'a Compiled) -> Simulator<'a> {
         Simulator {
-            voyage: Voyage::new(compiled),
+            voyage: Voyage::new(compiled, compiled.shape.width),
             schedule: Schedule::default(),
             explicit: DormandPrince::new(compiled.model.components.len()),
             implicit: Radau::default(),
@@ -172,6 +172,7 @@ impl<'a> Simulator<'a> {
             let measured = Lane::from_fn(|lane| job(lane).plan.0[model.layout.state + index]);
             motion.step.from[index] = measured.equals(measured).select(measured, registers[state.initial]);
         }
+        self.voyage.results.fill(Lane::LOWEST);
         self.voyage.begin(lanes, accuracy, is_implicit);
         let motion = &mut self.voyage.motion;
         for (index, state) in model.states.iter().enumerate() {

@@ -46,7 +46,7 @@ struct Inspection {
 }
 
 impl<'a> Voyage<'a> {
-    pub fn new(compiled: &'a Compiled) -> Voyage<'a> {
+    pub fn new(compiled: &'a Compiled, results: usize) -> Voyage<'a> {
         Voyage {
             motion: Motion::new(compiled),
             pace: Pace::default(),
@@ -57,7 +57,7 @@ impl<'a> Voyage<'a> {
             edges: Edges::default(),
             recorder: Recorder::default(),
             sizes: Sizes::default(),
-            results: vec![Lane::ZERO; compiled.shape.width],
+            results: vec![Lane::ZERO; results],
             fresh: Mask::NONE,
             effort: 0.0,
         }
@@ -68,13 +68,12 @@ impl<'a> Voyage<'a> {
         lanes.into_iter().for_each(|lane| self.motion.failures[lane] = None);
         self.motion.system.reset(lanes);
         Edges::forget(&mut self.motion.system);
-        self.pace = Pace::new(&self.motion, accuracy, is_implicit);
+        self.pace.begin(&self.motion, accuracy, is_implicit);
         self.switching.begin(&self.motion);
         self.peaks.begin(self.recorder.is_on());
         self.kinks.begin();
         self.recorder.begin(lanes);
         self.sizes.begin(&self.motion.step.from, lanes);
-        self.results.fill(Lane::LOWEST);
         self.fresh = lanes;
     }
 
@@ -188,15 +187,16 @@ impl<'a> Voyage<'a> {
         self.pace.aim(&mut self.motion, stop, lanes);
         self.effort += self.pace.step_effort * if self.motion.system.sliding.some() { 4.0 } else { 1.0 };
         let mut error = stepper.attempt(&mut self.motion.system, &mut self.motion.step, accuracy, lanes);
+        let scripted = self.pace.script.overrule(&mut error, self.pace.is_implicit);
         let (mut accepted, h) = (lanes & error.at_most(Lane::ONE), self.motion.step.h);
         let (mut crossed, mut span, mut limit) = (Mask::NONE, Lane::ONE, Lane::splat(f64::INFINITY));
-        let alarmed = self.lookout.alarmed(&mut self.motion, accepted);
+        let alarmed = self.lookout.alarmed(&mut self.motion, accepted & !scripted);
         if alarmed.some() {
             accepted.remove(alarmed);
             limit.set(alarmed, h * RETREAT);
         }
-        if accepted.some() && (!self.peaks.is_empty() || self.switching.has_guards()) {
-            let found = self.inspect(stepper, accuracy, accepted);
+        if accepted.some() && (self.peaks.is_on() || self.switching.has_guards()) {
+            let found = self.inspect(stepper, accuracy, (accepted, scripted));
             (crossed, span) = (found.crossed, found.span);
             error.set(accepted, error.max(found.misfit) + found.misfit * 0.0);
             accepted = accepted & error.at_most(Lane::ONE) & !found.too_long;
@@ -215,11 +215,14 @@ impl<'a> Voyage<'a> {
     }
 
     #[inline(always)]
-    fn inspect(&mut self, stepper: &dyn Stepper, accuracy: &Accuracy, lanes: Mask) -> Inspection {
+    fn inspect(&mut self, stepper: &dyn Stepper, accuracy: &Accuracy, (lanes, scripted): (Mask, Mask)) -> Inspection {
         let probed = self.motion.probed();
         stepper.interpolate(&self.motion.system, &mut self.motion.step, probed);
         self.sample_step();
-        let misfit = self.peaks.misfit(&self.motion, accuracy.rtol);
+        let misfit = match (lanes & !scripted).some() {
+            true => scripted.select(Lane::ZERO, self.peaks.misfit(&self.motion, accuracy.rtol)),
+            false => Lane::ZERO,
+        };
         let mut found = Inspection { misfit, crossed: Mask::NONE, span: Lane::ONE, too_long: Mask::NONE };
         if self.switching.has_guards() {
             let (crossings, guards) = (&mut self.switching.crossings, lanes & misfit.at_most(Lane::ONE));
@@ -267,7 +270,7 @@ impl<'a> Voyage<'a> {
         span: Lane,
     ) {
         let (compiled, motion) = (self.motion.compiled, &mut self.motion);
-        if !self.peaks.is_empty() {
+        if self.peaks.is_on() {
             // A sliver between a breakpoint and a crossing that rounding set apart has no values of its own.
             let real = lanes & motion.horizon.instant.below(motion.step.h * span);
             self.peaks.raise(motion, interval, &mut self.results, real, span);

@@ -8,7 +8,7 @@ use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
 
 /// Beyond this, learning a covariance takes more samples than it is worth.
-const MOST_UNKNOWNS: usize = 150;
+pub const MOST_UNKNOWNS: usize = 150;
 const MOST_WORK: f64 = 5e8;
 
 struct Distribution {

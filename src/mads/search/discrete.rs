@@ -1,9 +1,11 @@
 //! Moves for integer unknowns: relax and round by running sums, then flip, swap and shift.
 
 use super::model::ModelSearch;
-use crate::mads::Axis;
+use super::stages::{self, Brief};
+use super::verdict::Verdict;
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::{Trial, by_rank};
+use crate::mads::{Axis, Origin, Preference};
 use std::ops::Range;
 
 /// A move changes a few unknowns, each by a number of units.
@@ -11,6 +13,10 @@ type Move = Vec<(usize, f64)>;
 
 /// The most moves of one kind that are tried from one point.
 const MOST_MOVES: usize = 2_000;
+/// The most numbers in the points of one round of moves.
+const MOST_NUMBERS: usize = 4_000_000;
+/// Where the integers are most of a long chain, the few others are quicker to search densely.
+const FEW_UNKNOWNS: usize = 30;
 const POURING_REACH: usize = 3;
 /// Steps of the model search for the continuous unknowns, after a move of the integers.
 const REFINING_STEPS: usize = 30;
@@ -18,7 +24,14 @@ const REFINING_STEPS: usize = 30;
 /// Optimises the continuous unknowns, if there are any, from a trial.
 fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
     let axes = oracle.space.free(false);
-    if !axes.is_empty() && oracle.settings.uses(crate::mads::Search::Model) {
+    if axes.is_empty() || !oracle.settings.uses(crate::mads::Search::Model) {
+        return Ok(());
+    } else if is_staged(oracle, axes.len()) {
+        stages::search(
+            oracle,
+            Brief { axes: &axes, point: &trial.point, origin: Origin::Simulation, is_warm: true, is_rough: true },
+        )?;
+    } else {
         let mut model = ModelSearch::new(axes, None, true);
         model.move_to(trial.clone());
         model.run(oracle, REFINING_STEPS)?;
@@ -26,16 +39,35 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
     Ok(())
 }
 
+/// Whether these many unknowns are for the stage-wise search.
+fn is_staged(oracle: &Oracle, unknowns: usize) -> bool {
+    oracle.structure().preference >= Preference::StagesFirst && unknowns >= FEW_UNKNOWNS
+}
+
+/// The optimum over `axes` with the integers free to lie between their levels.
+fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option<Trial>> {
+    if is_staged(oracle, axes.len()) {
+        let (origin, is_warm) =
+            if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
+        let found =
+            stages::search(oracle, Brief { axes: &axes, point: &start.point, origin, is_warm, is_rough: true })?;
+        if found.verdict == Verdict::Stationary || oracle.structure().preference == Preference::StagesOnly {
+            return Ok(found.end);
+        }
+    }
+    let mut model = ModelSearch::new(axes, None, true);
+    model.move_to(start);
+    model.run(oracle, if oracle.settings.restarts == Some(0) { 8 } else { 60 })?;
+    Ok(model.current())
+}
+
 pub fn relax_and_round(oracle: &mut Oracle) -> Budgeted<()> {
     let (space, integers) = (oracle.space, oracle.space.free(true));
     let Some(start) = oracle.best().filter(|_| !integers.is_empty()) else { return Ok(()) };
-    let mut model = ModelSearch::new([integers, space.free(false)].concat(), None, true);
-    model.move_to(start);
     oracle.is_relaxed = true;
-    let ran = model.run(oracle, if oracle.settings.restarts == Some(0) { 8 } else { 60 });
+    let relaxed = relax(oracle, [integers, space.free(false)].concat(), start);
     oracle.is_relaxed = false;
-    ran?;
-    let Some(relaxed) = model.current() else { return Ok(()) };
+    let Some(relaxed) = relaxed? else { return Ok(()) };
     // Carrying each rounding error into the next interval keeps the signal's integral close to the relaxed one's.
     let rounded = |bias: f64| {
         let mut point = relaxed.point.clone();
@@ -134,7 +166,12 @@ pub fn descend(oracle: &mut Oracle, is_nested: bool) -> Budgeted<()> {
             change.iter().for_each(|&(i, units)| point[i] += units * space.axes[i].unit());
             point
         };
-        let points = moves(oracle, &centre.point, kind).iter().map(apply).collect();
+        let mut moves = moves(oracle, &centre.point, kind);
+        if moves.len() * centre.point.len() > MOST_NUMBERS {
+            oracle.random.shuffle(&mut moves);
+            moves.truncate(MOST_NUMBERS / centre.point.len());
+        }
+        let points = moves.iter().map(apply).collect();
         let mut trials = oracle.search(points)?;
         let has_gained =
             |oracle: &mut Oracle| oracle.best().is_some_and(|best| oracle.barrier().is_gain(&best, &centre));

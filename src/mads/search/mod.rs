@@ -5,21 +5,30 @@ mod descents;
 mod discrete;
 mod model;
 mod restarts;
+mod stages;
 mod starts;
+mod verdict;
 
+pub use covariance::MOST_UNKNOWNS as COVARIANCE_UNKNOWNS;
+pub use stages::tune;
 pub use starts::find_start;
 
 use super::oracle::{Budgeted, Oracle};
 use super::trial::Trial;
-use super::{Memory, Search};
+use super::{Memory, Origin, Preference, Search};
 use descents::Descend;
-use model::{ModelSearch, Verdict};
+use model::ModelSearch;
 use restarts::Restarts;
+use stages::Brief;
+use verdict::Verdict;
 
 /// Steps of the model search in one go, where it finishes for another search or has no time to spare.
 const MODEL_STEPS: usize = 25;
 /// Otherwise it looks this often for a dominating point, which ends the iteration.
 const STEPS_BETWEEN_LOOKS: usize = 5;
+
+/// Costs within this share of each other are taken to be those of one optimum.
+const SAME_OPTIMUM: f64 = 1e-5;
 
 /// The best point when a search last had nothing more to give, and how long to wait before trying it again.
 #[derive(Default)]
@@ -57,6 +66,8 @@ pub struct Searches {
     model: Option<ModelSearch>,
     verdict: Verdict,
     rests: Rests,
+    /// Where the stage-wise search has yet to start from, which need not have a result.
+    pub start: Option<Vec<f64>>,
     has_relaxed: bool,
     restarts: Restarts,
 }
@@ -71,6 +82,7 @@ impl Searches {
             model,
             verdict: Verdict::Blind,
             rests: Default::default(),
+            start: None,
             has_relaxed: is_nested,
             restarts: Restarts::default(),
         }
@@ -78,6 +90,10 @@ impl Searches {
 
     pub fn is_stationary(&self) -> bool {
         self.verdict == Verdict::Stationary
+    }
+
+    pub fn has_stalled(&self) -> bool {
+        self.verdict == Verdict::Stalled
     }
 
     pub fn into_curvature(self) -> Option<(Vec<usize>, Vec<f64>)> {
@@ -107,6 +123,15 @@ impl Searches {
         Ok(false)
     }
 
+    /// For a start that has no result, as one has that cannot be simulated to the end.
+    pub fn rescue(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+        if oracle.structure().preference >= Preference::DenseFirst && self.stages(oracle)? {
+            self.verdict = Verdict::Stationary;
+            self.rests.model.at = oracle.best();
+        }
+        Ok(())
+    }
+
     fn relaxation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         // A user's simulator may crash on a value between the levels.
         let wanted = oracle.settings.uses(Search::Discrete)
@@ -119,25 +144,70 @@ impl Searches {
         }
     }
 
+    /// From the start of the run, or else from the best point. Returns whether it found an optimum.
+    pub fn stages(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
+        let (is_first, is_rough) = (self.start.is_some(), self.descend.is_none());
+        let Some(point) =
+            self.start.take().or(oracle.best().map(|best| best.point.clone())).filter(|_| self.model.is_some())
+        else {
+            return Ok(false);
+        };
+        let is_warm = !is_rough && (oracle.settings.is_warm || !is_first);
+        let origin = match is_rough {
+            true if oracle.random.uniform() < tune("line", 0.5) => Origin::Line,
+            false if !is_warm => Origin::Guess,
+            _ => Origin::Simulation,
+        };
+        let outcome = stages::search(
+            oracle,
+            Brief { axes: &oracle.space.free(false), point: &point, origin, is_warm, is_rough },
+        )?;
+        oracle.abandoned = outcome.abandoned;
+        // An optimum that is worse than the best point says nothing about that point.
+        let is_best = outcome.end.zip(oracle.best()).is_none_or(|(end, best)| {
+            !oracle.barrier().is_gain(&best, &end)
+                || best.result.cost > end.result.cost - SAME_OPTIMUM * end.result.cost.abs()
+        });
+        Ok(outcome.verdict == Verdict::Stationary && is_best)
+    }
+
     fn model(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        let (Some(model), Some(best)) = (&mut self.model, oracle.best()) else { return Ok(()) };
-        if self.verdict != Verdict::Unfinished {
+        let (preference, is_nested) = (oracle.structure().preference, self.descend.is_none());
+        if self.model.is_none() {
+            return Ok(());
+        } else if self.verdict != Verdict::Unfinished {
             if !self.rests.model.is_over(oracle) {
                 return Ok(());
             }
-            model.move_to(best);
+            let is_solved = preference >= Preference::StagesFirst && self.stages(oracle)?;
+            self.verdict = match oracle.best().zip(self.model.as_mut()) {
+                _ if is_solved => Verdict::Stationary,
+                _ if preference == Preference::StagesOnly || (preference == Preference::StagesFirst && is_nested) => {
+                    Verdict::Stalled
+                }
+                None => return Ok(()),
+                Some((best, dense)) => {
+                    dense.move_to(best);
+                    Verdict::Unfinished
+                }
+            };
         }
         // Its own limit on steps keeps this finite.
-        loop {
+        while let Some(dense) = self.model.as_mut().filter(|_| self.verdict == Verdict::Unfinished) {
             self.verdict =
-                model.run(oracle, if oracle.settings.is_real_time { MODEL_STEPS } else { STEPS_BETWEEN_LOOKS })?;
-            if self.verdict != Verdict::Unfinished || oracle.barrier().dominating().is_some() {
+                dense.run(oracle, if oracle.settings.is_real_time { MODEL_STEPS } else { STEPS_BETWEEN_LOOKS })?;
+            if oracle.barrier().dominating().is_some() {
                 break;
             }
         }
-        if self.verdict != Verdict::Unfinished {
-            self.rests.model.begin(oracle);
+        if self.verdict == Verdict::Unfinished {
+            return Ok(());
         }
+        // The dense search learns its curvature, and can stop short where that is badly conditioned.
+        if preference == Preference::DenseFirst && !is_nested && self.start.take().is_some() && self.stages(oracle)? {
+            self.verdict = Verdict::Stationary;
+        }
+        self.rests.model.begin(oracle);
         if self.verdict == Verdict::Stationary && oracle.barrier().feasible.is_some() {
             oracle.barrier().close();
         }
@@ -146,7 +216,10 @@ impl Searches {
 
     /// The model search lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.
     fn least_violation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        let is_wanted = self.model.is_some() && self.descend.is_some() && self.verdict != Verdict::Unfinished;
+        let is_wanted = oracle.structure().preference != Preference::StagesOnly
+            && self.model.is_some()
+            && self.descend.is_some()
+            && self.verdict != Verdict::Unfinished;
         let best = oracle.best().filter(|best| is_wanted && best.result.violation > 0.0 && best.result.extreme == 0.0);
         if let Some((row, best)) = oracle.structure().violation_row.zip(best)
             && self.rests.violation.is_over(oracle)

@@ -2,6 +2,7 @@
 
 use super::descents::{self, Descend};
 use super::starts::{far, near};
+use crate::mads::Preference;
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
 
@@ -34,11 +35,18 @@ pub struct Restarts {
     work: f64,
     /// The distinct costs at which descents have ended. Infinity stands for an infeasible end.
     optima: Vec<f64>,
+    are_staged: bool,
 }
 
 impl Restarts {
     /// Whether to go on. The more optima have been seen, the likelier it is that others remain.
     fn are_paying(&self, is_feasible: bool, is_discrete: bool) -> bool {
+        if self.are_staged && !is_discrete {
+            let rivals = self.optima.iter().filter(|cost| cost.is_finite()).count().saturating_sub(1);
+            let patience = if is_feasible && rivals == 0 { super::tune("pat", 3.0) as usize } else { 40 + 10 * rivals };
+            return self.fruitless < patience
+                && self.work < super::tune("work", 6e9) * if rivals == 0 && is_feasible { 0.2 } else { 1.0 };
+        }
         let patience = match self.optima.len() {
             _ if !is_feasible => 60,
             0 | 1 if !is_discrete => 12,
@@ -47,8 +55,13 @@ impl Restarts {
         self.fruitless < patience && self.work < FRUITLESS_WORK * if is_feasible { 1.0 } else { 3.0 }
     }
 
-    fn note(&mut self, end: Option<&Trial>, least_gain: f64) {
-        let cost = end.filter(|end| end.result.is_feasible()).map_or(f64::INFINITY, |end| end.result.cost);
+    fn note(&mut self, end: Option<&Trial>, abandoned: Option<f64>, least_gain: f64) {
+        let cost = abandoned
+            .or(end.filter(|end| end.result.is_feasible()).map(|end| end.result.cost))
+            .unwrap_or(f64::INFINITY);
+        if super::tune("rlog", 0.0) > 0.0 {
+            eprintln!("restart {} {cost} work {:.2e}", self.made, self.work);
+        }
         let is_same =
             |&seen: &f64| seen == cost || (seen - cost).abs() <= 1e-4 * cost.abs().min(seen.abs()) + least_gain;
         if self.optima.len() < 100 && !self.optima.iter().any(is_same) {
@@ -63,7 +76,8 @@ impl Restarts {
         let is_automatic = oracle.settings.restarts.is_none() && are_affordable(oracle);
         let allowed = oracle.settings.restarts.unwrap_or(0).max(if is_feasible { 0 } else { oracle.settings.rescues });
         let least_gain = oracle.settings.least_gain;
-        self.note(Some(&best), least_gain);
+        self.note(Some(&best), None, least_gain);
+        self.are_staged = oracle.structure().preference >= Preference::StagesFirst;
         if is_automatic && !self.are_paying(is_feasible, is_discrete) {
             return Ok(());
         }
@@ -74,7 +88,7 @@ impl Restarts {
                 (false, false) => 1.0 - 2.0 * end.result.violation / best.result.violation,
                 (is_feasible, _) => f64::from(is_feasible),
             });
-            self.note(descent.end.as_ref(), least_gain);
+            self.note(descent.end.as_ref(), descent.abandoned, least_gain);
             self.made += 1;
             (self.fruitless, self.work) =
                 if gain > 1e-5 { (0, self.work / 2.0) } else { (self.fruitless + 1, self.work + descent.work) };

@@ -4,10 +4,9 @@ use crate::mads::Purpose;
 use crate::mads::oracle::{Budgeted, Oracle};
 use std::f64::consts::PI;
 
-/// Evaluates the start, and looks elsewhere for as long as nothing can be simulated.
+/// Looks elsewhere than at the start, which has been evaluated, for as long as nothing can be simulated.
 pub fn find_start(oracle: &mut Oracle, start: Vec<f64>) -> Budgeted<()> {
     let is_usable = |oracle: &Oracle| oracle.best().is_some_and(|best| !best.result.rows.is_empty());
-    oracle.evaluate(vec![start.clone()], Purpose::Candidate)?;
     if is_usable(oracle) {
         return Ok(());
     }

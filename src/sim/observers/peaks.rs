@@ -29,12 +29,14 @@ pub struct Peaks {
     overlaps: Vec<Overlap>,
     /// Whether the peaks' times are wanted.
     is_timed: bool,
+    /// Set while nobody needs the peaks.
+    pub is_resting: bool,
 }
 
 impl Peaks {
     pub fn new(compiled: &Compiled) -> Peaks {
         let watches = vec![WatchState::default(); compiled.model.watches.len()];
-        Peaks { watches, overlaps: Vec::with_capacity(compiled.shape.windows), is_timed: false }
+        Peaks { watches, overlaps: Vec::with_capacity(compiled.shape.windows), is_timed: false, is_resting: false }
     }
 
     pub fn begin(&mut self, is_timed: bool) {
@@ -45,6 +47,11 @@ impl Peaks {
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.watches.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn is_on(&self) -> bool {
+        !self.is_empty() && !self.is_resting
     }
 
     /// Takes a sample of each watch from the registers.

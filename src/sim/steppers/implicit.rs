@@ -50,7 +50,7 @@ const PATIENCE: f64 = 10.0;
 const NUDGE_AT_A_CUSP: f64 = 5e-2;
 const MOST_ITERATIONS: usize = 10;
 /// The error reported where the iterations diverge: enough to cut the step to about a third.
-const DIVERGED: f64 = 100.0;
+pub const DIVERGED: f64 = 100.0;
 
 #[inline(always)]
 fn dot(weights: &[f64; 3], v: &[Lane; 3]) -> Lane {

@@ -3,4 +3,5 @@
 pub mod explicit;
 pub mod implicit;
 pub mod pace;
+pub mod script;
 pub mod step;

@@ -1,5 +1,6 @@
 //! Step-size control: how long each lane's next step is, and when to give up on the explicit stepper.
 
+use super::script::Script;
 use super::step::Stepper;
 use crate::expr::{LANES, Lane, Mask};
 use crate::problem::Method;
@@ -16,7 +17,8 @@ const STEPS_BEFORE_STIFFNESS: f64 = 50.0;
 #[derive(Default)]
 pub struct Pace {
     /// The step that each lane would like to take next.
-    h: Lane,
+    pub h: Lane,
+    pub script: Script,
     longest: Lane,
     pub steps: Lane,
     pub is_implicit: bool,
@@ -41,11 +43,13 @@ fn growth(error: f64) -> f64 {
 }
 
 impl Pace {
-    pub fn new(motion: &Motion, accuracy: &Accuracy, is_implicit: bool) -> Pace {
+    pub fn begin(&mut self, motion: &Motion, accuracy: &Accuracy, is_implicit: bool) {
         let longest = (motion.horizon.length * (1.0 / accuracy.fewest_steps)).min(Lane::splat(accuracy.max_step));
         let may_turn_implicit = accuracy.method == Method::Auto;
         let step_effort = if is_implicit { motion.compiled.implicit_effort } else { 1.0 };
-        Pace { h: longest, longest, is_implicit, may_turn_implicit, step_effort, ..Pace::default() }
+        (self.h, self.longest, self.steps, self.stiff_steps, self.stuck) =
+            (longest, longest, Lane::ZERO, Lane::ZERO, Mask::NONE);
+        (self.is_implicit, self.may_turn_implicit, self.step_effort) = (is_implicit, may_turn_implicit, step_effort);
     }
 
     pub fn forget(&mut self, lanes: Mask) {
@@ -56,7 +60,7 @@ impl Pace {
     #[inline(always)]
     pub fn aim(&mut self, motion: &mut Motion, stop: Lane, lanes: Mask) {
         let step = &mut motion.step;
-        let count = ((stop - step.t) / self.h - 0.02).map(f64::ceil);
+        let count = self.script.direct(((stop - step.t) / self.h - 0.02).map(f64::ceil));
         self.landing = count.at_most(Lane::ONE);
         step.end = lanes.select(self.landing.select(stop, step.t + (stop - step.t) / count), step.t);
         step.h = step.end - step.t;
@@ -66,6 +70,7 @@ impl Pace {
     /// Chooses the next step from the error of this one, where 1 is the tolerance. It is no longer than `limit`.
     #[inline(always)]
     pub fn adapt(&mut self, h: Lane, error: Lane, limit: Lane, (lanes, accepted): (Mask, Mask)) {
+        self.script.note(lanes, accepted);
         let wanted = h * error.map(growth);
         // A step that was shortened to land on a stop says little about how long the next may be.
         let wanted = (accepted & self.landing & h.below(wanted)).select(wanted.max(self.h), wanted);

@@ -6,6 +6,7 @@ mod line;
 mod subproblem;
 mod terms;
 
+use super::verdict::Verdict;
 use crate::mads::dense::{add_scaled, distance, dot, largest};
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
@@ -19,17 +20,6 @@ const FIRST_STEP: f64 = 0.1;
 const FIRST_RADIUS: f64 = 0.5;
 /// Progress is judged over this many steps.
 const WINDOW: usize = 12;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Unfinished,
-    /// The model promises no further gain at a feasible point.
-    Stationary,
-    /// The model promises gains that the function does not give, or cannot reach feasibility.
-    Stalled,
-    /// There are no slopes to follow.
-    Blind,
-}
 
 /// The last step, whose effect on the slopes the next planes will show.
 struct Lesson {

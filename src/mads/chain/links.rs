@@ -1,0 +1,147 @@
+//! Where a chain's numbers lie, and what the stage-wise search asks of a chain.
+
+use super::kernels::padded;
+use std::ops::Range;
+
+/// One stage. Its variables are the states that it is handed, then its own controls. Its outputs are the next stage's
+/// states, its cost, then its constraints, each of which must be at most 0, or 0.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Link {
+    pub states: usize,
+    pub size: usize,
+    pub next: usize,
+    pub constraints: usize,
+    /// `size`, padded to whole vectors. It is the length of each row of slopes and curvature.
+    pub width: usize,
+    /// Where it starts among all variables, outputs, constraints, slopes and curvatures.
+    pub variable: usize,
+    pub output: usize,
+    pub constraint: usize,
+    pub slope: usize,
+    pub bend: usize,
+}
+
+impl Link {
+    pub fn variables(&self) -> Range<usize> {
+        self.variable..self.variable + self.width
+    }
+
+    pub fn cost(&self) -> usize {
+        self.output + self.next
+    }
+
+    pub fn outputs(&self) -> Range<usize> {
+        self.output..self.cost() + 1 + self.constraints
+    }
+
+    /// The slopes of one of its outputs, counted from its first.
+    pub fn slopes_of(&self, output: usize) -> Range<usize> {
+        self.slope + output * self.width..self.slope + (output + 1) * self.width
+    }
+
+    /// The link that would follow it, with nothing in it yet.
+    fn after(&self) -> Link {
+        Link {
+            states: self.next,
+            variable: self.variables().end,
+            output: self.outputs().end,
+            constraint: self.constraint + self.constraints,
+            slope: self.slope + self.outputs().len() * self.width,
+            bend: self.bend + self.size * self.width,
+            ..Link::default()
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Links {
+    pub links: Vec<Link>,
+    /// One per variable. States have no bounds.
+    pub bounds: Vec<(f64, f64)>,
+    /// One per constraint.
+    pub is_equality: Vec<bool>,
+}
+
+impl Links {
+    /// Its offsets are the totals.
+    pub fn end(&self) -> Link {
+        self.links.last().map(Link::after).unwrap_or_default()
+    }
+
+    /// Adds a stage, given its controls' bounds and which of its constraints are equalities.
+    pub fn push(&mut self, controls: &[(f64, f64)], next: usize, is_equality: &[bool]) -> Link {
+        let (start, free) = (self.end(), (f64::NEG_INFINITY, f64::INFINITY));
+        let size = start.states + controls.len();
+        let link = Link { size, next, constraints: is_equality.len(), width: padded(size), ..start };
+        self.bounds.resize(link.variable + link.states, free);
+        self.bounds.extend(controls);
+        self.bounds.resize(link.variables().end, free);
+        self.is_equality.extend(is_equality);
+        self.links.push(link);
+        link
+    }
+
+    /// For each constraint, its position among the outputs.
+    pub fn constraint_outputs(&self) -> impl Iterator<Item = usize> + '_ {
+        self.links.iter().flat_map(|link| link.cost() + 1..link.outputs().end)
+    }
+
+    /// For each state that is handed on, its position among the outputs and among the variables.
+    pub fn joints(&self) -> impl Iterator<Item = (usize, usize)> + '_ {
+        self.links.iter().flat_map(|link| (link.output..link.cost()).zip(link.variables().end..))
+    }
+
+    pub fn cost(&self, outputs: &[f64]) -> f64 {
+        self.links.iter().map(|link| outputs[link.cost()]).sum()
+    }
+}
+
+/// Where the states of a descent start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// Where the user guessed them, and else as `Simulation`.
+    Guess,
+    /// Where the point's controls take them.
+    Simulation,
+    /// Where the user guessed them, and else on a line between their known ends.
+    Line,
+}
+
+/// Variables are scaled to change by about 1. Constraints are scaled so that 1e-6 is their tolerance.
+pub trait Chain {
+    fn links(&self) -> &Links;
+
+    /// The variables to start from.
+    fn start(&self) -> &[f64];
+
+    /// The scaled point of the search space that the variables stand for.
+    fn point(&self, variables: &[f64]) -> Vec<f64>;
+
+    /// Every stage from its own state. `None` if one fails.
+    fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()>;
+
+    /// Every stage from the end of the one before. `steer` may change a stage's controls once its states are known.
+    fn roll(
+        &mut self,
+        variables: &mut [f64],
+        steer: &mut dyn FnMut(usize, &mut [f64]),
+        outputs: &mut [f64],
+    ) -> Option<()>;
+
+    /// The slopes of the outputs, and with `weights`, the lower triangles of the curvature of their weighted sum.
+    fn differentiate(
+        &mut self,
+        variables: &[f64],
+        slopes: &mut [f64],
+        weights: Option<(&[f64], &mut [f64])>,
+    ) -> Option<()>;
+
+    /// How many passes over all stages `differentiate` takes, with and without curvature.
+    fn passes(&self, with_curvature: bool) -> u64;
+
+    /// The work since the last call, as `Blackbox::work` counts it.
+    fn take_work(&mut self) -> f64;
+
+    /// Whether corners have been replaced by unknowns, so that a solution may not be one of the function itself.
+    fn is_lifted(&self) -> bool;
+}

@@ -1,0 +1,11 @@
+//! A function that is a chain of stages, each of which hands a state to the next, and the linear algebra for it.
+
+mod interior;
+mod kernels;
+mod links;
+mod riccati;
+#[cfg(test)]
+mod tests;
+
+pub use interior::{Interior, Quadratic};
+pub use links::{Chain, Link, Links, Origin};

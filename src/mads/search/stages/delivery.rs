@@ -1,0 +1,127 @@
+//! Turns a descent's variables into a point that one whole simulation finds feasible.
+
+use super::descent::{Descent, Place, move_inside};
+use crate::mads::Purpose;
+use crate::mads::chain::Links;
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
+
+/// Gaps and violations are closed to this before a whole simulation is tried.
+const CLOSED: (f64, f64) = (1e-10, 5e-8);
+const MOST_CORRECTIONS: usize = 8;
+const MOST_ROLLS: usize = 4;
+
+impl Descent<'_> {
+    /// Corrects `place` towards closed gaps and met constraints, with the slopes and factors at hand.
+    fn project(&mut self, place: &mut Place) {
+        let mut errors = vec![0.0; place.outputs.len()];
+        self.links
+            .joints()
+            .for_each(|(output, variable)| errors[output] = place.outputs[output] - place.variables[variable]);
+        for (output, &is_equality) in self.links.constraint_outputs().zip(&self.links.is_equality) {
+            errors[output] = if is_equality { place.outputs[output] } else { 1.5 * place.outputs[output].max(0.0) };
+        }
+        move_inside(
+            &self.links,
+            &mut place.variables,
+            self.programme.correction(&self.links, &self.at.slopes, &errors),
+        );
+    }
+
+    /// Simulates the stages in turn, with feedback towards the states that were planned.
+    fn roll(&mut self, place: &mut Place) -> Option<()> {
+        let (links, programme, planned) = (&self.links, &self.programme, place.variables.clone());
+        let mut change = Vec::new();
+        let mut steer = |index: usize, variables: &mut [f64]| {
+            let link = &links.links[index];
+            change.clear();
+            change.extend(link.variables().map(|at| variables[at] - planned[at]));
+            programme.feed_back(links, index, &mut change);
+            for at in link.variable + link.states..link.variable + link.size {
+                variables[at] =
+                    (planned[at] + change[at - link.variable]).clamp(links.bounds[at].0, links.bounds[at].1);
+            }
+        };
+        self.chain.roll(&mut place.variables, &mut steer, &mut place.outputs)
+    }
+
+    /// Offers the present variables to the barrier. Unless it `insists`, it does so only if they are nearly feasible.
+    pub fn deliver(&mut self, oracle: &mut Oracle, insists: bool) -> Budgeted<Option<Trial>> {
+        let mut place = Place { variables: self.at.variables.clone(), outputs: self.at.outputs.clone() };
+        let distance = |(gap, violation): (f64, f64)| (gap / CLOSED.0).max(violation / CLOSED.1);
+        let mut least = distance(self.shortfall(&place.variables, &place.outputs));
+        for _ in 0..MOST_CORRECTIONS {
+            if least <= 1.0 {
+                break;
+            }
+            let mut next = place.clone();
+            self.project(&mut next);
+            oracle.spend(1)?;
+            let now = self
+                .chain
+                .evaluate(&next.variables, &mut next.outputs)
+                .map(|()| distance(self.shortfall(&next.variables, &next.outputs)));
+            let Some(now) = now.filter(|&now| now < 0.7 * least) else { break };
+            (place, least) = (next, now);
+        }
+        let (gap, violation) = self.shortfall(&place.variables, &place.outputs);
+        let is_near = gap < 1e-6 && violation < 8.0 * CLOSED.1;
+        if super::descent::tune("log", 0.0) > 0.0 {
+            eprintln!("deliver gap {gap:.1e} violation {violation:.1e}");
+        }
+        let mut offered = None;
+        for roll in 0..if is_near { MOST_ROLLS } else { 2 * usize::from(insists) } {
+            if roll > 0 {
+                if roll > 1 {
+                    self.project(&mut place);
+                }
+                oracle.spend(1)?;
+                if self.roll(&mut place).is_none() {
+                    break;
+                }
+            }
+            let trial = oracle.evaluate(vec![self.chain.point(&place.variables)], Purpose::Candidate)?.swap_remove(0);
+            if super::descent::tune("log", 0.0) > 0.0 {
+                eprintln!(
+                    "offer {} H {:.1e} {:?}",
+                    trial.result.cost,
+                    trial.result.violation,
+                    self.shortfall(&place.variables, &place.outputs)
+                );
+            }
+            let is_faithful = self.is_faithful(oracle, &trial);
+            offered = Some(trial);
+            if is_faithful {
+                break;
+            }
+        }
+        self.account(oracle);
+        Ok(offered)
+    }
+
+    /// Whether a whole simulation is feasible, and costs what the stages said.
+    pub fn is_faithful(&self, oracle: &Oracle, trial: &Trial) -> bool {
+        let allowed = (10.0 * self.doubt(oracle) + 1e-5) * (self.cost().abs() + 1e-6 / self.at.cost_weight);
+        trial.result.is_feasible()
+            && (oracle.structure().costs.is_empty() || trial.result.cost <= self.cost() + allowed)
+    }
+}
+
+/// The most that an error in a state at the start grows in that same state, by the end.
+pub fn growth(links: &Links, slopes: &[f64]) -> f64 {
+    let Some((_, stages)) = links.links.split_first() else { return 0.0 };
+    let stages = &stages[..stages.len() - 1];
+    let count = stages.iter().map(|link| link.states.min(link.next)).min().unwrap_or(0);
+    let grown = |state: usize| {
+        let (mut error, mut next): (Vec<f64>, _) =
+            ((0..count).map(|i| f64::from(i == state)).collect(), vec![0.0; count]);
+        for link in stages {
+            next.iter_mut().enumerate().for_each(|(i, next)| {
+                *next = crate::mads::dense::dot(&slopes[link.slopes_of(i)], &error).clamp(-1e100, 1e100)
+            });
+            std::mem::swap(&mut error, &mut next);
+        }
+        error[state].abs()
+    };
+    (0..count).map(grown).fold(0.0, f64::max)
+}

@@ -1,0 +1,126 @@
+//! The stage-wise search: Newton steps on differences of single stages, in time linear in the horizon.
+//!
+//! The states between the stages are unknowns of its own, so it needs no start that can be simulated to the end. What it
+//! finds is offered to the barrier as any other point is.
+
+mod delivery;
+mod descent;
+mod merit;
+
+use super::verdict::Verdict;
+use crate::mads::Stop;
+use crate::mads::chain::Origin;
+use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::trial::Trial;
+use delivery::growth;
+use descent::Descent;
+pub use descent::tune;
+
+/// The relative gain that a descent no longer pursues, and that for one of many.
+const PRECISION: (f64, f64) = (1e-8, 1e-6);
+const MOST_STEPS: (usize, usize) = (600, 200);
+/// One of many is given up when it is this many times further from the best known cost than from its own optimum.
+const HOPELESS: f64 = 10.0;
+const SETTLED: f64 = 3e-4;
+/// Past this growth of errors, a simulated start is no guide to where the states should be.
+const UNSTABLE: f64 = 1e6;
+
+#[derive(Clone, Copy)]
+pub struct Brief<'b> {
+    pub axes: &'b [usize],
+    pub point: &'b [f64],
+    pub origin: Origin,
+    pub is_warm: bool,
+    /// Whether it is one descent of many.
+    pub is_rough: bool,
+}
+
+pub struct Outcome {
+    pub verdict: Verdict,
+    pub end: Option<Trial>,
+    /// The cost at an optimum that was not worth offering.
+    pub abandoned: Option<f64>,
+}
+
+impl Outcome {
+    const BLIND: Outcome = Outcome { verdict: Verdict::Blind, end: None, abandoned: None };
+}
+
+/// Descends from a point. Corners are lifted first, and left as they are if that proves to change the problem.
+pub fn search(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
+    let (outcome, was_lifted) = attempt(oracle, brief, true)?;
+    if outcome.verdict == Verdict::Stationary || !was_lifted {
+        Ok(outcome)
+    } else {
+        Ok(attempt(oracle, brief, false)?.0)
+    }
+}
+
+fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome, bool)> {
+    let on_a_line = |oracle: &mut Oracle| match brief.origin {
+        Origin::Line => Ok((Outcome::BLIND, false)),
+        _ => attempt(oracle, Brief { origin: Origin::Line, is_warm: false, ..brief }, lifted),
+    };
+    oracle.spend(1)?;
+    let Some(mut chain) =
+        oracle.blackbox.chain(oracle.space, (brief.axes, brief.point), (brief.origin, lifted), oracle.halt)
+    else {
+        return on_a_line(oracle);
+    };
+    let is_lifted = chain.is_lifted();
+    let Some(mut descent) = Descent::new(oracle, &mut *chain, brief.is_warm)? else { return on_a_line(oracle) };
+    let has_run_away = crate::mads::dense::largest(&descent.at.variables) > 1e3;
+    if brief.origin != Origin::Line
+        && !brief.is_warm
+        && has_run_away
+        && growth(&descent.links, &descent.at.slopes) > UNSTABLE
+    {
+        return on_a_line(oracle);
+    }
+    let outcome = descend(oracle, &mut descent, brief.is_rough);
+    if matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::Interrupted))
+        && descent.steps > 0
+        && !brief.is_rough
+    {
+        oracle.salvage(descent.chain.point(&descent.at.variables));
+    }
+    Ok((outcome?, is_lifted))
+}
+
+fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budgeted<Outcome> {
+    let (precision, most_steps) = if is_rough { (PRECISION.1, MOST_STEPS.1) } else { (PRECISION.0, MOST_STEPS.0) };
+    let known =
+        oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
+    let (mut verdict, wants_any) = (Verdict::Unfinished, oracle.structure().costs.is_empty());
+    while verdict == Verdict::Unfinished && descent.steps < most_steps {
+        verdict = descent.step(oracle, precision.max(oracle.settings.precision))?;
+        let (cost, doubt, (gap, violation)) =
+            (descent.cost(), descent.doubt(oracle), descent.shortfall(&descent.at.variables, &descent.at.outputs));
+        let is_near = gap.max(violation) < tune("near", 1e-3);
+        if let Some(known) = known.filter(|_| is_near && doubt < SETTLED) {
+            let lead = (cost - known) / known.abs();
+            if lead > HOPELESS * doubt || (lead > 0.0 && doubt < SETTLED / HOPELESS) {
+                let abandoned = Some(if lead > HOPELESS * doubt { cost } else { known });
+                return Ok(Outcome { verdict: Verdict::Stationary, end: None, abandoned });
+            }
+        }
+        // A caller that asked for no more than this need not wait for the last digits.
+        let is_enough = wants_any || oracle.settings.target.is_some_and(|target| cost <= target);
+        if is_near && is_enough && verdict == Verdict::Unfinished && !oracle.is_relaxed {
+            let end = descent.deliver(oracle, false)?;
+            if wants_any && end.as_ref().is_some_and(|end| end.result.is_feasible()) {
+                return Ok(Outcome { verdict: Verdict::Stationary, end, abandoned: None });
+            }
+        }
+    }
+    let end = descent.deliver(oracle, true)?;
+    let is_faithful = end.as_ref().is_some_and(|end| descent.is_faithful(oracle, end));
+    if verdict == Verdict::Stationary && !is_rough && oracle.settings.most_growth.is_finite() {
+        oracle.growth = growth(&descent.links, &descent.at.slopes);
+        if oracle.growth > oracle.settings.most_growth {
+            return Err(Stop::Converged);
+        }
+    }
+    let verdict = if verdict == Verdict::Stationary && is_faithful { verdict } else { Verdict::Stalled };
+    Ok(Outcome { verdict, end, abandoned: None })
+}

@@ -1,0 +1,92 @@
+//! Where the horizon is cut into stages, and from which stage to which each unknown of the plan is needed.
+
+use crate::model::{Input, Layout, Model, Plan, Scenario};
+use crate::problem::InputKind;
+use crate::sim::segment_start;
+use std::ops::RangeInclusive;
+
+/// Times closer than this share of the horizon are one.
+const SAME_TIME: f64 = 1e-10;
+
+/// Link 0 gives the initial state, link k the interval that ends at `times[k]`, and the last one the final readings.
+pub struct Stops {
+    pub times: Vec<f64>,
+    /// For each `initial` and `at`: the stop at which it is taken.
+    pub captures: Vec<usize>,
+}
+
+pub fn is_gridded(input: &Input) -> bool {
+    matches!(input.kind, InputKind::Hold | InputKind::Linear)
+}
+
+impl Stops {
+    pub fn new(model: &Model, scenario: &Scenario, plan: &Plan) -> Option<Stops> {
+        let (start, end) = (plan.start(), model.earliest_end(plan));
+        let when = |time: Option<_>| time.map_or(start, |node| model.constant_values(scenario, &[node])[0]);
+        let captures: Vec<f64> = model.captures.iter().map(|capture| when(capture.time)).collect();
+        let nodes =
+            model.inputs.iter().filter(|input| is_gridded(input)).flat_map(|input| &plan.0[input.times.clone()]);
+        let segments = (1..model.layout.segments).map(|segment| segment_start(model, segment, start, end));
+        let same = SAME_TIME * (end - start);
+        let mut times: Vec<f64> = nodes
+            .chain(&captures)
+            .copied()
+            .chain(segments)
+            .filter(|&time| start + same < time && time < end - same)
+            .collect();
+        times.extend([start, end]);
+        times.sort_by(f64::total_cmp);
+        times.dedup_by(|later, earlier| *later - *earlier <= same);
+        let mut stops = Stops { times, captures: Vec::new() };
+        stops.captures = captures.into_iter().map(|time| stops.nearest(time)).collect();
+        (end > start && end.is_finite()).then_some(stops)
+    }
+
+    pub fn intervals(&self) -> usize {
+        self.times.len() - 1
+    }
+
+    /// The share of the horizon before a stop.
+    pub fn share(&self, stop: usize) -> f64 {
+        (self.times[stop] - self.times[0]) / (self.times[self.intervals()] - self.times[0])
+    }
+
+    pub fn nearest(&self, time: f64) -> usize {
+        let after = self.times.partition_point(|&stop| stop < time).clamp(1, self.intervals());
+        after - usize::from(time - self.times[after - 1] < self.times[after] - time)
+    }
+
+    /// The nodes of an input that a link reads: one for a hold, and both ends for a line.
+    pub fn nodes(&self, input: &Input, plan: &Plan, link: usize) -> RangeInclusive<usize> {
+        let link = link.clamp(1, self.intervals());
+        let middle = (self.times[link - 1] + self.times[link]) / 2.0;
+        let node = plan.0[input.times.clone()].partition_point(|&time| time <= middle).max(1) - 1;
+        node..=(node + usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
+    }
+
+    /// For each position in the plan, the first and the last link that need it. `outlives` tells whether an input is
+    /// read at the final time.
+    pub fn lives(&self, model: &Model, plan: &Plan, outlives: impl Fn(&Input) -> bool) -> Vec<Option<(usize, usize)>> {
+        let (mut lives, last) = (vec![None; model.layout.ends + 1], self.intervals() + 1);
+        lives[Layout::VARIABLES..][..model.variables.len()].fill(Some((0, last)));
+        lives[model.layout.ends] = Some((0, last));
+        for input in model.planned_inputs() {
+            let lives = &mut lives[input.values.clone()];
+            if !is_gridded(input) {
+                lives.fill(Some((0, last)));
+                continue;
+            }
+            for link in 1..last + usize::from(outlives(input)) {
+                self.nodes(input, plan, link)
+                    .for_each(|node| lives[node] = Some((lives[node].map_or(link, |life| life.0), link)));
+            }
+            // A move is limited in the link that makes it.
+            for node in (1..lives.len()).filter(|_| input.max_change.is_some()) {
+                if let Some(((born, _), before)) = lives[node].zip(lives[node - 1].as_mut()) {
+                    before.1 = before.1.max(born);
+                }
+            }
+        }
+        lives
+    }
+}
