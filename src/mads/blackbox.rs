@@ -89,6 +89,8 @@ pub struct Structure {
     pub sparsity: Option<Sparsity>,
     /// Whether the results may jump as the unknowns vary.
     pub may_jump: bool,
+    /// Whether they are known to have no corners either.
+    pub is_smooth: bool,
     /// A row that is smooth and least where H is, for a problem that has no feasible point.
     pub violation_row: Option<usize>,
     /// The rounding error of the results as a share of their range, where an offset makes that unusually large.

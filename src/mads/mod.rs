@@ -45,6 +45,6 @@ pub(crate) use chain::{Chain, Link, Links, Origin};
 pub(crate) use driver::{Iteration, Memory, run};
 pub(crate) use oracle::Progress;
 pub(crate) use random::Random;
-pub(crate) use search::{COVARIANCE_UNKNOWNS, tune};
+pub(crate) use search::COVARIANCE_UNKNOWNS;
 pub(crate) use settings::Settings;
 pub(crate) use space::{Axis, Space};

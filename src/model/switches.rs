@@ -74,6 +74,29 @@ impl Rewriter<'_> {
         *self.rewritten.get(&root).unwrap_or(&root)
     }
 
+    /// The corners in a residual's scale vanish with the residual, so they are not worth a stop. One of them lies on the
+    /// limit itself, where a stop would spoil the differences of every plan that rides it.
+    fn rewrite_watch(&mut self, root: Id, key: &Key, is_residual: bool) -> Id {
+        if is_residual
+            && let Node::Binary(Binary::Div, gap, scale) = self.graph.node(root)
+            && let Node::Binary(Binary::Max, a, b) = self.graph.node(scale)
+            && let Some((smaller, one)) =
+                [(a, b), (b, a)].into_iter().find(|pair| self.graph.literal(pair.1) == Some(1.0))
+            && let Node::Binary(Binary::Min, left, right) = self.graph.node(smaller)
+            && let (Node::Unary(Unary::Abs, left), Node::Unary(Unary::Abs, right)) =
+                (self.graph.node(left), self.graph.node(right))
+            && [Node::Binary(Binary::Sub, left, right), Node::Binary(Binary::Sub, right, left)]
+                .contains(&self.graph.node(gap))
+        {
+            let [gap, left, right] = [gap, left, right].map(|id| self.rewrite(id, Some(key)));
+            let [left, right] = [left, right].map(|side| self.insert(Node::Unary(Unary::Abs, side)));
+            let smaller = self.insert(Node::Binary(Binary::Min, left, right));
+            let scale = self.insert(Node::Binary(Binary::Max, smaller, one));
+            return self.insert(Node::Binary(Binary::Div, gap, scale));
+        }
+        self.rewrite(root, Some(key))
+    }
+
     fn insert(&mut self, node: Node) -> Id {
         let id = self.graph.insert(node);
         if node.children().any(|child| self.varying.contains(&child)) {
@@ -278,7 +301,7 @@ impl Builder<'_> {
             component.rate = rewriter.rewrite(component.rate, Some(&component.key));
         }
         for watch in &mut model.watches {
-            watch.node = rewriter.rewrite(watch.node, Some(&watch.key));
+            watch.node = rewriter.rewrite_watch(watch.node, &watch.key, watch.is_residual);
         }
         let rates = model.components.iter().map(|component| component.rate);
         let stepped: Vec<Id> =

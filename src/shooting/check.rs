@@ -16,6 +16,11 @@ use indexmap::IndexMap;
 
 pub const DEFECTS: &str = "solver.shooting";
 
+/// A verdict stands if it is this many times further from its limit than the two simulations are from each other.
+const DOUBT: f64 = 10.0;
+/// Otherwise the check is repeated, with these factors on its tightening.
+const CLOSER_CHECKS: [f64; 2] = [1e3, 1e6];
+
 /// One scenario of a plan, simulated tightly.
 #[derive(Clone)]
 pub struct Flight {
@@ -129,8 +134,18 @@ pub fn check(fleet: &mut Fleet, plan: &Plan, gauge: Option<&Gauge>, tightening: 
     let lost = deepen(fleet, plan, &mut surveys);
     let own = Gauge::new(model, &fleet.scenarios[0], plans, &surveys);
     let gauge = gauge.map_or_else(|| own.clone().lenient(), |gauge| gauge.with_resolution_of(&own));
-    let accuracy = Accuracy::for_check(model, &surveys, tightening);
-    let mut checked = check_with(fleet, plan, (surveys, gauge), &accuracy, true)?;
+    let mut accuracy = Accuracy::for_check(model, &surveys, tightening);
+    let mut checked = check_with(fleet, plan, (surveys.clone(), gauge.clone()), &accuracy, true)?;
+    for closer in CLOSER_CHECKS.map(|factor| Accuracy::for_check(model, &surveys, tightening * factor)) {
+        if closer.rtol < accuracy.rtol && is_in_doubt(model, &checked) {
+            let again = check_with(fleet, plan, (surveys.clone(), gauge.clone()), &closer, true);
+            let Some(again) = again.ok().filter(|again| again.flights.iter().all(|flight| flight.second.is_some()))
+            else {
+                break;
+            };
+            (checked, accuracy) = (again, closer);
+        }
+    }
     for state in lost.into_iter().map(|state| &model.states[state].name) {
         checked.warnings.push(format!(
             "`{state}` sinks further than can be followed and then grows again, so its later values are not to be \
@@ -139,6 +154,20 @@ pub fn check(fleet: &mut Fleet, plan: &Plan, gauge: Option<&Gauge>, tightening: 
         checked.feasible &= !checked.constraints.values().any(|constraint| constraint.barrier.is_enforced());
     }
     Ok(checked)
+}
+
+/// Whether the two simulations differ by enough to change a verdict, as they do where errors grow.
+fn is_in_doubt(model: &Model, checked: &Checked) -> bool {
+    let pairs = checked.flights.iter().filter_map(|flight| Some((&flight.results, flight.second.as_ref()?)));
+    pairs.into_iter().any(|(first, second)| {
+        model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()).any(|constraint| {
+            constraint.parts.iter().any(|part| {
+                let (value, error) = (first[part.row], (first[part.row] - second[part.row]).abs());
+                let excess = if part.is_equality { value.abs() } else { value } - constraint.tolerance;
+                error > constraint.tolerance / DOUBT && excess.abs() < DOUBT * error
+            })
+        })
+    })
 }
 
 pub fn check_with(

@@ -27,6 +27,7 @@ const HOPELESS: f64 = 1e7;
 
 /// After a halt, what must come before the first simulation may go on for this long, and the final check for this long.
 const GRACE_FOR_SCALES: Duration = Duration::from_millis(200);
+const GRACE_FOR_A_POLISH: Duration = Duration::from_millis(500);
 const GRACE_FOR_THE_CHECK: Duration = Duration::from_millis(750);
 /// The final check takes about this many times as long as the survey. A slow one has time kept for it.
 const CHECK_IN_SURVEYS: u32 = 40;
@@ -155,10 +156,11 @@ impl Search<'_> {
             growth: None,
             has_stalled: false,
         };
-        let (mut tightening, mut caution) = (1.0, 0.0);
+        let (mut tightening, mut caution, mut is_overtime) = (1.0, 0.0, false);
         for round in 0..=MOST_POLISHES {
             let best = self.descend(fleet, &encoding, &point, (tightening, caution, &halt), &mut found);
             found.seconds += began.elapsed().as_secs_f64();
+            found.stop = if is_overtime { Stop::MaxTime } else { found.stop };
             let (best_point, best) = match best {
                 Ok(best) => best,
                 _ if found.growth.is_some() => break,
@@ -205,8 +207,16 @@ impl Search<'_> {
             if !found.checked.as_ref().is_ok_and(is_worse) {
                 found.checked = checked;
             }
+            // A plan that only just fails its check is a step or two from one that passes.
+            let earns_overtime = found.stop == Stop::MaxTime
+                && !is_overtime
+                && !self.settings.is_real_time
+                && found.checked.as_ref().is_ok_and(|checked| !checked.feasible && !checked.surveys.is_empty());
+            if earns_overtime {
+                (halt, is_overtime) = (self.halt.with_grace(GRACE_FOR_A_POLISH), true);
+            }
             if is_confirmed
-                || !matches!(found.stop, Stop::Converged | Stop::Target)
+                || !(earns_overtime || matches!(found.stop, Stop::Converged | Stop::Target))
                 || found.progress.simulations >= self.settings.max_simulations
             {
                 break;

@@ -131,6 +131,7 @@ pub fn structure(
         rounding: judge.gauge.rounding,
         sparsity,
         may_jump: model.may_jump,
+        is_smooth: model.is_smooth(),
         batch: if is_expensive { 1 } else { (LANES / scenarios.len()).max(1) },
         is_expensive,
     }

@@ -6,6 +6,7 @@ use super::failure::Cause;
 use super::motion::{Horizon, Interval};
 use super::steppers::explicit::DormandPrince;
 use super::steppers::implicit::Radau;
+use super::steppers::sketch::Sketch;
 use super::steppers::step::Stepper;
 use super::voyage::Voyage;
 use crate::expr::{Lane, Mask, Registers, simd};
@@ -36,12 +37,17 @@ pub enum Pacing {
     /// On the steps that were kept, and the second does not look for peaks.
     Following,
     FollowingBlindly,
+    /// Roughly, on this many equal steps. Only for a smooth model that is not stiff.
+    Sketching(usize),
 }
 
 pub struct StageSimulator<'a> {
     voyage: Voyage<'a>,
     explicit: DormandPrince,
     implicit: Radau,
+    sketch: Sketch,
+    /// The most steps that any leg has taken.
+    pub most_steps: f64,
     /// Once any stage has proved stiff, all are taken to be.
     pub is_stiff: bool,
     /// Each watch at the start of the last leg.
@@ -55,6 +61,8 @@ impl<'a> StageSimulator<'a> {
             voyage: Voyage::new(compiled, compiled.shape.interval(0).end),
             explicit: DormandPrince::new(compiled.model.components.len()),
             implicit: Radau::default(),
+            sketch: Sketch::default(),
+            most_steps: 0.0,
             is_stiff: compiled.model.integrator.method == Method::Implicit,
             first_watches: vec![Lane::ZERO; compiled.model.watches.len()],
             halt,
@@ -110,6 +118,10 @@ impl<'a> StageSimulator<'a> {
 
     /// Returns the lanes that reach the end, where it leaves the registers.
     pub fn cross(&mut self, leg: &Leg, accuracy: &Accuracy, pacing: Pacing) -> Mask {
+        if let Pacing::Sketching(steps) = pacing {
+            self.sketch(leg, steps);
+            return leg.lanes;
+        }
         let (compiled, voyage) = (self.voyage.motion.compiled, &mut self.voyage);
         let stepper: &mut dyn Stepper = if self.is_stiff { &mut self.implicit } else { &mut self.explicit };
         stepper.begin();
@@ -152,8 +164,31 @@ impl<'a> StageSimulator<'a> {
             }
         });
         let alive = voyage.motion.system.alive;
+        alive.into_iter().for_each(|lane| self.most_steps = self.most_steps.max(voyage.pace.steps[lane]));
         self.is_stiff |= alive != leg.lanes && (voyage.motion.failed_by(&Cause::Stiff) & leg.lanes).some();
         alive
+    }
+
+    #[inline(always)]
+    fn sketch(&mut self, leg: &Leg, steps: usize) {
+        let Voyage { motion, peaks, effort, .. } = &mut self.voyage;
+        *effort += 0.4 * steps as f64;
+        simd!(motion.compiled.isa, {
+            motion.compiled.per_interval.run(&mut motion.system.registers);
+            motion.system.reset(leg.lanes);
+            if !peaks.is_empty() {
+                motion.system.load(leg.since, &motion.step.from);
+                motion.system.evaluate_probe();
+                peaks.sample(motion, 0);
+                self.first_watches.iter_mut().zip(&peaks.watches).for_each(|(first, watch)| *first = watch.samples[0]);
+            }
+            self.sketch.cross(&mut motion.system, &mut motion.step.from, (leg.since, leg.until), steps);
+            motion.system.load(leg.until, &motion.step.from);
+            if !peaks.is_empty() {
+                motion.system.evaluate_probe();
+                peaks.sample(motion, 0);
+            }
+        })
     }
 
     /// A watch at the end of the last leg, and its peak in each window.

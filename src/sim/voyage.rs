@@ -196,7 +196,9 @@ impl<'a> Voyage<'a> {
             limit.set(alarmed, h * RETREAT);
         }
         if accepted.some() && (self.peaks.is_on() || self.switching.has_guards()) {
-            let found = self.inspect(stepper, accuracy, (accepted, scripted));
+            let mut found = self.inspect(stepper, accuracy, (accepted, scripted));
+            found.misfit.set(scripted, found.misfit * 0.0);
+            found.too_long.remove(scripted);
             (crossed, span) = (found.crossed, found.span);
             error.set(accepted, error.max(found.misfit) + found.misfit * 0.0);
             accepted = accepted & error.at_most(Lane::ONE) & !found.too_long;
@@ -219,7 +221,7 @@ impl<'a> Voyage<'a> {
         let probed = self.motion.probed();
         stepper.interpolate(&self.motion.system, &mut self.motion.step, probed);
         self.sample_step();
-        let misfit = match (lanes & !scripted).some() {
+        let misfit = match self.peaks.is_on() && (lanes & !scripted).some() {
             true => scripted.select(Lane::ZERO, self.peaks.misfit(&self.motion, accuracy.rtol)),
             false => Lane::ZERO,
         };

@@ -22,6 +22,9 @@ const MOST_CORRECTIONS: usize = 2;
 /// Without convexity the damping grows by this factor, from at least this much.
 const STIFFENING: (f64, f64) = (4.0, 1e-5);
 
+/// A final time that collapses takes all control with it, so its relative change weighs this much more than a state's.
+const FIRMNESS: f64 = 10.0;
+
 /// The chain about the present variables.
 pub struct Quadratic {
     pub variables: Vec<f64>,
@@ -66,6 +69,8 @@ pub struct Interior {
     pub price: f64,
     /// The weight of the step's squared length, per unit of the horizon.
     pub damping: f64,
+    /// The share of the gaps that the step is asked to close. No damping can shorten that part of it.
+    pub closing: f64,
     /// The solution so far, how it changes each output, and each output's multiplier.
     pub step: Vec<f64>,
     pub changes: Vec<f64>,
@@ -75,6 +80,8 @@ pub struct Interior {
     riccati: Riccati,
     direction: Direction,
     spare: Direction,
+    /// What the damping weighs each variable's squared move by.
+    metric: Vec<f64>,
     diagonal: Vec<f64>,
     stiffness: Vec<f64>,
     gradient: Vec<f64>,
@@ -99,8 +106,8 @@ impl Interior {
         let constraint = |(output, &is_equality)| Constraint { output, is_equality, size: 1.0 };
         let constraints: Vec<Constraint> = links.constraint_outputs().zip(&links.is_equality).map(constraint).collect();
         let (end, pairs) = (links.end(), 2 * constraints.len() + bounds.len());
-        let ([step, diagonal, gradient], [changes, weights, pulls, gaps], [slacks, duals, aims]) = (
-            [(); 3].map(|()| vec![0.0; end.variable]),
+        let ([step, diagonal, metric, gradient], [changes, weights, pulls, gaps], [slacks, duals, aims]) = (
+            [(); 4].map(|()| vec![0.0; end.variable]),
             [(); 4].map(|()| vec![0.0; end.output]),
             [(); 3].map(|()| vec![0.0; pairs]),
         );
@@ -117,6 +124,7 @@ impl Interior {
             spare: direction.clone(),
             price: 1.0,
             damping: 0.0,
+            closing: 1.0,
             effort: (0.0, 0.0),
             bounds,
             constraints,
@@ -127,6 +135,7 @@ impl Interior {
             changes,
             weights,
             direction,
+            metric,
             diagonal,
             gradient,
             pulls,
@@ -211,7 +220,27 @@ impl Interior {
         }
         self.step.fill(0.0);
         self.changes.fill(0.0);
-        links.joints().for_each(|(output, variable)| self.gaps[output] = at.outputs[output] - at.variables[variable]);
+        links.joints().for_each(|(output, variable)| {
+            self.gaps[output] = self.closing * (at.outputs[output] - at.variables[variable])
+        });
+    }
+
+    /// A state that has outgrown its unit may move in proportion, and a final time moves by shares of itself.
+    fn measure(&mut self, links: &Links, variables: &[f64]) {
+        let (weight, stages) = (1.0 / links.links.len() as f64, &links.links[1..]);
+        self.metric.fill(weight);
+        for state in 0..links.own_states {
+            let size = stages.iter().fold(1.0f64, |most, link| most.max(variables[link.variable + state].abs()));
+            stages.iter().for_each(|link| self.metric[link.variable + state] = weight / (size * size));
+        }
+        for &(variable, nothing) in &links.stretches {
+            self.metric[variable] += FIRMNESS / (variables[variable] - nothing).powi(2);
+        }
+    }
+
+    /// What the damping adds to the curvature along the step.
+    pub fn damped(&self) -> f64 {
+        self.damping * self.step.iter().zip(&self.metric).map(|(step, weight)| step * step * weight).sum::<f64>()
     }
 
     fn factor(&mut self, links: &Links, at: &Quadratic) -> Option<()> {
@@ -221,7 +250,7 @@ impl Interior {
             *stiffness = 1.0 / (give + LEAST_GIVE * constraint.size * constraint.size);
         }
         while self.damping < 1e20 {
-            self.diagonal.fill(self.damping / links.links.len() as f64);
+            self.diagonal.iter_mut().zip(&self.metric).for_each(|(entry, weight)| *entry = self.damping * weight);
             for (t, bound) in (2 * count..).zip(&self.bounds) {
                 self.diagonal[bound.variable] += self.duals[t] / self.slacks[t];
             }
@@ -294,6 +323,7 @@ impl Interior {
         (most_iterations, halt): (usize, &Halt),
     ) -> Option<f64> {
         self.resume(links, at, barrier);
+        self.measure(links, &at.variables);
         let (mut open, mut was_last_refused) = (1.0, false);
         for _ in 0..most_iterations {
             halt.reason().is_none().then(|| self.factor(links, at))??;

@@ -60,6 +60,10 @@ pub struct Links {
     pub bounds: Vec<(f64, f64)>,
     /// One per constraint.
     pub is_equality: Vec<bool>,
+    /// The variables that multiply every rate, as a final time does, each with the value at which it would be nothing.
+    pub stretches: Vec<(usize, f64)>,
+    /// How many of a link's states move with time. The rest are unknowns that it carries.
+    pub own_states: usize,
 }
 
 impl Links {
@@ -128,16 +132,11 @@ pub trait Chain {
         outputs: &mut [f64],
     ) -> Option<()>;
 
-    /// The slopes of the outputs, and with `weights`, the lower triangles of the curvature of their weighted sum.
-    fn differentiate(
-        &mut self,
-        variables: &[f64],
-        slopes: &mut [f64],
-        weights: Option<(&[f64], &mut [f64])>,
-    ) -> Option<()>;
+    /// The slopes of the outputs, and the lower triangles of the curvature of their weighted sum.
+    fn differentiate(&mut self, variables: &[f64], slopes: &mut [f64], weights: (&[f64], &mut [f64])) -> Option<()>;
 
-    /// How many passes over all stages `differentiate` takes, with and without curvature.
-    fn passes(&self, with_curvature: bool) -> u64;
+    /// How many passes over all stages `differentiate` takes.
+    fn passes(&self) -> u64;
 
     /// The work since the last call, as `Blackbox::work` counts it.
     fn take_work(&mut self) -> f64;

@@ -29,7 +29,14 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
     } else if is_staged(oracle, axes.len()) {
         stages::search(
             oracle,
-            Brief { axes: &axes, point: &trial.point, origin: Origin::Simulation, is_warm: true, is_rough: true },
+            Brief {
+                axes: &axes,
+                point: &trial.point,
+                origin: Origin::Simulation,
+                shaking: 0.0,
+                is_warm: true,
+                is_rough: true,
+            },
         )?;
     } else {
         let mut model = ModelSearch::new(axes, None, true);
@@ -49,8 +56,10 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
     if is_staged(oracle, axes.len()) {
         let (origin, is_warm) =
             if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
-        let found =
-            stages::search(oracle, Brief { axes: &axes, point: &start.point, origin, is_warm, is_rough: true })?;
+        let found = stages::search(
+            oracle,
+            Brief { axes: &axes, point: &start.point, origin, shaking: 0.0, is_warm, is_rough: true },
+        )?;
         if found.verdict == Verdict::Stationary || oracle.structure().preference == Preference::StagesOnly {
             return Ok(found.end);
         }

@@ -10,7 +10,6 @@ mod starts;
 mod verdict;
 
 pub use covariance::MOST_UNKNOWNS as COVARIANCE_UNKNOWNS;
-pub use stages::tune;
 pub use starts::find_start;
 
 use super::oracle::{Budgeted, Oracle};
@@ -27,8 +26,27 @@ const MODEL_STEPS: usize = 25;
 /// Otherwise it looks this often for a dominating point, which ends the iteration.
 const STEPS_BETWEEN_LOOKS: usize = 5;
 
+/// The least and the most that a restart moves the states off their course, in their own units.
+const SHAKING: (f64, f64) = (0.1, 0.6);
+/// This share of far restarts begins with the states where the file suggests, and the rest with a simulation.
+const SHARE_ON_A_LINE: f64 = 0.75;
+
+/// With so few unknowns, a second opinion from the dense search costs next to nothing.
+const CHEAP_UNKNOWNS: usize = 50;
+
 /// Costs within this share of each other are taken to be those of one optimum.
 const SAME_OPTIMUM: f64 = 1e-5;
+
+/// Whether the dense search may get further than the stage-wise one, as it can along corners.
+fn is_dense_wanted(oracle: &Oracle) -> bool {
+    match oracle.structure().preference {
+        Preference::StagesOnly => false,
+        Preference::StagesFirst => {
+            !oracle.structure().is_smooth || oracle.space.axes.len() <= CHEAP_UNKNOWNS || oracle.best().is_none()
+        }
+        _ => true,
+    }
+}
 
 /// The best point when a search last had nothing more to give, and how long to wait before trying it again.
 #[derive(Default)]
@@ -154,13 +172,19 @@ impl Searches {
         };
         let is_warm = !is_rough && (oracle.settings.is_warm || !is_first);
         let origin = match is_rough {
-            true if oracle.random.uniform() < tune("line", 0.5) => Origin::Line,
+            // A start that is the best point itself is to be shaken off its own course.
+            true if oracle.barriers[0].best.as_ref().is_none_or(|best| best.point != point)
+                && oracle.random.uniform() < SHARE_ON_A_LINE =>
+            {
+                Origin::Line
+            }
             false if !is_warm => Origin::Guess,
             _ => Origin::Simulation,
         };
+        let shaking = if is_rough && is_first { oracle.random.between(SHAKING.0, SHAKING.1) } else { 0.0 };
         let outcome = stages::search(
             oracle,
-            Brief { axes: &oracle.space.free(false), point: &point, origin, is_warm, is_rough },
+            Brief { axes: &oracle.space.free(false), point: &point, origin, shaking, is_warm, is_rough },
         )?;
         oracle.abandoned = outcome.abandoned;
         // An optimum that is worse than the best point says nothing about that point.
@@ -182,7 +206,7 @@ impl Searches {
             let is_solved = preference >= Preference::StagesFirst && self.stages(oracle)?;
             self.verdict = match oracle.best().zip(self.model.as_mut()) {
                 _ if is_solved => Verdict::Stationary,
-                _ if preference == Preference::StagesOnly || (preference == Preference::StagesFirst && is_nested) => {
+                _ if !is_dense_wanted(oracle) || (preference == Preference::StagesFirst && is_nested) => {
                     Verdict::Stalled
                 }
                 None => return Ok(()),
@@ -216,7 +240,8 @@ impl Searches {
 
     /// The model search lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.
     fn least_violation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        let is_wanted = oracle.structure().preference != Preference::StagesOnly
+        let is_wanted = (is_dense_wanted(oracle)
+            || self.restarts.are_over && oracle.structure().preference != Preference::StagesOnly)
             && self.model.is_some()
             && self.descend.is_some()
             && self.verdict != Verdict::Unfinished;
@@ -261,7 +286,11 @@ impl Searches {
     /// Short of feasibility, or at a point that looks optimal, restarts are the better bet and come first.
     fn covariance_if_stuck(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         let is_on_kink = self.verdict == Verdict::Stalled && oracle.barrier().feasible.is_some();
-        if is_on_kink || self.verdict == Verdict::Blind { self.covariance(oracle) } else { Ok(()) }
+        if (is_on_kink && is_dense_wanted(oracle)) || self.verdict == Verdict::Blind {
+            self.covariance(oracle)
+        } else {
+            Ok(())
+        }
     }
 
     fn covariance(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
@@ -290,6 +319,8 @@ impl Searches {
     }
 
     fn restart(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        self.descend.map_or(Ok(()), |descend| self.restarts.run(oracle, descend))
+        self.descend.map_or(Ok(()), |descend| self.restarts.run(oracle, descend))?;
+        self.restarts.are_over = oracle.barrier().dominating().is_none();
+        Ok(())
     }
 }

@@ -2,12 +2,21 @@
 
 use super::descents::{self, Descend};
 use super::starts::{far, near};
-use crate::mads::Preference;
 use crate::mads::oracle::{Budgeted, Oracle};
-use crate::mads::trial::Trial;
+use crate::mads::trial::{Evaluated, Trial};
+use crate::mads::{Evaluation, Preference};
 
 /// Restarts that bring nothing may use about this many nanoseconds, as `Oracle::work` counts them.
 const FRUITLESS_WORK: f64 = 8e8;
+
+/// Stage-wise restarts end once this many from afar have found the best point again, and one more for every two other
+/// optima. Failing that, each optimum that has been seen buys so many restarts and so much work, up to a number.
+const CONFIRMATIONS: usize = 2;
+const STAGED_PATIENCE: usize = 16;
+const STAGED_WORK: f64 = 1e9;
+const MOST_RIVALS: usize = 12;
+/// Costs within this share of each other count as one optimum.
+const SAME: f64 = 1e-4;
 
 /// Whether the settings leave room for searching beyond the nearest optimum.
 pub fn are_affordable(oracle: &Oracle) -> bool {
@@ -36,16 +45,20 @@ pub struct Restarts {
     /// The distinct costs at which descents have ended. Infinity stands for an infeasible end.
     optima: Vec<f64>,
     are_staged: bool,
+    /// The far restarts that have come back to the best point since it was found.
+    confirmations: usize,
+    pub are_over: bool,
 }
 
 impl Restarts {
     /// Whether to go on. The more optima have been seen, the likelier it is that others remain.
     fn are_paying(&self, is_feasible: bool, is_discrete: bool) -> bool {
         if self.are_staged && !is_discrete {
-            let rivals = self.optima.iter().filter(|cost| cost.is_finite()).count().saturating_sub(1);
-            let patience = if is_feasible && rivals == 0 { super::tune("pat", 3.0) as usize } else { 40 + 10 * rivals };
-            return self.fruitless < patience
-                && self.work < super::tune("work", 6e9) * if rivals == 0 && is_feasible { 0.2 } else { 1.0 };
+            let rivals = self.optima.len().saturating_sub(1);
+            let is_confirmed = is_feasible && self.confirmations >= CONFIRMATIONS + rivals.div_ceil(2);
+            return !is_confirmed
+                && self.fruitless < STAGED_PATIENCE * (1 + rivals)
+                && self.work < (1 + rivals).min(MOST_RIVALS) as f64 * STAGED_WORK;
         }
         let patience = match self.optima.len() {
             _ if !is_feasible => 60,
@@ -59,11 +72,8 @@ impl Restarts {
         let cost = abandoned
             .or(end.filter(|end| end.result.is_feasible()).map(|end| end.result.cost))
             .unwrap_or(f64::INFINITY);
-        if super::tune("rlog", 0.0) > 0.0 {
-            eprintln!("restart {} {cost} work {:.2e}", self.made, self.work);
-        }
         let is_same =
-            |&seen: &f64| seen == cost || (seen - cost).abs() <= 1e-4 * cost.abs().min(seen.abs()) + least_gain;
+            |&seen: &f64| seen == cost || (seen - cost).abs() <= SAME * cost.abs().min(seen.abs()) + least_gain;
         if self.optima.len() < 100 && !self.optima.iter().any(is_same) {
             self.optima.push(cost);
         }
@@ -89,7 +99,17 @@ impl Restarts {
                 (is_feasible, _) => f64::from(is_feasible),
             });
             self.note(descent.end.as_ref(), descent.abandoned, least_gain);
+            let cost = descent.abandoned.or(descent
+                .end
+                .as_ref()
+                .filter(|end| end.result.is_feasible())
+                .map(|end| end.result.cost));
+            let confirms = self.made % 3 != 2
+                && cost.is_some_and(|cost| cost <= best.result.cost + SAME * best.result.cost.abs() + least_gain);
+            self.confirmations = if gain > SAME { 0 } else { self.confirmations + usize::from(confirms) };
             self.made += 1;
+            #[rustfmt::skip] let _ = std::env::var("T_rlog").map(|_| eprintln!("restart {} {} work {:.2e}", self.made, cost.unwrap_or(f64::INFINITY), self.work)); // DBG
+
             (self.fruitless, self.work) =
                 if gain > 1e-5 { (0, self.work / 2.0) } else { (self.fruitless + 1, self.work + descent.work) };
             !is_automatic || self.are_paying(is_feasible, is_discrete)
@@ -101,6 +121,18 @@ impl Restarts {
 fn start(oracle: &mut Oracle, best: &Trial, number: usize) -> Budgeted<Trial> {
     let (round, turn) = (number / 3, number % 3);
     let is_near = turn == 2 || (turn == 1 && !oracle.space.free(true).is_empty());
+    if oracle.structure().preference >= Preference::StagesFirst && oracle.space.free(true).is_empty() {
+        // The stages start from states of their own, so a simulation of this point would go to waste.
+        let point = if is_near && best.result.is_feasible() {
+            best.point.clone()
+        } else {
+            far(oracle, &best.point, 3 * round + turn)
+        };
+        let pull = if turn == 1 && best.result.is_feasible() { oracle.random.uniform() } else { 0.0 };
+        let point: Vec<f64> = point.iter().zip(&best.point).map(|(z, best)| z + pull * (best - z)).collect();
+        let point = point.iter().zip(&oracle.space.axes).map(|(&z, axis)| axis.clamp(z)).collect();
+        return Ok(Trial::new(Evaluated { point, result: Evaluation::failed(false) }));
+    }
     let count = oracle.structure().batch;
     let draw = |_| {
         if is_near {

@@ -1,6 +1,5 @@
 //! Random starting points: near the best, or far away, where a signal is more often smooth than noise.
 
-use crate::mads::Purpose;
 use crate::mads::oracle::{Budgeted, Oracle};
 use std::f64::consts::PI;
 

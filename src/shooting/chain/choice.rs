@@ -48,11 +48,7 @@ pub fn preference(compiled: &Compiled, unknowns: usize, is_real_time: bool) -> P
         Preference::DenseOnly
     } else if !is_dense_possible(compiled, unknowns) {
         Preference::StagesOnly
-    } else if is_guessed
-        || (staged < dense
-            && unknowns
-                >= if is_real_time { FEW_IN_REAL_TIME } else { crate::mads::tune("few", FEW_UNKNOWNS as f64) as usize })
-    {
+    } else if is_guessed || (staged < dense && unknowns >= if is_real_time { FEW_IN_REAL_TIME } else { FEW_UNKNOWNS }) {
         Preference::StagesFirst
     } else if staged < SECOND_OPINION * dense && shape.intervals > 1 && !is_real_time {
         Preference::DenseFirst

@@ -1,7 +1,7 @@
 //! The slopes and the curvature of a block's links, from simulations of their own intervals on one sequence of steps.
 
 use super::block::{Block, Runner};
-use super::station::{Station, Value};
+use super::station::{Kind, Station, Value};
 use crate::expr::{Lane, Mask};
 use crate::mads::Links;
 use crate::sim::{Accuracy, Pacing};
@@ -12,18 +12,31 @@ const CURVATURE_STEP: f64 = 1.0 / (1 << 12) as f64;
 /// A difference below this share of its terms is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
+/// A sketch is trusted while its slopes are within this share of the true ones.
+const SKETCH_ERROR: f64 = 0.1;
+
 #[derive(Default)]
 pub struct Differences {
     /// How much longer the moves are, where offsets make rounding worse.
     pub coarseness: f64,
+    /// Whether curvature may come from sketches of the intervals.
+    pub may_sketch: bool,
     arguments: Vec<Lane>,
     base: Vec<Lane>,
     moved: Vec<Lane>,
     /// Each value's weight in the sum whose curvature is wanted, with 0 for those that have none.
     weights: Vec<(usize, Lane)>,
-    /// Per argument: the sum's slope, then the move for curvature and what it adds to the sum.
+    /// Per argument: the sum's slope, and the move for curvature.
     slopes: Vec<Lane>,
-    moves: Vec<(Lane, Lane)>,
+    moves: Vec<Move>,
+}
+
+/// A move of one argument, what it adds to the weighted sum, and twice the part of that which is not linear.
+#[derive(Clone, Copy)]
+struct Move {
+    size: Lane,
+    rise: Lane,
+    bend: Lane,
 }
 
 /// A block where it stands.
@@ -43,7 +56,7 @@ impl Site<'_> {
         Lane::from_fn(|lane| {
             let (variable, upper) = (self.variables[at[lane] as usize], self.links.bounds[at[lane] as usize].1);
             let size = size * variable.abs().max(1.0);
-            if variable + size > upper { -size } else { size }
+            if variable + 2.0 * size > upper { -size } else { size }
         })
     }
 
@@ -61,9 +74,9 @@ impl Site<'_> {
 impl Differences {
     /// A window's peak moves from one place to another, which no curvature describes. So its weight is shared between
     /// the two ends of the interval.
-    pub fn weigh(&mut self, Site { station, block, .. }: &Site, multipliers: Option<&[f64]>, windows: usize) {
+    pub fn weigh(&mut self, Site { station, block, .. }: &Site, multipliers: &[f64], windows: usize) {
         self.weights.clear();
-        let Some(multipliers) = multipliers else { return };
+
         let mut start = 0;
         for (index, (value, tap)) in station.values.iter().zip(&block.values).enumerate() {
             let weight = tap.scale * Lane::from_fn(|lane| multipliers[tap.at[lane] as usize]);
@@ -156,35 +169,72 @@ impl Differences {
     /// Second differences of the weighted sum. Where a stage fails, it has none.
     #[inline(always)]
     pub fn add_curvature(&mut self, runner: &mut Runner, site: &Site, bends: &mut [f64]) {
-        let (station, taps) = (site.station, &site.block.arguments);
         if self.weights.is_empty() {
             return;
         }
+        let (station, taps) = (site.station, &site.block.arguments);
         let mut noise = Lane::ZERO;
         self.weights.iter().for_each(|&(index, weight)| {
             noise += weight.equals(Lane::ZERO).select(Lane::ZERO, (weight * self.base[index]).abs() * ROUNDING)
         });
-        let lanes = |(i, j): (usize, usize)| taps[i].lanes & taps[j].lanes;
-        self.moves.clear();
-        self.moves.resize(taps.len(), (Lane::ZERO, Lane::NAN));
-        let diagonal = (0..taps.len())
-            .filter(|&i| station.is_curved[i] || station.pairs.iter().any(|pair| pair.0 == i || pair.1 == i));
-        for (i, j) in diagonal.map(|i| (i, i)).chain(station.pairs.iter().copied()).filter(|&pair| lanes(pair).some()) {
-            if i == j {
-                self.moves[i].0 = site.inward(i, CURVATURE_STEP * self.coarseness.sqrt());
-            }
-            let moves = [(i, self.moves[i].0), (j, self.moves[j].0)];
-            let done = self.run_moved(runner, site, &moves[usize::from(i == j)..], Pacing::FollowingBlindly);
-            let rise = done.select(self.rise(), Lane::NAN);
-            let (bend, least) = if i == j {
-                self.moves[i].1 = rise;
-                ((rise - self.slopes[i] * moves[0].1) * 2.0, noise * (CURVATURE_STEP / SLOPE_STEP))
+        let mut pacing = Pacing::FollowingBlindly;
+        if self.may_sketch && station.kind == Kind::Interval && !runner.simulator.is_stiff {
+            let sketching = Pacing::Sketching(runner.simulator.steps_led().div_ceil(2).max(1));
+            let accurate = self.base.clone();
+            runner.run(
+                (station, site.block),
+                site.block.lanes,
+                (site.accuracy, sketching),
+                &self.arguments,
+                &mut self.base,
+            );
+            if self.move_each(runner, site, sketching) {
+                pacing = sketching;
             } else {
-                (rise - self.moves[i].1 - self.moves[j].1, noise)
-            };
-            if i != j || station.is_curved[i] {
-                site.add_bend((i, j), lanes((i, j)) & least.below(bend.abs()), bend / (moves[0].1 * moves[1].1), bends);
+                self.base = accurate;
             }
         }
+        if pacing == Pacing::FollowingBlindly {
+            self.move_each(runner, site, pacing);
+        }
+        for (i, own) in self.moves.iter().enumerate().filter(|&(i, _)| station.is_curved[i]) {
+            let is_real = (noise * (CURVATURE_STEP / SLOPE_STEP)).below(own.bend.abs());
+            site.add_bend((i, i), taps[i].lanes & is_real, own.bend / (own.size * own.size), bends);
+        }
+        for &(i, j) in station.pairs.iter().filter(|&&(i, j)| (taps[i].lanes & taps[j].lanes).some()) {
+            let (a, b) = (self.moves[i], self.moves[j]);
+            let done = self.run_moved(runner, site, &[(i, a.size), (j, b.size)], pacing);
+            let bend = self.rise() - a.rise - b.rise;
+            site.add_bend(
+                (i, j),
+                done & taps[i].lanes & taps[j].lanes & noise.below(bend.abs()),
+                bend / (a.size * b.size),
+                bends,
+            );
+        }
+    }
+
+    /// Moves each argument that has a part in the curvature. A sketch has slopes of its own, so it takes a second move.
+    /// Returns whether those are near the true ones.
+    #[inline(always)]
+    fn move_each(&mut self, runner: &mut Runner, site: &Site, pacing: Pacing) -> bool {
+        let (station, taps) = (site.station, &site.block.arguments);
+        self.moves.clear();
+        self.moves.resize(taps.len(), Move { size: Lane::ZERO, rise: Lane::NAN, bend: Lane::NAN });
+        let (mut error, mut total) = (Lane::ZERO, Lane::ZERO);
+        for i in (0..taps.len()).filter(|&i| station.is_paired[i] && taps[i].lanes.some()) {
+            let size = site.inward(i, CURVATURE_STEP * self.coarseness.sqrt());
+            let rise = self.run_moved(runner, site, &[(i, size)], pacing).select(self.rise(), Lane::NAN);
+            let mut linear = self.slopes[i] * size;
+            if pacing != Pacing::FollowingBlindly {
+                let further = self.run_moved(runner, site, &[(i, size * 2.0)], pacing).select(self.rise(), Lane::NAN);
+                let sketched = rise * 2.0 - further * 0.5;
+                error += taps[i].lanes.select((sketched - linear).abs(), Lane::ZERO);
+                total += taps[i].lanes.select(linear.abs() + (rise - sketched).abs(), Lane::ZERO);
+                linear = sketched;
+            }
+            self.moves[i] = Move { size, rise, bend: (rise - linear) * 2.0 };
+        }
+        site.block.lanes & error.at_most(total * (SKETCH_ERROR)) == site.block.lanes
     }
 }

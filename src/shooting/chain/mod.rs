@@ -15,6 +15,7 @@ use super::{Encoding, Judge};
 use crate::expr::{LANES, Lane, Mask, simd};
 use crate::mads::{Chain, Halt, Links, Origin, Space};
 use crate::model::{Input, Model, Plan, Scenario};
+use crate::problem::Method;
 use crate::sim::{Accuracy, Compiled, Pacing, StageSimulator, segment_start};
 use block::Runner;
 use course::Course;
@@ -25,6 +26,10 @@ use wiring::{Parts, Unit, Unknown, Wiring};
 
 /// Slopes need far less accuracy than values, since an error in them moves the optimum only to second order.
 const LOOSENING: f64 = 100.0;
+/// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
+const WILD_STEPS: (f64, f64) = (100.0, 10.0);
+/// A start that needs this many steps in one interval is no better than one that fails.
+const CRAWLING_STEPS: f64 = 1000.0;
 /// An epigraph starts this far above what it bounds.
 const HEADROOM: f64 = 0.01;
 
@@ -55,6 +60,8 @@ pub struct Stages<'a> {
     differences: Differences,
     start: Vec<f64>,
     is_lifted: bool,
+    /// Whether a point that was differentiated has been stiff.
+    was_stiff: bool,
     arguments: Vec<Lane>,
     values: Vec<Lane>,
 }
@@ -142,7 +149,7 @@ impl<'a> Stages<'a> {
             scenarios.iter().enumerate().map(|scenario| Course::of_states(model, scenario, &plan, &stops)).collect();
         let units = course::units(judge, &courses[0], sizes, accuracy);
         let (unknowns, axes, planned) = unknowns(encoding, space, (axes, &plan), &stops);
-        let wiring = Wiring::new(Parts {
+        let mut wiring = Wiring::new(Parts {
             judge,
             plan: &plan,
             stops: &stops,
@@ -151,17 +158,22 @@ impl<'a> Stages<'a> {
             planned: &planned,
             units: &units,
         });
+        if let Some(end) = planned[model.layout.ends].map(|unknown| &wiring.unknowns[unknown]) {
+            wiring.links.stretches.push((end.copies[0], (plan.start() - end.unit.origin) / end.unit.scale));
+        }
+        wiring.links.own_states = scenarios.len() * units.len();
         let mut tight = accuracy.clone();
         tight.atol.iter_mut().zip(&units[..model.states.len()]).for_each(|(atol, unit)| {
             *atol = atol.min(10.0 * accuracy.rtol * unit.scale).max(if unit.origin == 0.0 { 0.0 } else { *atol })
         });
-        let loosening = LOOSENING * crate::mads::tune("loose", 1.0);
+
         let loose = Accuracy {
-            rtol: loosening * tight.rtol,
-            atol: tight.atol.iter().map(|atol| loosening * atol).collect(),
+            rtol: LOOSENING * tight.rtol,
+            atol: tight.atol.iter().map(|atol| LOOSENING * atol).collect(),
             ..tight.clone()
         };
         let mut differences = Differences::default();
+        differences.may_sketch = model.is_smooth() && model.events.is_empty() && model.implicit.unknowns.is_empty();
         differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
         let (space, point, accuracies, is_lifted) = (space.clone(), point.to_vec(), [tight, loose], !lifts.is_empty());
         let (start, arguments, values) = Default::default();
@@ -180,9 +192,14 @@ impl<'a> Stages<'a> {
             differences,
             start,
             is_lifted,
+            was_stiff: model.integrator.method == Method::Implicit,
             arguments,
             values,
         };
+
+        if origin == Origin::Simulation {
+            stages.accuracies[0].most_steps = stages.accuracies[0].most_steps.min(CRAWLING_STEPS);
+        }
         stages.start = stages.first_variables(&courses, origin)?;
         stages.runner.is_exact = false;
         Some(stages)
@@ -352,16 +369,20 @@ impl Chain for Stages<'_> {
         &mut self,
         variables: &[f64],
         slopes: &mut [f64],
-        mut curvature: Option<(&[f64], &mut [f64])>,
+        (weights, bends): (&[f64], &mut [f64]),
     ) -> Option<()> {
         slopes.fill(0.0);
-        curvature.iter_mut().for_each(|(_, bends)| bends.fill(0.0));
+        bends.fill(0.0);
         let mut links = self.wiring.links.links.iter().peekable();
         for &(output, variable, factor) in &self.wiring.terms {
             while links.next_if(|link| link.outputs().end <= output).is_some() {}
             let link = links.peek()?;
             slopes[link.slopes_of(output - link.output).start + variable - link.variable] += factor;
         }
+        // A wild trial may be stiff where no plan that is kept ever is.
+        self.runner.simulator.is_stiff = self.was_stiff;
+        let usual = std::mem::take(&mut self.runner.simulator.most_steps);
+        self.accuracies[0].most_steps = self.accuracies[1].most_steps.min(WILD_STEPS.0 + WILD_STEPS.1 * usual);
         for index in 0..self.wiring.blocks.len() {
             let (block, differences, runner) = (&self.wiring.blocks[index], &mut self.differences, &mut self.runner);
             if block.arguments.iter().all(|tap| tap.lanes.none()) {
@@ -376,23 +397,25 @@ impl Chain for Stages<'_> {
                 variables,
                 accuracy,
             };
-            differences.weigh(&site, curvature.as_ref().map(|(weights, _)| *weights), self.compiled.shape.windows);
-            simd!(self.compiled.isa, differences.lead(runner, &site))?;
+            differences.weigh(&site, weights, self.compiled.shape.windows);
+            if simd!(self.compiled.isa, differences.lead(runner, &site)).is_none() {
+                (runner.simulator.is_stiff != self.was_stiff).then_some(())?;
+                self.was_stiff = true;
+                return self.differentiate(variables, slopes, (weights, bends));
+            }
             let step = runner.simulator.handover().0;
             simd!(self.compiled.isa, differences.add_slopes(runner, &site, slopes));
-            if let Some((_, bends)) = &mut curvature {
-                simd!(self.compiled.isa, differences.add_curvature(runner, &site, bends));
-            }
+            simd!(self.compiled.isa, differences.add_curvature(runner, &site, bends));
             let lanes = block.lanes;
             self.hand_over(index, lanes, (step, Pacing::Leading));
         }
         Some(())
     }
 
-    fn passes(&self, with_curvature: bool) -> u64 {
+    fn passes(&self) -> u64 {
         let station = &self.stations[Kind::Interval as usize];
         let curved = station.pairs.len() + station.is_curved.iter().filter(|is| **is).count();
-        (station.arguments.len() + if with_curvature { curved } else { 0 }) as u64
+        (station.arguments.len() + curved) as u64
     }
 
     fn take_work(&mut self) -> f64 {

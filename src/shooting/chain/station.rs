@@ -49,6 +49,8 @@ pub struct Station {
     /// The pairs of different arguments that may act together, and the arguments whose own effect may be curved.
     pub pairs: Vec<(usize, usize)>,
     pub is_curved: Vec<bool>,
+    /// The arguments that are curved or in a pair.
+    pub is_paired: Vec<bool>,
 }
 
 /// Which samples of a watch bound it over an interval.
@@ -173,7 +175,8 @@ impl Station {
                 roots.extend(model.final_rows().map(|row| model.readings[row].1));
             }
         }
-        let mut station = Station { kind, arguments, values, pairs: Vec::new(), is_curved: Vec::new() };
+        let mut station =
+            Station { kind, arguments, values, pairs: Vec::new(), is_curved: Vec::new(), is_paired: Vec::new() };
         station.find_curvature(model, &roots);
         station
     }
@@ -227,5 +230,7 @@ impl Station {
         };
         self.pairs = (0..roles.len()).flat_map(|i| (0..i).map(move |j| (i, j))).filter(act_together).collect();
         self.is_curved = roles.iter().map(|role| role[0] || role[1]).collect();
+        self.is_paired.clone_from(&self.is_curved);
+        self.pairs.iter().for_each(|&(i, j)| (self.is_paired[i], self.is_paired[j]) = (true, true));
     }
 }

@@ -4,4 +4,5 @@ pub mod explicit;
 pub mod implicit;
 pub mod pace;
 pub mod script;
+pub mod sketch;
 pub mod step;

@@ -1,6 +1,7 @@
 //! Turns a descent's variables into a point that one whole simulation finds feasible.
 
-use super::descent::{Descent, Place, move_inside};
+use super::descent::{Descent, Place};
+use super::landing::move_inside;
 use crate::mads::Purpose;
 use crate::mads::chain::Links;
 use crate::mads::oracle::{Budgeted, Oracle};
@@ -66,9 +67,6 @@ impl Descent<'_> {
         }
         let (gap, violation) = self.shortfall(&place.variables, &place.outputs);
         let is_near = gap < 1e-6 && violation < 8.0 * CLOSED.1;
-        if super::descent::tune("log", 0.0) > 0.0 {
-            eprintln!("deliver gap {gap:.1e} violation {violation:.1e}");
-        }
         let mut offered = None;
         for roll in 0..if is_near { MOST_ROLLS } else { 2 * usize::from(insists) } {
             if roll > 0 {
@@ -81,14 +79,6 @@ impl Descent<'_> {
                 }
             }
             let trial = oracle.evaluate(vec![self.chain.point(&place.variables)], Purpose::Candidate)?.swap_remove(0);
-            if super::descent::tune("log", 0.0) > 0.0 {
-                eprintln!(
-                    "offer {} H {:.1e} {:?}",
-                    trial.result.cost,
-                    trial.result.violation,
-                    self.shortfall(&place.variables, &place.outputs)
-                );
-            }
             let is_faithful = self.is_faithful(oracle, &trial);
             offered = Some(trial);
             if is_faithful {

@@ -5,7 +5,10 @@
 
 mod delivery;
 mod descent;
+mod landing;
 mod merit;
+mod outset;
+mod steering;
 
 use super::verdict::Verdict;
 use crate::mads::Stop;
@@ -14,7 +17,7 @@ use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
 use delivery::growth;
 use descent::Descent;
-pub use descent::tune;
+use outset::Outset;
 
 /// The relative gain that a descent no longer pursues, and that for one of many.
 const PRECISION: (f64, f64) = (1e-8, 1e-6);
@@ -22,14 +25,19 @@ const MOST_STEPS: (usize, usize) = (600, 200);
 /// One of many is given up when it is this many times further from the best known cost than from its own optimum.
 const HOPELESS: f64 = 10.0;
 const SETTLED: f64 = 3e-4;
-/// Past this growth of errors, a simulated start is no guide to where the states should be.
+/// Past this growth of errors, a simulated start that has gone this many units is no guide to where the states should be.
 const UNSTABLE: f64 = 1e6;
+const RUNAWAY: f64 = 1e3;
+/// Gaps and violations below this are closed by corrections alone.
+const NEAR: f64 = 1e-3;
 
 #[derive(Clone, Copy)]
 pub struct Brief<'b> {
     pub axes: &'b [usize],
     pub point: &'b [f64],
     pub origin: Origin,
+    /// How far, in their units, the states are moved off their course before it starts.
+    pub shaking: f64,
     pub is_warm: bool,
     /// Whether it is one descent of many.
     pub is_rough: bool,
@@ -48,12 +56,21 @@ impl Outcome {
 
 /// Descends from a point. Corners are lifted first, and left as they are if that proves to change the problem.
 pub fn search(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
-    let (outcome, was_lifted) = attempt(oracle, brief, true)?;
-    if outcome.verdict == Verdict::Stationary || !was_lifted {
-        Ok(outcome)
-    } else {
-        Ok(attempt(oracle, brief, false)?.0)
+    let (mut outcome, was_lifted) = attempt(oracle, brief, true)?;
+    if outcome.verdict != Verdict::Stationary && was_lifted {
+        outcome = attempt(oracle, brief, false)?.0;
     }
+    // An unstable plant may not be able to follow the states that were guessed for it, but it can follow its own.
+    let is_feasible = outcome.end.as_ref().is_some_and(|end| end.result.is_feasible());
+    if outcome.verdict != Verdict::Stationary
+        && !is_feasible
+        && (brief.origin != Origin::Simulation || brief.shaking > 0.0)
+        && !brief.is_warm
+    {
+        let second = attempt(oracle, Brief { origin: Origin::Simulation, shaking: 0.0, ..brief }, true)?.0;
+        outcome = if second.verdict == Verdict::Blind { outcome } else { second };
+    }
+    Ok(outcome)
 }
 
 fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome, bool)> {
@@ -68,8 +85,19 @@ fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome
         return on_a_line(oracle);
     };
     let is_lifted = chain.is_lifted();
-    let Some(mut descent) = Descent::new(oracle, &mut *chain, brief.is_warm)? else { return on_a_line(oracle) };
-    let has_run_away = crate::mads::dense::largest(&descent.at.variables) > 1e3;
+    let outset = match brief.is_warm {
+        true => Outset::warm(&*chain),
+        false if brief.shaking > 0.0 => Outset::shaken(&*chain, brief.shaking, &mut oracle.random),
+        false => Outset::cold(&*chain),
+    };
+    let Some(mut descent) = Descent::new(oracle, &mut *chain, outset)? else {
+        return if brief.shaking > 0.0 {
+            attempt(oracle, Brief { shaking: 0.0, ..brief }, lifted)
+        } else {
+            on_a_line(oracle)
+        };
+    };
+    let has_run_away = crate::mads::dense::largest(&descent.at.variables) > RUNAWAY;
     if brief.origin != Origin::Line
         && !brief.is_warm
         && has_run_away
@@ -96,7 +124,7 @@ fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budget
         verdict = descent.step(oracle, precision.max(oracle.settings.precision))?;
         let (cost, doubt, (gap, violation)) =
             (descent.cost(), descent.doubt(oracle), descent.shortfall(&descent.at.variables, &descent.at.outputs));
-        let is_near = gap.max(violation) < tune("near", 1e-3);
+        let is_near = gap.max(violation) < NEAR;
         if let Some(known) = known.filter(|_| is_near && doubt < SETTLED) {
             let lead = (cost - known) / known.abs();
             if lead > HOPELESS * doubt || (lead > 0.0 && doubt < SETTLED / HOPELESS) {

@@ -1,0 +1,117 @@
+//! After each step: the next damping, price and weight of the barrier, and whether the descent is over.
+
+use super::descent::Descent;
+use super::landing::{GOOD, Landing};
+use crate::mads::dense::largest;
+use crate::mads::search::verdict::Verdict;
+
+/// The barrier's gap follows this share of what the last step promised, but keeps at least this share of itself.
+const GAP_PER_PROMISE: f64 = 0.1;
+const STEEPEST_FALL: f64 = 0.02;
+/// A programme counts as solved once it has gone this share of the way.
+const SOLVED: f64 = 0.9;
+/// The price rises by a factor when a multiplier is at this share of it and a step would leave this share of the violation.
+const STRAIN: f64 = 0.9;
+const STUBBORN: f64 = 0.5;
+const PRICE_RISE: f64 = 4.0;
+/// A constraint that this price cannot enforce is out of reach, once steps relieve less than this share of it.
+const HIGHEST_PRICE: f64 = 1e7;
+const LEAST_RELIEF: f64 = 1e-3;
+/// A violation below this is within the tolerance.
+const MET: f64 = 1e-7;
+/// The damping's factor after a good step, and its least value.
+const EASING: (f64, f64) = (0.2, 1e-10);
+/// The least damping after a shortened step. After a failure: its factor, and its least value.
+const DAMPING_WHEN_SHORT: f64 = 1e-4;
+const DAMPING_ON_FAILURE: (f64, f64) = (30.0, 1e-2);
+/// Failures are forgiven after a step of at least this length.
+const MOST_FAILURES: usize = 5;
+const REAL_STEP: f64 = 0.05;
+/// Gaps wider than this may be more than an unstable plant can close at once. The share that is asked for then changes
+/// by these factors, down to the last. If the damping grows regardless, the guess cannot be followed.
+const WIDE_GAP: f64 = 1e-2;
+const CLOSING: (f64, f64, f64) = (2.0, 0.3, 0.02);
+const HOPELESS_DAMPING: f64 = 1e8;
+/// Where a peak wanders between the nodes, the last digits come slowly. So a descent also ends when it has promised no
+/// more than this many times its precision, this many times in a row: undamped, and damped.
+const IDLE: (f64, usize, usize) = (100.0, 3, 9);
+/// A promise this far below the precision is rounding, whatever the damping.
+const NOTHING: f64 = 1e-3;
+
+/// What came of a step.
+pub struct Report {
+    /// The share of its programme that was solved.
+    pub solved: f64,
+    /// The violation before it, and what it was predicted to leave.
+    pub violation: (f64, f64),
+    pub landing: Option<Landing>,
+    /// The gain that is no longer pursued, in units of the scaled cost.
+    pub enough: f64,
+}
+
+/// Steps in a row that failed, and that promised next to nothing.
+#[derive(Default)]
+pub struct Streaks {
+    failures: usize,
+    idle: usize,
+}
+
+impl Descent<'_> {
+    pub(super) fn steer(&mut self, Report { solved, violation: (before, left), landing, enough }: Report) -> Verdict {
+        let is_strained = self.programme.strain() > STRAIN && left > MET;
+        let is_undamped = self.programme.damped() <= 0.5 * self.promise || self.promise < NOTHING * enough;
+        let is_whole = landing.is_some_and(|landing| landing.length == 1.0);
+        let is_gaping = self.shortfall(&self.at.variables, &self.at.outputs).0 > WIDE_GAP;
+        if is_gaping && self.programme.damping > HOPELESS_DAMPING {
+            return Verdict::Stalled;
+        }
+        let asks_too_much = is_gaping && (solved < SOLVED || (!is_whole && largest(&self.programme.step) > 1.0));
+        self.programme.closing =
+            (self.programme.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
+        match landing {
+            Some(landing) => {
+                self.land(landing.length);
+                self.damp(landing);
+            }
+            None if self.promise <= enough => {}
+            None => return self.fail(),
+        }
+        if is_strained && (is_whole || landing.is_none()) && left > STUBBORN * before {
+            if self.programme.price >= HIGHEST_PRICE {
+                let is_stuck = self.promise < LEAST_RELIEF * self.programme.price * left;
+                return if is_stuck { Verdict::Stalled } else { Verdict::Unfinished };
+            }
+            self.programme.raise_price(PRICE_RISE);
+        }
+        let gap = self.barrier * self.programme.terms();
+        if solved > SOLVED {
+            let wanted = (GAP_PER_PROMISE * self.promise).max(gap * STEEPEST_FALL).max(0.5 * enough);
+            self.barrier = gap.min(wanted) / self.programme.terms();
+        }
+        let doubt = gap.max(self.promise);
+        self.streaks.idle = if doubt <= IDLE.0 * enough { self.streaks.idle + 1 } else { 0 };
+        let is_idle = self.streaks.idle >= if is_undamped { IDLE.1 } else { IDLE.2 };
+        let is_exact = doubt <= enough && (is_undamped || landing.is_none());
+        if !is_strained && (is_idle || is_exact) { Verdict::Stationary } else { Verdict::Unfinished }
+    }
+
+    fn damp(&mut self, Landing { length, kept }: Landing) {
+        let damping = &mut self.programme.damping;
+        if length < 1.0 {
+            *damping = damping.max(DAMPING_WHEN_SHORT) / length;
+        } else if kept > GOOD {
+            *damping = (*damping * EASING.0).max(EASING.1);
+        }
+        self.streaks.failures *= usize::from(length < REAL_STEP);
+    }
+
+    fn fail(&mut self) -> Verdict {
+        self.streaks.failures += 1;
+        self.programme.damping = (DAMPING_ON_FAILURE.0 * self.programme.damping).max(DAMPING_ON_FAILURE.1);
+        // The first curvature was taken with no multipliers.
+        if self.steps == 1 {
+            self.take_multipliers(1.0);
+        }
+        if self.streaks.failures > MOST_FAILURES { Verdict::Stalled } else { Verdict::Unfinished }
+    }
+}
