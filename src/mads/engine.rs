@@ -78,7 +78,7 @@ fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
             mads.try_points(oracle, &mut step)?;
         } else {
             oracle.barrier().begin_iteration();
-            if !mads.searches.run(oracle, &mut step)? || oracle.abandoned.is_some() {
+            if !mads.searches.run(oracle, &mut step)? || oracle.optimum.is_some() {
                 break;
             }
         }

@@ -35,8 +35,8 @@ pub struct Oracle<'a> {
     pub noise: Option<f64>,
     /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
     pub growth: f64,
-    /// The cost at which a descent was given up, as heading for no better an optimum than the best.
-    pub abandoned: Option<f64>,
+    /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
+    pub optimum: Option<f64>,
     pub progress: Progress,
     /// Like `Blackbox::work`, with the searches' own arithmetic added.
     pub work: f64,
@@ -72,7 +72,7 @@ impl<'a> Oracle<'a> {
             cache,
             is_salvaging: false,
             growth: 0.0,
-            abandoned: None,
+            optimum: None,
         }
     }
 

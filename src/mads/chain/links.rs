@@ -135,6 +135,9 @@ pub trait Chain {
     /// The slopes of the outputs, and the lower triangles of the curvature of their weighted sum.
     fn differentiate(&mut self, variables: &[f64], slopes: &mut [f64], weights: (&[f64], &mut [f64])) -> Option<()>;
 
+    /// From now on, takes the curvature as accurately as the slopes.
+    fn sharpen(&mut self);
+
     /// How many passes over all stages `differentiate` takes.
     fn passes(&self) -> u64;
 

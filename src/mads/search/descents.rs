@@ -21,7 +21,7 @@ pub type Start<'a> = &'a (dyn Fn(&mut Oracle, usize) -> Budgeted<Trial> + Sync);
 
 pub struct Descent {
     pub end: Option<Trial>,
-    pub abandoned: Option<f64>,
+    pub optimum: Option<f64>,
     pub work: f64,
     progress: Progress,
     stop: Option<Stop>,
@@ -58,7 +58,7 @@ impl Brief<'_> {
             .filter(|best| self.barrier.best.as_ref().is_none_or(|known| !Arc::ptr_eq(known, best)));
         Descent {
             end: overall.or(oracle.best()),
-            abandoned: oracle.abandoned,
+            optimum: oracle.optimum,
             work: oracle.work,
             progress: oracle.progress,
             stop: ran.err(),

@@ -1,5 +1,6 @@
 //! The search steps, and when each is worth trying. Each tries a finite set of mesh points.
 
+mod census;
 mod covariance;
 mod descents;
 mod discrete;
@@ -186,7 +187,8 @@ impl Searches {
             oracle,
             Brief { axes: &oracle.space.free(false), point: &point, origin, shaking, is_warm, is_rough },
         )?;
-        oracle.abandoned = outcome.abandoned;
+        let is_final = is_rough && outcome.verdict == Verdict::Stationary && oracle.space.free(true).is_empty();
+        oracle.optimum = outcome.abandoned.or(outcome.end.as_ref().filter(|_| is_final).map(|end| end.result.cost));
         // An optimum that is worse than the best point says nothing about that point.
         let is_best = outcome.end.zip(oracle.best()).is_none_or(|(end, best)| {
             !oracle.barrier().is_gain(&best, &end)

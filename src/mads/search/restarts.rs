@@ -1,5 +1,6 @@
 //! Searches that run whole descents from other starts: rearrangements of the best point, and random ones.
 
+use super::census::{Census, SAME};
 use super::descents::{self, Descend};
 use super::starts::{far, near};
 use crate::mads::oracle::{Budgeted, Oracle};
@@ -9,18 +10,13 @@ use crate::mads::{Evaluation, Preference};
 /// Restarts that bring nothing may use about this many nanoseconds, as `Oracle::work` counts them.
 const FRUITLESS_WORK: f64 = 8e8;
 
-/// Stage-wise restarts end once this many from afar have found the best point again, and one more for every two other
-/// optima. Failing that, each optimum that has been seen buys so many restarts and so much work, up to a number.
-const CONFIRMATIONS: usize = 2;
-const STAGED_PATIENCE: usize = 16;
-const STAGED_WORK: f64 = 1e9;
-const MOST_RIVALS: usize = 12;
-/// Costs within this share of each other count as one optimum.
-const SAME: f64 = 1e-4;
-
 /// Whether the settings leave room for searching beyond the nearest optimum.
 pub fn are_affordable(oracle: &Oracle) -> bool {
     oracle.settings.restarts.map_or(!oracle.structure().is_expensive && !oracle.settings.is_plain(), |most| most > 0)
+}
+
+fn are_staged(oracle: &Oracle) -> bool {
+    oracle.structure().preference >= Preference::StagesFirst && oracle.space.free(true).is_empty()
 }
 
 /// Descends from each rearrangement of the best point, until one ends better.
@@ -44,22 +40,13 @@ pub struct Restarts {
     work: f64,
     /// The distinct costs at which descents have ended. Infinity stands for an infeasible end.
     optima: Vec<f64>,
-    are_staged: bool,
-    /// The far restarts that have come back to the best point since it was found.
-    confirmations: usize,
+    census: Census,
     pub are_over: bool,
 }
 
 impl Restarts {
     /// Whether to go on. The more optima have been seen, the likelier it is that others remain.
     fn are_paying(&self, is_feasible: bool, is_discrete: bool) -> bool {
-        if self.are_staged && !is_discrete {
-            let rivals = self.optima.len().saturating_sub(1);
-            let is_confirmed = is_feasible && self.confirmations >= CONFIRMATIONS + rivals.div_ceil(2);
-            return !is_confirmed
-                && self.fruitless < STAGED_PATIENCE * (1 + rivals)
-                && self.work < (1 + rivals).min(MOST_RIVALS) as f64 * STAGED_WORK;
-        }
         let patience = match self.optima.len() {
             _ if !is_feasible => 60,
             0 | 1 if !is_discrete => 12,
@@ -68,10 +55,8 @@ impl Restarts {
         self.fruitless < patience && self.work < FRUITLESS_WORK * if is_feasible { 1.0 } else { 3.0 }
     }
 
-    fn note(&mut self, end: Option<&Trial>, abandoned: Option<f64>, least_gain: f64) {
-        let cost = abandoned
-            .or(end.filter(|end| end.result.is_feasible()).map(|end| end.result.cost))
-            .unwrap_or(f64::INFINITY);
+    fn note(&mut self, end: Option<&Trial>, least_gain: f64) {
+        let cost = end.filter(|end| end.result.is_feasible()).map_or(f64::INFINITY, |end| end.result.cost);
         let is_same =
             |&seen: &f64| seen == cost || (seen - cost).abs() <= SAME * cost.abs().min(seen.abs()) + least_gain;
         if self.optima.len() < 100 && !self.optima.iter().any(is_same) {
@@ -86,9 +71,16 @@ impl Restarts {
         let is_automatic = oracle.settings.restarts.is_none() && are_affordable(oracle);
         let allowed = oracle.settings.restarts.unwrap_or(0).max(if is_feasible { 0 } else { oracle.settings.rescues });
         let least_gain = oracle.settings.least_gain;
-        self.note(Some(&best), None, least_gain);
-        self.are_staged = oracle.structure().preference >= Preference::StagesFirst;
-        if is_automatic && !self.are_paying(is_feasible, is_discrete) {
+        self.note(Some(&best), least_gain);
+        let is_staged = are_staged(oracle);
+        let are_paying = |own: &Restarts| {
+            if is_staged {
+                own.census.is_open(&best, (own.fruitless, own.work))
+            } else {
+                own.are_paying(is_feasible, is_discrete)
+            }
+        };
+        if is_automatic && !are_paying(self) {
             return Ok(());
         }
         let numbers = self.made..if is_automatic { usize::MAX } else { allowed };
@@ -98,21 +90,14 @@ impl Restarts {
                 (false, false) => 1.0 - 2.0 * end.result.violation / best.result.violation,
                 (is_feasible, _) => f64::from(is_feasible),
             });
-            self.note(descent.end.as_ref(), descent.abandoned, least_gain);
-            let cost = descent.abandoned.or(descent
-                .end
-                .as_ref()
-                .filter(|end| end.result.is_feasible())
-                .map(|end| end.result.cost));
-            let confirms = self.made % 3 != 2
-                && cost.is_some_and(|cost| cost <= best.result.cost + SAME * best.result.cost.abs() + least_gain);
-            self.confirmations = if gain > SAME { 0 } else { self.confirmations + usize::from(confirms) };
+            self.note(descent.end.as_ref(), least_gain);
+            self.census.note(descent.optimum, self.made % 3 != 2, &best, least_gain);
             self.made += 1;
-            #[rustfmt::skip] let _ = std::env::var("T_rlog").map(|_| eprintln!("restart {} {} work {:.2e}", self.made, cost.unwrap_or(f64::INFINITY), self.work)); // DBG
+            #[rustfmt::skip] let _ = std::env::var("T_rlog").map(|_| eprintln!("restart {} {} work {:.2e}", self.made, descent.optimum.unwrap_or(f64::INFINITY), self.work)); // DBG
 
             (self.fruitless, self.work) =
                 if gain > 1e-5 { (0, self.work / 2.0) } else { (self.fruitless + 1, self.work + descent.work) };
-            !is_automatic || self.are_paying(is_feasible, is_discrete)
+            !is_automatic || are_paying(self)
         })
     }
 }
@@ -121,7 +106,7 @@ impl Restarts {
 fn start(oracle: &mut Oracle, best: &Trial, number: usize) -> Budgeted<Trial> {
     let (round, turn) = (number / 3, number % 3);
     let is_near = turn == 2 || (turn == 1 && !oracle.space.free(true).is_empty());
-    if oracle.structure().preference >= Preference::StagesFirst && oracle.space.free(true).is_empty() {
+    if are_staged(oracle) {
         // The stages start from states of their own, so a simulation of this point would go to waste.
         let point = if is_near && best.result.is_feasible() {
             best.point.clone()

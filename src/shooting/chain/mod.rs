@@ -412,6 +412,10 @@ impl Chain for Stages<'_> {
         Some(())
     }
 
+    fn sharpen(&mut self) {
+        self.differences.may_sketch = false;
+    }
+
     fn passes(&self) -> u64 {
         let station = &self.stations[Kind::Interval as usize];
         let curved = station.pairs.len() + station.is_curved.iter().filter(|is| **is).count();

@@ -11,6 +11,9 @@ use crate::mads::trial::Trial;
 const CLOSED: (f64, f64) = (1e-10, 5e-8);
 const MOST_CORRECTIONS: usize = 8;
 const MOST_ROLLS: usize = 4;
+/// Each retreat: the share of the cost that it gives up, and its damping.
+const RETREATS: [(f64, f64); 3] = [(1e-6, 1e-1), (1e-5, 1e1), (1e-4, 1e3)];
+const RETREATING_STEPS: usize = 3;
 
 impl Descent<'_> {
     /// Corrects `place` towards closed gaps and met constraints, with the slopes and factors at hand.
@@ -87,6 +90,21 @@ impl Descent<'_> {
         }
         self.account(oracle);
         Ok(offered)
+    }
+
+    /// Where peaks wander, a descent may end just outside its limits. Short steps behind a higher barrier bring it inside.
+    pub fn retreat(&mut self, oracle: &mut Oracle) -> Budgeted<Option<Trial>> {
+        for (gap, damping) in RETREATS {
+            for _ in 0..RETREATING_STEPS {
+                self.barrier = self.barrier.max(gap * self.size(oracle) / self.programme.terms());
+                self.programme.damping = self.programme.damping.max(damping);
+                self.step(oracle, gap)?;
+            }
+            if let Some(end) = self.deliver(oracle, false)?.filter(|end| self.is_faithful(oracle, end)) {
+                return Ok(Some(end));
+            }
+        }
+        Ok(None)
     }
 
     /// Whether a whole simulation is feasible, and costs what the stages said.

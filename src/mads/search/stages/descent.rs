@@ -9,7 +9,7 @@ use crate::mads::search::verdict::Verdict;
 
 const INTERIOR_ITERATIONS: usize = 20;
 /// Where the stages can barely be steered, the gaps' multipliers and the damping would drive each other up without end.
-/// So the curvature takes them as no more than this many times the price.
+/// So while they are closed by parts, the curvature takes them as no more than this many times the price.
 const HEAVIEST: f64 = 10.0;
 /// A cost that tends to zero is measured against this share of its scale.
 const LEAST_COST: f64 = 1e-7;
@@ -114,7 +114,7 @@ impl<'c> Descent<'c> {
         self.links.cost(&self.at.outputs)
     }
 
-    fn size(&self, oracle: &Oracle) -> f64 {
+    pub(super) fn size(&self, oracle: &Oracle) -> f64 {
         self.at.cost_weight * (self.cost().abs() + oracle.settings.least_cost) + LEAST_COST
     }
 
@@ -178,7 +178,8 @@ impl<'c> Descent<'c> {
     pub(super) fn take_multipliers(&mut self, share: f64) {
         self.weights.iter_mut().zip(&self.programme.weights).for_each(|(old, new)| *old += share * (new - *old));
         let heaviest = self.links.joints().fold(0.0f64, |most, (output, _)| most.max(self.weights[output].abs()));
-        let factor = (HEAVIEST * self.programme.price / heaviest).min(1.0);
+        let most = if self.programme.closing < 1.0 { HEAVIEST * self.programme.price } else { f64::INFINITY };
+        let factor = (most / heaviest).min(1.0);
         self.links.joints().for_each(|(output, _)| self.weights[output] *= factor);
         self.is_linearised = false;
     }

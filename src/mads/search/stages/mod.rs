@@ -125,7 +125,7 @@ fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budget
         let (cost, doubt, (gap, violation)) =
             (descent.cost(), descent.doubt(oracle), descent.shortfall(&descent.at.variables, &descent.at.outputs));
         let is_near = gap.max(violation) < NEAR;
-        if let Some(known) = known.filter(|_| is_near && doubt < SETTLED) {
+        if let Some(known) = known.filter(|_| is_near && doubt < SETTLED && descent.is_undamped()) {
             let lead = (cost - known) / known.abs();
             if lead > HOPELESS * doubt || (lead > 0.0 && doubt < SETTLED / HOPELESS) {
                 let abandoned = Some(if lead > HOPELESS * doubt { cost } else { known });
@@ -141,7 +141,11 @@ fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budget
             }
         }
     }
-    let end = descent.deliver(oracle, true)?;
+    let mut end = descent.deliver(oracle, true)?;
+    let (gap, violation) = descent.shortfall(&descent.at.variables, &descent.at.outputs);
+    if gap.max(violation) < NEAR && violation > 0.0 && !end.as_ref().is_some_and(|end| end.result.is_feasible()) {
+        end = descent.retreat(oracle)?.or(end);
+    }
     let is_faithful = end.as_ref().is_some_and(|end| descent.is_faithful(oracle, end));
     if verdict == Verdict::Stationary && !is_rough && oracle.settings.most_growth.is_finite() {
         oracle.growth = growth(&descent.links, &descent.at.slopes);

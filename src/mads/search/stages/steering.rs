@@ -35,6 +35,8 @@ const HOPELESS_DAMPING: f64 = 1e8;
 /// Where a peak wanders between the nodes, the last digits come slowly. So a descent also ends when it has promised no
 /// more than this many times its precision, this many times in a row: undamped, and damped.
 const IDLE: (f64, usize, usize) = (100.0, 3, 9);
+/// After so many steps that were cut short, the curvature is suspected of being too rough.
+const SHORT_STEPS: usize = 2;
 /// A promise this far below the precision is rounding, whatever the damping.
 const NOTHING: f64 = 1e-3;
 
@@ -54,14 +56,21 @@ pub struct Report {
 pub struct Streaks {
     failures: usize,
     idle: usize,
+    /// In all: the steps that were cut short with no constraint to blame.
+    short: usize,
 }
 
 impl Descent<'_> {
     pub(super) fn steer(&mut self, Report { solved, violation: (before, left), landing, enough }: Report) -> Verdict {
         let is_strained = self.programme.strain() > STRAIN && left > MET;
-        let is_undamped = self.programme.damped() <= 0.5 * self.promise || self.promise < NOTHING * enough;
+        let is_undamped = self.is_undamped() || self.promise < NOTHING * enough;
         let is_whole = landing.is_some_and(|landing| landing.length == 1.0);
-        let is_gaping = self.shortfall(&self.at.variables, &self.at.outputs).0 > WIDE_GAP;
+        let (gap, violation) = self.shortfall(&self.at.variables, &self.at.outputs);
+        let is_gaping = gap > WIDE_GAP;
+        self.streaks.short += usize::from(!is_whole && !is_gaping && violation < MET);
+        if self.streaks.short == SHORT_STEPS {
+            self.chain.sharpen();
+        }
         if is_gaping && self.programme.damping > HOPELESS_DAMPING {
             return Verdict::Stalled;
         }
@@ -93,6 +102,11 @@ impl Descent<'_> {
         let is_idle = self.streaks.idle >= if is_undamped { IDLE.1 } else { IDLE.2 };
         let is_exact = doubt <= enough && (is_undamped || landing.is_none());
         if !is_strained && (is_idle || is_exact) { Verdict::Stationary } else { Verdict::Unfinished }
+    }
+
+    /// Whether the last promise was the model's own, and not what the damping left of it.
+    pub fn is_undamped(&self) -> bool {
+        self.programme.damped() <= 0.5 * self.promise
     }
 
     fn damp(&mut self, Landing { length, kept }: Landing) {
