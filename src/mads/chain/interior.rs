@@ -19,6 +19,8 @@ const CENTRING: f64 = 0.1;
 const SPREAD: f64 = 10.0;
 const AMBITION: f64 = 0.4;
 const MOST_CORRECTIONS: usize = 2;
+/// A solution is blocked if after this many iterations this share of the way remains.
+const BLOCKED: (usize, f64) = (8, 0.5);
 /// Without convexity the damping grows by this factor, from at least this much.
 const STIFFENING: (f64, f64) = (4.0, 1e-5);
 
@@ -176,6 +178,29 @@ impl Interior {
         }
     }
 
+    /// Starts the programme again, exactly on the central path, at a weight as large as its violations. That takes some
+    /// iterations to come down from, but none of them is blocked, however many constraints must change sides.
+    fn recentre(&mut self, at: &Quadratic, barrier: f64) {
+        let count = self.constraints.len();
+        let weight = barrier
+            .max(self.price * self.violation(|output| at.outputs[output]) / self.terms())
+            .max(self.complementarity());
+        for (j, constraint) in self.constraints.iter().enumerate() {
+            let price = self.price / constraint.size * if constraint.is_equality { 2.0 } else { 1.0 };
+            let pull = at.outputs[constraint.output] * price / weight;
+            let lesser = 2.0 * price / (2.0 + pull.abs() + pull.hypot(2.0));
+            (self.duals[j], self.duals[count + j]) =
+                if pull > 0.0 { (price - lesser, lesser) } else { (lesser, price - lesser) };
+            (self.slacks[j], self.slacks[count + j]) = (weight / self.duals[j], weight / self.duals[count + j]);
+        }
+        for (t, bound) in (2 * count..).zip(&self.bounds) {
+            self.slacks[t] = (bound.side * (bound.limit - at.variables[bound.variable])).max(f64::EPSILON);
+            self.duals[t] = weight / self.slacks[t];
+        }
+        self.step.fill(0.0);
+        self.changes.fill(0.0);
+    }
+
     pub fn raise_price(&mut self, factor: f64) {
         let count = self.constraints.len();
         for (j, constraint) in self.constraints.iter().enumerate() {
@@ -325,7 +350,11 @@ impl Interior {
         self.resume(links, at, barrier);
         self.measure(links, &at.variables);
         let (mut open, mut was_last_refused) = (1.0, false);
-        for _ in 0..most_iterations {
+        for iteration in 0..most_iterations {
+            if iteration == BLOCKED.0 && open > BLOCKED.1 {
+                self.recentre(at, barrier);
+                open = 1.0;
+            }
             halt.reason().is_none().then(|| self.factor(links, at))??;
             let target = barrier.max(CENTRING * self.complementarity());
             self.aims.fill(target);

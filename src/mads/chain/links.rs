@@ -138,6 +138,9 @@ pub trait Chain {
     /// From now on, takes the curvature as accurately as the slopes.
     fn sharpen(&mut self);
 
+    /// From now on, takes the differences in the controls this far to either side, or as usual for 0.
+    fn blur(&mut self, width: f64);
+
     /// How many passes over all stages `differentiate` takes.
     fn passes(&self) -> u64;
 

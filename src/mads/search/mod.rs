@@ -60,8 +60,12 @@ struct Rest {
 impl Rest {
     fn is_over(&mut self, oracle: &mut Oracle) -> bool {
         let Some((best, at)) = oracle.best().zip(self.at.as_ref()) else { return true };
+        // A poll may still spend the constraints' tolerance, which is no reason to go over a long chain again.
+        let is_crumb = oracle.structure().preference >= Preference::StagesFirst
+            && at.result.is_feasible()
+            && at.result.cost - best.result.cost < SAME_OPTIMUM * at.result.cost.abs();
         self.skipped += 1;
-        oracle.barrier().is_gain(&best, at) && self.skipped >= 1 << self.failures.min(12)
+        !is_crumb && oracle.barrier().is_gain(&best, at) && self.skipped >= 1 << self.failures.min(12)
     }
 
     fn begin(&mut self, oracle: &mut Oracle) {

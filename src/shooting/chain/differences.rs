@@ -1,7 +1,7 @@
 //! The slopes and the curvature of a block's links, from simulations of their own intervals on one sequence of steps.
 
 use super::block::{Block, Runner};
-use super::station::{Kind, Station, Value};
+use super::station::{Argument, Kind, Station, Value};
 use crate::expr::{Lane, Mask};
 use crate::mads::Links;
 use crate::sim::{Accuracy, Pacing};
@@ -21,6 +21,11 @@ pub struct Differences {
     pub coarseness: f64,
     /// Whether curvature may come from sketches of the intervals.
     pub may_sketch: bool,
+    /// If positive, the inputs' differences reach this far to either side, and so see the corners nearby.
+    pub blur: f64,
+    /// Per argument: the lanes in which that found one, and the sum's curvature across it.
+    corners: Vec<(Mask, Lane)>,
+    other_side: Vec<Lane>,
     arguments: Vec<Lane>,
     base: Vec<Lane>,
     moved: Vec<Lane>,
@@ -138,6 +143,8 @@ impl Differences {
     pub fn add_slopes(&mut self, runner: &mut Runner, site: &Site, slopes: &mut [f64]) {
         self.slopes.clear();
         self.slopes.resize(self.arguments.len(), Lane::ZERO);
+        self.corners.clear();
+        self.corners.resize(self.arguments.len(), (Mask::NONE, Lane::ZERO));
         let links = site.block.links.map(|link| site.links.links[link]);
         for (argument, tap) in site.block.arguments.iter().enumerate().filter(|(_, tap)| tap.lanes.some()) {
             let (mut size, mut done) = (site.inward(argument, SLOPE_STEP * self.coarseness), Mask::NONE);
@@ -152,6 +159,11 @@ impl Differences {
             let inverse = tap.scale / ((value + tap.scale * size) - value);
             done = done & inverse.finite();
             self.slopes[argument] = self.rise() * inverse;
+            if self.blur > 0.0
+                && matches!(site.station.arguments[argument], Argument::Level(_) | Argument::NextLevel(_))
+            {
+                self.look_across(runner, site, argument, inverse);
+            }
             for ((moved, base), output) in self.moved.iter().zip(&self.base).zip(&site.block.values) {
                 let rise = *moved - *base;
                 let slope = rise * inverse * output.scale;
@@ -163,6 +175,27 @@ impl Differences {
                         - link.variable] += slope[lane];
                 }
             }
+        }
+    }
+
+    /// Where the slopes to either side of an input differ, puts their mean in place of the fine difference in `moved`.
+    #[inline(never)]
+    fn look_across(&mut self, runner: &mut Runner, site: &Site, argument: usize, inverse: Lane) {
+        let (fine, at) = (self.moved.clone(), &site.block.arguments[argument].at);
+        let has_room = Mask::from_fn(|lane| {
+            let (variable, (lower, upper)) = (site.variables[at[lane] as usize], site.links.bounds[at[lane] as usize]);
+            variable - self.blur > lower && variable + self.blur < upper
+        });
+        let width = has_room.select(Lane::splat(self.blur), Lane::ZERO);
+        let mut lanes = has_room & self.run_moved(runner, site, &[(argument, -width)], Pacing::Following);
+        let fall = self.rise();
+        self.other_side.clone_from(&self.moved);
+        lanes = lanes & self.run_moved(runner, site, &[(argument, width)], Pacing::Following);
+        let bend = (self.rise() + fall) / (width * width);
+        lanes = lanes & Lane::ZERO.below(bend);
+        self.corners[argument] = (lanes, bend);
+        for (((moved, other), base), fine) in self.moved.iter_mut().zip(&self.other_side).zip(&self.base).zip(fine) {
+            *moved = lanes.select(*base + (*moved - *other) / (width * inverse * 2.0), fine);
         }
     }
 
@@ -197,14 +230,28 @@ impl Differences {
         if pacing == Pacing::FollowingBlindly {
             self.move_each(runner, site, pacing);
         }
+        for (i, &(lanes, bend)) in self.corners.iter().enumerate() {
+            site.add_bend((i, i), taps[i].lanes & lanes, bend, bends);
+        }
         for (i, own) in self.moves.iter().enumerate().filter(|&(i, _)| station.is_curved[i]) {
             let is_real = (noise * (CURVATURE_STEP / SLOPE_STEP)).below(own.bend.abs());
-            site.add_bend((i, i), taps[i].lanes & is_real, own.bend / (own.size * own.size), bends);
+            site.add_bend(
+                (i, i),
+                taps[i].lanes & is_real & !self.corners[i].0,
+                own.bend / (own.size * own.size),
+                bends,
+            );
         }
         for &(i, j) in station.pairs.iter().filter(|&&(i, j)| (taps[i].lanes & taps[j].lanes).some()) {
             let (a, b) = (self.moves[i], self.moves[j]);
             let done = self.run_moved(runner, site, &[(i, a.size), (j, b.size)], pacing);
-            let bend = self.rise() - a.rise - b.rise;
+            let mut bend = self.rise() - a.rise - b.rise;
+            if self.blur > 0.0 {
+                // A fine difference that straddles a corner is out of all proportion to the wide ones.
+                let ((_, first), (_, second)) = (self.corners[i], self.corners[j]);
+                let most = ((first * second).abs().map(f64::sqrt) * a.size * b.size).abs() * 0.5;
+                bend.set(self.corners[i].0 & self.corners[j].0, bend.min(most).max(-most));
+            }
             site.add_bend(
                 (i, j),
                 done & taps[i].lanes & taps[j].lanes & noise.below(bend.abs()),

@@ -416,6 +416,10 @@ impl Chain for Stages<'_> {
         self.differences.may_sketch = false;
     }
 
+    fn blur(&mut self, width: f64) {
+        self.differences.blur = width;
+    }
+
     fn passes(&self) -> u64 {
         let station = &self.stations[Kind::Interval as usize];
         let curved = station.pairs.len() + station.is_curved.iter().filter(|is| **is).count();

@@ -7,7 +7,7 @@ use crate::mads::chain::{Chain, Interior, Links, Quadratic};
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::search::verdict::Verdict;
 
-const INTERIOR_ITERATIONS: usize = 20;
+const INTERIOR_ITERATIONS: usize = 35;
 /// Where the stages can barely be steered, the gaps' multipliers and the damping would drive each other up without end.
 /// So while they are closed by parts, the curvature takes them as no more than this many times the price.
 const HEAVIEST: f64 = 10.0;
@@ -38,8 +38,10 @@ pub struct Descent<'c> {
     /// What the last step promised, in units of the scaled cost.
     pub(super) promise: f64,
     pub(super) streaks: Streaks,
+    /// The width of the differences that look across corners, or 0.
+    pub(super) blur: f64,
     pub steps: usize,
-    is_linearised: bool,
+    pub(super) is_linearised: bool,
 }
 
 impl<'c> Descent<'c> {
@@ -64,6 +66,7 @@ impl<'c> Descent<'c> {
             barrier: 0.0,
             promise: f64::INFINITY,
             streaks: Streaks::default(),
+            blur: 0.0,
             steps: 0,
             is_linearised: false,
 
@@ -162,7 +165,13 @@ impl<'c> Descent<'c> {
         self.account(oracle);
         self.log(solved, landing, promise); // DBG
         (self.steps, self.promise) = (self.steps + 1, promise.abs());
-        Ok(self.steer(Report { solved, violation: (before, left), landing, enough: precision * self.size(oracle) }))
+        Ok(self.steer(Report {
+            solved,
+            violation: (before, left),
+            landing,
+            enough: precision * self.size(oracle),
+            has_corners: !oracle.structure().is_smooth,
+        }))
     }
 
     #[rustfmt::skip]    fn log(&self, s: f64, l: Option<super::landing::Landing>, p: f64) { if std::env::var("T_log").is_ok() { let (g, v) = self.shortfall(&self.at.variables, &self.at.outputs); eprintln!("{:3} cost {:.7} gap {g:.0e} viol {v:.0e} mu {:.0e} damp {:.0e} price {:.0e} strain {:.2} step {:.0e} promise {p:.0e} solved {s:.1} {:.2?}", self.steps, self.cost(), self.barrier * self.programme.terms(), self.programme.damping, self.programme.price, self.programme.strain(), crate::mads::dense::largest(&self.programme.step), l.map(|l| (l.length, l.kept))); } } // DBG

@@ -68,7 +68,10 @@ impl Descent<'_> {
             first_promise = if length == 1.0 { promise } else { first_promise };
             if promise > 0.0 {
                 let kept = |merit: (f64, f64)| (cost - merit.0 + emphasis * (penalty - merit.1)) / promise;
-                let kept = self.try_trial(oracle, kept)?;
+                let kept = match self.try_trial(oracle, kept)? {
+                    poor if poor <= FAIR && oracle.structure().may_jump => self.try_rolling(oracle, length, kept)?,
+                    fair => fair,
+                };
                 if kept > FAIR {
                     return Ok((Some(Landing { length, kept }), first_promise));
                 }
@@ -76,6 +79,16 @@ impl Descent<'_> {
             length *= SHORTENING;
         }
         Ok((None, first_promise))
+    }
+
+    /// An event that moves into another stage leaves a gap as wide as its jump, which only a simulation in turn avoids.
+    fn try_rolling(&mut self, oracle: &mut Oracle, length: f64, kept: impl Fn((f64, f64)) -> f64) -> Budgeted<f64> {
+        self.predict(length);
+        oracle.spend(1)?;
+        let rolled = self.chain.roll(&mut self.trial.variables, &mut |_, _| {}, &mut self.trial.outputs);
+        Ok(rolled.map_or(f64::NEG_INFINITY, |()| {
+            kept(self.merit.of(&self.links, &self.trial.variables, &self.trial.outputs))
+        }))
     }
 
     /// Evaluates the trial, and bends it back to the outputs that were wanted for as long as that pays.

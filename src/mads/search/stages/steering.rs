@@ -37,6 +37,9 @@ const HOPELESS_DAMPING: f64 = 1e8;
 const IDLE: (f64, usize, usize) = (100.0, 3, 9);
 /// After so many steps that were cut short, the curvature is suspected of being too rough.
 const SHORT_STEPS: usize = 2;
+/// The first blur, its factor after every few poor steps, and the least.
+const BLUR: (f64, f64, f64) = (2e-2, 0.25, 1e-5);
+const POOR_STEPS: usize = 4;
 /// A promise this far below the precision is rounding, whatever the damping.
 const NOTHING: f64 = 1e-3;
 
@@ -49,6 +52,7 @@ pub struct Report {
     pub landing: Option<Landing>,
     /// The gain that is no longer pursued, in units of the scaled cost.
     pub enough: f64,
+    pub has_corners: bool,
 }
 
 /// Steps in a row that failed, and that promised next to nothing.
@@ -56,12 +60,18 @@ pub struct Report {
 pub struct Streaks {
     failures: usize,
     idle: usize,
+    /// Since the blur last changed: the steps that a corner may have spoilt. And whether it has been tried.
+    poor: usize,
+    has_blurred: bool,
     /// In all: the steps that were cut short with no constraint to blame.
     short: usize,
 }
 
 impl Descent<'_> {
-    pub(super) fn steer(&mut self, Report { solved, violation: (before, left), landing, enough }: Report) -> Verdict {
+    pub(super) fn steer(
+        &mut self,
+        Report { solved, violation: (before, left), landing, enough, has_corners }: Report,
+    ) -> Verdict {
         let is_strained = self.programme.strain() > STRAIN && left > MET;
         let is_undamped = self.is_undamped() || self.promise < NOTHING * enough;
         let is_whole = landing.is_some_and(|landing| landing.length == 1.0);
@@ -77,6 +87,12 @@ impl Descent<'_> {
         let asks_too_much = is_gaping && (solved < SOLVED || (!is_whole && largest(&self.programme.step) > 1.0));
         self.programme.closing =
             (self.programme.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
+        let is_poor = !is_gaping && !is_strained && !(is_whole && landing.is_some_and(|landing| landing.kept > GOOD));
+        self.streaks.poor += usize::from(is_poor && has_corners);
+        let is_blurred = self.blur > 0.0;
+        if self.streaks.poor == POOR_STEPS || (is_blurred && self.promise <= enough) {
+            self.refocus();
+        }
         match landing {
             Some(landing) => {
                 self.land(landing.length);
@@ -85,7 +101,7 @@ impl Descent<'_> {
             None if self.promise <= enough => {}
             None => return self.fail(),
         }
-        if is_strained && (is_whole || landing.is_none()) && left > STUBBORN * before {
+        if is_strained && solved > SOLVED && (is_whole || landing.is_none()) && left > STUBBORN * before {
             if self.programme.price >= HIGHEST_PRICE {
                 let is_stuck = self.promise < LEAST_RELIEF * self.programme.price * left;
                 return if is_stuck { Verdict::Stalled } else { Verdict::Unfinished };
@@ -101,12 +117,26 @@ impl Descent<'_> {
         self.streaks.idle = if doubt <= IDLE.0 * enough { self.streaks.idle + 1 } else { 0 };
         let is_idle = self.streaks.idle >= if is_undamped { IDLE.1 } else { IDLE.2 };
         let is_exact = doubt <= enough && (is_undamped || landing.is_none());
-        if !is_strained && (is_idle || is_exact) { Verdict::Stationary } else { Verdict::Unfinished }
+        if !is_strained && !is_blurred && (is_idle || is_exact) { Verdict::Stationary } else { Verdict::Unfinished }
     }
 
     /// Whether the last promise was the model's own, and not what the damping left of it.
     pub fn is_undamped(&self) -> bool {
         self.programme.damped() <= 0.5 * self.promise
+    }
+
+    /// A corner inside a stage is invisible to a fine difference until a step runs into it. So where steps keep doing
+    /// poorly, the differences become wide, and then ever narrower again.
+    fn refocus(&mut self) {
+        let is_first = !std::mem::replace(&mut self.streaks.has_blurred, true);
+        self.streaks.poor = 0;
+        if is_first || self.blur > 0.0 {
+            self.blur =
+                Some(if is_first { BLUR.0 } else { self.blur * BLUR.1 }).filter(|&blur| blur >= BLUR.2).unwrap_or(0.0);
+            self.chain.blur(self.blur);
+            (self.programme.damping, self.streaks.failures, self.is_linearised) =
+                (self.programme.damping.min(1.0), 0, false);
+        }
     }
 
     fn damp(&mut self, Landing { length, kept }: Landing) {
