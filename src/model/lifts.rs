@@ -120,7 +120,8 @@ impl Lifter<'_> {
 }
 
 /// The corners under `roots` that a held input decides, and that nothing moves within an interval but a jump in time.
-fn held_corners(model: &Model, roots: &[Id]) -> HashSet<Id> {
+/// If they `may_move`, those that any input has a say in.
+fn input_corners(model: &Model, roots: &[Id], may_move: bool) -> HashSet<Id> {
     let graph = &model.graph;
     let (mut moving, mut stateful, mut planned) = (HashSet::new(), HashSet::new(), HashSet::new());
     let mut nodes = graph.reachable(roots, |_| true);
@@ -138,7 +139,7 @@ fn held_corners(model: &Model, roots: &[Id]) -> HashSet<Id> {
     }
     nodes.retain(|&id| {
         let deciders = deciders(graph, id);
-        deciders.iter().any(|id| planned.contains(id)) && !deciders.iter().any(|id| moving.contains(id))
+        deciders.iter().any(|id| planned.contains(id)) && (may_move || !deciders.iter().any(|id| moving.contains(id)))
     });
     nodes.into_iter().collect()
 }
@@ -160,7 +161,12 @@ impl Builder<'_> {
         };
         let sides = |is_path: bool| inequalities(is_path).flat_map(|part| [part.sides.lesser, part.sides.greater]);
         let rates = model.components.iter().filter(|component| component.controlled).map(|component| component.rate);
-        let running = held_corners(model, &rates.chain(sides(true)).collect::<Vec<Id>>());
+        let mut running = input_corners(model, &rates.chain(sides(true)).collect::<Vec<Id>>(), false);
+        // A corner that moves within an interval is lifted as it stands in the middle. That leaves a far smaller one, and
+        // is worth a try in the cost, which mostly grows with its corners.
+        if model.implicit.unknowns.is_empty() {
+            running.extend(input_corners(model, &[model.components[model.states.len()].rate], true));
+        }
         let mut last =
             model.graph.reachable(&sides(false).chain([model.readings[Model::COST].1]).collect::<Vec<Id>>(), |_| true);
         last.retain(|&id| deciders(&model.graph, id).iter().any(|&id| model.graph.tier(id) > Tier::Constant));

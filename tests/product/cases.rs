@@ -9,7 +9,12 @@ fn run_folder(folder: &str) {
         let header = |key: &'static str| {
             text.lines().filter_map(move |line| line.strip_prefix("# ")?.strip_prefix(key)?.strip_prefix(": "))
         };
-        let run = Scratch::with(&text).run(&format!("{} p.toml --json", header("run").next().unwrap()));
+        let scratch = Scratch::with(&text);
+        let table = path.with_extension("csv");
+        if let Ok(contents) = std::fs::read(&table) {
+            scratch.write(table.file_name().unwrap().to_str().unwrap(), contents);
+        }
+        let run = scratch.run(&format!("{} p.toml --json", header("run").next().unwrap()));
         assert!(
             header("exit").next().unwrap_or("0").split(" or ").any(|code| code == run.code.to_string()),
             "exit {}: {}",
@@ -53,4 +58,9 @@ fn mpc_cases_are_right() {
 #[test]
 fn trust_cases_are_right() {
     run_folder("trust");
+}
+
+#[test]
+fn large_cases_are_right() {
+    run_folder("large");
 }

@@ -17,6 +17,7 @@ mod search;
 #[cfg(unix)]
 mod slurm;
 mod solve;
+mod stages;
 #[cfg(unix)]
 mod stopping;
 mod support;

@@ -21,6 +21,7 @@ pub struct Differences {
     pub coarseness: f64,
     /// Whether curvature may come from sketches of the intervals.
     pub may_sketch: bool,
+    pub has_corners: bool,
     /// If positive, the inputs' differences reach this far to either side, and so see the corners nearby.
     pub blur: f64,
     /// Per argument: the lanes in which that found one, and the sum's curvature across it.
@@ -205,72 +206,91 @@ impl Differences {
         if self.weights.is_empty() {
             return;
         }
-        let (station, taps) = (site.station, &site.block.arguments);
         let mut noise = Lane::ZERO;
         self.weights.iter().for_each(|&(index, weight)| {
             noise += weight.equals(Lane::ZERO).select(Lane::ZERO, (weight * self.base[index]).abs() * ROUNDING)
         });
-        let mut pacing = Pacing::FollowingBlindly;
-        if self.may_sketch && station.kind == Kind::Interval && !runner.simulator.is_stiff {
-            let sketching = Pacing::Sketching(runner.simulator.steps_led().div_ceil(2).max(1));
-            let accurate = self.base.clone();
-            runner.run(
-                (station, site.block),
-                site.block.lanes,
-                (site.accuracy, sketching),
-                &self.arguments,
-                &mut self.base,
-            );
-            if self.move_each(runner, site, sketching) {
-                pacing = sketching;
-            } else {
-                self.base = accurate;
+        let sketching = self.try_sketching(runner, site);
+        if sketching.is_none() {
+            self.move_each(runner, site, Pacing::FollowingBlindly, 1.0);
+        }
+        let mut entries = self.entries(runner, site, sketching.unwrap_or(Pacing::FollowingBlindly), noise);
+        // A difference that straddles a corner or a jump is a spike, which the one to the other side is not.
+        if self.has_corners {
+            self.move_each(runner, site, Pacing::FollowingBlindly, -1.0);
+            for ((_, bend), (_, other)) in
+                entries.iter_mut().zip(self.entries(runner, site, Pacing::FollowingBlindly, noise))
+            {
+                let milder = bend.min(other).max(Lane::ZERO) + bend.max(other).min(Lane::ZERO);
+                bend.set(other.finite() & bend.finite(), milder);
             }
         }
-        if pacing == Pacing::FollowingBlindly {
-            self.move_each(runner, site, pacing);
+        let taps = &site.block.arguments;
+        for ((i, j), bend) in entries {
+            let is_blurred = if i == j { self.corners[i].0 } else { Mask::NONE };
+            site.add_bend((i, j), taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
         }
         for (i, &(lanes, bend)) in self.corners.iter().enumerate() {
             site.add_bend((i, i), taps[i].lanes & lanes, bend, bends);
         }
+    }
+
+    /// Moves each argument in a sketch, and returns its pacing if that can be trusted.
+    #[inline(always)]
+    fn try_sketching(&mut self, runner: &mut Runner, site: &Site) -> Option<Pacing> {
+        if !self.may_sketch || site.station.kind != Kind::Interval || runner.simulator.is_stiff {
+            return None;
+        }
+        let pacing = Pacing::Sketching(runner.simulator.steps_led().div_ceil(2).max(1));
+        self.other_side.clone_from(&self.base);
+        runner.run(
+            (site.station, site.block),
+            site.block.lanes,
+            (site.accuracy, pacing),
+            &self.arguments,
+            &mut self.base,
+        );
+        let is_close = self.move_each(runner, site, pacing, 1.0);
+        if !is_close {
+            std::mem::swap(&mut self.base, &mut self.other_side);
+        }
+        is_close.then_some(pacing)
+    }
+
+    /// The curvature in each curved argument and each pair, from the moves that were last made.
+    #[inline(always)]
+    fn entries(
+        &mut self,
+        runner: &mut Runner,
+        site: &Site,
+        pacing: Pacing,
+        noise: Lane,
+    ) -> Vec<((usize, usize), Lane)> {
+        let (station, taps) = (site.station, &site.block.arguments);
+        let above = |bend: Lane, least: Lane| bend.abs().at_most(least).select(Lane::ZERO, bend);
+        let mut entries = Vec::with_capacity(taps.len() + station.pairs.len());
         for (i, own) in self.moves.iter().enumerate().filter(|&(i, _)| station.is_curved[i]) {
-            let is_real = (noise * (CURVATURE_STEP / SLOPE_STEP)).below(own.bend.abs());
-            site.add_bend(
-                (i, i),
-                taps[i].lanes & is_real & !self.corners[i].0,
-                own.bend / (own.size * own.size),
-                bends,
-            );
+            entries.push(((i, i), above(own.bend, noise * (CURVATURE_STEP / SLOPE_STEP)) / (own.size * own.size)));
         }
         for &(i, j) in station.pairs.iter().filter(|&&(i, j)| (taps[i].lanes & taps[j].lanes).some()) {
             let (a, b) = (self.moves[i], self.moves[j]);
             let done = self.run_moved(runner, site, &[(i, a.size), (j, b.size)], pacing);
-            let mut bend = self.rise() - a.rise - b.rise;
-            if self.blur > 0.0 {
-                // A fine difference that straddles a corner is out of all proportion to the wide ones.
-                let ((_, first), (_, second)) = (self.corners[i], self.corners[j]);
-                let most = ((first * second).abs().map(f64::sqrt) * a.size * b.size).abs() * 0.5;
-                bend.set(self.corners[i].0 & self.corners[j].0, bend.min(most).max(-most));
-            }
-            site.add_bend(
-                (i, j),
-                done & taps[i].lanes & taps[j].lanes & noise.below(bend.abs()),
-                bend / (a.size * b.size),
-                bends,
-            );
+            let bend = done.select(self.rise() - a.rise - b.rise, Lane::NAN);
+            entries.push(((i, j), above(bend, noise) / (a.size * b.size)));
         }
+        entries
     }
 
     /// Moves each argument that has a part in the curvature. A sketch has slopes of its own, so it takes a second move.
     /// Returns whether those are near the true ones.
     #[inline(always)]
-    fn move_each(&mut self, runner: &mut Runner, site: &Site, pacing: Pacing) -> bool {
+    fn move_each(&mut self, runner: &mut Runner, site: &Site, pacing: Pacing, side: f64) -> bool {
         let (station, taps) = (site.station, &site.block.arguments);
         self.moves.clear();
         self.moves.resize(taps.len(), Move { size: Lane::ZERO, rise: Lane::NAN, bend: Lane::NAN });
         let (mut error, mut total) = (Lane::ZERO, Lane::ZERO);
         for i in (0..taps.len()).filter(|&i| station.is_paired[i] && taps[i].lanes.some()) {
-            let size = site.inward(i, CURVATURE_STEP * self.coarseness.sqrt());
+            let size = site.inward(i, CURVATURE_STEP * self.coarseness.sqrt()) * side;
             let rise = self.run_moved(runner, site, &[(i, size)], pacing).select(self.rise(), Lane::NAN);
             let mut linear = self.slopes[i] * size;
             if pacing != Pacing::FollowingBlindly {

@@ -14,7 +14,7 @@ pub use course::guessed;
 use super::{Encoding, Judge};
 use crate::expr::{LANES, Lane, Mask, simd};
 use crate::mads::{Chain, Halt, Links, Origin, Space};
-use crate::model::{Input, Model, Plan, Scenario};
+use crate::model::{Input, Plan, Scenario};
 use crate::problem::Method;
 use crate::sim::{Accuracy, Compiled, Pacing, StageSimulator, segment_start};
 use block::Runner;
@@ -64,21 +64,6 @@ pub struct Stages<'a> {
     was_stiff: bool,
     arguments: Vec<Lane>,
     values: Vec<Lane>,
-}
-
-/// The lifts whose guards keep one value through each interval, as those do whose tables change only at its ends.
-fn steady_lifts(model: &Model, runner: &mut Runner, stops: &Stops) -> Vec<usize> {
-    let is_steady = |&lift: &usize| {
-        model.lifts[lift].is_final
-            || stops.times.windows(2).all(|ends| {
-                let guard = runner.simulator.lift_guard(
-                    lift,
-                    Lane::from_fn(|lane| ends[0] + (ends[1] - ends[0]) * (lane as f64 + 0.5) / LANES as f64),
-                );
-                guard.equals(Lane::splat(guard[0])) == Mask::ALL || guard[0].is_nan()
-            })
-    };
-    (0..model.lifts.len()).filter(is_steady).collect()
 }
 
 /// The plan's unknowns among `axes`, their axes, and which stands at each position of the plan.
@@ -142,7 +127,7 @@ impl<'a> Stages<'a> {
             .chain(&[(model.clock.end, model.layout.ends)])
             .for_each(|&(leaf, at)| registers[leaf] = Lane::splat(plan.0[at]));
         runner.load_constants(&[0; LANES]);
-        let lifts = if lifted { steady_lifts(model, &mut runner, &stops) } else { Vec::new() };
+        let lifts: Vec<usize> = (0..model.lifts.len()).filter(|_| lifted).collect();
         let stations = [Kind::Start, Kind::Interval, Kind::Finish]
             .map(|kind| Station::new(model, kind, compiled.shape.windows, &lifts));
         let courses: Vec<Vec<Course>> =
@@ -173,6 +158,7 @@ impl<'a> Stages<'a> {
             ..tight.clone()
         };
         let mut differences = Differences::default();
+        differences.has_corners = !model.is_smooth();
         differences.may_sketch = model.is_smooth() && model.events.is_empty() && model.implicit.unknowns.is_empty();
         differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
         let (space, point, accuracies, is_lifted) = (space.clone(), point.to_vec(), [tight, loose], !lifts.is_empty());

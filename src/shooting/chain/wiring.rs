@@ -14,7 +14,7 @@ use crate::shooting::Judge;
 use std::collections::HashMap;
 
 /// An unknown that bounds others from above may be this many times its scale.
-const EPIGRAPH_REACH: f64 = 10.0;
+const EPIGRAPH_REACH: f64 = 100.0;
 /// Inequalities aim this far into their tolerance, so that one which the start only just meets has an inside.
 const LEEWAY: f64 = 1e-7;
 

@@ -1,8 +1,11 @@
-//! The model search: trust-region SQP steps on planes fitted to nearby simulations, under its own merit function.
+//! The dense search: trust-region SQP steps on planes fitted to nearby simulations, under its own merit function.
 
 mod curvature;
 mod differences;
 mod line;
+mod pricing;
+mod progress;
+mod region;
 mod subproblem;
 mod terms;
 
@@ -12,14 +15,29 @@ use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
 use curvature::Curvature;
 use differences::{Planes, planes};
+use pricing::Pricing;
+use progress::WINDOW;
+use region::Region;
 use subproblem::{Step, Subproblem, WarmStart};
-use terms::{Requirement, Terms};
+use terms::Terms;
 
 /// The root mean square length of the first step, before any curvature is known.
 const FIRST_STEP: f64 = 0.1;
-const FIRST_RADIUS: f64 = 0.5;
-/// Progress is judged over this many steps.
-const WINDOW: usize = 12;
+/// A move by others that is longer than this makes the curvature and the penalties stale.
+const FAR_MOVE: f64 = 0.05;
+/// A slope, and a cost, that tend to zero are measured against these shares of their first values.
+const LEAST_STEEPNESS: f64 = 1e-6;
+const LEAST_COST: f64 = 1e-8;
+/// The precision of one descent of many, and of any on a noisy model.
+const ROUGH_PRECISION: f64 = 1e-7;
+/// Before any curvature is known, a promise must be this much smaller to prove anything.
+const UNLEARNT: f64 = 1e-2;
+/// A step of these lengths did what the model said. In real time it is the last, within this many times the precision.
+const FORESEEN: (std::ops::Range<f64>, f64) = (region::WHOLE..1.4, 10.0);
+/// What differences cannot resolve: a relative gain or a move of this size, or a gain of so many times the precision.
+const UNRESOLVED: (f64, f64) = (1e-6, 100.0);
+/// On a noisy model, a failure with less promise than this is put down to the noise.
+const WITHIN_NOISE: f64 = 1e-3;
 
 /// The last step, whose effect on the slopes the next planes will show.
 struct Lesson {
@@ -35,16 +53,10 @@ pub struct ModelSearch {
     terms: Terms,
     current: Option<Trial>,
     curvature: Option<Curvature>,
-    radius: f64,
-    penalties: Vec<f64>,
+    region: Region,
+    pricing: Pricing,
     warm: WarmStart,
     lesson: Option<Lesson>,
-    was_elastic: bool,
-    urgency: f64,
-    /// Steps in a row that found nothing.
-    failures: usize,
-    /// The whole steps still needed, after a failure, before the model is trusted again.
-    doubt: usize,
     /// The terms at each recent point, and the number of steps since the last move by others.
     recent: Vec<Vec<f64>>,
     steps: usize,
@@ -73,21 +85,17 @@ impl ModelSearch {
                 updates: 1,
             })
         });
-        let (terms, current, penalties, warm, lesson, recent, first) = Default::default();
+        let (terms, current, region, pricing, warm, lesson, recent, first) = Default::default();
         ModelSearch {
             axes,
             is_rough,
             terms,
             current,
             curvature,
-            radius: FIRST_RADIUS,
-            penalties,
+            region,
+            pricing,
             warm,
             lesson,
-            was_elastic: false,
-            urgency: 1.0,
-            failures: 0,
-            doubt: 0,
             recent,
             steps: 0,
             first,
@@ -108,16 +116,17 @@ impl ModelSearch {
     }
 
     pub fn move_to(&mut self, trial: Trial) {
-        if self.current.as_ref().is_some_and(|current| distance(&current.point, &trial.point) > 0.05) {
-            (self.curvature, self.penalties) = (None, Vec::new());
+        if self.current.as_ref().is_some_and(|current| distance(&current.point, &trial.point) > FAR_MOVE) {
+            (self.curvature, self.pricing.penalties) = (None, Vec::new());
         }
-        (self.current, self.lesson, self.failures, self.steps, self.radius) = (Some(trial), None, 0, 0, FIRST_RADIUS);
+        (self.current, self.lesson, self.steps, self.region) = (Some(trial), None, 0, Region::default());
         self.recent.clear();
-        self.doubt = 0;
     }
 
     pub fn merit(&self, trial: &Trial) -> f64 {
-        self.terms.of(&trial.result.rows).map_or(f64::INFINITY, |terms| self.terms.merit(&terms, &self.penalties))
+        self.terms
+            .of(&trial.result.rows)
+            .map_or(f64::INFINITY, |terms| self.terms.merit(&terms, &self.pricing.penalties))
     }
 
     pub fn run(&mut self, oracle: &mut Oracle, steps: usize) -> Budgeted<Verdict> {
@@ -158,15 +167,16 @@ impl ModelSearch {
             return Ok(if self.steps == 0 { Verdict::Blind } else { Verdict::Stalled });
         }
         let (first_cost, first_slope) = *self.first.get_or_insert((cost.abs(), slope));
-        let steepness = Some(slope.max(1e-6 * first_slope.min(cost.abs().max(slope) * 1e6)))
-            .filter(|&slope| slope > 0.0)
-            .unwrap_or(cost.abs().max(1e-6));
+        let steepness =
+            Some(slope.max(LEAST_STEEPNESS * first_slope.min(cost.abs().max(slope) * (1.0 / LEAST_STEEPNESS))))
+                .filter(|&slope| slope > 0.0)
+                .unwrap_or(cost.abs().max(LEAST_STEEPNESS));
         let precision = oracle
             .settings
             .precision
-            .max(if self.is_rough { 1e-7 } else { 0.0 })
-            .max(oracle.noise.map_or(0.0, |noise| noise.max(1e-7)));
-        let scale = cost.abs() + 1e-8 * first_cost.min(first_slope) + oracle.settings.least_cost;
+            .max(if self.is_rough { ROUGH_PRECISION } else { 0.0 })
+            .max(oracle.noise.map_or(0.0, |noise| noise.max(ROUGH_PRECISION)));
+        let scale = cost.abs() + LEAST_COST * first_cost.min(first_slope) + oracle.settings.least_cost;
         loop {
             let step = self.propose(oracle, centre, planes, steepness);
             oracle.check_halt()?;
@@ -175,15 +185,14 @@ impl ModelSearch {
                 let predicted: Vec<f64> = (0..self.terms.count())
                     .map(|term| planes.values[term] + dot(planes.slope(term), &step.direction))
                     .collect();
-                promised =
-                    self.terms.merit(&planes.values, &self.penalties) - self.terms.merit(&predicted, &self.penalties);
+                promised = self.terms.merit(&planes.values, &self.pricing.penalties)
+                    - self.terms.merit(&predicted, &self.pricing.penalties);
                 let has_learnt = self.curvature.as_ref().is_some_and(|curvature| curvature.updates > 0);
                 // A small promise proves nothing if it comes from steps that failures have shortened, as at a jump.
-                let is_hemmed_in =
-                    self.doubt > 0 || (self.radius < 1e-3 && largest(&step.direction) > 0.99 * self.radius);
+                let is_hemmed_in = self.region.hems_in(largest(&step.direction));
                 let at_rest =
                     if is_hemmed_in && oracle.noise.is_none() { Verdict::Stalled } else { Verdict::Stationary };
-                if is_feasible && promised <= precision * scale * if has_learnt { 1.0 } else { 1e-2 } {
+                if is_feasible && promised <= precision * scale * if has_learnt { 1.0 } else { UNLEARNT } {
                     return Ok(at_rest);
                 }
                 if promised > 0.0
@@ -192,27 +201,27 @@ impl ModelSearch {
                     self.land(centre, planes, step, &landing);
                     // A small step that did just what the model said leaves too little to pay for new planes.
                     let was_foreseen =
-                        has_learnt && landing.trial.result.is_feasible() && (0.7..1.4).contains(&landing.length);
-                    if was_foreseen && oracle.settings.is_real_time && promised <= 10.0 * precision * scale {
+                        has_learnt && landing.trial.result.is_feasible() && FORESEEN.0.contains(&landing.length);
+                    if was_foreseen && oracle.settings.is_real_time && promised <= FORESEEN.1 * precision * scale {
                         return Ok(Verdict::Stationary);
                     }
                     return Ok(self.judge_progress(oracle, promised / scale, precision));
                 }
                 // What is left to gain is within the error of the differences.
                 if is_feasible
-                    && (promised <= 1e-6f64.max(100.0 * precision) * scale || largest(&step.direction) < 1e-6)
+                    && (promised <= UNRESOLVED.0.max(UNRESOLVED.1 * precision) * scale
+                        || largest(&step.direction) < UNRESOLVED.0)
                 {
                     return Ok(at_rest);
                 }
-                self.radius = self.radius.min(largest(&step.direction));
+                self.region.radius = self.region.radius.min(largest(&step.direction));
             }
-            (self.failures, self.doubt) = (self.failures + 1, 3);
-            if self.failures > 2 || (oracle.noise.is_some() && is_feasible && promised < 1e-3 * scale) {
+            if self.region.fail() || (oracle.noise.is_some() && is_feasible && promised < WITHIN_NOISE * scale) {
                 return Ok(if oracle.noise.is_some() && is_feasible { Verdict::Stationary } else { Verdict::Stalled });
             }
             // Start again with short steps, which put feasibility first.
-            self.radius = (0.1 * self.radius).max(1e-7);
-            self.curvature = Some(Curvature::uniform(self.axes.len(), steepness / self.radius));
+            self.region.shrink();
+            self.curvature = Some(Curvature::uniform(self.axes.len(), steepness / self.region.radius));
             self.warm = WarmStart::default();
         }
     }
@@ -223,7 +232,7 @@ impl ModelSearch {
             self.curvature.get_or_insert_with(|| Curvature::uniform(n, steepness / (FIRST_STEP * (n as f64).sqrt())));
         let limits = |&i: &usize| {
             let (axis, z) = (&oracle.space.axes[i], centre.point[i]);
-            let room = |gap: f64| if gap < 1e-11 { 0.0 } else { gap.min(self.radius) };
+            let room = |gap: f64| if gap < 1e-11 { 0.0 } else { gap.min(self.region.radius) };
             (-room(z - axis.lower), room(axis.upper - z))
         };
         let (lower, upper) = self.axes.iter().map(limits).unzip();
@@ -234,42 +243,18 @@ impl ModelSearch {
             lower,
             upper,
             steepness,
-            urgency: self.urgency,
+            urgency: self.pricing.urgency,
             halt: oracle.halt,
         };
-        let step = subproblem.solve(&self.warm, self.was_elastic)?;
-        // A step that stays infeasible with room to go further is being held back by the cost.
-        self.urgency = match step.is_elastic {
-            true if largest(&step.direction) < 0.9 * self.radius => (10.0 * self.urgency).min(1e6),
-            true => self.urgency,
-            false => 1.0,
-        };
+        let step = subproblem.solve(&self.warm, self.pricing.was_elastic)?;
         oracle.work += 0.4 * step.operations + 2.0 * (n * n) as f64 + 5e3;
-        // A penalty must exceed the multiplier. It falls back gradually, and never to nothing.
-        self.penalties.resize(self.terms.requirements.len(), 0.0);
-        for ((penalty, multiplier), requirement) in
-            self.penalties.iter_mut().zip(&step.multipliers).zip(&self.terms.requirements)
-        {
-            let slope = match requirement {
-                Requirement::Zero(term) => planes.norms[*term],
-                Requirement::AtMostZero(sum) => sum.terms().fold(0.0f64, |most, term| most.max(planes.norms[term])),
-            };
-            let needed = (1.25 * multiplier).max(0.01 * steepness / slope.max(1e-3));
-            let kept = if self.was_elastic && !step.is_elastic { 0.0 } else { 0.4 };
-            *penalty = needed.max(kept * *penalty + (1.0 - kept) * needed);
-        }
-        self.was_elastic = step.is_elastic;
+        self.pricing.update(&self.terms, planes, &step, (self.region.radius, steepness));
         Some(step)
     }
 
     fn land(&mut self, centre: &Trial, planes: &Planes, step: Step, landing: &line::Landing) {
         let moved: Vec<f64> = self.axes.iter().map(|&i| landing.trial.point[i] - centre.point[i]).collect();
-        let reach = largest(&moved);
-        self.radius = if landing.length >= 0.7 {
-            self.radius.max(2.0 * reach)
-        } else {
-            (0.5 * self.radius).max(2.0 * reach).min(self.radius)
-        };
+        self.region.land(landing.length, largest(&moved));
         // The multipliers of slacks are prices, and would teach nothing about the problem.
         if !step.is_elastic {
             self.lesson = Some(Lesson { moved, slope: lagrangian_slope(planes, &step.weights), weights: step.weights });
@@ -280,30 +265,5 @@ impl ModelSearch {
         self.recent.push(planes.values.clone());
         (self.current, self.warm) = (Some(landing.trial.clone()), step.warm);
         self.steps += 1;
-        self.doubt = self.doubt.saturating_sub(usize::from(landing.length >= 0.7));
-        self.failures = if landing.length >= 0.1 { 0 } else { self.failures };
-    }
-
-    /// Ends a descent that only creeps, has gone on too long, or is heading for the optimum already known.
-    fn judge_progress(&self, oracle: &Oracle, promised: f64, precision: f64) -> Verdict {
-        let Some(current) = &self.current else { return Verdict::Blind };
-        let is_feasible = current.result.is_feasible();
-        let known = oracle.barriers[0].feasible.as_ref().filter(|_| self.is_rough && !oracle.is_relaxed);
-        if let Some(known) = known.filter(|known| known.result.cost < current.result.cost) {
-            let gap = (current.result.cost - known.result.cost) / known.result.cost.abs();
-            if distance(&known.point, &current.point) < 0.01 || (promised < 1e-4 * gap && self.steps > 3) {
-                return Verdict::Stationary;
-            }
-        }
-        let most_steps = if self.is_rough { 100 + 2 * self.axes.len() } else { 500 + 5 * self.axes.len() };
-        let (merit, size) = (self.merit(current), self.terms.cost(&self.recent[self.recent.len() - 1]).abs());
-        let gained = self.terms.merit(&self.recent[0], &self.penalties) - merit;
-        let creeps = self.recent.len() == WINDOW
-            && gained < if self.was_elastic { 1e-2 * (merit - current.result.cost) } else { 100.0 * precision * size };
-        match creeps || self.steps >= most_steps {
-            true if is_feasible && promised < 1e-5 && self.doubt == 0 && self.radius > 1e-3 => Verdict::Stationary,
-            true => Verdict::Stalled,
-            false => Verdict::Unfinished,
-        }
     }
 }

@@ -40,6 +40,8 @@ const SHORT_STEPS: usize = 2;
 /// The first blur, its factor after every few poor steps, and the least.
 const BLUR: (f64, f64, f64) = (2e-2, 0.25, 1e-5);
 const POOR_STEPS: usize = 4;
+/// A descent that ends under more damping than this, among corners, has not shown an optimum.
+const JAMMED: f64 = 1e3;
 /// A promise this far below the precision is rounding, whatever the damping.
 const NOTHING: f64 = 1e-3;
 
@@ -88,6 +90,7 @@ impl Descent<'_> {
         self.programme.closing =
             (self.programme.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
         let is_poor = !is_gaping && !is_strained && !(is_whole && landing.is_some_and(|landing| landing.kept > GOOD));
+        let is_poor = is_poor && std::env::var("T_noblur").is_err(); // DBG
         self.streaks.poor += usize::from(is_poor && has_corners);
         let is_blurred = self.blur > 0.0;
         if self.streaks.poor == POOR_STEPS || (is_blurred && self.promise <= enough) {
@@ -117,7 +120,12 @@ impl Descent<'_> {
         self.streaks.idle = if doubt <= IDLE.0 * enough { self.streaks.idle + 1 } else { 0 };
         let is_idle = self.streaks.idle >= if is_undamped { IDLE.1 } else { IDLE.2 };
         let is_exact = doubt <= enough && (is_undamped || landing.is_none());
-        if !is_strained && !is_blurred && (is_idle || is_exact) { Verdict::Stationary } else { Verdict::Unfinished }
+        match !is_strained && !is_blurred && (is_idle || is_exact) {
+            // Corners that are still in the way drive the damping up until every step is tiny, optimum or not.
+            true if has_corners && !is_undamped && self.programme.damping > JAMMED => Verdict::Stalled,
+            true => Verdict::Stationary,
+            false => Verdict::Unfinished,
+        }
     }
 
     /// Whether the last promise was the model's own, and not what the damping left of it.
