@@ -78,16 +78,16 @@ pub fn threads() {
 }
 
 pub fn intervals() {
-    println!("| Whole solve | Intervals | Cost | Simulations | Seconds |\n|---|--:|--:|--:|--:|");
-    for (name, input, count) in [("fishing", "fishing", 60), ("van_der_pol", "u", 20)] {
-        for count in [count, 10 * count] {
-            let solution = load(name, &[(&format!("inputs.{input}.intervals"), &count.to_string())])
-                .solve(&Options::default())
-                .expect("a solution");
-            println!(
-                "| {name} | {count} | {:.6} | {} | {:.2} |",
-                solution.cost, solution.simulations, solution.seconds
-            );
+    println!("| Solve | ms at 100 intervals | Times as long at 1,000 | At 10,000 |\n|---|--:|--:|--:|");
+    for (name, input) in [("fishing", "fishing"), ("van_der_pol", "u")] {
+        for (what, restarts) in [("one descent", &[("solver.restarts", "0")][..]), ("whole", &[])] {
+            let key = format!("inputs.{input}.intervals");
+            let [short, long, longest] = [("100", 9), ("1000", 3), ("10000", 1)].map(|(count, repeats)| {
+                let problem = load(name, &[&[(key.as_str(), count)], restarts].concat());
+                let solve = |_| problem.solve(&Options::default().threads(1)).expect("a solution").seconds;
+                (0..repeats).map(solve).fold(f64::INFINITY, f64::min)
+            });
+            println!("| {name}, {what} | {:.1} | {:.1} | {:.0} |", 1e3 * short, long / short, longest / short);
         }
     }
 }

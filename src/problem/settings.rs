@@ -58,7 +58,7 @@ pub struct Solver {
     pub searches: Option<Vec<SearchName>>,
     /// The most restarts to make. Default: until several in a row bring nothing.
     pub restarts: Option<Count>,
-    /// Segments of multiple shooting. Default: 1, which is single shooting.
+    /// Segments of multiple shooting, where 1 is single shooting. Default: as many as the growth of errors needs.
     pub shooting: Option<Count>,
 }
 

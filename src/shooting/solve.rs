@@ -367,7 +367,7 @@ pub fn solve(
         if space.to_scaled(&encoding.encode(&checked.plan))[..unknowns].iter().any(|z| z.abs() > RUNAWAY) {
             solution.warnings.push("an unknown has run far away from its guess, so the cost may have no optimum; give it bounds".into());
         }
-        if found.has_stalled && found.stop == Stop::Converged && checked.feasible && (unknowns > mads::COVARIANCE_UNKNOWNS || model.is_smooth()) {
+        if found.has_stalled && found.stop == Stop::Converged && checked.feasible && (unknowns > mads::COVARIANCE_UNKNOWNS || (model.is_smooth() && model.may_be_chained())) {
             solution.warnings.push(
                 "the search stalled while its slopes still promised a gain, so this may not be an optimum; try another \
                  guess, or guesses for the states".into(),

@@ -68,7 +68,9 @@ fn mistakes_in_the_file_name_their_cause() {
 fn sizes_past_the_limits_are_refused_and_large_ones_within_them_load() {
     let lines = |count: usize, line: &dyn Fn(usize) -> String| (0..count).map(line).collect::<String>();
     refused(&format!("{BASE}[inputs.u]\nkind = 'hold'\nintervals = 1e9"), "limit");
-    refused(&format!("{BASE}[variables]\n{}", lines(3001, &|i| format!("v{i} = {{}}\n"))), "3001 unknowns");
+    let variables = |count: usize| format!("{BASE}[variables]\n{}", lines(count, &|i| format!("v{i} = {{}}\n")));
+    refused(&variables(100_001), "100001 unknowns");
+    Scratch::with(&variables(3001)).run("solve p.toml").exits(2).says("3001 unknowns");
     refused(&format!("{BASE}[scenarios]\n{}", lines(10_001, &|i| format!("s{i} = {{}}\n"))), "limit");
     refused(
         &format!("{BASE}[cost]\nrunning = '{}'", lines(110_000, &|i| format!("{i}+")).replace('+', "*x+") + "1"),

@@ -12,6 +12,8 @@ const CURVATURE_STEP: f64 = 1.0 / (1 << 12) as f64;
 /// A difference below this share of its terms is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
+/// Steps that suit a state at rest may be far too long for its fast modes, so they are chosen this far from it.
+const NUDGE: f64 = 3e-4;
 /// A sketch is trusted while its slopes are within this share of the true ones.
 const SKETCH_ERROR: f64 = 0.1;
 
@@ -107,7 +109,7 @@ impl Differences {
         sum
     }
 
-    /// Runs the block as it stands, which sets the steps for the others.
+    /// Sets the steps for all runs of the block, and runs it as it stands.
     #[inline(always)]
     pub fn lead(&mut self, runner: &mut Runner, site: &Site) -> Option<()> {
         let (station, block) = (site.station, site.block);
@@ -115,9 +117,26 @@ impl Differences {
         self.base.resize(station.values.len(), Lane::ZERO);
         self.moved.resize(station.values.len(), Lane::ZERO);
         runner.take_up(block);
-        (runner.run((station, block), block.lanes, (site.accuracy, Pacing::Leading), &self.arguments, &mut self.base)
-            == block.lanes)
-            .then_some(())
+        let run = |runner: &mut Runner, pacing: Pacing, arguments: &[Lane], values: &mut [Lane]| {
+            runner.run((station, block), block.lanes, (site.accuracy, pacing), arguments, values) == block.lanes
+        };
+        if station.kind == Kind::Interval && !runner.simulator.is_stiff && runner.model.events.is_empty() {
+            self.other_side.clone_from(&self.arguments);
+            // The states come first. Unequal nudges also stir a mode that is a difference between two of them.
+            for (i, (state, tap)) in
+                self.other_side.iter_mut().zip(&block.arguments).take(runner.model.states.len()).enumerate()
+            {
+                *state += tap.scale * (NUDGE / (1 + i % 3) as f64);
+            }
+            if run(runner, Pacing::Leading, &self.other_side, &mut self.moved)
+                && run(runner, Pacing::Following, &self.arguments, &mut self.base)
+            {
+                return Some(());
+            } else if runner.simulator.is_stiff {
+                return None;
+            }
+        }
+        run(runner, Pacing::Leading, &self.arguments, &mut self.base).then_some(())
     }
 
     /// Runs the block with some arguments moved, and returns the lanes that have a result.

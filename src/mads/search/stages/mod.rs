@@ -54,8 +54,17 @@ impl Outcome {
     const BLIND: Outcome = Outcome { verdict: Verdict::Blind, end: None, abandoned: None };
 }
 
-/// Descends from a point. Corners are lifted first, and left as they are if that proves to change the problem.
+/// Descends from a point.
 pub fn search(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
+    match attempts(oracle, brief) {
+        // What is too little for a step may still be enough for a poll.
+        Err(Stop::MaxSimulations) if oracle.budget() > 0 => Ok(Outcome { verdict: Verdict::Stalled, ..Outcome::BLIND }),
+        outcome => outcome,
+    }
+}
+
+/// Corners are lifted first, and left as they are if that proves to change the problem.
+fn attempts(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
     let (mut outcome, was_lifted) = attempt(oracle, brief, true)?;
     if outcome.verdict != Verdict::Stationary && was_lifted {
         outcome = attempt(oracle, brief, false)?.0;
