@@ -35,6 +35,8 @@ pub struct Oracle<'a> {
     pub noise: Option<f64>,
     /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
     pub growth: f64,
+    /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
+    pub usual_work: Option<f64>,
     /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
     pub optimum: Option<f64>,
     pub progress: Progress,
@@ -73,6 +75,7 @@ impl<'a> Oracle<'a> {
             is_salvaging: false,
             growth: 0.0,
             optimum: None,
+            usual_work: None,
         }
     }
 

@@ -6,6 +6,8 @@ use crate::mads::trial::Trial;
 pub const SAME: f64 = 1e-4;
 /// The best point is settled once this many restarts from afar have found it again, and one more for every two rivals.
 const CONFIRMATIONS: usize = 2;
+/// With this many rivals, they also go on while the chance of a new optimum is above this.
+const MANY: (usize, f64) = (6, 0.08);
 /// Failing that, restarts may come to nothing this many times: at first, for each rival, and while none is feasible.
 const PATIENCE: (usize, usize, usize) = (6, 16, 40);
 /// The work that they may take, as `Oracle::work` counts it: at first, for each rival, and at most.
@@ -15,7 +17,7 @@ const CLOSE: (f64, f64) = (0.01, 0.25);
 
 #[derive(Default)]
 pub struct Census {
-    /// Each optimum's cost, and how many restarts from afar have ended there.
+    /// Each optimum's cost, and how many restarts from afar have found it again.
     optima: Vec<(f64, usize)>,
 }
 
@@ -47,7 +49,13 @@ impl Census {
         let Some(&(least, confirmations)) = self.optima.iter().min_by(|a, b| a.0.total_cmp(&b.0)) else { return true };
         let (rivals, others) = (self.optima.len() - 1, self.optima.iter().filter(|seen| seen.0 > least));
         let worth: f64 = others.map(|seen| if is_within(CLOSE.0, seen.0, least) { CLOSE.1 } else { 1.0 }).sum();
-        confirmations < CONFIRMATIONS + rivals.div_ceil(2)
+        // Good and Turing: the share of restarts whose optimum was seen only once is the chance that the next is new.
+        let (singles, all) = self
+            .optima
+            .iter()
+            .fold((0, 0), |(singles, all), seen| (singles + usize::from(seen.1 == 0), all + seen.1 + 1));
+        let is_rich = rivals >= MANY.0 && singles as f64 > MANY.1 * all as f64;
+        (is_rich || confirmations < CONFIRMATIONS + rivals.div_ceil(2))
             && fruitless < PATIENCE.0 + PATIENCE.1 * rivals
             && work < (WORK.0 + WORK.1 * worth).min(WORK.2)
     }

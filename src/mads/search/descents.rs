@@ -34,6 +34,7 @@ struct Brief<'a> {
     mesh: Mesh,
     barrier: Barrier,
     noise: Option<f64>,
+    usual_work: Option<f64>,
     seed: u64,
     start: Start<'a>,
     descend: Descend,
@@ -46,6 +47,7 @@ impl Brief<'_> {
         let mut oracle = Oracle::new(blackbox, self.space, &settings, halt, &mut unobserved);
         (oracle.mesh, oracle.noise, oracle.random) =
             (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
+        oracle.usual_work = self.usual_work;
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));
@@ -80,6 +82,7 @@ pub fn run(
         mesh: oracle.mesh.clone(),
         barrier: oracle.barriers[0].clone(),
         noise: oracle.noise,
+        usual_work: oracle.usual_work,
         seed,
         start,
         descend,

@@ -93,8 +93,6 @@ impl Restarts {
             self.note(descent.end.as_ref(), least_gain);
             self.census.note(descent.optimum, self.made % 3 != 2, &best, least_gain);
             self.made += 1;
-            #[rustfmt::skip] let _ = std::env::var("T_rlog").map(|_| eprintln!("restart {} {} work {:.2e}", self.made, descent.optimum.unwrap_or(f64::INFINITY), self.work)); // DBG
-
             (self.fruitless, self.work) =
                 if gain > 1e-5 { (0, self.work / 2.0) } else { (self.fruitless + 1, self.work + descent.work) };
             !is_automatic || are_paying(self)

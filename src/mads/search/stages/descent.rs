@@ -163,7 +163,6 @@ impl<'c> Descent<'c> {
         let left = self.programme.violation(|output| self.at.outputs[output] + self.programme.changes[output]);
         let (landing, promise) = self.follow(oracle)?;
         self.account(oracle);
-        self.log(solved, landing, promise); // DBG
         (self.steps, self.promise) = (self.steps + 1, promise.abs());
         Ok(self.steer(Report {
             solved,
@@ -173,8 +172,6 @@ impl<'c> Descent<'c> {
             has_corners: !oracle.structure().is_smooth,
         }))
     }
-
-    #[rustfmt::skip]    fn log(&self, s: f64, l: Option<super::landing::Landing>, p: f64) { if std::env::var("T_log").is_ok() { let (g, v) = self.shortfall(&self.at.variables, &self.at.outputs); eprintln!("{:3} cost {:.7} gap {g:.0e} viol {v:.0e} mu {:.0e} damp {:.0e} price {:.0e} strain {:.2} step {:.0e} promise {p:.0e} solved {s:.1} {:.2?}", self.steps, self.cost(), self.barrier * self.programme.terms(), self.programme.damping, self.programme.price, self.programme.strain(), crate::mads::dense::largest(&self.programme.step), l.map(|l| (l.length, l.kept))); } } // DBG
 
     /// Moves to the trial, which is this share of the step.
     pub(super) fn land(&mut self, length: f64) {

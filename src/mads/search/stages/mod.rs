@@ -22,6 +22,8 @@ use outset::Outset;
 /// The relative gain that a descent no longer pursues, and that for one of many.
 const PRECISION: (f64, f64) = (1e-8, 1e-6);
 const MOST_STEPS: (usize, usize) = (600, 200);
+/// One of many may take this many times the work of the first, and this much more.
+const ALLOWANCE: (f64, f64) = (3.0, 3e7);
 /// One of many is given up when it is this many times further from the best known cost than from its own optimum.
 const HOPELESS: f64 = 10.0;
 const SETTLED: f64 = 3e-4;
@@ -56,7 +58,9 @@ impl Outcome {
 
 /// Descends from a point.
 pub fn search(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
-    match attempts(oracle, brief) {
+    let outcome = attempts(oracle, brief);
+    oracle.usual_work.get_or_insert(oracle.work);
+    match outcome {
         // What is too little for a step may still be enough for a poll.
         Err(Stop::MaxSimulations) if oracle.budget() > 0 => Ok(Outcome { verdict: Verdict::Stalled, ..Outcome::BLIND }),
         outcome => outcome,
@@ -129,7 +133,11 @@ fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budget
     let known =
         oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
     let (mut verdict, wants_any) = (Verdict::Unfinished, oracle.structure().costs.is_empty());
-    while verdict == Verdict::Unfinished && descent.steps < most_steps {
+    let allowance = oracle
+        .usual_work
+        .filter(|_| is_rough)
+        .map_or(f64::INFINITY, |usual| oracle.work + ALLOWANCE.0 * usual + ALLOWANCE.1);
+    while verdict == Verdict::Unfinished && descent.steps < most_steps && oracle.work < allowance {
         verdict = descent.step(oracle, precision.max(oracle.settings.precision))?;
         let (cost, doubt, (gap, violation)) =
             (descent.cost(), descent.doubt(oracle), descent.shortfall(&descent.at.variables, &descent.at.outputs));

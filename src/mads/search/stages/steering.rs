@@ -90,7 +90,6 @@ impl Descent<'_> {
         self.programme.closing =
             (self.programme.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
         let is_poor = !is_gaping && !is_strained && !(is_whole && landing.is_some_and(|landing| landing.kept > GOOD));
-        let is_poor = is_poor && std::env::var("T_noblur").is_err(); // DBG
         self.streaks.poor += usize::from(is_poor && has_corners);
         let is_blurred = self.blur > 0.0;
         if self.streaks.poor == POOR_STEPS || (is_blurred && self.promise <= enough) {
