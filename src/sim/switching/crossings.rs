@@ -141,7 +141,7 @@ impl Crossings {
         });
         let inexact = root.lanes & self.inexact_lanes(motion, index) & ratio.at_most(Lane::ONE);
         if inexact.some() {
-            let missed = self.refine(motion, index, &mut root, inexact, &excess, (bound, heading), tolerance);
+            let missed = self.refine(motion, index, &mut root, inexact, &excess, (bound, heading, tolerance));
             ratio.set(missed, Lane::splat(UNRESOLVED));
         }
         let trace = &mut self.guards[index];
@@ -160,8 +160,7 @@ impl Crossings {
         root: &mut Root,
         mut open: Mask,
         excess: &Quartic,
-        (bound, heading): (Lane, f64),
-        noise: Lane,
+        (bound, heading, noise): (Lane, f64, Lane),
     ) -> Mask {
         simd!(motion.compiled.isa, {
             let (mut slope, mut last) = (excess.slope(root.at), (Lane::NAN, Lane::NAN));

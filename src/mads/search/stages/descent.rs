@@ -1,13 +1,11 @@
-//! Newton steps on a chain, along the central path of a barrier whose weight falls as the steps' promise does.
+//! Where a descent on a chain stands: its variables, its quadratic there, and its multipliers.
 
 use super::merit::Merit;
 use super::outset::Outset;
-use super::steering::{Report, Streaks};
+
 use crate::mads::chain::{Chain, Interior, Links, Quadratic};
 use crate::mads::oracle::{Budgeted, Oracle};
-use crate::mads::search::verdict::Verdict;
 
-const INTERIOR_ITERATIONS: usize = 35;
 /// Where the stages can barely be steered, the gaps' multipliers and the damping would drive each other up without end.
 /// So while they are closed by parts, the curvature takes them as no more than this many times the price.
 const HEAVIEST: f64 = 10.0;
@@ -21,6 +19,18 @@ const MOST_MODESTY: f64 = 1e-3;
 pub struct Place {
     pub variables: Vec<f64>,
     pub outputs: Vec<f64>,
+}
+
+/// Steps in a row that failed, and that promised next to nothing.
+#[derive(Default)]
+pub struct Streaks {
+    pub failures: usize,
+    pub idle: usize,
+    /// Since the blur last changed: the steps that a corner may have spoilt. And whether it has been tried.
+    pub poor: usize,
+    pub has_blurred: bool,
+    /// In all: the steps that were cut short with no constraint to blame.
+    pub short: usize,
 }
 
 pub struct Descent<'c> {
@@ -104,7 +114,7 @@ impl<'c> Descent<'c> {
         if slope > 0.0 { slope * self.at.cost_weight } else { 1.0 }
     }
 
-    fn linearise(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
+    pub(super) fn linearise(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
         if !self.is_linearised {
             oracle.spend(self.chain.passes())?;
             let curvature = (&self.weights[..], &mut self.at.bends[..]);
@@ -148,29 +158,6 @@ impl<'c> Descent<'c> {
         let solve = (end.slope / 2 + 8 * end.output + 40 * self.links.links.len()) as f64;
         oracle.work +=
             self.chain.take_work() + (solves * solve + factors * (solve + width * end.slope as f64 / 8.0)).round();
-    }
-
-    /// One step. `precision` is the relative gain that is no longer pursued.
-    pub fn step(&mut self, oracle: &mut Oracle, precision: f64) -> Budgeted<Verdict> {
-        if !self.linearise(oracle)? {
-            return Ok(Verdict::Stalled);
-        }
-        let solved = self.programme.solve(&self.links, &self.at, self.barrier, (INTERIOR_ITERATIONS, oracle.halt));
-        oracle.check_halt()?;
-        let Some(solved) = solved else { return Ok(Verdict::Stalled) };
-        self.merit.update(&self.links, &self.programme, self.at.cost_weight, self.barrier);
-        let before = self.programme.violation(|output| self.at.outputs[output]);
-        let left = self.programme.violation(|output| self.at.outputs[output] + self.programme.changes[output]);
-        let (landing, promise) = self.follow(oracle)?;
-        self.account(oracle);
-        (self.steps, self.promise) = (self.steps + 1, promise.abs());
-        Ok(self.steer(Report {
-            solved,
-            violation: (before, left),
-            landing,
-            enough: precision * self.size(oracle),
-            has_corners: !oracle.structure().is_smooth,
-        }))
     }
 
     /// Moves to the trial, which is this share of the step.

@@ -9,6 +9,7 @@ mod landing;
 mod merit;
 mod outset;
 mod steering;
+mod step;
 
 use super::verdict::Verdict;
 use crate::mads::Stop;

@@ -57,18 +57,6 @@ pub struct Report {
     pub has_corners: bool,
 }
 
-/// Steps in a row that failed, and that promised next to nothing.
-#[derive(Default)]
-pub struct Streaks {
-    failures: usize,
-    idle: usize,
-    /// Since the blur last changed: the steps that a corner may have spoilt. And whether it has been tried.
-    poor: usize,
-    has_blurred: bool,
-    /// In all: the steps that were cut short with no constraint to blame.
-    short: usize,
-}
-
 impl Descent<'_> {
     pub(super) fn steer(
         &mut self,
@@ -89,7 +77,8 @@ impl Descent<'_> {
         let asks_too_much = is_gaping && (solved < SOLVED || (!is_whole && largest(&self.programme.step) > 1.0));
         self.programme.closing =
             (self.programme.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
-        let is_poor = !is_gaping && !is_strained && !(is_whole && landing.is_some_and(|landing| landing.kept > GOOD));
+        let is_good = is_whole && landing.is_some_and(|landing| landing.kept > GOOD);
+        let is_poor = !(is_gaping || is_strained || is_good);
         self.streaks.poor += usize::from(is_poor && has_corners);
         let is_blurred = self.blur > 0.0;
         if self.streaks.poor == POOR_STEPS || (is_blurred && self.promise <= enough) {

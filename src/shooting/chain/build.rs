@@ -1,0 +1,203 @@
+//! Builds the chain for a point, and chooses the variables that it starts from.
+
+use super::block::Runner;
+use super::course::Course;
+use super::differences::Differences;
+use super::stages::Stages;
+use super::station::{Kind, Station};
+use super::stops::Stops;
+use super::wiring::{Parts, Unit, Unknown, Wiring};
+use crate::expr::{LANES, Lane};
+use crate::mads::{Chain, Halt, Origin, Space};
+use crate::model::{Input, Plan, Scenario};
+use crate::problem::Method;
+use crate::shooting::{Encoding, Judge};
+use crate::sim::{Accuracy, StageSimulator};
+
+/// Slopes need far less accuracy than values, since an error in them moves the optimum only to second order.
+const LOOSENING: f64 = 100.0;
+/// A start that needs this many steps in one interval is no better than one that fails.
+const CRAWLING_STEPS: f64 = 1000.0;
+/// An epigraph starts this far above what it bounds.
+const HEADROOM: f64 = 0.01;
+
+/// What a chain is built on.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub encoding: &'a Encoding<'a>,
+    pub scenarios: &'a [Scenario],
+    pub judge: Judge<'a>,
+    /// Each state's usual size, or 0 if that is not known.
+    pub sizes: &'a [f64],
+}
+
+/// The plan's unknowns among `axes`, their axes, and which stands at each position of the plan.
+fn unknowns(
+    encoding: &Encoding,
+    space: &Space,
+    (axes, plan): (&[usize], &Plan),
+    stops: &Stops,
+) -> (Vec<Unknown>, Vec<usize>, Vec<Option<usize>>) {
+    let model = encoding.model;
+    let read =
+        model.graph.reachable(&model.final_rows().map(|row| model.readings[row].1).collect::<Vec<_>>(), |_| true);
+    let lives = stops.lives(model, plan, |input: &Input| {
+        read.binary_search(&input.level).is_ok() || !model.implicit.unknowns.is_empty()
+    });
+    let (mut found, mut own_axes, mut planned) = (Vec::new(), Vec::new(), vec![None; lives.len()]);
+    for &index in axes {
+        let Some((at, life)) = encoding.plan_position(index).and_then(|at| Some((at, lives[at]?))) else { continue };
+        let axis = space.axes[index];
+        let value_at = |z: f64| encoding.value_of(index, axis.to_value(z));
+        // Levels that are unevenly spaced are relaxed over their whole range.
+        let (low, high) = (axis.clamp(0.0), axis.clamp(axis.clamp(0.0) + 1.0));
+        let (low, high) = if high > low { (low, high) } else { (axis.clamp(high - 1.0), high) };
+        let unit = Unit { origin: value_at(low), scale: (value_at(high) - value_at(low)) / (high - low) };
+        let (bounds, value) = ((axis.lower - low, axis.upper - low), (plan.0[at] - unit.origin) / unit.scale);
+        planned[at] = Some(found.len());
+        found.push(Unknown { unit, bounds, value, life, copies: Vec::new(), floors: Vec::new() });
+        own_axes.push(index);
+    }
+    (found, own_axes, planned)
+}
+
+impl<'a> Stages<'a> {
+    /// `None` if there is no horizon, or the states cannot be started from `origin`.
+    pub fn new(
+        setting: Setting<'a>,
+        accuracy: &Accuracy,
+        space: &Space,
+        (axes, point): (&[usize], &[f64]),
+        (origin, lifted): (Origin, bool),
+        halt: &Halt,
+    ) -> Option<Stages<'a>> {
+        let Setting { encoding, scenarios, judge, sizes } = setting;
+        let (compiled, model, plan) = (judge.compiled, encoding.model, encoding.decode(&space.to_values(point)));
+        let stops = Stops::new(model, &scenarios[0], &plan)?;
+        let mut runner = Runner {
+            model,
+            scenarios,
+            simulator: StageSimulator::new(compiled, halt.clone()),
+            horizon: (plan.start(), model.earliest_end(&plan)),
+            delay: encoding.window.delay,
+            is_initial: stops.captures.iter().map(|&stop| stop == 0).collect(),
+            is_exact: true,
+            runs: 0.0,
+            has_variables: !model.variables.is_empty()
+                || model.planned_inputs().any(|input| !super::stops::is_gridded(input)),
+        };
+        let registers = runner.simulator.registers();
+        model
+            .plan_leaves
+            .iter()
+            .chain(&[(model.clock.end, model.layout.ends)])
+            .for_each(|&(leaf, at)| registers[leaf] = Lane::splat(plan.0[at]));
+        runner.load_constants(&[0; LANES]);
+        let lifts: Vec<usize> = (0..model.lifts.len()).filter(|_| lifted).collect();
+        let stations = [Kind::Start, Kind::Interval, Kind::Finish]
+            .map(|kind| Station::new(model, kind, compiled.shape.windows, &lifts));
+        let courses: Vec<Vec<Course>> =
+            scenarios.iter().enumerate().map(|scenario| Course::of_states(model, scenario, &plan, &stops)).collect();
+        let units = super::course::units(judge, &courses[0], sizes, accuracy);
+        let (unknowns, axes, planned) = unknowns(encoding, space, (axes, &plan), &stops);
+        let mut wiring = Wiring::new(Parts {
+            judge,
+            plan: &plan,
+            stops: &stops,
+            stations: &stations,
+            unknowns,
+            planned: &planned,
+            units: &units,
+        });
+        if let Some(end) = planned[model.layout.ends].map(|unknown| &wiring.unknowns[unknown]) {
+            wiring.links.stretches.push((end.copies[0], (plan.start() - end.unit.origin) / end.unit.scale));
+        }
+        wiring.links.own_states = scenarios.len() * units.len();
+        let mut tight = accuracy.clone();
+        tight.atol.iter_mut().zip(&units[..model.states.len()]).for_each(|(atol, unit)| {
+            *atol = atol.min(10.0 * accuracy.rtol * unit.scale).max(if unit.origin == 0.0 { 0.0 } else { *atol })
+        });
+
+        let loose = Accuracy {
+            rtol: LOOSENING * tight.rtol,
+            atol: tight.atol.iter().map(|atol| LOOSENING * atol).collect(),
+            ..tight.clone()
+        };
+        let mut differences = Differences::default();
+        differences.has_corners = !model.is_smooth();
+        differences.may_sketch = model.is_smooth() && model.events.is_empty() && model.implicit.unknowns.is_empty();
+        differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
+        let (space, point, accuracies, is_lifted) = (space.clone(), point.to_vec(), [tight, loose], !lifts.is_empty());
+        let (start, arguments, values) = Default::default();
+        let mut stages = Stages {
+            compiled,
+            encoding,
+            space,
+            point,
+            axes,
+            stops,
+            units,
+            stations,
+            wiring,
+            runner,
+            accuracies,
+            differences,
+            start,
+            is_lifted,
+            was_stiff: model.integrator.method == Method::Implicit,
+            arguments,
+            values,
+        };
+
+        if origin == Origin::Simulation {
+            stages.accuracies[0].most_steps = stages.accuracies[0].most_steps.min(CRAWLING_STEPS);
+        }
+        stages.start = stages.first_variables(&courses, origin)?;
+        stages.runner.is_exact = false;
+        Some(stages)
+    }
+
+    fn first_variables(&mut self, courses: &[Vec<Course>], origin: Origin) -> Option<Vec<f64>> {
+        let end = self.wiring.links.end();
+        let (mut variables, mut outputs) = (vec![0.0; end.variable], vec![0.0; end.output]);
+        self.wiring
+            .unknowns
+            .iter()
+            .for_each(|unknown| unknown.copies.iter().for_each(|&at| variables[at] = unknown.value));
+        let (links, units, shares) = (
+            self.wiring.links.links.clone(),
+            self.units.clone(),
+            (0..self.stops.times.len()).map(|stop| self.stops.share(stop)).collect::<Vec<f64>>(),
+        );
+        let mut place = |index: usize, variables: &mut [f64]| {
+            for (scenario, courses) in courses.iter().enumerate().filter(|_| index > 0) {
+                for ((at, course), unit) in (links[index].variable + scenario * units.len()..).zip(courses).zip(&units)
+                {
+                    let guess =
+                        course.guess.as_ref().filter(|_| origin != Origin::Simulation).map(|guess| guess[index - 1]);
+                    let value = if index == 1 {
+                        Some(course.initial)
+                    } else {
+                        guess.or((origin == Origin::Line).then(|| course.on_a_line(shares[index - 1])))
+                    };
+                    variables[at] = value.map_or(variables[at], |value| (value - unit.origin) / unit.scale);
+                }
+            }
+        };
+        if origin == Origin::Line || (origin == Origin::Guess && courses[0].iter().all(|course| course.guess.is_some()))
+        {
+            (0..links.len()).for_each(|index| place(index, &mut variables));
+        } else {
+            self.roll(&mut variables, &mut place, &mut outputs)?;
+        }
+        if self.wiring.unknowns.iter().any(|unknown| !unknown.floors.is_empty()) {
+            self.evaluate(&variables, &mut outputs)?;
+            for unknown in self.wiring.unknowns.iter().filter(|unknown| !unknown.floors.is_empty()) {
+                let value =
+                    unknown.floors.iter().fold(unknown.bounds.0, |most, &output| most.max(outputs[output])) + HEADROOM;
+                unknown.copies.iter().for_each(|&at| variables[at] = value.min(unknown.bounds.1));
+            }
+        }
+        Some(variables)
+    }
+}

@@ -1,0 +1,225 @@
+//! Evaluates and differences the chain, block by block.
+
+use super::block::Runner;
+use super::differences::{Differences, Site};
+use super::station::{Kind, Station};
+use super::stops::Stops;
+use super::wiring::{Unit, Wiring};
+use crate::expr::{LANES, Lane, Mask, simd};
+use crate::mads::{Chain, Links, Space};
+use crate::shooting::Encoding;
+use crate::sim::{Accuracy, Compiled, Pacing, segment_start};
+
+/// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
+const WILD_STEPS: (f64, f64) = (100.0, 10.0);
+
+pub struct Stages<'a> {
+    pub(super) compiled: &'a Compiled,
+    pub(super) encoding: &'a Encoding<'a>,
+    pub(super) space: Space,
+    /// The point that it was built at, and the axis of each of the plan's unknowns.
+    pub(super) point: Vec<f64>,
+    pub(super) axes: Vec<usize>,
+    pub(super) stops: Stops,
+    pub(super) units: Vec<Unit>,
+    pub(super) stations: [Station; 3],
+    pub(super) wiring: Wiring,
+    pub(super) runner: Runner<'a>,
+    /// For values, and for slopes.
+    pub(super) accuracies: [Accuracy; 2],
+    pub(super) differences: Differences,
+    pub(super) start: Vec<f64>,
+    pub(super) is_lifted: bool,
+    /// Whether a point that was differentiated has been stiff.
+    pub(super) was_stiff: bool,
+    pub(super) arguments: Vec<Lane>,
+    pub(super) values: Vec<Lane>,
+}
+
+impl Stages<'_> {
+    /// Runs some lanes of a block, adds their values to the outputs, and hands over to their next intervals.
+    fn run_block(&mut self, index: usize, lanes: Mask, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
+        let block = &self.wiring.blocks[index];
+        let station = &self.stations[block.kind as usize];
+        self.values.resize(station.values.len(), Lane::ZERO);
+        self.runner.take_up(block);
+        simd!(self.compiled.isa, {
+            block.gather(variables, &mut self.arguments);
+            loop {
+                let was_stiff = self.runner.simulator.is_stiff;
+                if self.runner.run(
+                    (station, block),
+                    lanes,
+                    (&self.accuracies[0], Pacing::Free),
+                    &self.arguments,
+                    &mut self.values,
+                ) == lanes
+                {
+                    block.scatter(&self.values, lanes, outputs);
+                    return Some(());
+                }
+                (self.runner.simulator.is_stiff != was_stiff).then_some(())?;
+            }
+        })?;
+        self.hand_over(index, lanes, (self.runner.simulator.handover().0, Pacing::Free));
+        Some(())
+    }
+
+    /// So that each interval takes the steps, and fires the events, that it would in a whole simulation.
+    fn hand_over(&mut self, index: usize, lanes: Mask, (step, pacing): (Lane, Pacing)) {
+        let (holding, blocks) = (self.runner.simulator.handover().1, &mut self.wiring.blocks);
+        for lane in if blocks[index].kind == Kind::Interval { lanes } else { Mask::NONE } {
+            let next = lane + self.runner.scenarios.len();
+            let Some(block) = blocks.get_mut(index + next / LANES).filter(|block| block.kind == Kind::Interval) else {
+                continue;
+            };
+            block.first_steps[usize::from(pacing != Pacing::Free)][next % LANES] = step[lane];
+            for (later, held) in block.holding.iter_mut().zip(holding).filter(|_| pacing == Pacing::Free) {
+                later.remove(Mask::only(next % LANES));
+                *later |= if held.has(lane) { Mask::only(next % LANES) } else { Mask::NONE };
+            }
+        }
+    }
+}
+
+impl Chain for Stages<'_> {
+    fn links(&self) -> &Links {
+        &self.wiring.links
+    }
+
+    fn start(&self) -> &[f64] {
+        &self.start
+    }
+
+    fn point(&self, variables: &[f64]) -> Vec<f64> {
+        let (model, mut point) = (self.encoding.model, self.point.clone());
+        for (unknown, &axis) in self.wiring.unknowns.iter().zip(&self.axes) {
+            let value = unknown.unit.origin + unknown.unit.scale * variables[unknown.copies[0]];
+            point[axis] = self.space.axes[axis].to_scaled(self.encoding.rank_of(axis, value));
+        }
+        let (start, end) = self.runner.horizon;
+        for (joint, axis) in self.encoding.joints.clone().enumerate() {
+            let (state, segment) = (joint % model.states.len(), joint / model.states.len());
+            let (scenario, segment) =
+                (segment / (model.layout.segments - 1), segment % (model.layout.segments - 1) + 1);
+            let link = &self.wiring.links.links[self.stops.nearest(segment_start(model, segment, start, end)) + 1];
+            let Unit { origin, scale } = self.units[state];
+            point[axis] = self.space.axes[axis]
+                .to_scaled(origin + scale * variables[link.variable + scenario * self.units.len() + state]);
+        }
+        point
+    }
+
+    fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
+        outputs.copy_from_slice(&self.wiring.constants);
+        self.wiring
+            .terms
+            .iter()
+            .for_each(|&(output, variable, factor)| outputs[output] += factor * variables[variable]);
+        (0..self.wiring.blocks.len())
+            .try_for_each(|index| self.run_block(index, self.wiring.blocks[index].lanes, variables, outputs))
+    }
+
+    fn roll(
+        &mut self,
+        variables: &mut [f64],
+        steer: &mut dyn FnMut(usize, &mut [f64]),
+        outputs: &mut [f64],
+    ) -> Option<()> {
+        outputs.copy_from_slice(&self.wiring.constants);
+        let (mut term, mut block) = (0, 0);
+        for index in 0..self.wiring.links.links.len() {
+            let link = self.wiring.links.links[index];
+            steer(index, variables);
+            while let Some(&(output, variable, factor)) =
+                self.wiring.terms.get(term).filter(|term| term.0 < link.outputs().end)
+            {
+                outputs[output] += factor * variables[variable];
+                term += 1;
+            }
+            while let Some(own) = self.wiring.blocks.get(block) {
+                let (lanes, is_last) =
+                    (own.lanes & Mask::from_fn(|lane| own.links[lane] == index), own.links[LANES - 1] == index);
+                if lanes.some() {
+                    self.run_block(block, lanes, variables, outputs)?;
+                }
+                block += usize::from(is_last);
+                if !is_last {
+                    break;
+                }
+            }
+            variables[link.variables().end..][..link.next].copy_from_slice(&outputs[link.output..link.cost()]);
+        }
+        Some(())
+    }
+
+    fn differentiate(
+        &mut self,
+        variables: &[f64],
+        slopes: &mut [f64],
+        (weights, bends): (&[f64], &mut [f64]),
+    ) -> Option<()> {
+        slopes.fill(0.0);
+        bends.fill(0.0);
+        let mut links = self.wiring.links.links.iter().peekable();
+        for &(output, variable, factor) in &self.wiring.terms {
+            while links.next_if(|link| link.outputs().end <= output).is_some() {}
+            let link = links.peek()?;
+            slopes[link.slopes_of(output - link.output).start + variable - link.variable] += factor;
+        }
+        // A wild trial may be stiff where no plan that is kept ever is.
+        self.runner.simulator.is_stiff = self.was_stiff;
+        let usual = std::mem::take(&mut self.runner.simulator.most_steps);
+        self.accuracies[0].most_steps = self.accuracies[1].most_steps.min(WILD_STEPS.0 + WILD_STEPS.1 * usual);
+        for index in 0..self.wiring.blocks.len() {
+            let (block, differences, runner) = (&self.wiring.blocks[index], &mut self.differences, &mut self.runner);
+            if block.arguments.iter().all(|tap| tap.lanes.none()) {
+                continue;
+            }
+            // The implicit stepper's iterations stop at a share of the tolerance, which must stay below the differences.
+            let accuracy = &self.accuracies[usize::from(!runner.simulator.is_stiff)];
+            let site = Site {
+                links: &self.wiring.links,
+                station: &self.stations[block.kind as usize],
+                block,
+                variables,
+                accuracy,
+            };
+            differences.weigh(&site, weights, self.compiled.shape.windows);
+            if simd!(self.compiled.isa, differences.lead(runner, &site)).is_none() {
+                (runner.simulator.is_stiff != self.was_stiff).then_some(())?;
+                self.was_stiff = true;
+                return self.differentiate(variables, slopes, (weights, bends));
+            }
+            let step = runner.simulator.handover().0;
+            simd!(self.compiled.isa, differences.add_slopes(runner, &site, slopes));
+            simd!(self.compiled.isa, differences.add_curvature(runner, &site, bends));
+            let lanes = block.lanes;
+            self.hand_over(index, lanes, (step, Pacing::Leading));
+        }
+        Some(())
+    }
+
+    fn sharpen(&mut self) {
+        self.differences.may_sketch = false;
+    }
+
+    fn blur(&mut self, width: f64) {
+        self.differences.blur = width;
+    }
+
+    fn passes(&self) -> u64 {
+        let station = &self.stations[Kind::Interval as usize];
+        let curved = station.pairs.len() + station.is_curved.iter().filter(|is| **is).count();
+        (station.arguments.len() + curved) as u64
+    }
+
+    fn take_work(&mut self) -> f64 {
+        (self.runner.simulator.take_effort() + 0.5 * std::mem::take(&mut self.runner.runs)).round()
+            * self.compiled.step_work()
+    }
+
+    fn is_lifted(&self) -> bool {
+        self.is_lifted
+    }
+}
