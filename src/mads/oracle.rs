@@ -4,7 +4,7 @@ use super::barrier::Barrier;
 use super::cache::{self, Cache};
 use super::frame::Mesh;
 use super::trial::{Evaluated, Trial};
-use super::{Blackbox, Halt, Purpose, Random, Settings, Space, Stop, Structure};
+use super::{Blackbox, Halt, Preference, Purpose, Random, Settings, Space, Stop, Structure};
 use std::sync::Arc;
 
 /// The start, or where a search had got to, may be evaluated this long after a halt, so that even a tiny budget has a result.
@@ -35,6 +35,8 @@ pub struct Oracle<'a> {
     pub noise: Option<f64>,
     /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
     pub growth: f64,
+    /// The structure's, until the stage-wise search has proved unfit.
+    pub preference: Preference,
     /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
     pub usual_work: Option<f64>,
     /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
@@ -59,6 +61,7 @@ impl<'a> Oracle<'a> {
         let (mesh, progress, cache) = Default::default();
         let random = Random::new(settings.seed);
         Oracle {
+            preference: blackbox.structure().preference,
             blackbox,
             space,
             settings,

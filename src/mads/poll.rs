@@ -71,8 +71,7 @@ pub fn poll(oracle: &mut Oracle, frame: &Frame, last_success: Option<&[f64]>) ->
     let mut steps: Vec<Vec<f64>> = Vec::new();
     let target: Vec<f64> =
         continuous.iter().map(|&i| last_success.map_or(0.0, |step| step[i] / frame.sizes[i])).collect();
-    let is_long =
-        n > PARTIAL_POLL && oracle.structure().preference >= Preference::StagesFirst && settings.uses(Search::Model);
+    let is_long = n > PARTIAL_POLL && oracle.preference >= Preference::StagesFirst && settings.uses(Search::Model);
     let (mut integers, random) = (space.free(true), &mut oracle.random);
     let directions = if is_long {
         some_directions(target.len(), random)

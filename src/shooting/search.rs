@@ -110,7 +110,7 @@ impl Search<'_> {
         for round in 0..=MOST_POLISHES {
             let best = self.descend(fleet, &encoding, &point, (tightening, caution, &halt), &mut found);
             found.seconds += began.elapsed().as_secs_f64();
-            found.stop = if is_overtime { Stop::MaxTime } else { found.stop };
+
             let (best_point, best) = match best {
                 Ok(best) => best,
                 _ if found.growth.is_some() => break,
@@ -184,7 +184,7 @@ impl Search<'_> {
             (self.settings.restarts, self.memory) = (Some(0), found.memory.clone());
             self.memory.frame = Some(1e-3f64.max(self.settings.min_frame));
         }
-        found
+        Found { stop: if is_overtime { Stop::MaxTime } else { found.stop }, ..found }
     }
 
     /// One run of MADS, added to `found`.

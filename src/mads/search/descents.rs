@@ -7,7 +7,7 @@ use crate::mads::barrier::Barrier;
 use crate::mads::frame::Mesh;
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
-use crate::mads::{Blackbox, Halt, Progress, Random, Settings, Space, Stop};
+use crate::mads::{Blackbox, Halt, Preference, Progress, Random, Settings, Space, Stop};
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -34,6 +34,7 @@ struct Brief<'a> {
     mesh: Mesh,
     barrier: Barrier,
     noise: Option<f64>,
+    preference: Preference,
     usual_work: Option<f64>,
     seed: u64,
     start: Start<'a>,
@@ -47,7 +48,7 @@ impl Brief<'_> {
         let mut oracle = Oracle::new(blackbox, self.space, &settings, halt, &mut unobserved);
         (oracle.mesh, oracle.noise, oracle.random) =
             (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
-        oracle.usual_work = self.usual_work;
+        (oracle.usual_work, oracle.preference) = (self.usual_work, self.preference);
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));
@@ -82,6 +83,7 @@ pub fn run(
         mesh: oracle.mesh.clone(),
         barrier: oracle.barriers[0].clone(),
         noise: oracle.noise,
+        preference: oracle.preference,
         usual_work: oracle.usual_work,
         seed,
         start,

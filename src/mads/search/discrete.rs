@@ -48,7 +48,7 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
 
 /// Whether these many unknowns are for the stage-wise search.
 fn is_staged(oracle: &Oracle, unknowns: usize) -> bool {
-    oracle.structure().preference >= Preference::StagesFirst && unknowns >= FEW_UNKNOWNS
+    oracle.preference >= Preference::StagesFirst && unknowns >= FEW_UNKNOWNS
 }
 
 /// The optimum over `axes` with the integers free to lie between their levels.
@@ -60,7 +60,7 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
             oracle,
             Brief { axes: &axes, point: &start.point, origin, shaking: 0.0, is_warm, is_rough: true },
         )?;
-        if found.verdict == Verdict::Stationary || oracle.structure().preference == Preference::StagesOnly {
+        if found.verdict == Verdict::Stationary || oracle.preference == Preference::StagesOnly {
             return Ok(found.end);
         }
     }

@@ -40,7 +40,7 @@ const SAME_OPTIMUM: f64 = 1e-5;
 
 /// Whether the dense search may get further than the stage-wise one, as it can along corners.
 fn is_dense_wanted(oracle: &Oracle) -> bool {
-    match oracle.structure().preference {
+    match oracle.preference {
         Preference::StagesOnly => false,
         Preference::StagesFirst => {
             !oracle.structure().is_smooth || oracle.space.axes.len() <= CHEAP_UNKNOWNS || oracle.best().is_none()
@@ -61,7 +61,7 @@ impl Rest {
     fn is_over(&mut self, oracle: &mut Oracle) -> bool {
         let Some((best, at)) = oracle.best().zip(self.at.as_ref()) else { return true };
         // A poll may still spend the constraints' tolerance, which is no reason to go over a long chain again.
-        let is_crumb = oracle.structure().preference >= Preference::StagesFirst
+        let is_crumb = oracle.preference >= Preference::StagesFirst
             && at.result.is_feasible()
             && at.result.cost - best.result.cost < SAME_OPTIMUM * at.result.cost.abs();
         self.skipped += 1;
@@ -148,7 +148,7 @@ impl Searches {
 
     /// For a start that has no result, as one has that cannot be simulated to the end.
     pub fn rescue(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        if oracle.structure().preference >= Preference::DenseFirst && self.stages(oracle)? {
+        if oracle.preference >= Preference::DenseFirst && self.stages(oracle)? {
             self.verdict = Verdict::Stationary;
             self.rests.model.at = oracle.best();
         }
@@ -202,15 +202,22 @@ impl Searches {
     }
 
     fn model(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        let (preference, is_nested) = (oracle.structure().preference, self.descend.is_none());
+        let (preference, is_nested) = (oracle.preference, self.descend.is_none());
         if self.model.is_none() {
             return Ok(());
         } else if self.verdict != Verdict::Unfinished {
             if !self.rests.model.is_over(oracle) {
                 return Ok(());
             }
+            // Where the stages jam against a jump, the dense search from the same start mostly does not, and takes over.
+            let start = oracle
+                .best()
+                .filter(|start| self.start.is_some() && oracle.structure().may_jump && !start.result.has_failed());
             let is_solved = preference >= Preference::StagesFirst && self.stages(oracle)?;
-            self.verdict = match oracle.best().zip(self.model.as_mut()) {
+            if start.is_some() && !is_solved && !is_nested && preference == Preference::StagesFirst {
+                oracle.preference = Preference::DenseOnly;
+            }
+            self.verdict = match start.or(oracle.best()).zip(self.model.as_mut()) {
                 _ if is_solved => Verdict::Stationary,
                 _ if !is_dense_wanted(oracle) || (preference == Preference::StagesFirst && is_nested) => {
                     Verdict::Stalled
@@ -247,7 +254,7 @@ impl Searches {
     /// The model search lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.
     fn least_violation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         let is_wanted = (is_dense_wanted(oracle)
-            || self.restarts.are_over && oracle.structure().preference != Preference::StagesOnly)
+            || self.restarts.are_over && oracle.preference != Preference::StagesOnly)
             && self.model.is_some()
             && self.descend.is_some()
             && self.verdict != Verdict::Unfinished;

@@ -16,7 +16,7 @@ pub fn are_affordable(oracle: &Oracle) -> bool {
 }
 
 fn are_staged(oracle: &Oracle) -> bool {
-    oracle.structure().preference >= Preference::StagesFirst && oracle.space.free(true).is_empty()
+    oracle.preference >= Preference::StagesFirst && oracle.space.free(true).is_empty()
 }
 
 /// Descends from each rearrangement of the best point, until one ends better.

@@ -19,6 +19,8 @@ const FEW_IN_REAL_TIME: usize = 200;
 const SECOND_OPINION: f64 = 30.0;
 /// The most numbers in the chain's slopes.
 const MOST_SLOPES: f64 = 2e7;
+/// The most unknowns in one stage, whose factors take the cube of that.
+const WIDEST: f64 = 1000.0;
 
 pub fn preference(compiled: &Compiled, unknowns: usize, is_real_time: bool) -> Preference {
     let (model, shape) = (&compiled.model, &compiled.shape);
@@ -44,7 +46,7 @@ pub fn preference(compiled: &Compiled, unknowns: usize, is_real_time: bool) -> P
     let dense = (DENSE_STEPS.0 + DENSE_STEPS.1 * n)
         * ((n * scenarios / LANES as f64 + 2.0) * stages * compiled.step_work() + 0.3 * n * n * n);
     let is_guessed = model.states.iter().any(|state| state.guess.is_some()) && !is_real_time;
-    if stages * width * rows > MOST_SLOPES {
+    if stages * width * rows > MOST_SLOPES || width > WIDEST {
         Preference::DenseOnly
     } else if !is_dense_possible(compiled, unknowns) {
         Preference::StagesOnly
