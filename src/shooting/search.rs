@@ -212,8 +212,6 @@ impl Search<'_> {
             screen: Screen::new(encoding, &space, scenarios, judge),
             fleet: &mut *fleet,
             compiled,
-            encoding,
-            judge,
             first_failure: None,
         };
         let settings = Settings {

@@ -1,9 +1,9 @@
 //! The optimal control problem as a black box for MADS.
 
+use super::Fleet;
 use super::chain::{Setting, Stages};
 use super::fleet::Ending;
 use super::screen::Screen;
-use super::{Encoding, Fleet, Judge};
 use crate::mads::{Blackbox, Chain, Evaluation, Halt, Origin, Purpose, Space, Structure};
 use crate::sim::{Accuracy, Compiled, Failure};
 use std::borrow::BorrowMut;
@@ -22,8 +22,6 @@ fn with_room(rows: &[f64]) -> Vec<f64> {
 pub struct Transcription<'a, 'f, F> {
     pub fleet: F,
     pub compiled: &'f Compiled,
-    pub encoding: &'a Encoding<'a>,
-    pub judge: Judge<'a>,
     pub setting: Setting<'a>,
     pub accuracy: Accuracy,
     pub structure: Structure,
@@ -44,7 +42,7 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
         for points in points.chunks((PORTION / width).max(1).next_multiple_of(self.structure.batch)) {
             let (mut plans, mut positions) = (Vec::with_capacity(points.len()), Vec::with_capacity(points.len()));
             for point in points {
-                let plan = self.encoding.decode(point);
+                let plan = self.setting.encoding.decode(point);
                 let excess =
                     if purpose == Purpose::Candidate { self.screen.excess(&plan).0.min(f64::MAX) } else { 0.0 };
                 if excess > 0.0 {
@@ -64,7 +62,7 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
                 positions.into_iter().zip(&plans).zip(results.chunks_exact(width)).zip(endings.chunks_exact(scenarios))
             {
                 match endings.iter().enumerate().find(|(_, ending)| !matches!(ending, Ending::Completed)) {
-                    None => evaluations[at] = self.judge.evaluate(plan, with_room(rows)),
+                    None => evaluations[at] = self.setting.judge.evaluate(plan, with_room(rows)),
                     Some((scenario, Ending::Failed(failure))) => {
                         self.first_failure.get_or_insert_with(|| (scenario, failure.clone()));
                         evaluations[at].simulated = true;
@@ -84,20 +82,10 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
     where
         Self: 's,
     {
-        let Transcription { compiled, encoding, judge, setting, .. } = *self;
+        let Transcription { compiled, setting, .. } = *self;
         let fork = |fleet: Fleet<'f>| -> Box<dyn Blackbox + Send> {
             let (accuracy, structure, screen) = (self.accuracy.clone(), self.structure.clone(), self.screen.clone());
-            Box::new(Transcription {
-                fleet,
-                compiled,
-                encoding,
-                judge,
-                setting,
-                accuracy,
-                structure,
-                screen,
-                first_failure: None,
-            })
+            Box::new(Transcription { fleet, compiled, setting, accuracy, structure, screen, first_failure: None })
         };
         self.fleet.borrow().forks().map(fork).collect()
     }
@@ -120,6 +108,6 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
     }
 
     fn rearrangements(&self, point: &[f64]) -> Vec<Vec<f64>> {
-        super::rearrange::rearrangements(self.encoding, point)
+        super::rearrange::rearrangements(self.setting.encoding, point)
     }
 }

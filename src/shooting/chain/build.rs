@@ -10,7 +10,7 @@ use super::wiring::{Parts, Unit, Unknown, Wiring};
 use crate::expr::{LANES, Lane};
 use crate::mads::{Chain, Halt, Origin, Space};
 use crate::model::{Input, Plan, Scenario};
-use crate::problem::Method;
+
 use crate::shooting::{Encoding, Judge};
 use crate::sim::{Accuracy, StageSimulator};
 
@@ -93,9 +93,9 @@ impl<'a> Stages<'a> {
             .chain(&[(model.clock.end, model.layout.ends)])
             .for_each(|&(leaf, at)| registers[leaf] = Lane::splat(plan.0[at]));
         runner.load_constants(&[0; LANES]);
-        let lifts: Vec<usize> = (0..model.lifts.len()).filter(|_| lifted).collect();
+        let is_lifted = lifted && !model.lifts.is_empty();
         let stations = [Kind::Start, Kind::Interval, Kind::Finish]
-            .map(|kind| Station::new(model, kind, compiled.shape.windows, &lifts));
+            .map(|kind| Station::new(model, kind, compiled.shape.windows, is_lifted));
         let courses: Vec<Vec<Course>> =
             scenarios.iter().enumerate().map(|scenario| Course::of_states(model, scenario, &plan, &stops)).collect();
         let units = super::course::units(judge, &courses[0], sizes, accuracy);
@@ -125,9 +125,10 @@ impl<'a> Stages<'a> {
         };
         let mut differences = Differences::default();
         differences.has_corners = !model.is_smooth();
-        differences.may_sketch = model.is_smooth() && model.events.is_empty() && model.implicit.unknowns.is_empty();
+        differences.may_sketch =
+            !differences.has_corners && model.events.is_empty() && model.implicit.unknowns.is_empty();
         differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
-        let (space, point, accuracies, is_lifted) = (space.clone(), point.to_vec(), [tight, loose], !lifts.is_empty());
+        let (space, point, accuracies) = (space.clone(), point.to_vec(), [tight, loose]);
         let (start, arguments, values) = Default::default();
         let mut stages = Stages {
             compiled,
@@ -139,12 +140,13 @@ impl<'a> Stages<'a> {
             units,
             stations,
             wiring,
+            was_stiff: runner.simulator.is_stiff,
             runner,
             accuracies,
             differences,
             start,
             is_lifted,
-            was_stiff: model.integrator.method == Method::Implicit,
+
             arguments,
             values,
         };

@@ -27,7 +27,7 @@ pub fn preference(compiled: &Compiled, unknowns: usize, is_real_time: bool) -> P
     if !model.may_be_chained() || unknowns == 0 {
         return Preference::DenseOnly;
     }
-    let station = Station::new(model, Kind::Interval, shape.windows, &[]);
+    let station = Station::new(model, Kind::Interval, shape.windows, false);
     let (n, stages, scenarios) = (unknowns as f64, shape.intervals as f64, model.layout.scenarios as f64);
     let nodes = |input: &crate::model::Input| {
         if is_gridded(input) {

@@ -119,8 +119,7 @@ impl Argument {
 }
 
 impl Station {
-    /// `lifts` are those in use.
-    pub fn new(model: &Model, kind: Kind, windows: usize, lifts: &[usize]) -> Station {
+    pub fn new(model: &Model, kind: Kind, windows: usize, is_lifted: bool) -> Station {
         let (states, inputs) = (0..model.states.len(), &model.inputs);
         let is_global = |at: usize| {
             at != Layout::START
@@ -134,10 +133,9 @@ impl Station {
             model.plan_leaves.iter().filter(|leaf| is_global(leaf.1)).map(|&(leaf, at)| Argument::Planned(leaf, at)),
         );
         let lifts = || {
-            lifts
-                .iter()
-                .copied()
-                .filter(|&lift| kind != Kind::Start && model.lifts[lift].is_final == (kind == Kind::Finish))
+            (0..model.lifts.len()).filter(|&lift| {
+                is_lifted && kind != Kind::Start && model.lifts[lift].is_final == (kind == Kind::Finish)
+            })
         };
         if kind != Kind::Start {
             arguments.push(Argument::FinalTime);
