@@ -1,6 +1,6 @@
 //! What the engine asks of a function, and what the function may tell it about its results.
 
-use super::chain::{Chain, Origin};
+use super::chain::{Chain, Cut};
 use super::space::Space;
 use crate::halt::Halt;
 use std::ops::Range;
@@ -127,12 +127,12 @@ pub trait Blackbox {
         Vec::new()
     }
 
-    /// The function as a chain of stages, in which `axes` move from a scaled point. With `lifted`, corners become unknowns.
+    /// The function as a chain of stages, in which `axes` move from a scaled point.
     fn chain<'a>(
         &self,
         _space: &Space,
         _from: (&[usize], &[f64]),
-        _how: (Origin, bool),
+        _cut: Cut,
         _halt: &Halt,
     ) -> Option<Box<dyn Chain + 'a>>
     where

@@ -41,7 +41,7 @@ pub use settings::{Poll, Search};
 pub(crate) use crate::halt::Halt;
 pub(crate) use barrier::Outcome;
 pub(crate) use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Preference, Purpose, Sparsity, Structure};
-pub(crate) use chain::{Chain, Link, Links, Origin};
+pub(crate) use chain::{Chain, Cut, Link, Links, Origin};
 pub(crate) use driver::{Iteration, Memory, run};
 pub(crate) use oracle::Progress;
 pub(crate) use random::Random;

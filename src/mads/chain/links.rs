@@ -111,6 +111,16 @@ pub enum Origin {
     Line,
 }
 
+/// How a function is made into a chain.
+#[derive(Clone, Copy, Debug)]
+pub struct Cut {
+    pub origin: Origin,
+    /// Whether corners become unknowns.
+    pub is_lifted: bool,
+    /// Whether neighbouring stages are merged, and simulated loosely. A short chain has no such form.
+    pub is_coarse: bool,
+}
+
 /// Variables are scaled to change by about 1. Constraints are scaled so that 1e-6 is their tolerance.
 pub trait Chain {
     fn links(&self) -> &Links;
@@ -120,6 +130,9 @@ pub trait Chain {
 
     /// The scaled point of the search space that the variables stand for.
     fn point(&self, variables: &[f64]) -> Vec<f64>;
+
+    /// Its coarse form, which starts at the same states.
+    fn coarsened(&self) -> Option<Box<dyn Chain + '_>>;
 
     /// Every stage from its own state. `None` if one fails.
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()>;

@@ -8,4 +8,4 @@ mod riccati;
 mod tests;
 
 pub use interior::{Interior, Quadratic};
-pub use links::{Chain, Link, Links, Origin};
+pub use links::{Chain, Cut, Link, Links, Origin};

@@ -19,7 +19,7 @@ use super::{Memory, Origin, Preference, Search};
 use descents::Descend;
 use model::ModelSearch;
 use restarts::Restarts;
-use stages::Brief;
+use stages::{Brief, SHAKING};
 use verdict::Verdict;
 
 /// Steps of the model search in one go, where it finishes for another search or has no time to spare.
@@ -27,8 +27,6 @@ const MODEL_STEPS: usize = 25;
 /// Otherwise it looks this often for a dominating point, which ends the iteration.
 const STEPS_BETWEEN_LOOKS: usize = 5;
 
-/// The least and the most that a restart moves the states off their course, in their own units.
-const SHAKING: (f64, f64) = (0.1, 0.6);
 /// This share of far restarts begins with the states where the file suggests, and the rest with a simulation.
 const SHARE_ON_A_LINE: f64 = 0.75;
 

@@ -41,6 +41,8 @@ pub struct Restarts {
     /// The distinct costs at which descents have ended. Infinity stands for an infeasible end.
     optima: Vec<f64>,
     census: Census,
+    /// Whether a coarse grid has shown no other optimum.
+    is_confirmed: bool,
     pub are_over: bool,
 }
 
@@ -82,6 +84,12 @@ impl Restarts {
         };
         if is_automatic && !are_paying(self) {
             return Ok(());
+        }
+        if is_staged && is_feasible && is_automatic && self.made == 0 {
+            self.is_confirmed = self.is_confirmed || super::stages::finds_no_rival(oracle, &best)?;
+            if self.is_confirmed {
+                return Ok(());
+            }
         }
         let numbers = self.made..if is_automatic { usize::MAX } else { allowed };
         descents::run(oracle, numbers, (&|oracle, number| start(oracle, &best, number), descend), |descent| {

@@ -5,10 +5,10 @@ use super::course::Course;
 use super::differences::Differences;
 use super::stages::Stages;
 use super::station::{Kind, Station};
-use super::stops::Stops;
+use super::stops::{Stops, coarse_stride};
 use super::wiring::{Parts, Unit, Unknown, Wiring};
 use crate::expr::{LANES, Lane};
-use crate::mads::{Chain, Halt, Origin, Space};
+use crate::mads::{Chain, Cut, Halt, Origin, Space};
 use crate::model::{Input, Plan, Scenario};
 
 use crate::shooting::{Encoding, Judge};
@@ -68,12 +68,12 @@ impl<'a> Stages<'a> {
         accuracy: &Accuracy,
         space: &Space,
         (axes, point): (&[usize], &[f64]),
-        (origin, lifted): (Origin, bool),
+        Cut { origin, is_lifted: lifted, is_coarse }: Cut,
         halt: &Halt,
     ) -> Option<Stages<'a>> {
         let Setting { encoding, scenarios, judge, sizes } = setting;
         let (compiled, model, plan) = (judge.compiled, encoding.model, encoding.decode(&space.to_values(point)));
-        let stops = Stops::new(model, &scenarios[0], &plan)?;
+        let stops = Stops::new(model, &scenarios[0], &plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
         let mut runner = Runner {
             model,
             scenarios,
@@ -128,10 +128,13 @@ impl<'a> Stages<'a> {
         differences.may_sketch =
             !differences.has_corners && model.events.is_empty() && model.implicit.unknowns.is_empty();
         differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
+        let tight = if is_coarse { loose.clone() } else { tight };
         let (space, point, accuracies) = (space.clone(), point.to_vec(), [tight, loose]);
         let (start, arguments, values) = Default::default();
         let mut stages = Stages {
             compiled,
+            setting,
+            given: accuracy.clone(),
             encoding,
             space,
             point,
@@ -192,8 +195,30 @@ impl<'a> Stages<'a> {
         } else {
             self.roll(&mut variables, &mut place, &mut outputs)?;
         }
+        self.raise_epigraphs(variables, &mut outputs)
+    }
+
+    pub(super) fn coarsen(&self) -> Option<Stages<'a>> {
+        let cut = Cut { origin: Origin::Line, is_lifted: self.is_lifted, is_coarse: true };
+        let (from, halt) = ((&self.axes[..], &self.point[..]), self.runner.simulator.halt());
+        let mut coarse = Stages::new(self.setting, &self.given, &self.space, from, cut, halt)?;
+        let mut variables = std::mem::take(&mut coarse.start);
+        for (&time, link) in coarse.stops.times.iter().zip(&coarse.wiring.links.links[1..]) {
+            let own = &self.start[self.wiring.links.links[self.stops.nearest(time) + 1].variable..];
+            let units = self.units.iter().zip(&coarse.units).cycle().take(self.wiring.links.own_states);
+            for ((variable, value), (old, new)) in variables[link.variable..].iter_mut().zip(own).zip(units) {
+                *variable = (old.origin + old.scale * value - new.origin) / new.scale;
+            }
+        }
+        let mut outputs = vec![0.0; coarse.wiring.links.end().output];
+        coarse.runner.is_exact = true;
+        (coarse.start, coarse.runner.is_exact) = (coarse.raise_epigraphs(variables, &mut outputs)?, false);
+        Some(coarse)
+    }
+
+    fn raise_epigraphs(&mut self, mut variables: Vec<f64>, outputs: &mut [f64]) -> Option<Vec<f64>> {
         if self.wiring.unknowns.iter().any(|unknown| !unknown.floors.is_empty()) {
-            self.evaluate(&variables, &mut outputs)?;
+            self.evaluate(&variables, outputs)?;
             for unknown in self.wiring.unknowns.iter().filter(|unknown| !unknown.floors.is_empty()) {
                 let value =
                     unknown.floors.iter().fold(unknown.bounds.0, |most, &output| most.max(outputs[output])) + HEADROOM;

@@ -15,6 +15,8 @@ const WILD_STEPS: (f64, f64) = (100.0, 10.0);
 
 pub struct Stages<'a> {
     pub(super) compiled: &'a Compiled,
+    pub(super) setting: super::Setting<'a>,
+    pub(super) given: Accuracy,
     pub(super) encoding: &'a Encoding<'a>,
     pub(super) space: Space,
     /// The point that it was built at, and the axis of each of the plan's unknowns.
@@ -108,6 +110,10 @@ impl Chain for Stages<'_> {
                 .to_scaled(origin + scale * variables[link.variable + scenario * self.units.len() + state]);
         }
         point
+    }
+
+    fn coarsened(&self) -> Option<Box<dyn Chain + '_>> {
+        Some(Box::new(self.coarsen()?))
     }
 
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {

@@ -7,25 +7,40 @@ use std::ops::RangeInclusive;
 
 /// Times closer than this share of the horizon are one.
 const SAME_TIME: f64 = 1e-10;
+/// A coarse grid has about this many intervals, which fill two blocks of lanes.
+const COARSE_INTERVALS: usize = 32;
 
 /// Link 0 gives the initial state, link k the interval that ends at `times[k]`, and the last one the final readings.
 pub struct Stops {
     pub times: Vec<f64>,
     /// For each `initial` and `at`: the stop at which it is taken.
     pub captures: Vec<usize>,
+    /// Above 1 on a coarse grid, where only one node in so many is an unknown.
+    pub stride: usize,
 }
 
 pub fn is_gridded(input: &Input) -> bool {
     matches!(input.kind, InputKind::Hold | InputKind::Linear)
 }
 
+/// The stride of the coarse grid, if there is one. A limit on moves ties each node to its neighbour.
+pub fn coarse_stride(model: &Model) -> Option<usize> {
+    let gridded = || model.inputs.iter().filter(|input| is_gridded(input));
+    let stride = gridded().map(Input::intervals).max()?.div_ceil(COARSE_INTERVALS);
+    let is_free = |input: &Input| input.max_change.is_none() && input.intervals() >= 4 * stride;
+    (stride > 1 && gridded().all(is_free)).then_some(stride)
+}
+
 impl Stops {
-    pub fn new(model: &Model, scenario: &Scenario, plan: &Plan) -> Option<Stops> {
+    pub fn new(model: &Model, scenario: &Scenario, plan: &Plan, stride: usize) -> Option<Stops> {
         let (start, end) = (plan.start(), model.earliest_end(plan));
         let when = |time: Option<_>| time.map_or(start, |node| model.constant_values(scenario, &[node])[0]);
         let captures: Vec<f64> = model.captures.iter().map(|capture| when(capture.time)).collect();
-        let nodes =
-            model.inputs.iter().filter(|input| is_gridded(input)).flat_map(|input| &plan.0[input.times.clone()]);
+        let nodes = model
+            .inputs
+            .iter()
+            .filter(|input| is_gridded(input))
+            .flat_map(|input| plan.0[input.times.clone()].iter().step_by(stride));
         let segments = (1..model.layout.segments).map(|segment| segment_start(model, segment, start, end));
         let same = SAME_TIME * (end - start);
         let mut times: Vec<f64> = nodes
@@ -37,7 +52,7 @@ impl Stops {
         times.extend([start, end]);
         times.sort_by(f64::total_cmp);
         times.dedup_by(|later, earlier| *later - *earlier <= same);
-        let mut stops = Stops { times, captures: Vec::new() };
+        let mut stops = Stops { times, captures: Vec::new(), stride };
         stops.captures = captures.into_iter().map(|time| stops.nearest(time)).collect();
         (end > start && end.is_finite()).then_some(stops)
     }
@@ -61,7 +76,8 @@ impl Stops {
         let link = link.clamp(1, self.intervals());
         let middle = (self.times[link - 1] + self.times[link]) / 2.0;
         let node = plan.0[input.times.clone()].partition_point(|&time| time <= middle).max(1) - 1;
-        node..=(node + usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
+        let node = node - node % self.stride;
+        node..=(node + self.stride * usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
     }
 
     /// For each position in the plan, the first and the last link that need it. `outlives` tells whether an input is
@@ -77,8 +93,9 @@ impl Stops {
                 continue;
             }
             for link in 1..last + usize::from(outlives(input)) {
-                self.nodes(input, plan, link)
-                    .for_each(|node| lives[node] = Some((lives[node].map_or(link, |life| life.0), link)));
+                for node in <[usize; 2]>::from(self.nodes(input, plan, link).into_inner()) {
+                    lives[node] = Some((lives[node].map_or(link, |life| life.0), link));
+                }
             }
             // A move is limited in the link that makes it.
             for node in (1..lives.len()).filter(|_| input.max_change.is_some()) {

@@ -8,12 +8,15 @@ mod descent;
 mod landing;
 mod merit;
 mod outset;
+mod scouting;
 mod steering;
 mod step;
 
+pub use scouting::finds_no_rival;
+
 use super::verdict::Verdict;
 use crate::mads::Stop;
-use crate::mads::chain::Origin;
+use crate::mads::chain::{Cut, Origin};
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
 use delivery::growth;
@@ -31,6 +34,8 @@ const SETTLED: f64 = 3e-4;
 /// Past this growth of errors, a simulated start that has gone this many units is no guide to where the states should be.
 const UNSTABLE: f64 = 1e6;
 const RUNAWAY: f64 = 1e3;
+/// The least and the most that a restart moves the states off their course, in their own units.
+pub const SHAKING: (f64, f64) = (0.1, 0.6);
 /// Gaps and violations below this are closed by corrections alone.
 const NEAR: f64 = 1e-3;
 
@@ -93,9 +98,12 @@ fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome
         _ => attempt(oracle, Brief { origin: Origin::Line, is_warm: false, ..brief }, lifted),
     };
     oracle.spend(1)?;
-    let Some(mut chain) =
-        oracle.blackbox.chain(oracle.space, (brief.axes, brief.point), (brief.origin, lifted), oracle.halt)
-    else {
+    let Some(mut chain) = oracle.blackbox.chain(
+        oracle.space,
+        (brief.axes, brief.point),
+        Cut { origin: brief.origin, is_lifted: lifted, is_coarse: false },
+        oracle.halt,
+    ) else {
         return on_a_line(oracle);
     };
     let is_lifted = chain.is_lifted();

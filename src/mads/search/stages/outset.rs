@@ -33,6 +33,11 @@ impl Outset {
         Outset { variables: inside(chain, 1e-6), gap: 1e-5, ..Outset::cold(chain) }
     }
 
+    /// At an optimum of the same problem on another grid.
+    pub fn nearby(chain: &dyn Chain) -> Outset {
+        Outset { variables: inside(chain, 1e-3), gap: 1e-3, damping: 0.1, ..Outset::cold(chain) }
+    }
+
     /// With a few slow random waves added to each state, since optima mostly differ in the way that they take. Which
     /// one is found also depends on how the first steps weigh the cost against the constraints, so that varies too.
     pub fn shaken(chain: &dyn Chain, size: f64, random: &mut Random) -> Outset {
