@@ -1,6 +1,6 @@
 //! What the engine asks of a function, and what the function may tell it about its results.
 
-use super::chain::{Chain, Cut};
+use super::chain::{Chain, Cut, Placement};
 use super::space::Space;
 use crate::halt::Halt;
 use std::ops::Range;
@@ -134,7 +134,7 @@ pub trait Blackbox {
         _from: (&[usize], &[f64]),
         _cut: Cut,
         _halt: &Halt,
-    ) -> Option<Box<dyn Chain + 'a>>
+    ) -> Option<(Box<dyn Chain + 'a>, Placement<'a>)>
     where
         Self: 'a,
     {

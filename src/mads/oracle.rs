@@ -50,6 +50,38 @@ pub struct Oracle<'a> {
     is_salvaging: bool,
 }
 
+/// Where a search pays for simulations that it runs itself.
+pub trait Meter {
+    /// Pays in advance, and keeps one simulation in hand for the result.
+    fn spend(&mut self, simulations: u64) -> Budgeted<()>;
+
+    /// In the units of `Blackbox::work`.
+    fn add_work(&mut self, work: f64);
+
+    /// Cuts a subproblem short.
+    fn halt(&self) -> &Halt;
+}
+
+impl Meter for Oracle<'_> {
+    fn spend(&mut self, simulations: u64) -> Budgeted<()> {
+        self.check_halt()?;
+        if simulations > 0 && simulations >= self.budget() {
+            return Err(Stop::MaxSimulations);
+        }
+        self.progress.simulations += simulations;
+        self.report();
+        Ok(())
+    }
+
+    fn add_work(&mut self, work: f64) {
+        self.work += work;
+    }
+
+    fn halt(&self) -> &Halt {
+        self.halt
+    }
+}
+
 impl<'a> Oracle<'a> {
     pub fn new(
         blackbox: &'a mut dyn Blackbox,
@@ -98,17 +130,6 @@ impl<'a> Oracle<'a> {
             (self.progress.simulations + spent.simulations, self.progress.failed + spent.failed);
         self.work += work;
         self.report();
-    }
-
-    /// Pays in advance for simulations that do not come through here, keeping one in hand to offer their result.
-    pub fn spend(&mut self, simulations: u64) -> Budgeted<()> {
-        self.check_halt()?;
-        if simulations >= self.budget() {
-            return Err(Stop::MaxSimulations);
-        }
-        self.progress.simulations += simulations;
-        self.report();
-        Ok(())
     }
 
     /// Evaluates what a search had reached when it was halted.

@@ -4,7 +4,7 @@ use super::Fleet;
 use super::chain::{Setting, Stages};
 use super::fleet::Ending;
 use super::screen::Screen;
-use crate::mads::{Blackbox, Chain, Cut, Evaluation, Halt, Purpose, Space, Structure};
+use crate::mads::{Blackbox, Chain, Cut, Evaluation, Halt, Placement, Purpose, Space, Structure};
 use crate::sim::{Accuracy, Compiled, Failure};
 use std::borrow::BorrowMut;
 
@@ -90,11 +90,19 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
         self.fleet.borrow().forks().map(fork).collect()
     }
 
-    fn chain<'s>(&self, space: &Space, from: (&[usize], &[f64]), cut: Cut, halt: &Halt) -> Option<Box<dyn Chain + 's>>
+    fn chain<'s>(
+        &self,
+        space: &Space,
+        from: (&[usize], &[f64]),
+        cut: Cut,
+        halt: &Halt,
+    ) -> Option<(Box<dyn Chain + 's>, Placement<'s>)>
     where
         Self: 's,
     {
-        Some(Box::new(Stages::new(self.setting, &self.accuracy, space, from, cut, halt)?))
+        let stages = Stages::new((self.compiled, self.setting), &self.accuracy, space, from, cut, halt)?;
+        let placement = stages.placement(self.setting.encoding, space, from.1);
+        Some((Box::new(stages), placement))
     }
 
     fn repair(&mut self, point: &mut [f64]) -> bool {

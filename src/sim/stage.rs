@@ -203,10 +203,6 @@ impl<'a> StageSimulator<'a> {
         (self.voyage.pace.h, &self.voyage.switching.events.holding)
     }
 
-    pub fn halt(&self) -> &Halt {
-        &self.halt
-    }
-
     /// The most steps that a lane of the last leading leg took.
     pub fn steps_led(&self) -> usize {
         self.voyage.pace.script.length()

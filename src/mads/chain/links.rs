@@ -39,6 +39,15 @@ impl Link {
         self.slope + output * self.width..self.slope + (output + 1) * self.width
     }
 
+    pub fn bends(&self) -> Range<usize> {
+        self.bend..self.bend + self.size * self.width
+    }
+
+    pub fn has_shape_of(&self, other: &Link) -> bool {
+        (self.states, self.size, self.next, self.constraints)
+            == (other.states, other.size, other.next, other.constraints)
+    }
+
     /// The link that would follow it, with nothing in it yet.
     fn after(&self) -> Link {
         Link {
@@ -100,6 +109,16 @@ impl Links {
     }
 }
 
+/// The chain about the present variables.
+pub struct Quadratic {
+    pub variables: Vec<f64>,
+    pub outputs: Vec<f64>,
+    pub slopes: Vec<f64>,
+    pub bends: Vec<f64>,
+    /// What the cost is multiplied by.
+    pub cost_weight: f64,
+}
+
 /// Where the states of a descent start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -121,18 +140,15 @@ pub struct Cut {
     pub is_coarse: bool,
 }
 
+/// The scaled point of the search space that a chain's variables stand for.
+pub type Placement<'a> = Box<dyn Fn(&[f64]) -> Vec<f64> + 'a>;
+
 /// Variables are scaled to change by about 1. Constraints are scaled so that 1e-6 is their tolerance.
 pub trait Chain {
     fn links(&self) -> &Links;
 
     /// The variables to start from.
     fn start(&self) -> &[f64];
-
-    /// The scaled point of the search space that the variables stand for.
-    fn point(&self, variables: &[f64]) -> Vec<f64>;
-
-    /// Its coarse form, which starts at the same states.
-    fn coarsened(&self) -> Option<Box<dyn Chain + '_>>;
 
     /// Every stage from its own state. `None` if one fails.
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()>;

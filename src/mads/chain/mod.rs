@@ -2,10 +2,11 @@
 
 mod interior;
 mod kernels;
+mod limits;
 mod links;
 mod riccati;
 #[cfg(test)]
 mod tests;
 
-pub use interior::{Interior, Quadratic};
-pub use links::{Chain, Cut, Link, Links, Origin};
+pub use interior::Interior;
+pub use links::{Chain, Cut, Link, Links, Origin, Placement, Quadratic};

@@ -4,6 +4,7 @@
 //! then follows from the variables before it.
 
 use super::kernels::{add_rows, dot, padded};
+use super::limits::Constraint;
 use super::links::{Link, Links};
 use crate::expr::{Isa, simd};
 
@@ -30,7 +31,8 @@ pub struct Riccati {
 pub struct Stiffness<'a> {
     pub bends: &'a [f64],
     pub diagonal: &'a [f64],
-    pub constraints: &'a [f64],
+    pub constraints: &'a [Constraint],
+    pub weights: &'a [f64],
 }
 
 impl Riccati {
@@ -46,7 +48,7 @@ impl Riccati {
     /// `None` if the quadratic is not convex along the chain.
     pub fn factor(&mut self, links: &Links, slopes: &[f64], stiffness: &Stiffness) -> Option<()> {
         simd!(self.isa, {
-            let mut later = Link::default();
+            let (mut later, mut first) = (Link::default(), stiffness.constraints.len());
             for link in links.links.iter().rev() {
                 let (size, width) = (link.size, link.width);
                 let (own, to_go) = self.factors[link.bend..].split_at_mut(size * width);
@@ -58,8 +60,9 @@ impl Riccati {
                     add_rows(row, (dynamics, width), link.next, |k| to_go[k]);
                 }
                 let mut count = 0;
-                for (j, &weight) in stiffness.constraints[link.constraint..][..link.constraints].iter().enumerate() {
-                    let row = &slopes[link.slopes_of(link.next + 1 + j)];
+                while first > 0 && stiffness.constraints[first - 1].output > link.output {
+                    first -= 1;
+                    let (row, weight) = (stiffness.constraints[first].row(slopes), stiffness.weights[first]);
                     if weight * dot(row, row) > NEGLIGIBLE {
                         self.active[count * width..][..width].copy_from_slice(row);
                         (self.active_weights[count], count) = (weight, count + 1);
@@ -97,17 +100,17 @@ impl Riccati {
     }
 
     /// The step that minimises the factored quadratic plus `gradient` plus each output times its weight, while each
-    /// state handed on moves by its `gaps` more than its slopes say. The changes in all outputs go to `changes`.
+    /// state handed on moves by its `gaps` more than its slopes say. The changes in the outputs go to `changes`.
     pub fn solve(
         &mut self,
         links: &Links,
-        slopes: &[f64],
+        (slopes, constraints): (&[f64], &[Constraint]),
         (gradient, weights, gaps): (&[f64], &[f64], &[f64]),
         step: &mut [f64],
         changes: &mut [f64],
     ) {
         simd!(self.isa, {
-            let mut later = Link::default();
+            let (mut later, mut first) = (Link::default(), constraints.len());
             for link in links.links.iter().rev() {
                 let (width, next) = (link.width, link.next);
                 let (pull, to_go) = self.pulls[link.variable..].split_at_mut(width);
@@ -115,9 +118,19 @@ impl Riccati {
                 costate.copy_from_slice(&to_go[..padded(next)]);
                 add_rows(costate, (&self.factors[later.bend..], later.width), next, |k| gaps[k]);
                 pull.copy_from_slice(&gradient[link.variables()]);
-                let (weights, slopes) = (&weights[link.outputs()], &slopes[link.slope..]);
-                add_rows(pull, (slopes, width), next, |k| costate[k]);
-                add_rows(pull, (&slopes[next * width..], width), 1 + link.constraints, |j| weights[next + j]);
+                let rows = &slopes[link.slope..];
+                add_rows(pull, (rows, width), next, |k| costate[k]);
+                // Where all of the link's constraints are awake, their rows follow that of its cost.
+                let is_whole = link.constraints > 0
+                    && first >= link.constraints
+                    && constraints[first - link.constraints].output == link.cost() + 1;
+                let together = if is_whole { link.constraints } else { 0 };
+                add_rows(pull, (&rows[next * width..], width), 1 + together, |j| weights[link.cost() + j]);
+                first -= together;
+                while first > 0 && constraints[first - 1].output > link.output {
+                    first -= 1;
+                    add_rows(pull, (constraints[first].row(slopes), width), 1, |_| weights[constraints[first].output]);
+                }
                 for j in (link.states..link.size).rev() {
                     let share = -pull[j] * self.inverses[link.variable + j];
                     add_rows(pull, (&self.factors[link.bend + j * width..], width), 1, |_| share);
@@ -131,8 +144,11 @@ impl Riccati {
                     let row = &self.factors[link.bend + j * link.width..][..link.width];
                     own[j] = -(self.pulls[link.variable + j] + dot(row, own)) * self.inverses[link.variable + j];
                 }
-                for (j, change) in changes[link.outputs()].iter_mut().enumerate() {
+                for (j, change) in changes[link.output..=link.cost()].iter_mut().enumerate() {
                     *change = dot(&slopes[link.slopes_of(j)], own);
+                }
+                while let Some(constraint) = constraints.get(first).filter(|next| next.output < link.outputs().end) {
+                    (changes[constraint.output], first) = (dot(constraint.row(slopes), own), first + 1);
                 }
                 for k in 0..link.next {
                     after[k] = changes[link.output + k] + gaps[link.output + k];

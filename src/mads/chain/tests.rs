@@ -71,10 +71,12 @@ fn random_chains_are_solved_as_clarabel_solves_them() {
     for seed in 0..100 {
         let (links, at) = random_chain(&mut Random::new(seed));
         let mut programme = Interior::new(&links);
-        (programme.price, programme.damping) = (10.0, 1e-10);
-        programme.begin(&links, &at, 1e-2);
+        (programme.limits.price, programme.damping) = (10.0, 1e-10);
+        // Every other chain starts with most constraints asleep.
+        programme.limits.reach = if seed % 2 == 0 { f64::INFINITY } else { 0.01 };
+        programme.limits.begin(&at, 1e-2);
         assert!(programme.solve(&links, &at, 1e-11, (100, &Halt::default())).unwrap() > 0.999);
-        let expected = by_clarabel(&links, &at, |j| programme.price_of(j));
+        let expected = by_clarabel(&links, &at, |j| programme.limits.price_of(j));
         let error =
             programme.step.iter().zip(expected).fold(0.0f64, |most, (own, other)| most.max((own - other).abs()));
         assert!(error < 1e-3, "seed {seed}: {error}");

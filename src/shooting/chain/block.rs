@@ -33,7 +33,7 @@ pub struct Block {
 /// Evaluates stations.
 pub struct Runner<'a> {
     pub model: &'a Model,
-    pub scenarios: &'a [Scenario],
+    pub scenarios: Vec<Scenario>,
     pub simulator: StageSimulator<'a>,
     /// The plan's own horizon, and how much later than in the file a computed end is.
     pub horizon: (f64, f64),

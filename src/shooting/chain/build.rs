@@ -11,8 +11,8 @@ use crate::expr::{LANES, Lane};
 use crate::mads::{Chain, Cut, Halt, Origin, Space};
 use crate::model::{Input, Plan, Scenario};
 
-use crate::shooting::{Encoding, Judge};
-use crate::sim::{Accuracy, StageSimulator};
+use crate::shooting::{Encoding, Judge, Prediction};
+use crate::sim::{Accuracy, Compiled, StageSimulator};
 
 /// Slopes need far less accuracy than values, since an error in them moves the optimum only to second order.
 const LOOSENING: f64 = 100.0;
@@ -64,19 +64,19 @@ fn unknowns(
 impl<'a> Stages<'a> {
     /// `None` if there is no horizon, or the states cannot be started from `origin`.
     pub fn new(
-        setting: Setting<'a>,
+        (compiled, setting): (&'a Compiled, Setting),
         accuracy: &Accuracy,
         space: &Space,
-        (axes, point): (&[usize], &[f64]),
+        from @ (axes, point): (&[usize], &[f64]),
         Cut { origin, is_lifted: lifted, is_coarse }: Cut,
         halt: &Halt,
     ) -> Option<Stages<'a>> {
         let Setting { encoding, scenarios, judge, sizes } = setting;
-        let (compiled, model, plan) = (judge.compiled, encoding.model, encoding.decode(&space.to_values(point)));
+        let (model, plan) = (&compiled.model, encoding.decode(&space.to_values(point)));
         let stops = Stops::new(model, &scenarios[0], &plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
         let mut runner = Runner {
             model,
-            scenarios,
+            scenarios: scenarios.to_vec(),
             simulator: StageSimulator::new(compiled, halt.clone()),
             horizon: (plan.start(), model.earliest_end(&plan)),
             delay: encoding.window.delay,
@@ -129,15 +129,10 @@ impl<'a> Stages<'a> {
             !differences.has_corners && model.events.is_empty() && model.implicit.unknowns.is_empty();
         differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
         let tight = if is_coarse { loose.clone() } else { tight };
-        let (space, point, accuracies) = (space.clone(), point.to_vec(), [tight, loose]);
+        let accuracies = [tight, loose];
         let (start, arguments, values) = Default::default();
         let mut stages = Stages {
             compiled,
-            setting,
-            given: accuracy.clone(),
-            encoding,
-            space,
-            point,
             axes,
             stops,
             units,
@@ -157,12 +152,24 @@ impl<'a> Stages<'a> {
         if origin == Origin::Simulation {
             stages.accuracies[0].most_steps = stages.accuracies[0].most_steps.min(CRAWLING_STEPS);
         }
-        stages.start = stages.first_variables(&courses, origin)?;
+        // Inputs that have been thinned out would take an unstable plant somewhere else.
+        let cut = Cut { origin, is_lifted: lifted, is_coarse: false };
+        stages.start = if is_coarse && origin == Origin::Simulation {
+            let whole = Stages::new((compiled, setting), accuracy, space, from, cut, halt)?;
+            stages.first_variables(&courses, Origin::Line, Some(&whole.prediction(&whole.start)))?
+        } else {
+            stages.first_variables(&courses, origin, None)?
+        };
         stages.runner.is_exact = false;
         Some(stages)
     }
 
-    fn first_variables(&mut self, courses: &[Vec<Course>], origin: Origin) -> Option<Vec<f64>> {
+    fn first_variables(
+        &mut self,
+        courses: &[Vec<Course>],
+        origin: Origin,
+        through: Option<&Prediction>,
+    ) -> Option<Vec<f64>> {
         let end = self.wiring.links.end();
         let (mut variables, mut outputs) = (vec![0.0; end.variable], vec![0.0; end.output]);
         self.wiring
@@ -195,25 +202,8 @@ impl<'a> Stages<'a> {
         } else {
             self.roll(&mut variables, &mut place, &mut outputs)?;
         }
+        through.into_iter().for_each(|prediction| self.pass_through(prediction, &mut variables));
         self.raise_epigraphs(variables, &mut outputs)
-    }
-
-    pub(super) fn coarsen(&self) -> Option<Stages<'a>> {
-        let cut = Cut { origin: Origin::Line, is_lifted: self.is_lifted, is_coarse: true };
-        let (from, halt) = ((&self.axes[..], &self.point[..]), self.runner.simulator.halt());
-        let mut coarse = Stages::new(self.setting, &self.given, &self.space, from, cut, halt)?;
-        let mut variables = std::mem::take(&mut coarse.start);
-        for (&time, link) in coarse.stops.times.iter().zip(&coarse.wiring.links.links[1..]) {
-            let own = &self.start[self.wiring.links.links[self.stops.nearest(time) + 1].variable..];
-            let units = self.units.iter().zip(&coarse.units).cycle().take(self.wiring.links.own_states);
-            for ((variable, value), (old, new)) in variables[link.variable..].iter_mut().zip(own).zip(units) {
-                *variable = (old.origin + old.scale * value - new.origin) / new.scale;
-            }
-        }
-        let mut outputs = vec![0.0; coarse.wiring.links.end().output];
-        coarse.runner.is_exact = true;
-        (coarse.start, coarse.runner.is_exact) = (coarse.raise_epigraphs(variables, &mut outputs)?, false);
-        Some(coarse)
     }
 
     fn raise_epigraphs(&mut self, mut variables: Vec<f64>, outputs: &mut [f64]) -> Option<Vec<f64>> {

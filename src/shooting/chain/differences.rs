@@ -37,6 +37,9 @@ pub struct Differences {
     /// Per argument: the sum's slope, and the move for curvature.
     slopes: Vec<Lane>,
     moves: Vec<Move>,
+    /// The curvature in each curved argument and each pair. With corners, those to the other side follow.
+    entries: Vec<((usize, usize), Lane)>,
+    fine: Vec<Lane>,
 }
 
 /// A move of one argument, what it adds to the weighted sum, and twice the part of that which is not linear.
@@ -201,7 +204,8 @@ impl Differences {
     /// Where the slopes to either side of an input differ, puts their mean in place of the fine difference in `moved`.
     #[inline(never)]
     fn look_across(&mut self, runner: &mut Runner, site: &Site, argument: usize, inverse: Lane) {
-        let (fine, at) = (self.moved.clone(), &site.block.arguments[argument].at);
+        let at = &site.block.arguments[argument].at;
+        self.fine.clone_from(&self.moved);
         let has_room = Mask::from_fn(|lane| {
             let (variable, (lower, upper)) = (site.variables[at[lane] as usize], site.links.bounds[at[lane] as usize]);
             variable - self.blur > lower && variable + self.blur < upper
@@ -214,8 +218,10 @@ impl Differences {
         let bend = (self.rise() + fall) / (width * width);
         lanes = lanes & Lane::ZERO.below(bend);
         self.corners[argument] = (lanes, bend);
-        for (((moved, other), base), fine) in self.moved.iter_mut().zip(&self.other_side).zip(&self.base).zip(fine) {
-            *moved = lanes.select(*base + (*moved - *other) / (width * inverse * 2.0), fine);
+        for (((moved, other), base), fine) in
+            self.moved.iter_mut().zip(&self.other_side).zip(&self.base).zip(&self.fine)
+        {
+            *moved = lanes.select(*base + (*moved - *other) / (width * inverse * 2.0), *fine);
         }
     }
 
@@ -233,19 +239,21 @@ impl Differences {
         if sketching.is_none() {
             self.move_each(runner, site, Pacing::FollowingBlindly, 1.0);
         }
-        let mut entries = self.entries(runner, site, sketching.unwrap_or(Pacing::FollowingBlindly), noise);
+        self.entries.clear();
+        self.add_entries(runner, site, sketching.unwrap_or(Pacing::FollowingBlindly), noise);
+        let count = self.entries.len();
         // A difference that straddles a corner or a jump is a spike, which the one to the other side is not.
         if self.has_corners {
             self.move_each(runner, site, Pacing::FollowingBlindly, -1.0);
-            for ((_, bend), (_, other)) in
-                entries.iter_mut().zip(self.entries(runner, site, Pacing::FollowingBlindly, noise))
-            {
+            self.add_entries(runner, site, Pacing::FollowingBlindly, noise);
+            let (own, others) = self.entries.split_at_mut(count);
+            for ((_, bend), &(_, other)) in own.iter_mut().zip(&*others) {
                 let milder = bend.min(other).max(Lane::ZERO) + bend.max(other).min(Lane::ZERO);
                 bend.set(other.finite() & bend.finite(), milder);
             }
         }
         let taps = &site.block.arguments;
-        for ((i, j), bend) in entries {
+        for &((i, j), bend) in &self.entries[..count] {
             let is_blurred = if i == j { self.corners[i].0 } else { Mask::NONE };
             site.add_bend((i, j), taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
         }
@@ -276,28 +284,20 @@ impl Differences {
         is_close.then_some(pacing)
     }
 
-    /// The curvature in each curved argument and each pair, from the moves that were last made.
+    /// From the moves that were last made.
     #[inline(always)]
-    fn entries(
-        &mut self,
-        runner: &mut Runner,
-        site: &Site,
-        pacing: Pacing,
-        noise: Lane,
-    ) -> Vec<((usize, usize), Lane)> {
+    fn add_entries(&mut self, runner: &mut Runner, site: &Site, pacing: Pacing, noise: Lane) {
         let (station, taps) = (site.station, &site.block.arguments);
         let above = |bend: Lane, least: Lane| bend.abs().at_most(least).select(Lane::ZERO, bend);
-        let mut entries = Vec::with_capacity(taps.len() + station.pairs.len());
         for (i, own) in self.moves.iter().enumerate().filter(|&(i, _)| station.is_curved[i]) {
-            entries.push(((i, i), above(own.bend, noise * (CURVATURE_STEP / SLOPE_STEP)) / (own.size * own.size)));
+            self.entries.push(((i, i), above(own.bend, noise * (CURVATURE_STEP / SLOPE_STEP)) / (own.size * own.size)));
         }
         for &(i, j) in station.pairs.iter().filter(|&&(i, j)| (taps[i].lanes & taps[j].lanes).some()) {
             let (a, b) = (self.moves[i], self.moves[j]);
             let done = self.run_moved(runner, site, &[(i, a.size), (j, b.size)], pacing);
             let bend = done.select(self.rise() - a.rise - b.rise, Lane::NAN);
-            entries.push(((i, j), above(bend, noise) / (a.size * b.size)));
+            self.entries.push(((i, j), above(bend, noise) / (a.size * b.size)));
         }
-        entries
     }
 
     /// Moves each argument that has a part in the curvature. A sketch has slopes of its own, so it takes a second move.

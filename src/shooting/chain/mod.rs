@@ -5,6 +5,7 @@ mod build;
 mod choice;
 mod course;
 mod differences;
+mod placement;
 mod stages;
 mod station;
 mod stops;

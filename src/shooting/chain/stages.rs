@@ -6,21 +6,15 @@ use super::station::{Kind, Station};
 use super::stops::Stops;
 use super::wiring::{Unit, Wiring};
 use crate::expr::{LANES, Lane, Mask, simd};
-use crate::mads::{Chain, Links, Space};
-use crate::shooting::Encoding;
-use crate::sim::{Accuracy, Compiled, Pacing, segment_start};
+use crate::mads::{Chain, Links};
+use crate::sim::{Accuracy, Compiled, Pacing};
 
 /// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
 const WILD_STEPS: (f64, f64) = (100.0, 10.0);
 
 pub struct Stages<'a> {
     pub(super) compiled: &'a Compiled,
-    pub(super) setting: super::Setting<'a>,
-    pub(super) given: Accuracy,
-    pub(super) encoding: &'a Encoding<'a>,
-    pub(super) space: Space,
-    /// The point that it was built at, and the axis of each of the plan's unknowns.
-    pub(super) point: Vec<f64>,
+    /// The axis of each of the plan's unknowns.
     pub(super) axes: Vec<usize>,
     pub(super) stops: Stops,
     pub(super) units: Vec<Unit>,
@@ -91,29 +85,6 @@ impl Chain for Stages<'_> {
 
     fn start(&self) -> &[f64] {
         &self.start
-    }
-
-    fn point(&self, variables: &[f64]) -> Vec<f64> {
-        let (model, mut point) = (self.encoding.model, self.point.clone());
-        for (unknown, &axis) in self.wiring.unknowns.iter().zip(&self.axes) {
-            let value = unknown.unit.origin + unknown.unit.scale * variables[unknown.copies[0]];
-            point[axis] = self.space.axes[axis].to_scaled(self.encoding.rank_of(axis, value));
-        }
-        let (start, end) = self.runner.horizon;
-        for (joint, axis) in self.encoding.joints.clone().enumerate() {
-            let (state, segment) = (joint % model.states.len(), joint / model.states.len());
-            let (scenario, segment) =
-                (segment / (model.layout.segments - 1), segment % (model.layout.segments - 1) + 1);
-            let link = &self.wiring.links.links[self.stops.nearest(segment_start(model, segment, start, end)) + 1];
-            let Unit { origin, scale } = self.units[state];
-            point[axis] = self.space.axes[axis]
-                .to_scaled(origin + scale * variables[link.variable + scenario * self.units.len() + state]);
-        }
-        point
-    }
-
-    fn coarsened(&self) -> Option<Box<dyn Chain + '_>> {
-        Some(Box::new(self.coarsen()?))
     }
 
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {

@@ -25,6 +25,16 @@ pub struct Unit {
     pub scale: f64,
 }
 
+impl Unit {
+    pub fn value(self, variable: f64) -> f64 {
+        self.origin + self.scale * variable
+    }
+
+    pub fn variable(self, value: f64) -> f64 {
+        (value - self.origin) / self.scale
+    }
+}
+
 #[derive(Clone)]
 pub struct Unknown {
     pub unit: Unit,

@@ -3,8 +3,8 @@
 use super::descent::{Descent, Place};
 use super::landing::move_inside;
 use crate::mads::Purpose;
-use crate::mads::chain::Links;
-use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::chain::{Chain, Links, Placement};
+use crate::mads::oracle::{Budgeted, Meter, Oracle};
 use crate::mads::trial::Trial;
 
 /// Gaps and violations are closed to this before a whole simulation is tried.
@@ -15,26 +15,46 @@ const MOST_ROLLS: usize = 4;
 const RETREATS: [(f64, f64); 3] = [(1e-6, 1e-1), (1e-5, 1e1), (1e-4, 1e3)];
 const RETREATING_STEPS: usize = 3;
 
-impl Descent<'_> {
-    /// Corrects `place` towards closed gaps and met constraints, with the slopes and factors at hand.
-    fn project(&mut self, place: &mut Place) {
-        let mut errors = vec![0.0; place.outputs.len()];
-        self.links
-            .joints()
-            .for_each(|(output, variable)| errors[output] = place.outputs[output] - place.variables[variable]);
+impl<C: Chain + ?Sized> Descent<C> {
+    /// Corrects the trial towards closed gaps and met constraints, with the slopes and factors at hand.
+    fn project(&mut self) {
+        let Place { variables, outputs } = &mut self.trial;
+        self.links.joints().for_each(|(output, variable)| self.errors[output] = outputs[output] - variables[variable]);
         for (output, &is_equality) in self.links.constraint_outputs().zip(&self.links.is_equality) {
-            errors[output] = if is_equality { place.outputs[output] } else { 1.5 * place.outputs[output].max(0.0) };
+            self.errors[output] = if is_equality { outputs[output] } else { 1.5 * outputs[output].max(0.0) };
         }
-        move_inside(
-            &self.links,
-            &mut place.variables,
-            self.programme.correction(&self.links, &self.at.slopes, &errors),
-        );
+        move_inside(&self.links, variables, self.programme.correction(&self.links, &self.at.slopes, &self.errors));
+    }
+
+    /// Makes the trial a copy of the present variables, corrected until its gaps and violations are within `closed`.
+    pub(super) fn close_gaps(&mut self, meter: &mut dyn Meter, closed: (f64, f64)) -> Budgeted<()> {
+        self.trial.take_from(&self.at.variables, &self.at.outputs);
+        let distance = |own: &Self| {
+            let (gap, violation) = own.shortfall(&own.trial.variables, &own.trial.outputs);
+            (gap / closed.0).max(violation / closed.1)
+        };
+        let mut least = distance(self);
+        for _ in 0..MOST_CORRECTIONS {
+            if least <= 1.0 {
+                break;
+            }
+            meter.spend(1)?;
+            self.spare.take_from(&self.trial.variables, &self.trial.outputs);
+            self.project();
+            let now = self.chain.evaluate(&self.trial.variables, &mut self.trial.outputs).map(|()| distance(self));
+            let Some(now) = now.filter(|&now| now < 0.7 * least) else {
+                std::mem::swap(&mut self.trial, &mut self.spare);
+                break;
+            };
+            least = now;
+        }
+        Ok(())
     }
 
     /// Simulates the stages in turn, with feedback towards the states that were planned.
-    fn roll(&mut self, place: &mut Place) -> Option<()> {
-        let (links, programme, planned) = (&self.links, &self.programme, place.variables.clone());
+    fn roll(&mut self) -> Option<()> {
+        let (links, programme, place) = (&self.links, &self.programme, &mut self.trial);
+        let planned = place.variables.clone();
         let mut change = Vec::new();
         let mut steer = |index: usize, variables: &mut [f64]| {
             let link = &links.links[index];
@@ -50,38 +70,22 @@ impl Descent<'_> {
     }
 
     /// Offers the present variables to the barrier. Unless it `insists`, it does so only if they are nearly feasible.
-    pub fn deliver(&mut self, oracle: &mut Oracle, insists: bool) -> Budgeted<Option<Trial>> {
-        let mut place = Place { variables: self.at.variables.clone(), outputs: self.at.outputs.clone() };
-        let distance = |(gap, violation): (f64, f64)| (gap / CLOSED.0).max(violation / CLOSED.1);
-        let mut least = distance(self.shortfall(&place.variables, &place.outputs));
-        for _ in 0..MOST_CORRECTIONS {
-            if least <= 1.0 {
-                break;
-            }
-            let mut next = place.clone();
-            self.project(&mut next);
-            oracle.spend(1)?;
-            let now = self
-                .chain
-                .evaluate(&next.variables, &mut next.outputs)
-                .map(|()| distance(self.shortfall(&next.variables, &next.outputs)));
-            let Some(now) = now.filter(|&now| now < 0.7 * least) else { break };
-            (place, least) = (next, now);
-        }
-        let (gap, violation) = self.shortfall(&place.variables, &place.outputs);
+    pub fn deliver(&mut self, oracle: &mut Oracle, place: &Placement, insists: bool) -> Budgeted<Option<Trial>> {
+        self.close_gaps(oracle, CLOSED)?;
+        let (gap, violation) = self.shortfall(&self.trial.variables, &self.trial.outputs);
         let is_near = gap < 1e-6 && violation < 8.0 * CLOSED.1;
         let mut offered = None;
         for roll in 0..if is_near { MOST_ROLLS } else { 2 * usize::from(insists) } {
             if roll > 0 {
                 if roll > 1 {
-                    self.project(&mut place);
+                    self.project();
                 }
                 oracle.spend(1)?;
-                if self.roll(&mut place).is_none() {
+                if self.roll().is_none() {
                     break;
                 }
             }
-            let trial = oracle.evaluate(vec![self.chain.point(&place.variables)], Purpose::Candidate)?.swap_remove(0);
+            let trial = oracle.evaluate(vec![place(&self.trial.variables)], Purpose::Candidate)?.swap_remove(0);
             let is_faithful = self.is_faithful(oracle, &trial);
             offered = Some(trial);
             if is_faithful {
@@ -93,14 +97,14 @@ impl Descent<'_> {
     }
 
     /// Where peaks wander, a descent may end just outside its limits. Short steps behind a higher barrier bring it inside.
-    pub fn retreat(&mut self, oracle: &mut Oracle) -> Budgeted<Option<Trial>> {
+    pub fn retreat(&mut self, oracle: &mut Oracle, place: &Placement) -> Budgeted<Option<Trial>> {
         for (gap, damping) in RETREATS {
             for _ in 0..RETREATING_STEPS {
-                self.barrier = self.barrier.max(gap * self.size(oracle) / self.programme.terms());
+                self.barrier = self.barrier.max(gap * self.size() / self.programme.terms());
                 self.programme.damping = self.programme.damping.max(damping);
                 self.step(oracle, gap)?;
             }
-            if let Some(end) = self.deliver(oracle, false)?.filter(|end| self.is_faithful(oracle, end)) {
+            if let Some(end) = self.deliver(oracle, place, false)?.filter(|end| self.is_faithful(oracle, end)) {
                 return Ok(Some(end));
             }
         }
@@ -109,7 +113,7 @@ impl Descent<'_> {
 
     /// Whether a whole simulation is feasible, and costs what the stages said.
     pub fn is_faithful(&self, oracle: &Oracle, trial: &Trial) -> bool {
-        let allowed = (10.0 * self.doubt(oracle) + 1e-5) * (self.cost().abs() + 1e-6 / self.at.cost_weight);
+        let allowed = (10.0 * self.doubt() + 1e-5) * (self.cost().abs() + 1e-6 / self.at.cost_weight);
         trial.result.is_feasible()
             && (oracle.structure().costs.is_empty() || trial.result.cost <= self.cost() + allowed)
     }

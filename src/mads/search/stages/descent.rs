@@ -4,7 +4,7 @@ use super::merit::Merit;
 use super::outset::Outset;
 
 use crate::mads::chain::{Chain, Interior, Links, Quadratic};
-use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::oracle::{Budgeted, Meter};
 
 /// Where the stages can barely be steered, the gaps' multipliers and the damping would drive each other up without end.
 /// So while they are closed by parts, the curvature takes them as no more than this many times the price.
@@ -15,10 +15,16 @@ const LEAST_COST: f64 = 1e-7;
 const MOST_MODESTY: f64 = 1e-3;
 
 /// Variables and their outputs.
-#[derive(Clone)]
 pub struct Place {
     pub variables: Vec<f64>,
     pub outputs: Vec<f64>,
+}
+
+impl Place {
+    pub fn take_from(&mut self, variables: &[f64], outputs: &[f64]) {
+        self.variables.copy_from_slice(variables);
+        self.outputs.copy_from_slice(outputs);
+    }
 }
 
 /// Steps in a row that failed, and that promised next to nothing.
@@ -33,16 +39,27 @@ pub struct Streaks {
     pub short: usize,
 }
 
-pub struct Descent<'c> {
-    pub chain: &'c mut dyn Chain,
+/// What is known of the function, beyond its chain.
+#[derive(Clone, Copy)]
+pub struct Terrain {
+    pub may_jump: bool,
+    pub has_corners: bool,
+    /// A cost below this counts as this, in judging a gain.
+    pub least_cost: f64,
+}
+
+pub struct Descent<C: ?Sized> {
+    pub chain: Box<C>,
+    pub terrain: Terrain,
     pub links: Links,
     pub at: Quadratic,
     pub programme: Interior,
     pub(super) merit: Merit,
     pub(super) barrier: f64,
     /// The multipliers that the curvature is taken with.
-    weights: Vec<f64>,
+    pub(super) weights: Vec<f64>,
     pub(super) trial: Place,
+    pub(super) spare: Place,
     pub(super) wanted: Vec<f64>,
     pub(super) errors: Vec<f64>,
     /// What the last step promised, in units of the scaled cost.
@@ -54,14 +71,16 @@ pub struct Descent<'c> {
     pub(super) is_linearised: bool,
 }
 
-impl<'c> Descent<'c> {
+impl<C: Chain + ?Sized> Descent<C> {
     /// `None` if the start cannot be evaluated.
-    pub fn new(oracle: &mut Oracle, chain: &'c mut dyn Chain, outset: Outset) -> Budgeted<Option<Descent<'c>>> {
+    pub fn new(meter: &mut dyn Meter, chain: Box<C>, outset: Outset, terrain: Terrain) -> Budgeted<Option<Descent<C>>> {
         let (links, variables, end) = (chain.links().clone(), outset.variables, chain.links().end());
         let outputs = vec![0.0; end.output];
         let mut descent = Descent {
             programme: Interior::new(&links),
             trial: Place { variables: variables.clone(), outputs: outputs.clone() },
+            spare: Place { variables: variables.clone(), outputs: outputs.clone() },
+            terrain,
             weights: outputs.clone(),
             wanted: outputs.clone(),
             errors: outputs.clone(),
@@ -84,16 +103,16 @@ impl<'c> Descent<'c> {
             links,
         };
         descent.links.links.iter().for_each(|link| descent.weights[link.cost()] = 1.0);
-        oracle.spend(1)?;
+        meter.spend(1)?;
         if descent.chain.evaluate(&descent.at.variables, &mut descent.at.outputs).is_none()
-            || !descent.linearise(oracle)?
+            || !descent.linearise(meter)?
         {
             return Ok(None);
         }
         let share = descent.scale_cost().max(if outset.is_modest { MOST_MODESTY } else { 1.0 });
         descent.barrier = outset.gap * share / descent.programme.terms();
-        (descent.programme.price, descent.programme.damping) = (outset.price, outset.damping);
-        descent.programme.begin(&descent.links, &descent.at, descent.barrier);
+        (descent.programme.limits.price, descent.programme.damping) = (outset.price, outset.damping);
+        descent.programme.limits.begin(&descent.at, descent.barrier);
         Ok(Some(descent))
     }
 
@@ -114,9 +133,9 @@ impl<'c> Descent<'c> {
         if slope > 0.0 { slope * self.at.cost_weight } else { 1.0 }
     }
 
-    pub(super) fn linearise(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
+    pub(super) fn linearise(&mut self, meter: &mut dyn Meter) -> Budgeted<bool> {
         if !self.is_linearised {
-            oracle.spend(self.chain.passes())?;
+            meter.spend(self.chain.passes())?;
             let curvature = (&self.weights[..], &mut self.at.bends[..]);
             self.is_linearised = self.chain.differentiate(&self.at.variables, &mut self.at.slopes, curvature).is_some();
         }
@@ -127,13 +146,13 @@ impl<'c> Descent<'c> {
         self.links.cost(&self.at.outputs)
     }
 
-    pub(super) fn size(&self, oracle: &Oracle) -> f64 {
-        self.at.cost_weight * (self.cost().abs() + oracle.settings.least_cost) + LEAST_COST
+    pub(super) fn size(&self) -> f64 {
+        self.at.cost_weight * (self.cost().abs() + self.terrain.least_cost) + LEAST_COST
     }
 
     /// How far the cost may still be from its optimum, relative to its size.
-    pub fn doubt(&self, oracle: &Oracle) -> f64 {
-        (self.promise + self.barrier * self.programme.terms()) / self.size(oracle)
+    pub fn doubt(&self) -> f64 {
+        (self.promise + self.barrier * self.programme.terms()) / self.size()
     }
 
     /// The largest gap between stages, and the largest violation of a constraint.
@@ -151,13 +170,14 @@ impl<'c> Descent<'c> {
         )
     }
 
-    /// Adds the work done since the last call to the oracle's.
-    pub fn account(&mut self, oracle: &mut Oracle) {
+    /// Adds the work done since the last call to the meter's.
+    pub fn account(&mut self, meter: &mut dyn Meter) {
         let ((factors, solves), end) = (std::mem::take(&mut self.programme.effort), self.links.end());
         let width = (end.variable / self.links.links.len()) as f64;
         let solve = (end.slope / 2 + 8 * end.output + 40 * self.links.links.len()) as f64;
-        oracle.work +=
-            self.chain.take_work() + (solves * solve + factors * (solve + width * end.slope as f64 / 8.0)).round();
+        meter.add_work(
+            self.chain.take_work() + (solves * solve + factors * (solve + width * end.slope as f64 / 8.0)).round(),
+        );
     }
 
     /// Moves to the trial, which is this share of the step.
@@ -171,7 +191,7 @@ impl<'c> Descent<'c> {
     pub(super) fn take_multipliers(&mut self, share: f64) {
         self.weights.iter_mut().zip(&self.programme.weights).for_each(|(old, new)| *old += share * (new - *old));
         let heaviest = self.links.joints().fold(0.0f64, |most, (output, _)| most.max(self.weights[output].abs()));
-        let most = if self.programme.closing < 1.0 { HEAVIEST * self.programme.price } else { f64::INFINITY };
+        let most = if self.programme.closing < 1.0 { HEAVIEST * self.programme.limits.price } else { f64::INFINITY };
         let factor = (most / heaviest).min(1.0);
         self.links.joints().for_each(|(output, _)| self.weights[output] *= factor);
         self.is_linearised = false;

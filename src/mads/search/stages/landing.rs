@@ -1,9 +1,9 @@
 //! Finds how much of a step to take, and bends it back onto the constraints.
 
-use super::descent::{Descent, Place};
-use crate::mads::chain::{Link, Links};
+use super::descent::Descent;
+use crate::mads::chain::{Chain, Link, Links};
 use crate::mads::dense::add_scaled;
-use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::oracle::{Budgeted, Meter};
 
 /// The share of its promise that a step must keep to be taken, and to be called good.
 const FAIR: f64 = 0.02;
@@ -41,7 +41,7 @@ fn half_curvature(link: &Link, bends: &[f64], step: &[f64]) -> f64 {
     (0..link.size).map(term).sum()
 }
 
-impl Descent<'_> {
+impl<C: Chain + ?Sized> Descent<C> {
     /// What the quadratic predicts for a share of the step: the variables go to `trial` and the outputs to `wanted`.
     fn predict(&mut self, length: f64) {
         self.trial.variables.copy_from_slice(&self.at.variables);
@@ -51,7 +51,7 @@ impl Descent<'_> {
     }
 
     /// Where it lands, if anywhere, and the whole step's promise.
-    pub(super) fn follow(&mut self, oracle: &mut Oracle) -> Budgeted<(Option<Landing>, f64)> {
+    pub(super) fn follow(&mut self, meter: &mut dyn Meter) -> Budgeted<(Option<Landing>, f64)> {
         let (cost, penalty) = self.merit.of(&self.links, &self.at.variables, &self.at.outputs);
         let bend: f64 =
             self.links.links.iter().map(|link| half_curvature(link, &self.at.bends, &self.programme.step)).sum();
@@ -68,8 +68,8 @@ impl Descent<'_> {
             first_promise = if length == 1.0 { promise } else { first_promise };
             if promise > 0.0 {
                 let kept = |merit: (f64, f64)| (cost - merit.0 + emphasis * (penalty - merit.1)) / promise;
-                let kept = match self.try_trial(oracle, kept)? {
-                    poor if poor <= FAIR && oracle.structure().may_jump => self.try_rolling(oracle, length, kept)?,
+                let kept = match self.try_trial(meter, kept)? {
+                    poor if poor <= FAIR && self.terrain.may_jump => self.try_rolling(meter, length, kept)?,
                     fair => fair,
                 };
                 if kept > FAIR {
@@ -82,9 +82,9 @@ impl Descent<'_> {
     }
 
     /// An event that moves into another stage leaves a gap as wide as its jump, which only a simulation in turn avoids.
-    fn try_rolling(&mut self, oracle: &mut Oracle, length: f64, kept: impl Fn((f64, f64)) -> f64) -> Budgeted<f64> {
+    fn try_rolling(&mut self, meter: &mut dyn Meter, length: f64, kept: impl Fn((f64, f64)) -> f64) -> Budgeted<f64> {
         self.predict(length);
-        oracle.spend(1)?;
+        meter.spend(1)?;
         let rolled = self.chain.roll(&mut self.trial.variables, &mut |_, _| {}, &mut self.trial.outputs);
         Ok(rolled.map_or(f64::NEG_INFINITY, |()| {
             kept(self.merit.of(&self.links, &self.trial.variables, &self.trial.outputs))
@@ -92,12 +92,12 @@ impl Descent<'_> {
     }
 
     /// Evaluates the trial, and bends it back to the outputs that were wanted for as long as that pays.
-    fn try_trial(&mut self, oracle: &mut Oracle, kept: impl Fn((f64, f64)) -> f64) -> Budgeted<f64> {
+    fn try_trial(&mut self, meter: &mut dyn Meter, kept: impl Fn((f64, f64)) -> f64) -> Budgeted<f64> {
         self.links.joints().for_each(|(output, variable)| self.wanted[output] -= self.trial.variables[variable]);
-        let mut best: Option<(f64, Place)> = None;
+        let mut last = f64::NEG_INFINITY;
         let widest_gap = self.shortfall(&self.at.variables, &self.at.outputs).0.max(WIDEST_GAP);
         for correction in 0..=MOST_CORRECTIONS {
-            oracle.spend(1)?;
+            meter.spend(1)?;
             if self.chain.evaluate(&self.trial.variables, &mut self.trial.outputs).is_none() {
                 break;
             }
@@ -106,14 +106,14 @@ impl Descent<'_> {
             if is_wild {
                 break;
             }
-            let last = best.as_ref().map_or(f64::NEG_INFINITY, |best| best.0);
             if now > GOOD {
                 return Ok(now);
             } else if now <= last || now.is_nan() {
                 break;
             }
-            best = Some((now, self.trial.clone()));
-            if correction > 0 && 1.0 - now > LEAST_PROGRESS * (1.0 - last) {
+            self.spare.take_from(&self.trial.variables, &self.trial.outputs);
+            let before = std::mem::replace(&mut last, now);
+            if correction > 0 && 1.0 - now > LEAST_PROGRESS * (1.0 - before) {
                 break;
             }
             self.errors
@@ -127,8 +127,7 @@ impl Descent<'_> {
                 self.programme.correction(&self.links, &self.at.slopes, &self.errors),
             );
         }
-        let Some((kept, place)) = best else { return Ok(f64::NEG_INFINITY) };
-        self.trial = place;
-        Ok(kept)
+        std::mem::swap(&mut self.trial, &mut self.spare);
+        Ok(last)
     }
 }

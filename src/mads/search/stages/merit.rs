@@ -42,7 +42,7 @@ impl Merit {
             *penalty = needed.max((*penalty + 3.0 * needed) / 4.0);
         }
         for (constraint, output) in links.constraint_outputs().enumerate() {
-            self.penalties[output] = self.penalties[output].min(programme.price_of(constraint));
+            self.penalties[output] = self.penalties[output].min(programme.limits.price_of(constraint));
         }
         (self.cost_weight, self.barrier) = (cost_weight, barrier);
     }

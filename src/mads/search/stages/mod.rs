@@ -16,11 +16,11 @@ pub use scouting::finds_no_rival;
 
 use super::verdict::Verdict;
 use crate::mads::Stop;
-use crate::mads::chain::{Cut, Origin};
-use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::chain::{Chain, Cut, Origin, Placement};
+use crate::mads::oracle::{Budgeted, Meter, Oracle};
 use crate::mads::trial::Trial;
 use delivery::growth;
-use descent::Descent;
+use descent::{Descent, Terrain};
 use outset::Outset;
 
 /// The relative gain that a descent no longer pursues, and that for one of many.
@@ -62,6 +62,11 @@ impl Outcome {
     const BLIND: Outcome = Outcome { verdict: Verdict::Blind, end: None, abandoned: None };
 }
 
+fn terrain(oracle: &Oracle) -> Terrain {
+    let structure = oracle.structure();
+    Terrain { may_jump: structure.may_jump, has_corners: !structure.is_smooth, least_cost: oracle.settings.least_cost }
+}
+
 /// Descends from a point.
 pub fn search(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
     let outcome = attempts(oracle, brief);
@@ -98,7 +103,7 @@ fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome
         _ => attempt(oracle, Brief { origin: Origin::Line, is_warm: false, ..brief }, lifted),
     };
     oracle.spend(1)?;
-    let Some(mut chain) = oracle.blackbox.chain(
+    let Some((chain, place)) = oracle.blackbox.chain(
         oracle.space,
         (brief.axes, brief.point),
         Cut { origin: brief.origin, is_lifted: lifted, is_coarse: false },
@@ -112,7 +117,8 @@ fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome
         false if brief.shaking > 0.0 => Outset::shaken(&*chain, brief.shaking, &mut oracle.random),
         false => Outset::cold(&*chain),
     };
-    let Some(mut descent) = Descent::new(oracle, &mut *chain, outset)? else {
+    let terrain = terrain(oracle);
+    let Some(mut descent) = Descent::new(oracle, chain, outset, terrain)? else {
         return if brief.shaking > 0.0 {
             attempt(oracle, Brief { shaking: 0.0, ..brief }, lifted)
         } else {
@@ -127,18 +133,23 @@ fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome
     {
         return on_a_line(oracle);
     }
-    let outcome = descend(oracle, &mut descent, brief.is_rough);
+    let outcome = descend(oracle, (&mut descent, &place), brief.is_rough);
     if matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::Interrupted))
         && descent.steps > 0
         && !brief.is_rough
     {
-        oracle.salvage(descent.chain.point(&descent.at.variables));
+        oracle.salvage(place(&descent.at.variables));
     }
     Ok((outcome?, is_lifted))
 }
 
-fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budgeted<Outcome> {
+fn descend(
+    oracle: &mut Oracle,
+    (descent, place): (&mut Descent<dyn Chain + '_>, &Placement),
+    is_rough: bool,
+) -> Budgeted<Outcome> {
     let (precision, most_steps) = if is_rough { (PRECISION.1, MOST_STEPS.1) } else { (PRECISION.0, MOST_STEPS.0) };
+    let precision = precision.max(oracle.settings.precision);
     let known =
         oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
     let (mut verdict, wants_any) = (Verdict::Unfinished, oracle.structure().costs.is_empty());
@@ -147,9 +158,9 @@ fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budget
         .filter(|_| is_rough)
         .map_or(f64::INFINITY, |usual| oracle.work + ALLOWANCE.0 * usual + ALLOWANCE.1);
     while verdict == Verdict::Unfinished && descent.steps < most_steps && oracle.work < allowance {
-        verdict = descent.step(oracle, precision.max(oracle.settings.precision))?;
+        verdict = descent.step(oracle, precision)?;
         let (cost, doubt, (gap, violation)) =
-            (descent.cost(), descent.doubt(oracle), descent.shortfall(&descent.at.variables, &descent.at.outputs));
+            (descent.cost(), descent.doubt(), descent.shortfall(&descent.at.variables, &descent.at.outputs));
         let is_near = gap.max(violation) < NEAR;
         if let Some(known) = known.filter(|_| is_near && doubt < SETTLED && descent.is_undamped()) {
             let lead = (cost - known) / known.abs();
@@ -161,16 +172,16 @@ fn descend(oracle: &mut Oracle, descent: &mut Descent, is_rough: bool) -> Budget
         // A caller that asked for no more than this need not wait for the last digits.
         let is_enough = wants_any || oracle.settings.target.is_some_and(|target| cost <= target);
         if is_near && is_enough && verdict == Verdict::Unfinished && !oracle.is_relaxed {
-            let end = descent.deliver(oracle, false)?;
+            let end = descent.deliver(oracle, place, false)?;
             if wants_any && end.as_ref().is_some_and(|end| end.result.is_feasible()) {
                 return Ok(Outcome { verdict: Verdict::Stationary, end, abandoned: None });
             }
         }
     }
-    let mut end = descent.deliver(oracle, true)?;
+    let mut end = descent.deliver(oracle, place, true)?;
     let (gap, violation) = descent.shortfall(&descent.at.variables, &descent.at.outputs);
     if gap.max(violation) < NEAR && violation > 0.0 && !end.as_ref().is_some_and(|end| end.result.is_feasible()) {
-        end = descent.retreat(oracle)?.or(end);
+        end = descent.retreat(oracle, place)?.or(end);
     }
     let is_faithful = end.as_ref().is_some_and(|end| descent.is_faithful(oracle, end));
     if verdict == Verdict::Stationary && !is_rough && oracle.settings.most_growth.is_finite() {

@@ -2,7 +2,7 @@
 
 use super::descent::Descent;
 use super::outset::Outset;
-use super::{ALLOWANCE, MOST_STEPS, NEAR, SHAKING};
+use super::{ALLOWANCE, MOST_STEPS, NEAR, SHAKING, terrain};
 use crate::mads::chain::{Chain, Cut, Origin};
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::search::starts::far;
@@ -20,9 +20,10 @@ const CONFIRMATIONS: usize = 2;
 const MOST_DESCENTS: usize = 6;
 
 /// The cost at the optimum that a descent reaches, if any.
-fn settle(oracle: &mut Oracle, chain: &mut dyn Chain, outset: Outset) -> Budgeted<Option<f64>> {
+fn settle(oracle: &mut Oracle, chain: Box<dyn Chain + '_>, outset: Outset) -> Budgeted<Option<f64>> {
     let allowance = oracle.work + oracle.usual_work.map_or(f64::INFINITY, |usual| usual + ALLOWANCE.1);
-    let Some(mut descent) = Descent::new(oracle, chain, outset)? else { return Ok(None) };
+    let terrain = terrain(oracle);
+    let Some(mut descent) = Descent::new(oracle, chain, outset, terrain)? else { return Ok(None) };
     let mut verdict = Verdict::Unfinished;
     while verdict == Verdict::Unfinished && descent.steps < MOST_STEPS.1 && oracle.work < allowance {
         verdict = descent.step(oracle, PRECISION)?;
@@ -33,11 +34,12 @@ fn settle(oracle: &mut Oracle, chain: &mut dyn Chain, outset: Outset) -> Budgete
 
 /// Whether descents from afar find the optimum of `best` again, and no other.
 pub fn finds_no_rival(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
-    let (axes, cut) = (oracle.space.free(false), Cut { origin: Origin::Simulation, is_lifted: true, is_coarse: false });
-    let whole = oracle.blackbox.chain(oracle.space, (&axes, &best.point), cut, oracle.halt);
-    let Some(mut chain) = whole.as_ref().and_then(|whole| whole.coarsened()) else { return Ok(false) };
+    let (axes, cut) = (oracle.space.free(false), Cut { origin: Origin::Simulation, is_lifted: true, is_coarse: true });
+    let Some((chain, _)) = oracle.blackbox.chain(oracle.space, (&axes, &best.point), cut, oracle.halt) else {
+        return Ok(false);
+    };
     let (outset, is_near) = (Outset::nearby(&*chain), |cost: &f64| (cost / best.result.cost - 1.0).abs() < MOST_LOSS);
-    let Some(known) = settle(oracle, &mut *chain, outset)?.filter(is_near) else { return Ok(false) };
+    let Some(known) = settle(oracle, chain, outset)?.filter(is_near) else { return Ok(false) };
     let mut confirmations = 0;
     for number in 0..MOST_DESCENTS {
         let mut point = far(oracle, &best.point, number);
@@ -46,10 +48,10 @@ pub fn finds_no_rival(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
         for ((z, best), axis) in point.iter_mut().zip(&best.point).zip(&oracle.space.axes) {
             *z = axis.clamp(*z + pull * (best - *z));
         }
-        let cut = Cut { origin: Origin::Line, is_coarse: true, ..cut };
-        let Some(mut chain) = oracle.blackbox.chain(oracle.space, (&axes, &point), cut, oracle.halt) else { continue };
+        let cut = Cut { origin: Origin::Line, ..cut };
+        let Some((chain, _)) = oracle.blackbox.chain(oracle.space, (&axes, &point), cut, oracle.halt) else { continue };
         let outset = Outset::shaken(&*chain, oracle.random.between(SHAKING.0, SHAKING.1), &mut oracle.random);
-        match settle(oracle, &mut *chain, outset)? {
+        match settle(oracle, chain, outset)? {
             Some(cost) if (cost / known - 1.0).abs() > SAME => return Ok(false),
             Some(_) => confirmations += 1,
             None => {}

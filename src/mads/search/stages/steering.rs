@@ -2,6 +2,7 @@
 
 use super::descent::Descent;
 use super::landing::{GOOD, Landing};
+use crate::mads::chain::Chain;
 use crate::mads::dense::largest;
 use crate::mads::search::verdict::Verdict;
 
@@ -54,15 +55,12 @@ pub struct Report {
     pub landing: Option<Landing>,
     /// The gain that is no longer pursued, in units of the scaled cost.
     pub enough: f64,
-    pub has_corners: bool,
 }
 
-impl Descent<'_> {
-    pub(super) fn steer(
-        &mut self,
-        Report { solved, violation: (before, left), landing, enough, has_corners }: Report,
-    ) -> Verdict {
-        let is_strained = self.programme.strain() > STRAIN && left > MET;
+impl<C: Chain + ?Sized> Descent<C> {
+    pub(super) fn steer(&mut self, Report { solved, violation: (before, left), landing, enough }: Report) -> Verdict {
+        let has_corners = self.terrain.has_corners;
+        let is_strained = self.programme.limits.strain() > STRAIN && left > MET;
         let is_undamped = self.is_undamped() || self.promise < NOTHING * enough;
         let is_whole = landing.is_some_and(|landing| landing.length == 1.0);
         let (gap, violation) = self.shortfall(&self.at.variables, &self.at.outputs);
@@ -93,11 +91,11 @@ impl Descent<'_> {
             None => return self.fail(),
         }
         if is_strained && solved > SOLVED && (is_whole || landing.is_none()) && left > STUBBORN * before {
-            if self.programme.price >= HIGHEST_PRICE {
-                let is_stuck = self.promise < LEAST_RELIEF * self.programme.price * left;
+            if self.programme.limits.price >= HIGHEST_PRICE {
+                let is_stuck = self.promise < LEAST_RELIEF * self.programme.limits.price * left;
                 return if is_stuck { Verdict::Stalled } else { Verdict::Unfinished };
             }
-            self.programme.raise_price(PRICE_RISE);
+            self.programme.limits.set_price(PRICE_RISE * self.programme.limits.price);
         }
         let gap = self.barrier * self.programme.terms();
         if solved > SOLVED {

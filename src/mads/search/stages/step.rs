@@ -2,33 +2,28 @@
 
 use super::descent::Descent;
 use super::steering::Report;
-use crate::mads::oracle::{Budgeted, Oracle};
+use crate::mads::chain::Chain;
+use crate::mads::oracle::{Budgeted, Meter};
 use crate::mads::search::verdict::Verdict;
 
 /// Enough for a programme that has had to start again. One that is still unsolved gives a shorter step.
 const INTERIOR_ITERATIONS: usize = 35;
 
-impl Descent<'_> {
+impl<C: Chain + ?Sized> Descent<C> {
     /// One step. `precision` is the relative gain that is no longer pursued.
-    pub fn step(&mut self, oracle: &mut Oracle, precision: f64) -> Budgeted<Verdict> {
-        if !self.linearise(oracle)? {
+    pub fn step(&mut self, meter: &mut dyn Meter, precision: f64) -> Budgeted<Verdict> {
+        if !self.linearise(meter)? {
             return Ok(Verdict::Stalled);
         }
-        let solved = self.programme.solve(&self.links, &self.at, self.barrier, (INTERIOR_ITERATIONS, oracle.halt));
-        oracle.check_halt()?;
+        let solved = self.programme.solve(&self.links, &self.at, self.barrier, (INTERIOR_ITERATIONS, meter.halt()));
+        meter.spend(0)?;
         let Some(solved) = solved else { return Ok(Verdict::Stalled) };
         self.merit.update(&self.links, &self.programme, self.at.cost_weight, self.barrier);
-        let before = self.programme.violation(|output| self.at.outputs[output]);
-        let left = self.programme.violation(|output| self.at.outputs[output] + self.programme.changes[output]);
-        let (landing, promise) = self.follow(oracle)?;
-        self.account(oracle);
+        let before = self.programme.limits.violation(|output| self.at.outputs[output]);
+        let left = self.programme.limits.violation(|output| self.at.outputs[output] + self.programme.changes[output]);
+        let (landing, promise) = self.follow(meter)?;
+        self.account(meter);
         (self.steps, self.promise) = (self.steps + 1, promise.abs());
-        Ok(self.steer(Report {
-            solved,
-            violation: (before, left),
-            landing,
-            enough: precision * self.size(oracle),
-            has_corners: !oracle.structure().is_smooth,
-        }))
+        Ok(self.steer(Report { solved, violation: (before, left), landing, enough: precision * self.size() }))
     }
 }
