@@ -18,6 +18,8 @@ pub enum Stop {
     MaxSimulations,
     /// The budget of time was spent.
     MaxTime,
+    /// A controller's step took all of `mpc.iterations`.
+    MaxIterations,
     /// The user interrupted it.
     Interrupted,
     /// A plan was simulated, with no search.
@@ -32,6 +34,7 @@ impl Stop {
             Stop::Target => "target",
             Stop::MaxSimulations => "max_simulations",
             Stop::MaxTime => "max_time",
+            Stop::MaxIterations => "max_iterations",
             Stop::Interrupted => "interrupted",
             Stop::Simulated => "simulated",
         }
@@ -53,6 +56,10 @@ pub struct Halt {
 impl Halt {
     pub fn new(deadline: Option<Instant>, interrupt: Arc<AtomicBool>) -> Halt {
         Halt { deadline, interrupt, ..Halt::default() }
+    }
+
+    pub fn until(&self, deadline: Option<Instant>) -> Halt {
+        Halt { deadline, ..self.clone() }
     }
 
     pub fn with_cancel(&self, cancel: Arc<AtomicBool>) -> Halt {

@@ -3,6 +3,7 @@
 use super::arguments::Control;
 use super::{Exit, terminal};
 use crate::error::{Error, Result};
+use crate::mads::Progress;
 use crate::model::Role;
 use crate::mpc::Controller;
 use crate::solution::ControlStep;
@@ -22,7 +23,11 @@ struct Measurement {
 }
 
 /// A line that is refused changes nothing, not even the constants that it sets.
-fn answer(controller: &mut Controller, line: &[u8]) -> Result<ControlStep> {
+fn answer<'c>(
+    controller: &'c mut Controller,
+    line: &[u8],
+    observer: &mut dyn FnMut(&Progress),
+) -> Result<&'c ControlStep> {
     let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
     let mut reader = serde_json::Deserializer::from_slice(line);
     let read = serde_path_to_error::deserialize(&mut reader)
@@ -31,18 +36,20 @@ fn answer(controller: &mut Controller, line: &[u8]) -> Result<ControlStep> {
     let measurement: Measurement =
         read.map_err(|cause| Error::invalid(format!("not a measurement: {}", cause.replace(" line 1 ", " "))))?;
     let state: Vec<(&str, f64)> = measurement.state.iter().map(|(name, value)| (name.as_str(), *value)).collect();
-    if measurement.set.is_empty() {
-        return controller.step(measurement.t, &state);
+    if !measurement.set.is_empty() {
+        let changed = controller
+            .with_constants(&measurement.set.iter().map(|(name, value)| (name.as_str(), *value)).collect::<Vec<_>>())?;
+        controller.read(Some(&changed), measurement.t, &state)?;
+        controller.adopt(changed);
     }
-    let mut changed = controller.clone();
-    changed.set_all(&measurement.set.iter().map(|(name, value)| (name.as_str(), *value)).collect::<Vec<_>>())?;
-    changed.step(measurement.t, &state).inspect(|_| *controller = changed)
+    controller.step_observed(measurement.t, &state, observer)
 }
 
 pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {
     let problem = common.load(problem, search, Role::Controller)?;
     let mut controller = Controller::new(&problem, &common.options(search, &Default::default())?)?;
     let (mut input, mut line, mut warned) = (std::io::stdin().lock(), Vec::new(), Vec::new());
+    let mut first_step = Some(common.progress(None, "simulations in the first step"));
     for number in 1u64.. {
         for warning in controller.problem.warnings() {
             if !warned.contains(&warning) && warned.len() < 100 {
@@ -50,6 +57,7 @@ pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {
                 warned.push(warning);
             }
         }
+        controller.prepare();
         line.clear();
         let unreadable = |cause| Error::invalid(format!("cannot read standard input: {cause}"));
         let answered = match input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line).map_err(unreadable)? as u64
@@ -60,8 +68,14 @@ pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {
                 Err(Error::invalid(format!("longer than the limit of {} MiB", LONGEST_LINE >> 20)))
             }
             _ if line.trim_ascii().is_empty() => continue,
-            _ => answer(&mut controller, line.trim_ascii()),
+            _ => answer(&mut controller, line.trim_ascii(), &mut |progress| {
+                first_step.iter().for_each(|bar| bar.set_position(progress.simulations))
+            }),
         };
+        if let Ok(step) = answered {
+            first_step = None;
+            terminal::warn(&step.warnings);
+        }
         let reply = answered.map_or_else(
             |error| serde_json::json!({ "error": format!("line {number}: {error}") }),
             |step| serde_json::json!(step),

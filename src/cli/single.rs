@@ -57,8 +57,9 @@ fn keep_earlier_loop(new: &ClosedLoop, folder: &Path) -> Result<()> {
     let is_whole =
         |text: Vec<u8>| serde_json::from_slice(&text).is_ok_and(|old: serde_json::Value| old["interrupted"] == false);
     if new.interrupted && read("mpc.json").is_some_and(is_whole) {
-        let files =
-            ["mpc.json", "closed_loop.csv", "steps.csv"].into_iter().filter_map(|name| Some((name, read(name)?)));
+        let files = ["mpc.json", "closed_loop.csv", "steps.csv", "predictions.csv"]
+            .into_iter()
+            .filter_map(|name| Some((name, read(name)?)));
         replace_all(&folder.join("previous"), &files.collect::<Vec<_>>())?;
         terminal::note(&format!("note: the earlier run is kept in {}\n", folder.join("previous").display()));
     }
@@ -127,7 +128,12 @@ pub fn mpc(Mpc { problem, cold, output, search, common }: &Mpc, interrupt: &Arc<
     let folder = output.folder(problem.name());
     prepare_folder(&folder)?;
     let bar = common.progress(Some(1), "steps");
-    let ran = crate::mpc::closed_loop(&problem, &options, *cold, &mut |done, most| {
+    let ran = crate::mpc::closed_loop(&problem, &options, *cold, &mut |done, most, first| {
+        if !bar.is_hidden() && done <= 1 {
+            bar.set_message(
+                first.map(|first| format!("first step: {} simulations", first.simulations)).unwrap_or_default(),
+            );
+        }
         bar.update(|state| {
             state.set_len(most as u64);
             state.set_pos(done as u64);

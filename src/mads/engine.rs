@@ -38,6 +38,9 @@ impl Mads {
         if self.searches.run(oracle, step)? {
             return Ok(());
         }
+        if oracle.settings.most_steps < u64::MAX && oracle.progress.steps > 0 {
+            return Err(super::Stop::Converged);
+        }
         *step = "poll";
         oracle.barrier().is_cautious = true;
         poll(oracle, &self.frame, self.last_success.as_deref())

@@ -45,6 +45,6 @@ pub(crate) use chain::{Chain, Cut, Link, Links, Origin, Placement};
 pub(crate) use driver::{Iteration, Memory, run};
 pub(crate) use oracle::{Budgeted, Meter, Progress};
 pub(crate) use random::Random;
-pub(crate) use search::COVARIANCE_UNKNOWNS;
+pub(crate) use search::{COVARIANCE_UNKNOWNS, Pursuit, Terrain, Verdict};
 pub(crate) use settings::Settings;
 pub(crate) use space::{Axis, Space};

@@ -17,6 +17,8 @@ pub type Budgeted<T> = Result<T, Stop>;
 pub struct Progress {
     pub simulations: u64,
     pub failed: u64,
+    /// Steps of the model search.
+    pub steps: u64,
     /// The best point's cost, and whether it is feasible.
     pub best: Option<(f64, bool)>,
 }
@@ -152,6 +154,10 @@ impl<'a> Oracle<'a> {
 
     pub fn best(&self) -> Option<Trial> {
         self.barriers.last()?.best.clone()
+    }
+
+    pub fn allow_step(&self) -> Budgeted<()> {
+        if self.progress.steps < self.settings.most_steps { Ok(()) } else { Err(Stop::MaxIterations) }
     }
 
     pub fn check_halt(&self) -> Budgeted<()> {

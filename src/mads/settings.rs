@@ -56,6 +56,10 @@ pub struct Settings {
     pub most_growth: f64,
     /// Whether another search of nearly the same problem follows, so that this one need not confirm its end.
     pub is_real_time: bool,
+    /// The run ends after this many steps of the model search, or when that search rests.
+    pub most_steps: u64,
+    /// Whether no point can be feasible, so that the least violation comes first.
+    pub is_recovering: bool,
 }
 
 impl Default for Settings {
@@ -79,6 +83,8 @@ impl Default for Settings {
             is_warm: false,
             most_growth: f64::INFINITY,
             is_real_time: false,
+            most_steps: u64::MAX,
+            is_recovering: false,
         }
     }
 }

@@ -89,6 +89,23 @@ impl Model {
         plan
     }
 
+    /// Without the states of multiple shooting.
+    pub fn unknowns(&self) -> usize {
+        let per_input =
+            |input: &super::Input| input.nodes.len() + if input.free_switching { input.intervals() - 1 } else { 0 };
+        let free_ends = if matches!(self.end, End::Free(_)) { self.layout.scenarios } else { 0 };
+        self.variables.len() + self.planned_inputs().map(per_input).sum::<usize>() + free_ends
+    }
+
+    pub fn has_continuous_unknowns(&self) -> bool {
+        let mut domains = self
+            .variables
+            .iter()
+            .map(|variable| &variable.domain)
+            .chain(self.inputs.iter().flat_map(|input| &input.nodes));
+        domains.any(|domain| !domain.is_discrete() && domain.min < domain.max)
+    }
+
     pub fn planned_inputs(&self) -> impl Iterator<Item = &super::Input> {
         self.inputs.iter().filter(|input| input.kind != InputKind::Feedback)
     }

@@ -27,6 +27,9 @@ impl Builder<'_> {
             ),
             ("mpc.steps", count(mpc.steps), ("from 1 to the limit of 1000000", 1.0..=limits::MPC_STEPS as f64)),
             ("mpc.max_simulations", count(mpc.max_simulations), positive.clone()),
+            ("mpc.iterations", count(mpc.iterations), positive.clone()),
+            ("mpc.first.max_simulations", count(mpc.first.and_then(|first| first.max_simulations)), positive.clone()),
+            ("mpc.first.max_time", mpc.first.and_then(|first| first.max_time), positive.clone()),
             ("mpc.max_time", mpc.max_time, positive),
         ];
         for (key, value, (wanted, range)) in checks {
@@ -74,11 +77,7 @@ impl Builder<'_> {
             scenarios,
             size: state + states + joints,
         };
-        let per_input =
-            |input: &super::Input| input.nodes.len() + if input.free_switching { input.intervals() - 1 } else { 0 };
-        let free_ends = if matches!(model.end, End::Free(_)) { scenarios } else { 0 };
-        let unknowns =
-            model.variables.len() + model.planned_inputs().map(per_input).sum::<usize>() + free_ends + joints;
+        let unknowns = model.unknowns() + joints;
         let breakpoints =
             model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>() + model.captures.len() + segments;
         if breakpoints * (model.watches.len() + model.running_kinks.len()) > limits::INTERVAL_RESULTS {

@@ -2,10 +2,10 @@
 
 use super::builder::Builder;
 use super::lower::{Scope, Source};
-use super::{Domain, Levels};
+use super::{Domain, Input, Levels, Model};
 use crate::error::Result;
 use crate::expr::{Id, ScalarProgram};
-use crate::problem::{Key, ShortOrLong};
+use crate::problem::{InputKind, Key, ShortOrLong};
 
 #[derive(Clone, Debug)]
 pub enum End {
@@ -43,6 +43,17 @@ impl End {
     /// Whether every simulation has the same grid.
     pub fn is_static(&self) -> bool {
         matches!(self, End::Fixed(_) | End::Event(_))
+    }
+}
+
+impl Model {
+    /// A closed loop's period: the file's, or one interval of the finest input, or a twentieth of the horizon where no input has intervals.
+    pub fn default_period(&self) -> f64 {
+        let gridded = self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
+        let interval =
+            |input: &Input| (input.until.unwrap_or(self.end.guess()) - self.start) / input.intervals() as f64;
+        let positive = |period: &f64| *period > 0.0;
+        self.period.or(gridded.map(interval).filter(positive).reduce(f64::min)).unwrap_or(self.longest_span() / 20.0)
     }
 }
 

@@ -2,35 +2,26 @@
 
 use super::Controller;
 use super::plant::Plant;
+use super::predictions::Recorder;
 use crate::api::{Options, Problem};
 use crate::error::{Error, Result, brief};
-use crate::mads::{Random, Stop};
-use crate::model::{End, Model, Role};
-use crate::problem::{FORMAT, Horizon, InputKind, Key, limits};
-use crate::solution::{ClosedLoop, StepTimes};
+use crate::mads::{Progress, Random, Stop};
+use crate::model::{End, Role};
+use crate::problem::{FORMAT, Horizon, Key, limits};
+use crate::solution::{ClosedLoop, ControlStep, StepTimes};
 use std::time::Instant;
 
-/// By default one interval of the finest input, or a twentieth of the horizon where no input has intervals.
-fn period(model: &Model) -> f64 {
-    let gridded = model.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
-    let interval = |input: &crate::model::Input| {
-        (input.until.unwrap_or(model.end.guess()) - model.start) / input.intervals() as f64
-    };
-    let positive = |period: &f64| *period > 0.0;
-    model.period.or(gridded.map(interval).filter(positive).reduce(f64::min)).unwrap_or(model.longest_span() / 20.0)
-}
-
-/// `observer` is told the steps done and the most there will be. With `cold`, no step is warm-started.
+/// `observer` is told the steps done the most there will be, and how the first is getting on. With `cold`, no step is warm-started.
 pub fn closed_loop(
     problem: &Problem,
     options: &Options,
     cold: bool,
-    observer: &mut dyn FnMut(usize, usize),
+    observer: &mut dyn FnMut(usize, usize, Option<&Progress>),
 ) -> Result<ClosedLoop> {
     let mut controller = Controller::new(problem, options)?;
-    (controller.is_followed, controller.is_cold) = (true, cold);
+    (controller.is_followed, controller.planner.is_cold) = (true, cold);
     let (own, plant_problem) = (controller.problem.clone(), problem.in_role(Role::Plant)?);
-    let (model, period) = (own.model(), period(own.model()));
+    let (model, period) = (own.model(), own.model().default_period());
     let is_shrinking = model.mpc.horizon == Horizon::Shrinking;
     let span = if is_shrinking { model.longest_span() } else { model.end.guess() - model.start };
     let most = model.mpc.steps.map_or((span / period - 1e-9).ceil().max(1.0), |steps| steps.0 as f64);
@@ -42,17 +33,24 @@ pub fn closed_loop(
     let mut pool = plant_problem.pool(options, 1)?;
     let mut fleet = plant_problem.fleet(1, pool.as_mut());
     fleet.obey(options.halt(Instant::now(), None));
-    let mut plant = Plant::new(fleet, &controller.plan, (400.0 / most).clamp(1.0, 16.0))?;
+    let mut plant = Plant::new(fleet, &controller.planner.plan, (400.0 / most).clamp(1.0, 16.0))?;
     let seed = model.solver.seed.map_or(0, |seed| seed.0);
     // A stream of its own, so that the noise is the same whatever the search does.
     let mut noise = Random::new(!seed);
     let (mut steps, mut stop, mut failure, mut has_run_out) = (Vec::new(), Stop::Simulated, None, false);
+    let mut predictions = Recorder::new(&own, most as usize);
     while steps.len() < most as usize && !has_run_out {
         let measured =
             model.states.iter().zip(&model.noise).map(|(state, deviation)| {
                 (state.name.as_str(), plant.values[&state.name] + deviation * noise.normal())
             });
-        let mut step = controller.step(plant.time, &measured.collect::<Vec<_>>())?;
+        let mut watch = |progress: &Progress| {
+            if steps.is_empty() {
+                observer(0, most as usize, Some(progress));
+            }
+        };
+        controller.prepare();
+        let mut step = controller.step_observed(plant.time, &measured.collect::<Vec<_>>(), &mut watch)?.clone();
         if step.stop == Stop::Interrupted && steps.is_empty() {
             return Err(Error::simulation(
                 "interrupted in the first step, so there is no result, and any earlier one is kept",
@@ -62,13 +60,14 @@ pub fn closed_loop(
             break;
         }
         step.plan.clear();
+        predictions.record(steps.len(), &controller);
         steps.push(step);
-        let ends = &controller.plan.0[model.layout.final_times()];
+        let ends = &controller.planner.plan.0[model.layout.final_times()];
         let end = if is_shrinking { ends.iter().sum::<f64>() / ends.len() as f64 } else { f64::INFINITY };
         let end = if is_shrinking && !matches!(model.end, End::Free(_)) { ends[0] } else { end };
         let next = model.start + steps.len() as f64 * period;
         has_run_out = next > end - 1e-9 * period;
-        match plant.follow(&controller.plan, if has_run_out { end.max(plant.time) } else { next }) {
+        match plant.follow(&controller.planner.plan, if has_run_out { end.max(plant.time) } else { next }) {
             Ok(has_ended) => has_run_out |= has_ended,
             Err(_) if options.halt(Instant::now(), None).reason().is_some() => {
                 stop = Stop::Interrupted;
@@ -79,14 +78,16 @@ pub fn closed_loop(
                 break;
             }
         }
-        observer(steps.len(), most as usize);
+        observer(steps.len(), most as usize, None);
     }
     let terminal_cost = (has_run_out && failure.is_none()).then(|| plant.finish()).flatten();
     let mut warnings = [own.warnings(), std::mem::take(&mut plant.warnings)].concat();
+    warnings.extend(steps.iter().flat_map(|step| step.warnings.iter().cloned()));
+    let count = |test: fn(&ControlStep) -> bool| steps.iter().filter(|step| test(step)).count();
     let troubled: Vec<_> = steps.iter().filter_map(|step| Some((step.t, step.message.as_ref()?))).collect();
     warnings.extend(troubled.first().map(|(time, message)| {
         format!(
-            "{} of {} steps had no feasible plan; the first, at t = {}, was {message}",
+            "{} of {} steps had no feasible plan; at the first, t = {}: {message}",
             troubled.len(),
             steps.len(),
             brief(*time)
@@ -105,9 +106,13 @@ pub fn closed_loop(
         final_state: plant.values,
         constraints: plant.constraints,
         steps: steps.len(),
-        infeasible_steps: troubled.len(),
+        infeasible_steps: count(|step| step.message.is_some() && step.outside.is_empty()),
+        outside_steps: count(|step| !step.outside.is_empty()),
+        unchecked_steps: count(|step| !step.checked),
         simulations: steps.iter().map(|step| step.simulations).sum(),
-        step_seconds: StepTimes::of(&steps),
+        step_seconds: StepTimes::of(steps.iter().map(|step| step.seconds)),
+        latency_seconds: StepTimes::of(steps.iter().map(|step| step.latency)),
+        predictions: predictions.finish(),
         error: failure,
         warnings,
         description: model.description.clone(),

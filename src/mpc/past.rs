@@ -1,6 +1,6 @@
 //! What a step's plan must know of the time before it, to predict what one long simulation would.
 
-use super::shift::Present;
+use super::outcome::Present;
 use crate::expr::{Id, Node, ScalarProgram, Tier};
 use crate::model::{Model, Plan, Scenario};
 use crate::problem::Horizon;

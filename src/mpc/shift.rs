@@ -1,8 +1,9 @@
 //! The plan that a step starts from: the last one, moved to the present.
 
+use super::outcome::Present;
 use crate::model::{End, Layout, Model, Plan, Scenario};
 use crate::problem::Horizon;
-use crate::shooting::{Checked, Encoding, Window, resample};
+use crate::shooting::{Encoding, Prediction, Window, resample};
 use crate::sim::segment_start;
 use crate::solution::PlannedInput;
 
@@ -15,17 +16,8 @@ pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
     }
 }
 
-/// What a controller knows at the start of a step.
-pub struct Present<'a> {
-    pub time: f64,
-    pub state: &'a [f64],
-    /// The value that each input last had.
-    pub applied: &'a [Option<f64>],
-    pub window: Window,
-}
-
-/// `last` is the plan to shift, and `prediction` its simulation if there was one.
-pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: Option<&Checked>, now: &Present) -> Plan {
+/// `last` is the plan to shift, and `prediction` where it was expected to go.
+pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
     let (window, mut plan) = (now.window, last.clone());
     let moved = if model.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
     plan.0[Layout::START] = now.time;
@@ -43,7 +35,7 @@ pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: Opti
     for (input, &applied) in model.inputs.iter().zip(now.applied).filter(|(input, _)| !input.nodes.is_empty()) {
         let mut source = PlannedInput::of(input, last);
         // The first step of a controller that starts late keeps the guess's shape.
-        if prediction.is_none() && last.0[model.layout.measured_state()].iter().all(|value| value.is_nan()) {
+        if prediction.is_empty() && last.0[model.layout.measured_state()].iter().all(|value| value.is_nan()) {
             source.times.iter_mut().for_each(|time| *time += moved);
         }
         resample(&encoding, input, &source, &mut plan);
@@ -57,15 +49,11 @@ pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: Opti
             plan.0[input.values.start + node] = applied;
         }
     }
-    for (index, flight) in prediction.iter().flat_map(|checked| checked.flights.iter().enumerate()) {
+    for index in 0..model.layout.scenarios {
         for segment in 1..model.layout.segments {
-            let (time, rows) =
-                (segment_start(model, segment, now.time, plan.0[model.layout.ends + index]), &flight.recording.rows);
-            let slack = 1e-9 * (time - now.time) + 4.0 * f64::EPSILON * time.abs();
-            let Some(row) = rows.get(rows.partition_point(|row| row[0] < time - slack)).or(rows.last()) else {
-                continue;
-            };
-            plan.0[model.layout.segment_state(index, segment)].copy_from_slice(&row[1..=model.states.len()]);
+            let time = segment_start(model, segment, now.time, plan.0[model.layout.ends + index]);
+            let joint = plan.0[model.layout.segment_state(index, segment)].iter_mut();
+            joint.zip(prediction.at(index, time)).for_each(|(joint, value)| *joint = value);
         }
     }
     plan

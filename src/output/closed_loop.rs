@@ -4,7 +4,7 @@ use super::report::{constraint_table, trajectory_charts, violation_charts};
 use super::summary::constraint_lines;
 use super::{Chart, Csv, Page, Series, json, replace_all, trajectory_csv};
 use crate::error::{Result, brief};
-use crate::solution::{ClosedLoop, ControlStep};
+use crate::solution::{ClosedLoop, ControlStep, Predictions};
 use std::path::Path;
 
 fn headline(run: &ClosedLoop) -> String {
@@ -34,13 +34,14 @@ pub fn closed_loop_summary(run: &ClosedLoop) -> String {
 }
 
 fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
-    const OWN: [&str; 8] = ["step", "t", "feasible", "cost", "stop", "simulations", "seconds", "message"];
+    const OWN: [&str; 10] =
+        ["step", "t", "feasible", "cost", "stop", "simulations", "seconds", "message", "checked", "latency"];
     let named = run.log.first().into_iter().flat_map(|step| {
         let inputs = step.inputs.keys().map(|name| super::heading("inputs", name, &OWN));
         inputs.chain(step.variables.keys().map(|name| super::heading("variables", name, &OWN)))
     });
     let mut header = OWN.map(String::from).to_vec();
-    header.splice(OWN.len() - 1..OWN.len() - 1, named);
+    header.splice(7..7, named);
     let mut csv = Csv::new(&header);
     for (index, step) in run.log.iter().enumerate() {
         csv.number(index as f64);
@@ -54,7 +55,24 @@ fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
             .chain(step.variables.values())
             .for_each(|&value| csv.number(value));
         csv.text(step.message.as_deref().unwrap_or_default());
+        csv.text(&step.checked.to_string());
+        csv.number(step.latency);
         csv.end_row();
+    }
+    csv.finish()
+}
+
+fn predictions_csv(predictions: &Predictions) -> Vec<u8> {
+    const OWN: [&str; 3] = ["step", "scenario", "t"];
+    let named = predictions.columns.iter().map(|(table, name)| super::heading(table, name, &OWN));
+    let mut csv = Csv::new(&OWN.map(String::from).into_iter().chain(named).collect::<Vec<String>>());
+    for (step, scenario, numbers) in &predictions.courses {
+        for row in numbers.chunks_exact(1 + predictions.columns.len()) {
+            csv.number(*step as f64);
+            csv.text(&predictions.scenarios[*scenario]);
+            row.iter().for_each(|&value| csv.number(value));
+            csv.end_row();
+        }
     }
     csv.finish()
 }
@@ -72,7 +90,10 @@ fn step_chart(
             .filter_map(|step| Some((step.t, value(step)?)))
             .collect()
     };
-    let series = vec![Series::scatter("feasible plan", 0, of(true)), Series::scatter("no feasible plan", 1, of(false))];
+    let series = vec![
+        Series::scatter("feasible plan", 0, of(true)),
+        Series::scatter("no plan known to be feasible", 1, of(false)),
+    ];
     Chart { title: title.into(), x_label: "t".into(), series, is_logarithmic, ..Chart::default() }
 }
 
@@ -107,6 +128,7 @@ pub fn write_closed_loop(run: &ClosedLoop, folder: &Path) -> Result<()> {
         &[
             ("closed_loop.csv", trajectory_csv(&run.trajectories, None, columns, 0)),
             ("steps.csv", steps_csv(run)),
+            ("predictions.csv", predictions_csv(&run.predictions)),
             ("report.html", report(run).into()),
             ("mpc.json", json(run).into()),
         ],

@@ -12,6 +12,7 @@ pub fn headline(solution: &Solution) -> String {
         Stop::Target => "Reached the target",
         Stop::MaxSimulations => "Stopped at max_simulations",
         Stop::MaxTime => "Stopped at max_time",
+        Stop::MaxIterations => "Stopped at mpc.iterations",
         Stop::Interrupted => "Interrupted",
         Stop::Simulated => "",
     };

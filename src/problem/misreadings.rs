@@ -3,7 +3,7 @@
 use toml::{Table, Value};
 
 /// Where a table belongs. The reader would take an array there for the table's values in order.
-const TABLES: [&[&str]; 13] = [
+const TABLES: [&[&str]; 14] = [
     &["time"],
     &["cost"],
     &["constraints"],
@@ -12,6 +12,7 @@ const TABLES: [&[&str]; 13] = [
     &["mpc"],
     &["external"],
     &["mpc", "external"],
+    &["mpc", "first"],
     &["variables", "*"],
     &["inputs", "*"],
     &["events", "*"],

@@ -112,6 +112,10 @@ pub struct Mpc {
     pub max_simulations: Option<Count>,
     /// The most seconds in one step.
     pub max_time: Option<f64>,
+    /// The most model steps in each step after the first. 1 is a real-time iteration.
+    pub iterations: Option<Count>,
+    /// The first step's own budget. Default: that of the others.
+    pub first: Option<Budget>,
     /// Constants of the plant alone.
     #[serde(default)]
     pub plant: Named<Expr>,
@@ -123,6 +127,15 @@ pub struct Mpc {
     pub noise: Named<Expr>,
     /// An FMU as the plant. Its `outputs` are the states that it replaces.
     pub external: Option<External>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Budget {
+    /// The most simulations. Default: no limit.
+    pub max_simulations: Option<Count>,
+    /// The most seconds. Default: no limit.
+    pub max_time: Option<f64>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -16,6 +16,13 @@ pub struct Window {
     pub is_joined: bool,
 }
 
+impl Window {
+    /// Whether an input's first node must take up the last plan, since a jump there would add to the next move.
+    pub fn joins(self, input: &Input) -> bool {
+        self.is_joined && input.max_change.is_some() && input.kind != InputKind::Hold
+    }
+}
+
 /// An unknown that is one number of the plan.
 struct Slot {
     at: usize,
@@ -111,9 +118,8 @@ impl<'a> Encoding<'a> {
     }
 
     /// The node at which a rate-limited curve must take up the last plan's, and that limit.
-    /// A jump there would add to the move that follows it.
     pub fn joined_node(&self, input: &Input, plan: &Plan) -> Option<(usize, f64)> {
-        let most = input.max_change.filter(|_| self.window.is_joined && input.kind != InputKind::Hold)?;
+        let most = input.max_change.filter(|_| self.window.joins(input))?;
         let passed = plan.0[input.times.clone()].partition_point(|&time| time <= plan.start()).saturating_sub(1);
         (input.nodes.len() > 1).then_some((if self.keeps_grid_of(input) { passed } else { 0 }, most))
     }

@@ -42,16 +42,11 @@ impl Judge<'_> {
             (1..model.layout.segments)
                 .fold(results[Model::FINAL_STATE + state].abs(), |size, segment| size.max(joints(segment)[state].abs()))
         };
-        let sizes: Vec<f64> = (0..model.states.len()).map(size).collect();
         // A state that should be zero throughout is measured against the others.
-        let least = 1e-3 * sizes.iter().copied().fold(1e-12, f64::max).min(1.0);
-        for segment in 1..model.layout.segments {
-            for (state, defect) in results[self.compiled.shape.defects(segment - 1)]
-                .iter()
-                .enumerate()
-                .filter(|(state, _)| !joints(segment)[*state].is_nan())
-            {
-                let relative = defect.abs() / sizes[state].max(least);
+        let least = 1e-3 * (0..model.states.len()).map(size).fold(1e-12, f64::max).min(1.0);
+        for (state, size) in (0..model.states.len()).map(|state| (state, size(state).max(least))) {
+            for segment in (1..model.layout.segments).filter(|&segment| !joints(segment)[state].is_nan()) {
+                let relative = results[self.compiled.shape.defects(segment - 1).start + state].abs() / size;
                 sum += relative;
                 worst = if relative > worst.0 { (relative, segment) } else { worst };
             }

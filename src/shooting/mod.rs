@@ -20,8 +20,10 @@ mod settings;
 mod solve;
 mod stored;
 mod structure;
+mod tracker;
 mod transcription;
 
+pub use chain::tracking_effort;
 pub use check::{Checked, check, check_with};
 pub use describe::{columns, trajectory_rows};
 pub use encoding::{Encoding, Window};
@@ -33,4 +35,5 @@ pub use scaling::survey;
 pub use search::{Scales, Search};
 pub use settings::{segments_for, settings};
 pub use solve::{Attempt, guess, simulate, solve};
-pub use stored::{replay, resample, warm_start};
+pub use stored::{replay, resample, value_at, warm_start};
+pub use tracker::{Start, Tracker, may_be_tracked};

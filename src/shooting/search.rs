@@ -18,6 +18,8 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 const MOST_POLISHES: usize = 3;
+/// Each polish divides the tolerances by at least this.
+const LEAST_TIGHTENING: f64 = 30.0;
 /// After a halt, what must come before the first simulation may go on for this long, and the final check for this long.
 const GRACE_FOR_SCALES: Duration = Duration::from_millis(200);
 const GRACE_FOR_A_POLISH: Duration = Duration::from_millis(500);
@@ -31,6 +33,18 @@ pub struct Scales {
     pub surveys: Vec<Survey>,
     pub gauge: Gauge,
     pub(super) unknowns: Vec<(Range<usize>, f64)>,
+}
+
+impl Scales {
+    /// About a point. Also returns how long the survey took.
+    pub fn find(fleet: &mut Fleet, encoding: &mut Encoding, point: &[f64], halt: &Halt) -> (Scales, Duration) {
+        encoding.scales = find_scales(fleet, encoding, point);
+        let (plans, began) = (sample_plans(encoding, point), Instant::now());
+        let (mut surveys, surveying) = (survey(fleet, &plans, halt), began.elapsed());
+        deepen(fleet, &plans[0], &mut surveys);
+        let gauge = Gauge::new(encoding.model, &fleet.scenarios[0], &plans, &surveys);
+        (Scales { surveys, gauge, unknowns: encoding.scales.clone() }, surveying)
+    }
 }
 
 /// Checks a plan, given the scales and how much the tolerances have been tightened.
@@ -72,7 +86,31 @@ fn least_gain(gauge: &Gauge) -> f64 {
     Settings::default().least_gain * if gauge.cost_spread > 0.0 { gauge.cost_spread.min(1.0) } else { 1.0 }
 }
 
+fn is_worse(new: &Result<Checked>, old: &Checked) -> bool {
+    new.as_ref().map_or(true, |new| {
+        (old.feasible && !(new.feasible && new.cost <= old.cost)) || new.surveys.is_empty() && !old.surveys.is_empty()
+    })
+}
+
+/// Where errors grow, so does what the search's own simulation got wrong, and that shows how much tighter it must be.
+fn tightening_for(checked: &Checked) -> f64 {
+    let missed =
+        checked.constraints.values().filter(|constraint| !constraint.satisfied && constraint.barrier.is_enforced());
+    missed.fold(LEAST_TIGHTENING, |most, constraint| most.max(constraint.residual / (0.1 * TOLERANCE))).min(1e4)
+}
+
 impl Search<'_> {
+    /// Whether the check leaves nothing of the search's `best` to polish.
+    fn confirms(&self, checked: &Checked, best: &mads::Evaluation, found: &Found, is_first: bool) -> bool {
+        let (gauge, is_deeper) = (&found.scales.gauge, is_deep(&checked.surveys) && !is_deep(&found.scales.surveys));
+        let misses_target =
+            found.stop == Stop::Target && self.settings.target.is_some_and(|target| checked.cost > target);
+        let is_mistaken = is_first
+            && !self.settings.is_real_time
+            && (checked.cost - best.cost).abs() > 1e-5 * (checked.cost - gauge.cost_origin).abs() + least_gain(gauge);
+        !is_deeper && (!best.is_feasible() || (checked.feasible && !misses_target && !is_mistaken))
+    }
+
     pub fn run(mut self, fleet: &mut Fleet, mut plan: Plan) -> Found {
         let (model, mut began) = (&fleet.compiled.model, Instant::now());
         fleet.obey(self.halt.with_grace(GRACE_FOR_SCALES));
@@ -80,15 +118,11 @@ impl Search<'_> {
         let mut encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), self.window);
         let (mut point, mut halt) = (encoding.encode(&plan), self.halt.clone());
         let scales = self.scales.take().unwrap_or_else(|| {
-            encoding.scales = find_scales(fleet, &encoding, &point);
-            let (plans, surveying) = (sample_plans(&encoding, &point), Instant::now());
-            let mut surveys = survey(fleet, &plans, self.halt);
+            let (scales, surveying) = Scales::find(fleet, &mut encoding, &point, self.halt);
             if model.external.is_none() {
-                halt = halt.leaving((surveying.elapsed() * CHECK_IN_SURVEYS).saturating_sub(GRACE_FOR_THE_CHECK / 2));
+                halt = halt.leaving((surveying * CHECK_IN_SURVEYS).saturating_sub(GRACE_FOR_THE_CHECK / 2));
             }
-            deepen(fleet, &plans[0], &mut surveys);
-            let gauge = Gauge::new(model, &fleet.scenarios[0], &plans, &surveys);
-            Scales { surveys, gauge, unknowns: encoding.scales.clone() }
+            scales
         });
         encoding.scales.clone_from(&scales.unknowns);
         fleet.obey(self.halt.with_grace(GRACE_FOR_THE_CHECK));
@@ -123,18 +157,7 @@ impl Search<'_> {
                 let judge = Judge { compiled: fleet.compiled, gauge: &found.scales.gauge, caution };
                 (checked, found.stop) = (Ok(unchecked(fleet, &plan, &best.rows, judge)), stop);
             }
-            let is_deeper =
-                checked.as_ref().is_ok_and(|checked| is_deep(&checked.surveys) && !is_deep(&found.scales.surveys));
-            let is_confirmed = checked.as_ref().is_ok_and(|checked| {
-                let gauge = &found.scales.gauge;
-                let misses_target =
-                    found.stop == Stop::Target && self.settings.target.is_some_and(|target| checked.cost > target);
-                let is_mistaken = round == 0
-                    && !self.settings.is_real_time
-                    && (checked.cost - best.cost).abs()
-                        > 1e-5 * (checked.cost - gauge.cost_origin).abs() + least_gain(gauge);
-                !is_deeper && (!best.is_feasible() || (checked.feasible && !misses_target && !is_mistaken))
-            });
+            let is_confirmed = checked.as_ref().is_ok_and(|checked| self.confirms(checked, &best, &found, round == 0));
             if let Ok(checked) = &checked {
                 found.scales.surveys.clone_from(&checked.surveys);
                 found.scales.gauge.clone_from(&checked.gauge);
@@ -148,13 +171,7 @@ impl Search<'_> {
                     0.0
                 };
             }
-            let is_worse = |old: &Checked| {
-                checked.as_ref().map_or(true, |new| {
-                    (old.feasible && !(new.feasible && new.cost <= old.cost))
-                        || new.surveys.is_empty() && !old.surveys.is_empty()
-                })
-            };
-            if !found.checked.as_ref().is_ok_and(is_worse) {
+            if !found.checked.as_ref().is_ok_and(|old| is_worse(&checked, old)) {
                 found.checked = checked;
             }
             // A plan that only just fails its check is a step or two from one that passes.
@@ -171,14 +188,7 @@ impl Search<'_> {
             {
                 break;
             }
-            // Where errors grow, so does what the search's own simulation got wrong, and that shows how much tighter it must be.
-            let missed = found
-                .checked
-                .iter()
-                .flat_map(|checked| checked.constraints.values())
-                .filter(|constraint| !constraint.satisfied && constraint.barrier.is_enforced());
-            let factor =
-                missed.fold(30.0f64, |most, constraint| most.max(constraint.residual / (0.1 * TOLERANCE))).min(1e4);
+            let factor = found.checked.as_ref().map_or(LEAST_TIGHTENING, tightening_for);
             (point, tightening, began) = (best_point, tightening * factor, Instant::now());
             (self.settings.is_warm, self.settings.most_growth) = (true, f64::INFINITY);
             (self.settings.restarts, self.memory) = (Some(0), found.memory.clone());
@@ -206,7 +216,7 @@ impl Search<'_> {
             preference(compiled, encoding.joints.start, self.settings.is_real_time),
         );
         let mut blackbox = Transcription {
-            setting: Setting { encoding, scenarios, judge, sizes: &surveyed },
+            setting: Setting { encoding, scenarios, judge, sizes: &surveyed, prediction: None },
             accuracy: Accuracy::for_search(&compiled.model, surveys, tightening),
             structure: structure(judge, scenarios, encoding, &sizes, preference),
             screen: Screen::new(encoding, &space, scenarios, judge),
@@ -223,6 +233,7 @@ impl Search<'_> {
         let total = |now: &Progress| Progress {
             simulations: before.simulations + now.simulations,
             failed: before.failed + now.failed,
+            steps: before.steps + now.steps,
             best: now.best.map(|(cost, is_feasible)| (cost + origin, is_feasible)),
         };
         let memory = std::mem::take(&mut self.memory);

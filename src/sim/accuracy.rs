@@ -119,6 +119,11 @@ impl Accuracy {
         accuracy
     }
 
+    /// For checking a controller's step, which cannot wait for as much as a final answer gets.
+    pub fn for_step_check(model: &Model, surveys: &[Survey], tightening: f64) -> Accuracy {
+        Accuracy { fewest_steps: 16.0, ..Accuracy::for_search(model, surveys, 30.0 * tightening) }
+    }
+
     /// For checking and recording a final answer.
     pub fn for_check(model: &Model, surveys: &[Survey], tightening: f64) -> Accuracy {
         let rtol =

@@ -13,25 +13,37 @@ pub struct ControlStep {
     pub t: f64,
     /// The value of each input to apply now. Always finite.
     pub inputs: IndexMap<String, f64>,
-    /// Whether the plan behind them satisfies every enforced constraint.
+    /// Whether the plan behind them is known to satisfy every enforced constraint.
     pub feasible: bool,
+    /// False if the plan was not simulated whole. It is then `feasible` only if its stages, each simulated alone, keep
+    /// every limit with room for the gaps between them.
+    #[serde(skip_serializing_if = "Clone::clone")]
+    pub checked: bool,
     /// The plan's predicted cost, unless it could not be simulated.
     pub cost: Option<f64>,
     /// Why the search ended.
     pub stop: Stop,
     /// The points that it simulated.
     pub simulations: u64,
-    /// The time that the whole step took.
+    /// The time that the whole step took, with what was prepared beforehand.
     pub seconds: f64,
+    /// The part of that time which came after the measurement.
+    pub latency: f64,
     /// The value of each variable.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub variables: IndexMap<String, f64>,
     /// Every input's nodes, if any of them is meant to change between steps.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub plan: IndexMap<String, PlannedInput>,
+    /// The path constraints that the measured state breaks already.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub outside: Vec<String>,
     /// What was applied in place of a feasible plan, and why.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
+    /// What the user should know from this step on. Each is given once.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -42,14 +54,24 @@ pub struct StepTimes {
 }
 
 impl StepTimes {
-    pub fn of(steps: &[ControlStep]) -> StepTimes {
-        let mut seconds: Vec<f64> = steps.iter().map(|step| step.seconds).collect();
+    pub fn of(seconds: impl Iterator<Item = f64>) -> StepTimes {
+        let mut seconds: Vec<f64> = seconds.collect();
         seconds.sort_by(f64::total_cmp);
         let rank = |share: f64| {
             seconds.get(((share * seconds.len() as f64).ceil() as usize).saturating_sub(1)).copied().unwrap_or(0.0)
         };
         StepTimes { median: rank(0.5), p99: rank(0.99), max: rank(1.0) }
     }
+}
+
+/// What the controller expected at some of its steps.
+#[derive(Clone, Debug, Default)]
+pub struct Predictions {
+    /// Each with the table that declares it.
+    pub columns: Vec<(&'static str, String)>,
+    pub scenarios: Vec<String>,
+    /// A step, a scenario, and rows of a time and the columns, end to end.
+    pub courses: Vec<(usize, usize, Vec<f64>)>,
 }
 
 /// `mpc.json`, and what the other files of a closed loop are made from.
@@ -69,8 +91,12 @@ pub struct ClosedLoop {
     pub constraints: IndexMap<String, ConstraintResult>,
     pub steps: usize,
     pub infeasible_steps: usize,
+    /// Those that began outside a limit, which are not counted as infeasible.
+    pub outside_steps: usize,
+    pub unchecked_steps: usize,
     pub simulations: u64,
     pub step_seconds: StepTimes,
+    pub latency_seconds: StepTimes,
     /// Why the plant could not go on, if it could not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
@@ -83,4 +109,6 @@ pub struct ClosedLoop {
     pub trajectories: Trajectories,
     #[serde(skip)]
     pub log: Vec<ControlStep>,
+    #[serde(skip)]
+    pub predictions: Predictions,
 }

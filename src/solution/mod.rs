@@ -3,7 +3,7 @@
 mod control;
 mod many;
 
-pub use control::{ClosedLoop, ControlStep, StepTimes};
+pub use control::{ClosedLoop, ControlStep, Predictions, StepTimes};
 pub use many::{BatchSummary, CaseResult, CaseRow, Comparison, Status, Verdict};
 
 use crate::error::{Error, Result};

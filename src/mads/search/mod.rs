@@ -11,7 +11,9 @@ mod starts;
 mod verdict;
 
 pub use covariance::MOST_UNKNOWNS as COVARIANCE_UNKNOWNS;
+pub use stages::{Pursuit, Terrain};
 pub use starts::find_start;
+pub use verdict::Verdict;
 
 use super::oracle::{Budgeted, Oracle};
 use super::trial::Trial;
@@ -20,7 +22,6 @@ use descents::Descend;
 use model::ModelSearch;
 use restarts::Restarts;
 use stages::{Brief, SHAKING};
-use verdict::Verdict;
 
 /// Steps of the model search in one go, where it finishes for another search or has no time to spare.
 const MODEL_STEPS: usize = 25;
@@ -134,7 +135,9 @@ impl Searches {
             ("restart", Searches::restart),
             ("covariance", Searches::covariance),
         ];
-        for (name, search) in steps {
+        let first: Option<(&str, Step)> =
+            (oracle.settings.is_recovering && oracle.settings.is_warm).then_some(("model", Searches::least_violation));
+        for (name, search) in first.into_iter().chain(steps) {
             *step = name;
             search(self, oracle)?;
             if oracle.barrier().dominating().is_some() {

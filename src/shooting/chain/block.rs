@@ -2,7 +2,7 @@
 
 use super::station::{Argument, Kind, Station, Value, cost_components};
 use crate::expr::{LANES, Lane, Mask};
-use crate::model::{End, Model, Scenario};
+use crate::model::{End, Model, Plan, Scenario};
 use crate::sim::{Accuracy, Leg, Pacing, StageSimulator};
 
 /// One argument or value in every lane. An argument is `origin + scale * variable`, and a value adds `scale * value`
@@ -38,6 +38,8 @@ pub struct Runner<'a> {
     /// The plan's own horizon, and how much later than in the file a computed end is.
     pub horizon: (f64, f64),
     pub delay: f64,
+    /// How far a controller has moved that horizon since.
+    pub lateness: f64,
     /// For each `initial` and `at`: whether it is taken at the start.
     pub is_initial: Vec<bool>,
     /// While set, the lifts' unknowns are ignored.
@@ -47,6 +49,21 @@ pub struct Runner<'a> {
 }
 
 impl Block {
+    pub fn empty(model: &Model, station: &Station) -> Block {
+        Block {
+            kind: station.kind,
+            lanes: Mask::NONE,
+            links: [0; LANES],
+            scenarios: [0; LANES],
+            arguments: vec![Tap::default(); station.arguments.len()],
+            values: vec![Tap::default(); station.values.len()],
+            interval: Default::default(),
+            node_times: vec![Default::default(); model.inputs.len()],
+            first_steps: [Lane::splat(f64::INFINITY); 2],
+            holding: vec![Mask::ALL; model.events.len()],
+        }
+    }
+
     #[inline(always)]
     pub fn gather(&self, variables: &[f64], arguments: &mut Vec<Lane>) {
         arguments.clear();
@@ -72,7 +89,14 @@ impl Runner<'_> {
         }
     }
 
-    pub fn load_constants(&mut self, scenarios: &[usize; LANES]) {
+    pub fn load_plan(&mut self, plan: &Plan) {
+        let (model, registers) = (self.model, self.simulator.registers());
+        let leaves = model.plan_leaves.iter().copied().chain([(model.clock.end, model.layout.ends)]);
+        leaves.for_each(|(leaf, at)| registers[leaf] = Lane::splat(plan.0[at]));
+        self.load_constants(&[0; LANES]);
+    }
+
+    fn load_constants(&mut self, scenarios: &[usize; LANES]) {
         for (index, &leaf) in self.model.constants.leaves.iter().enumerate() {
             self.simulator.registers()[leaf] = Lane::from_fn(|lane| self.scenarios[scenarios[lane]].constants[index]);
         }
@@ -104,7 +128,7 @@ impl Runner<'_> {
         }
         let (end, is_static) = (registers[model.clock.end], model.end.is_static());
         let stretch = (end - start) / (planned_end - start);
-        let stretched = |time: Lane| if is_static { time } else { (time - start) * stretch + start };
+        let stretched = |time: Lane| if is_static { time + self.lateness } else { (time - start) * stretch + start };
         for (argument, &value) in station.arguments.iter().zip(arguments) {
             if let Argument::NextLevel(i) = *argument {
                 let (input, (since, until)) = (&model.inputs[i], block.node_times[i]);
@@ -162,7 +186,7 @@ impl Runner<'_> {
                     take_captures(simulator, values, true);
                 }
                 let first_step = block.first_steps[usize::from(pacing != Pacing::Free)];
-                let horizon = (Lane::splat(self.horizon.0), end);
+                let horizon = (Lane::splat(self.horizon.0 + self.lateness), end);
                 done = simulator.cross(
                     &Leg { lanes, horizon, since, until, first_step, opening, holding: &block.holding },
                     accuracy,

@@ -7,7 +7,6 @@ use super::stages::Stages;
 use super::station::{Kind, Station};
 use super::stops::{Stops, coarse_stride};
 use super::wiring::{Parts, Unit, Unknown, Wiring};
-use crate::expr::{LANES, Lane};
 use crate::mads::{Chain, Cut, Halt, Origin, Space};
 use crate::model::{Input, Plan, Scenario};
 
@@ -27,6 +26,8 @@ pub struct Setting<'a> {
     pub encoding: &'a Encoding<'a>,
     pub scenarios: &'a [Scenario],
     pub judge: Judge<'a>,
+    /// Where an earlier plan was expected to go. If given, the states start there.
+    pub prediction: Option<&'a Prediction>,
     /// Each state's usual size, or 0 if that is not known.
     pub sizes: &'a [f64],
 }
@@ -55,7 +56,7 @@ fn unknowns(
         let unit = Unit { origin: value_at(low), scale: (value_at(high) - value_at(low)) / (high - low) };
         let (bounds, value) = ((axis.lower - low, axis.upper - low), (plan.0[at] - unit.origin) / unit.scale);
         planned[at] = Some(found.len());
-        found.push(Unknown { unit, bounds, value, life, copies: Vec::new(), floors: Vec::new() });
+        found.push(Unknown { unit, bounds, value, life, planned: Some(at), copies: Vec::new(), floors: Vec::new() });
         own_axes.push(index);
     }
     (found, own_axes, planned)
@@ -71,7 +72,7 @@ impl<'a> Stages<'a> {
         Cut { origin, is_lifted: lifted, is_coarse }: Cut,
         halt: &Halt,
     ) -> Option<Stages<'a>> {
-        let Setting { encoding, scenarios, judge, sizes } = setting;
+        let Setting { encoding, scenarios, judge, sizes, prediction } = setting;
         let (model, plan) = (&compiled.model, encoding.decode(&space.to_values(point)));
         let stops = Stops::new(model, &scenarios[0], &plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
         let mut runner = Runner {
@@ -81,18 +82,13 @@ impl<'a> Stages<'a> {
             horizon: (plan.start(), model.earliest_end(&plan)),
             delay: encoding.window.delay,
             is_initial: stops.captures.iter().map(|&stop| stop == 0).collect(),
+            lateness: 0.0,
             is_exact: true,
             runs: 0.0,
             has_variables: !model.variables.is_empty()
                 || model.planned_inputs().any(|input| !super::stops::is_gridded(input)),
         };
-        let registers = runner.simulator.registers();
-        model
-            .plan_leaves
-            .iter()
-            .chain(&[(model.clock.end, model.layout.ends)])
-            .for_each(|&(leaf, at)| registers[leaf] = Lane::splat(plan.0[at]));
-        runner.load_constants(&[0; LANES]);
+        runner.load_plan(&plan);
         let is_lifted = lifted && !model.lifts.is_empty();
         let stations = [Kind::Start, Kind::Interval, Kind::Finish]
             .map(|kind| Station::new(model, kind, compiled.shape.windows, is_lifted));
@@ -144,6 +140,7 @@ impl<'a> Stages<'a> {
             differences,
             start,
             is_lifted,
+            turn: None,
 
             arguments,
             values,
@@ -158,7 +155,7 @@ impl<'a> Stages<'a> {
             let whole = Stages::new((compiled, setting), accuracy, space, from, cut, halt)?;
             stages.first_variables(&courses, Origin::Line, Some(&whole.prediction(&whole.start)))?
         } else {
-            stages.first_variables(&courses, origin, None)?
+            stages.first_variables(&courses, origin, prediction)?
         };
         stages.runner.is_exact = false;
         Some(stages)

@@ -227,7 +227,7 @@ impl Differences {
 
     /// Second differences of the weighted sum. Where a stage fails, it has none.
     #[inline(always)]
-    pub fn add_curvature(&mut self, runner: &mut Runner, site: &Site, bends: &mut [f64]) {
+    pub fn add_curvature(&mut self, runner: &mut Runner, site: &Site, (bends, due): (&mut [f64], Mask)) {
         if self.weights.is_empty() {
             return;
         }
@@ -255,10 +255,10 @@ impl Differences {
         let taps = &site.block.arguments;
         for &((i, j), bend) in &self.entries[..count] {
             let is_blurred = if i == j { self.corners[i].0 } else { Mask::NONE };
-            site.add_bend((i, j), taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
+            site.add_bend((i, j), due & taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
         }
         for (i, &(lanes, bend)) in self.corners.iter().enumerate() {
-            site.add_bend((i, i), taps[i].lanes & lanes, bend, bends);
+            site.add_bend((i, i), due & taps[i].lanes & lanes, bend, bends);
         }
     }
 

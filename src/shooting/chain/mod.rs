@@ -5,6 +5,7 @@ mod build;
 mod choice;
 mod course;
 mod differences;
+mod moving;
 mod placement;
 mod stages;
 mod station;
@@ -12,6 +13,7 @@ mod stops;
 mod wiring;
 
 pub use build::Setting;
-pub use choice::{is_dense_possible, preference};
+pub use choice::{is_dense_possible, preference, tracking_effort};
 pub use course::guessed;
+pub use moving::places;
 pub use stages::Stages;

@@ -25,7 +25,11 @@ impl Stages<'_> {
         for scenario in 0..self.runner.scenarios.len() {
             for (time, link) in self.stops.times.iter().zip(&self.wiring.links.links[1..]) {
                 let own = variables[link.variable + scenario * self.units.len()..].iter().zip(&self.units[..states]);
-                prediction.push(scenario, *time, own.map(|(variable, unit)| unit.value(*variable)));
+                prediction.push(
+                    scenario,
+                    time + self.runner.lateness,
+                    own.map(|(variable, unit)| unit.value(*variable)),
+                );
             }
         }
     }

@@ -8,6 +8,7 @@ use super::wiring::{Unit, Wiring};
 use crate::expr::{LANES, Lane, Mask, simd};
 use crate::mads::{Chain, Links};
 use crate::sim::{Accuracy, Compiled, Pacing};
+use std::ops::Range;
 
 /// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
 const WILD_STEPS: (f64, f64) = (100.0, 10.0);
@@ -28,11 +29,18 @@ pub struct Stages<'a> {
     pub(super) is_lifted: bool,
     /// Whether a point that was differentiated has been stiff.
     pub(super) was_stiff: bool,
+    /// The intervals whose curvature is taken next, once they take turns. The others keep theirs.
+    pub(super) turn: Option<Range<usize>>,
     pub(super) arguments: Vec<Lane>,
     pub(super) values: Vec<Lane>,
 }
 
 impl Stages<'_> {
+    fn start_outputs(&self, outputs: &mut [f64]) {
+        outputs.copy_from_slice(&self.wiring.constants);
+        self.wiring.givens.iter().for_each(|given| outputs[given.output] += given.term);
+    }
+
     /// Runs some lanes of a block, adds their values to the outputs, and hands over to their next intervals.
     fn run_block(&mut self, index: usize, lanes: Mask, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
         let block = &self.wiring.blocks[index];
@@ -88,7 +96,7 @@ impl Chain for Stages<'_> {
     }
 
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
-        outputs.copy_from_slice(&self.wiring.constants);
+        self.start_outputs(outputs);
         self.wiring
             .terms
             .iter()
@@ -103,7 +111,7 @@ impl Chain for Stages<'_> {
         steer: &mut dyn FnMut(usize, &mut [f64]),
         outputs: &mut [f64],
     ) -> Option<()> {
-        outputs.copy_from_slice(&self.wiring.constants);
+        self.start_outputs(outputs);
         let (mut term, mut block) = (0, 0);
         for index in 0..self.wiring.links.links.len() {
             let link = self.wiring.links.links[index];
@@ -137,7 +145,10 @@ impl Chain for Stages<'_> {
         (weights, bends): (&[f64], &mut [f64]),
     ) -> Option<()> {
         slopes.fill(0.0);
-        bends.fill(0.0);
+        let (turn, last) = (self.turn.clone(), self.wiring.links.links.len() - 1);
+        let is_due = |link: usize| link == 0 || link == last || turn.as_ref().is_none_or(|turn| turn.contains(&link));
+        let due = self.wiring.links.links.iter().enumerate().filter(|(index, _)| is_due(*index));
+        due.for_each(|(_, link)| bends[link.bends()].fill(0.0));
         let mut links = self.wiring.links.links.iter().peekable();
         for &(output, variable, factor) in &self.wiring.terms {
             while links.next_if(|link| link.outputs().end <= output).is_some() {}
@@ -170,10 +181,14 @@ impl Chain for Stages<'_> {
             }
             let step = runner.simulator.handover().0;
             simd!(self.compiled.isa, differences.add_slopes(runner, &site, slopes));
-            simd!(self.compiled.isa, differences.add_curvature(runner, &site, bends));
+            let due = block.lanes & Mask::from_fn(|lane| is_due(block.links[lane]));
+            if due.some() {
+                simd!(self.compiled.isa, differences.add_curvature(runner, &site, (bends, due)));
+            }
             let lanes = block.lanes;
             self.hand_over(index, lanes, (step, Pacing::Leading));
         }
+        self.turn = turn.map(|turn| self.turn_from(turn.end));
         Some(())
     }
 
@@ -186,9 +201,9 @@ impl Chain for Stages<'_> {
     }
 
     fn passes(&self) -> u64 {
-        let station = &self.stations[Kind::Interval as usize];
-        let curved = station.pairs.len() + station.is_curved.iter().filter(|is| **is).count();
-        (station.arguments.len() + curved) as u64
+        let (slopes, curvature) = self.stations[Kind::Interval as usize].runs(self.differences.has_corners);
+        let share = self.turn.as_ref().map_or(1.0, |turn| turn.len() as f64 / self.stops.intervals() as f64);
+        (slopes as f64 + share * curvature as f64).ceil() as u64
     }
 
     fn take_work(&mut self) -> f64 {

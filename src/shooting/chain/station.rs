@@ -179,6 +179,12 @@ impl Station {
         station
     }
 
+    /// About how often it is run for its slopes, and for its curvature.
+    pub fn runs(&self, has_corners: bool) -> (usize, usize) {
+        let (paired, pairs) = (self.is_paired.iter().filter(|is| **is).count(), self.pairs.len());
+        (self.arguments.len() + 1, 2 * paired + if has_corners { 2 * pairs } else { pairs })
+    }
+
     fn find_curvature(&mut self, model: &Model, roots: &[Id]) {
         let (graph, is_interval) = (&model.graph, self.kind == Kind::Interval);
         let mut moving: HashSet<Id> = self.arguments.iter().flat_map(|argument| argument.leaves(model)).collect();

@@ -3,10 +3,10 @@
 //! A link's states are each scenario's own, then the unknowns that an earlier link chose and this or a later one still
 //! needs. So a variable, a final time or a line's last node only makes the stages wider.
 
-use super::block::{Block, Tap};
+use super::block::Block;
 use super::station::{Argument, Course, Kind, Station, Value, bounded_watches, courses};
 use super::stops::{Stops, is_gridded};
-use crate::expr::{LANES, Lane, Mask};
+use crate::expr::{Lane, Mask};
 use crate::mads::{Link, Links};
 use crate::model::{Model, Part, Plan, TOLERANCE};
 use crate::problem::Combination;
@@ -41,6 +41,8 @@ pub struct Unknown {
     pub bounds: (f64, f64),
     pub value: f64,
     pub life: (usize, usize),
+    /// Its position in the plan, unless it is an epigraph.
+    pub planned: Option<usize>,
     /// Its position among the variables, in each link of its life.
     pub copies: Vec<usize>,
     /// For an epigraph, the outputs that it must stay above.
@@ -50,7 +52,15 @@ pub struct Unknown {
 impl Unknown {
     fn epigraph(scale: f64, lower: f64, life: (usize, usize)) -> Unknown {
         let unit = Unit { origin: 0.0, scale: if scale > 0.0 && scale.is_finite() { scale } else { 1.0 } };
-        Unknown { unit, bounds: (lower, EPIGRAPH_REACH), value: 0.0, life, copies: Vec::new(), floors: Vec::new() }
+        Unknown {
+            unit,
+            bounds: (lower, EPIGRAPH_REACH),
+            value: 0.0,
+            life,
+            planned: None,
+            copies: Vec::new(),
+            floors: Vec::new(),
+        }
     }
 }
 
@@ -74,6 +84,24 @@ pub struct Wiring {
     /// What the outputs are without the stations: constants, and terms of an output, a variable and a factor.
     pub constants: Vec<f64>,
     pub terms: Vec<(usize, usize, f64)>,
+    /// The outputs, and the lanes of arguments, that follow numbers of the plan which are no unknowns.
+    pub givens: Vec<Given>,
+    pub given_lanes: Vec<GivenLane>,
+}
+
+/// A number of the plan, in this unit, that is added to an output.
+pub struct Given {
+    pub output: usize,
+    pub planned: usize,
+    pub unit: Unit,
+    pub term: f64,
+}
+
+pub struct GivenLane {
+    pub block: usize,
+    pub argument: usize,
+    pub lane: usize,
+    pub planned: usize,
 }
 
 /// A constraint of one link: a scaled value of one scenario or none, plus unknowns times factors, plus a constant.
@@ -81,6 +109,8 @@ struct Row {
     source: Option<(usize, usize, f64)>,
     unknowns: Vec<(usize, f64)>,
     constant: f64,
+    /// A position in the plan and its factor.
+    given: Option<(usize, f64)>,
     is_equality: bool,
 }
 
@@ -106,8 +136,15 @@ impl Wiring {
     pub fn new(mut parts: Parts) -> Wiring {
         let (judge, unknowns) = (parts.judge, std::mem::take(&mut parts.unknowns));
         let (model, last) = (&judge.compiled.model, parts.stops.intervals() + 1);
-        let wiring =
-            Wiring { links: Links::default(), blocks: Vec::new(), unknowns, constants: Vec::new(), terms: Vec::new() };
+        let wiring = Wiring {
+            links: Links::default(),
+            blocks: Vec::new(),
+            unknowns,
+            constants: Vec::new(),
+            terms: Vec::new(),
+            givens: Vec::new(),
+            given_lanes: Vec::new(),
+        };
         let (readings, watches, peaks, lifts) = Default::default();
         let mut electrician =
             Electrician { parts, model, wiring, courses: courses(model), readings, watches, peaks, lifts, worst: None };
@@ -176,6 +213,9 @@ impl<'p> Electrician<'p> {
         let lanes: Vec<(usize, usize)> = (0..scenarios).map(|scenario| self.seat(index, &link, scenario)).collect();
         for (output, row) in (link.cost() + 1..).zip(rows) {
             self.wiring.constants[output] = row.constant;
+            if let Some((planned, factor)) = row.given {
+                self.give(output, planned, Unit { origin: 0.0, scale: 1.0 / factor });
+            }
             if let Some((scenario, value, scale)) = row.source {
                 self.connect(lanes[scenario], value, output, scale);
                 if station.values[value] == Value::Reading(Model::COST) {
@@ -210,12 +250,14 @@ impl<'p> Electrician<'p> {
                 source: Some((scenario, index, 1.0 / self.wiring.unknowns[unknown].unit.scale)),
                 unknowns: vec![(unknown, -1.0)],
                 constant: 0.0,
+                given: None,
                 is_equality: false,
             };
             let limited = |(part, aim): (&Part, f64), side: f64, is_equality: bool| Row {
                 source: Some((scenario, index, side * self.parts.judge.gauge.gain(part))),
                 unknowns: Vec::new(),
                 constant: if is_equality { 0.0 } else { -aim - LEEWAY },
+                given: None,
                 is_equality,
             };
             let is_band = |row: usize| self.readings[&row].0.is_equality && self.readings[&row].1 > TOLERANCE;
@@ -268,19 +310,26 @@ impl<'p> Electrician<'p> {
                         source: None,
                         unknowns: Vec::new(),
                         constant: -most * factor - LEEWAY,
+                        given: None,
                         is_equality: false,
                     };
                     for (at, sign) in ends {
-                        let unit = planned[at].map_or(Unit { origin: plan.0[at], scale: 0.0 }, |unknown| {
-                            self.wiring.unknowns[unknown].unit
-                        });
+                        let Some(unknown) = planned[at] else {
+                            row.given = Some((at, side * sign));
+                            continue;
+                        };
+                        let unit = self.wiring.unknowns[unknown].unit;
                         row.constant += side * sign * unit.origin;
-                        row.unknowns.extend(planned[at].map(|unknown| (unknown, side * sign * unit.scale)));
+                        row.unknowns.push((unknown, side * sign * unit.scale));
                     }
                     rows.extend((!row.unknowns.is_empty()).then_some(row));
                 }
             }
         }
+    }
+
+    fn give(&mut self, output: usize, planned: usize, unit: Unit) {
+        self.wiring.givens.push(Given { output, planned, unit, term: unit.variable(self.parts.plan.0[planned]) });
     }
 
     fn connect(&mut self, (block, lane): (usize, usize), value: usize, output: usize, scale: f64) {
@@ -296,11 +345,12 @@ impl<'p> Electrician<'p> {
         if self.wiring.blocks.last().is_none_or(|block| block.kind != station.kind || block.lanes == Mask::ALL) {
             self.wiring.blocks.push(Block::empty(model, station));
         }
-        let state = |i: usize| (units[i], Some(link.variable + own + i));
-        let unknown = |index: usize| (self.wiring.unknowns[index].unit, Some(self.copy(index)));
+        // Each argument is a variable in some unit, or else a position in the plan.
+        let state = |i: usize| Ok((units[i], link.variable + own + i));
+        let unknown = |index: usize| Ok((self.wiring.unknowns[index].unit, self.copy(index)));
         let in_plan = |at: usize| match planned[at].filter(|&found| self.wiring.unknowns[found].life.1 >= index) {
             Some(found) => unknown(found),
-            None => (Unit { origin: plan.0[at], scale: 0.0 }, None),
+            None => Err(at),
         };
         let nodes = |input: usize| stops.nodes(&model.inputs[input], plan, index);
         let source = |argument: &Argument| match *argument {
@@ -313,7 +363,7 @@ impl<'p> Electrician<'p> {
             Argument::Lift(lift) => unknown(self.lifts[&(scenario, lift)]),
             Argument::Peak(watch) => unknown(self.peaks[&(scenario, watch)]),
         };
-        let sources: Vec<(Unit, Option<usize>)> = station.arguments.iter().map(source).collect();
+        let sources: Vec<Result<(Unit, usize), usize>> = station.arguments.iter().map(source).collect();
         let seat =
             (self.wiring.blocks.len() - 1, self.wiring.blocks[self.wiring.blocks.len() - 1].lanes.into_iter().count());
         let (block, stop) = (&mut self.wiring.blocks[seat.0], index.clamp(1, stops.intervals()));
@@ -329,11 +379,18 @@ impl<'p> Electrician<'p> {
             block.node_times[i].0.set(rest, Lane::splat(times[first]));
             block.node_times[i].1.set(rest, Lane::splat(if last > first { times[last] } else { f64::INFINITY }));
         }
-        for (tap, (unit, variable)) in block.arguments.iter_mut().zip(sources) {
-            tap.at[seat.1..].fill(variable.unwrap_or(0) as u32);
+        for (argument, (tap, source)) in block.arguments.iter_mut().zip(sources).enumerate() {
+            let (unit, variable) = source.unwrap_or_else(|at| (Unit { origin: plan.0[at], scale: 0.0 }, 0));
+            self.wiring.given_lanes.extend(source.err().map(|planned| GivenLane {
+                block: seat.0,
+                argument,
+                lane: seat.1,
+                planned,
+            }));
+            tap.at[seat.1..].fill(variable as u32);
             tap.origin.set(rest, Lane::splat(unit.origin));
             tap.scale.set(rest, Lane::splat(unit.scale));
-            tap.lanes |= if variable.is_some() { Mask::only(seat.1) } else { Mask::NONE };
+            tap.lanes |= if source.is_ok() { Mask::only(seat.1) } else { Mask::NONE };
         }
         self.hand_on(index, link, scenario, seat);
         seat
@@ -347,11 +404,11 @@ impl<'p> Electrician<'p> {
         let mut is_kept = vec![station.kind == Kind::Interval; units.len()];
         for (position, value) in station.values.iter().enumerate() {
             let (own, known) = match *value {
-                Value::State(i) if station.kind == Kind::Start => (i, plan.0[model.layout.state + i]),
-                Value::State(i) => (i, f64::NAN),
+                Value::State(i) if station.kind == Kind::Start => (i, Some(model.layout.state + i)),
+                Value::State(i) => (i, None),
                 Value::Capture(i) if self.parts.stops.captures[i].max(1) == index => {
                     let is_initial = model.captures[i].time.is_none();
-                    (states + i, if is_initial { plan.0[model.layout.past.captures.start + i] } else { f64::NAN })
+                    (states + i, is_initial.then_some(model.layout.past.captures.start + i))
                 }
                 Value::Cost if self.worst.is_some() => {
                     self.connect(
@@ -369,30 +426,15 @@ impl<'p> Electrician<'p> {
                 _ => continue,
             };
             let (Unit { origin, scale }, output) = (units[own], link.output + first + own);
-            (is_kept[own], self.wiring.constants[output]) =
-                (false, (if known.is_nan() { 0.0 } else { known } - origin) / scale);
-            if known.is_nan() {
+            is_kept[own] = false;
+            if let Some(planned) = known.filter(|&at| !plan.0[at].is_nan()) {
+                self.give(output, planned, units[own]);
+            } else {
+                self.wiring.constants[output] = -origin / scale;
                 self.connect(seat, position, output, 1.0 / scale);
             }
         }
         let kept = (first..).zip(is_kept).filter(|(_, is_kept)| *is_kept);
         self.wiring.terms.extend(kept.map(|(at, _)| (link.output + at, link.variable + at, 1.0)));
-    }
-}
-
-impl Block {
-    fn empty(model: &Model, station: &Station) -> Block {
-        Block {
-            kind: station.kind,
-            lanes: Mask::NONE,
-            links: [0; LANES],
-            scenarios: [0; LANES],
-            arguments: vec![Tap::default(); station.arguments.len()],
-            values: vec![Tap::default(); station.values.len()],
-            interval: Default::default(),
-            node_times: vec![Default::default(); model.inputs.len()],
-            first_steps: [Lane::splat(f64::INFINITY); 2],
-            holding: vec![Mask::ALL; model.events.len()],
-        }
     }
 }

@@ -135,9 +135,11 @@ impl ModelSearch {
         }
         for _ in 0..steps {
             let Some(centre) = self.current.clone() else { return Ok(Verdict::Blind) };
+            oracle.allow_step()?;
             let Some(planes) = planes(oracle, &self.terms, &self.axes, &centre)? else { return Ok(Verdict::Blind) };
             self.learn(&planes);
             let verdict = self.step_from(oracle, &centre, &planes)?;
+            oracle.progress.steps += 1;
             if verdict != Verdict::Unfinished {
                 return Ok(verdict);
             }

@@ -14,6 +14,8 @@ const LEAST_COST: f64 = 1e-7;
 /// The most that a modest outset shrinks its gap.
 const MOST_MODESTY: f64 = 1e-3;
 
+const HIGHEST_PRICE: f64 = 1e7;
+
 /// Variables and their outputs.
 pub struct Place {
     pub variables: Vec<f64>,
@@ -68,6 +70,12 @@ pub struct Descent<C: ?Sized> {
     /// The width of the differences that look across corners, or 0.
     pub(super) blur: f64,
     pub steps: usize,
+    /// The share of its promise that the last step kept, if it was taken whole.
+    pub(super) kept: Option<f64>,
+    /// A loss this small does not count against a step.
+    pub(super) indifference: f64,
+    /// A constraint that this price cannot enforce is out of reach.
+    pub(super) highest_price: f64,
     pub(super) is_linearised: bool,
 }
 
@@ -97,6 +105,9 @@ impl<C: Chain + ?Sized> Descent<C> {
             streaks: Streaks::default(),
             blur: 0.0,
             steps: 0,
+            kept: None,
+            indifference: 0.0,
+            highest_price: HIGHEST_PRICE,
             is_linearised: false,
 
             chain,

@@ -66,8 +66,10 @@ impl<C: Chain + ?Sized> Descent<C> {
             }
             let promise = gain + emphasis * relief;
             first_promise = if length == 1.0 { promise } else { first_promise };
-            if promise > 0.0 {
-                let kept = |merit: (f64, f64)| (cost - merit.0 + emphasis * (penalty - merit.1)) / promise;
+            let slack = self.indifference;
+            if promise + slack > 0.0 {
+                let kept =
+                    |merit: (f64, f64)| (cost - merit.0 + emphasis * (penalty - merit.1) + slack) / (promise + slack);
                 let kept = match self.try_trial(meter, kept)? {
                     poor if poor <= FAIR && self.terrain.may_jump => self.try_rolling(meter, length, kept)?,
                     fair => fair,

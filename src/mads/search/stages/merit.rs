@@ -1,6 +1,6 @@
 //! The merit function that decides whether a step is taken: the cost, the barrier, and a penalty on what is not met.
 
-use crate::mads::chain::{Interior, Links};
+use crate::mads::chain::{Interior, Link, Links};
 
 /// A penalty is this many times its multiplier, and at least this much over the whole horizon.
 const MARGIN: f64 = 1.5;
@@ -45,6 +45,12 @@ impl Merit {
             self.penalties[output] = self.penalties[output].min(programme.limits.price_of(constraint));
         }
         (self.cost_weight, self.barrier) = (cost_weight, barrier);
+    }
+
+    pub fn copy_link(&mut self, from: &Link, to: &Link) {
+        if !self.penalties.is_empty() {
+            self.penalties.copy_within(from.outputs(), to.output);
+        }
     }
 
     /// The cost with the barrier, and the penalty.

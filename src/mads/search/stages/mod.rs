@@ -8,10 +8,13 @@ mod descent;
 mod landing;
 mod merit;
 mod outset;
+mod pursuit;
 mod scouting;
 mod steering;
 mod step;
 
+pub use descent::Terrain;
+pub use pursuit::Pursuit;
 pub use scouting::finds_no_rival;
 
 use super::verdict::Verdict;
@@ -20,7 +23,7 @@ use crate::mads::chain::{Chain, Cut, Origin, Placement};
 use crate::mads::oracle::{Budgeted, Meter, Oracle};
 use crate::mads::trial::Trial;
 use delivery::growth;
-use descent::{Descent, Terrain};
+use descent::Descent;
 use outset::Outset;
 
 /// The relative gain that a descent no longer pursues, and that for one of many.
@@ -134,7 +137,7 @@ fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome
         return on_a_line(oracle);
     }
     let outcome = descend(oracle, (&mut descent, &place), brief.is_rough);
-    if matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::Interrupted))
+    if matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::MaxIterations | Stop::Interrupted))
         && descent.steps > 0
         && !brief.is_rough
     {
@@ -158,7 +161,9 @@ fn descend(
         .filter(|_| is_rough)
         .map_or(f64::INFINITY, |usual| oracle.work + ALLOWANCE.0 * usual + ALLOWANCE.1);
     while verdict == Verdict::Unfinished && descent.steps < most_steps && oracle.work < allowance {
+        oracle.allow_step()?;
         verdict = descent.step(oracle, precision)?;
+        oracle.progress.steps += 1;
         let (cost, doubt, (gap, violation)) =
             (descent.cost(), descent.doubt(), descent.shortfall(&descent.at.variables, &descent.at.outputs));
         let is_near = gap.max(violation) < NEAR;

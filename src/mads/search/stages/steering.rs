@@ -15,8 +15,7 @@ const SOLVED: f64 = 0.9;
 const STRAIN: f64 = 0.9;
 const STUBBORN: f64 = 0.5;
 const PRICE_RISE: f64 = 4.0;
-/// A constraint that this price cannot enforce is out of reach, once steps relieve less than this share of it.
-const HIGHEST_PRICE: f64 = 1e7;
+/// At the highest price, a descent is stuck once steps relieve less than this share of the violation.
 const LEAST_RELIEF: f64 = 1e-3;
 /// A violation below this is within the tolerance.
 const MET: f64 = 1e-7;
@@ -75,6 +74,7 @@ impl<C: Chain + ?Sized> Descent<C> {
         let asks_too_much = is_gaping && (solved < SOLVED || (!is_whole && largest(&self.programme.step) > 1.0));
         self.programme.closing =
             (self.programme.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
+        self.kept = landing.filter(|_| is_whole && solved > SOLVED).map(|landing| landing.kept);
         let is_good = is_whole && landing.is_some_and(|landing| landing.kept > GOOD);
         let is_poor = !(is_gaping || is_strained || is_good);
         self.streaks.poor += usize::from(is_poor && has_corners);
@@ -91,7 +91,7 @@ impl<C: Chain + ?Sized> Descent<C> {
             None => return self.fail(),
         }
         if is_strained && solved > SOLVED && (is_whole || landing.is_none()) && left > STUBBORN * before {
-            if self.programme.limits.price >= HIGHEST_PRICE {
+            if self.programme.limits.price >= self.highest_price {
                 let is_stuck = self.promise < LEAST_RELIEF * self.programme.limits.price * left;
                 return if is_stuck { Verdict::Stalled } else { Verdict::Unfinished };
             }

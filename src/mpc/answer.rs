@@ -1,0 +1,112 @@
+//! Fills in a step's answer. It keeps its names from step to step, so only its numbers change.
+
+use super::outcome::{Outcome, Standing};
+use crate::error::brief;
+use crate::expr::{Id, ScalarProgram};
+use crate::mads::Stop;
+use crate::model::{Input, Layout, Model, Plan, Scenario};
+use crate::problem::InputKind;
+use crate::shooting::{Checked, value_at};
+use crate::solution::{ControlStep, PlannedInput};
+
+/// Each input's signal at the start of a plan, where any is a feedback law.
+fn laws(model: &Model, scenario: &Scenario, plan: &Plan, checked: Option<&Checked>) -> Vec<f64> {
+    if model.inputs.iter().all(|input| input.kind != InputKind::Feedback) {
+        return Vec::new();
+    }
+    let mut values = model.scalar_values(scenario);
+    model.load_plan(plan, 0, &mut values);
+    model.planned_inputs().for_each(|input| input.load(plan, plan.start(), &mut values));
+    values[model.clock.now.index()] = plan.start();
+    model
+        .components
+        .iter()
+        .zip(&plan.0[model.layout.measured_state()])
+        .for_each(|(state, value)| values[state.leaf.index()] = *value);
+    let row = checked.and_then(|checked| checked.flights[0].recording.rows.first());
+    for (index, signal) in model.signals[..model.solved_signals].iter().enumerate() {
+        values[signal.node.index()] = row.map_or(f64::NAN, |row| row[1 + model.components.len() + index]);
+    }
+    let nodes: Vec<Id> =
+        model.signals[model.solved_signals..][..model.inputs.len()].iter().map(|signal| signal.node).collect();
+    ScalarProgram::new(&model.graph, &nodes).run(&model.graph, &mut values);
+    nodes.iter().map(|node| values[node.index()]).collect()
+}
+
+pub fn planned_value(input: &Input, plan: &Plan, time: f64) -> f64 {
+    input.clip(value_at(input.kind, (&plan.0[input.times.clone()], &plan.0[input.values.clone()]), time))
+}
+
+impl ControlStep {
+    pub(super) fn blank(model: &Model, plan: &Plan) -> ControlStep {
+        let changes_between_steps =
+            model.planned_inputs().any(|input| input.kind != InputKind::Hold || input.free_switching);
+        let shown = model.planned_inputs().filter(|_| changes_between_steps);
+        ControlStep {
+            t: model.start,
+            inputs: model.inputs.iter().map(|input| (input.name.clone(), 0.0)).collect(),
+            feasible: false,
+            checked: true,
+            cost: None,
+            stop: Stop::Converged,
+            simulations: 0,
+            seconds: 0.0,
+            latency: 0.0,
+            variables: model.variable_values(plan),
+            plan: shown.map(|input| (input.name.clone(), PlannedInput::of(input, plan))).collect(),
+            outside: Vec::new(),
+            message: None,
+            warnings: Vec::new(),
+        }
+    }
+
+    /// A feedback input that cannot be evaluated keeps the value last `applied`.
+    pub(super) fn take_plan(
+        &mut self,
+        (model, scenario): (&Model, &Scenario),
+        plan: &Plan,
+        checked: Option<&Checked>,
+        applied: &[Option<f64>],
+    ) {
+        let laws = laws(model, scenario, plan, checked);
+        for (index, (input, value)) in model.inputs.iter().zip(self.inputs.values_mut()).enumerate() {
+            *value = match input.kind {
+                InputKind::Feedback => {
+                    Some(laws[index]).filter(|value| value.is_finite()).or(applied[index]).unwrap_or(0.0)
+                }
+                _ => planned_value(input, plan, plan.start()),
+            };
+        }
+        self.variables.values_mut().zip(&plan.0[Layout::VARIABLES..]).for_each(|(own, value)| *own = *value);
+        for (input, own) in model.planned_inputs().zip(self.plan.values_mut()) {
+            own.times.copy_from_slice(&plan.0[input.times.clone()]);
+            own.values.copy_from_slice(&plan.0[input.values.clone()]);
+        }
+        self.t = plan.start();
+    }
+
+    /// `outside` are the constraints that the measured state breaks.
+    pub(super) fn take_outcome(&mut self, model: &Model, outcome: &Outcome, outside: &[usize]) {
+        self.outside.clear();
+        self.outside.extend(outside.iter().map(|&index| model.constraints[index].name.clone()));
+        self.message = match &outcome.standing {
+            Standing::Failed(error) => Some(format!("failed: applying the shifted previous plan; {error}")),
+            _ if !outside.is_empty() => Some(format!(
+                "the state is outside its limits ({}): applying the least-violating plan",
+                self.outside.join(", ")
+            )),
+            Standing::Broken(names) => Some(format!("infeasible ({names}): applying the least-violating plan")),
+            _ => None,
+        };
+        self.feasible = self.message.is_none()
+            && matches!(outcome.standing, Standing::Feasible | Standing::Unchecked { is_clear: true });
+        self.checked = !matches!(outcome.standing, Standing::Unchecked { .. });
+        self.cost = outcome.cost.map(|(cost, _)| model.sign * cost + 0.0);
+        (self.stop, self.simulations) = (outcome.stop, outcome.simulations);
+    }
+}
+
+pub fn shortage_warning((key, needed): (&str, f64)) -> String {
+    let needed = if key == "max_time" { format!("{needed:.1e} seconds") } else { brief(needed.ceil()) };
+    format!("mpc.{key} is too small for one model step, which needs about {needed}")
+}

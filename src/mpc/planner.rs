@@ -1,0 +1,201 @@
+//! Keeps the plan from step to step, and chooses which search improves it.
+
+use super::outcome::{Allowance, Outcome, Present, Standing};
+use super::past::carry_over;
+use super::replanning::{Replanning, WARM_PRECISION};
+use super::shift::shifted;
+use super::tracking::Tracking;
+use crate::api::{Options, Problem};
+use crate::error::Result;
+use crate::mads::{Progress, Search};
+use crate::model::Plan;
+use crate::shooting::{self, Encoding, Prediction, Scales, Start, may_be_tracked, tracking_effort};
+
+/// A step of few iterations does not reach its optimum anyway, and a higher barrier lets it go further towards it.
+const REAL_TIME_PRECISION: f64 = 1e-4;
+/// Each failure of the stage-wise search doubles the steps for which it rests, and each success forgives this share of one.
+const FORGIVENESS: f64 = 0.1;
+
+/// A copy starts again from the plan, since a chain cannot be copied.
+#[derive(Default)]
+struct Track(Option<Box<Tracking>>);
+
+impl Clone for Track {
+    fn clone(&self) -> Track {
+        Track(None)
+    }
+}
+
+#[derive(Clone)]
+pub struct Planner {
+    pub plan: Plan,
+    pub prediction: Prediction,
+    pub replanning: Replanning,
+    track: Track,
+    /// The stage-wise search's recent failures, and the steps for which it still rests.
+    failures: f64,
+    rest: u32,
+    /// Solves every step from the file's guess, to measure what warm starts save.
+    pub is_cold: bool,
+}
+
+/// The problem and how to run it.
+pub type Task<'t> = (&'t Problem, &'t Options);
+
+impl Planner {
+    pub fn new(plan: Plan) -> Planner {
+        let (prediction, replanning, track) = Default::default();
+        Planner { plan, prediction, replanning, track, failures: 0.0, rest: 0, is_cold: false }
+    }
+
+    /// Takes up a problem that differs in the values of its constants, or that has been compiled again.
+    pub fn adopt(&mut self, problem: &Problem, is_recompiled: bool) {
+        self.track.0.take_if(|_| is_recompiled);
+        self.track.0.iter_mut().for_each(|tracking| tracking.set_constants(&problem.scenarios, false));
+        self.replanning.scales = None;
+    }
+
+    pub fn prepare(&mut self, problem: &Problem, expected: &Present) {
+        self.track.0.take_if(|tracking| !tracking.fits(&problem.compiled, expected.window));
+        let most = Allowance::new(problem.model(), std::time::Instant::now(), false).simulations;
+        self.track.0.iter_mut().for_each(|tracking| tracking.prepare(expected.time, expected.applied, most));
+    }
+
+    /// The simulations that a stage-wise step needs, if that search suits the problem and can fit the time.
+    fn tracking_needs(&self, problem: &Problem) -> Option<u64> {
+        let model = problem.model();
+        if self.is_cold
+            || !may_be_tracked(model)
+            || !shooting::settings(model).uses(Search::Model)
+            || model.solver.target.is_some()
+        {
+            return None;
+        }
+        let (seconds, simulations) = tracking_effort(&problem.compiled, model.unknowns())?;
+        let budget = Allowance::new(model, std::time::Instant::now(), false).seconds;
+        budget.is_none_or(|budget| budget > seconds / 10.0).then_some(simulations)
+    }
+
+    /// Builds the chain for a step that starts from `plan`.
+    fn start_tracking(&mut self, (problem, options): Task, plan: &Plan, now: &Present, most: u64) {
+        let (model, halt) = (problem.model(), options.halt(std::time::Instant::now(), None));
+        let budget = Allowance::new(model, std::time::Instant::now(), false).simulations;
+        if self.rest > 0 || self.tracking_needs(problem).is_none_or(|needed| needed > budget) {
+            return;
+        }
+        let scales = self.replanning.scales.get_or_insert_with(|| {
+            let mut encoding = Encoding::new(model, &problem.scenarios[0], plan.clone(), now.window);
+            let point = encoding.encode(plan);
+            Scales::find(&mut problem.fleet(1, None), &mut encoding, &point, &halt).0
+        });
+        let precision = if model.mpc.iterations.is_some() { REAL_TIME_PRECISION } else { WARM_PRECISION };
+        let prediction = Some(&self.prediction).filter(|prediction| !prediction.is_empty());
+        let start = Start { scenarios: &problem.scenarios, plan, window: now.window, scales, prediction, precision };
+        self.track.0 = Tracking::new(problem.compiled.clone(), start, (most, halt)).map(Box::new);
+    }
+
+    fn shifted(&self, problem: &Problem, now: &Present, is_first: bool) -> Plan {
+        let (model, scenario) = (problem.model(), &problem.scenarios[0]);
+        let mut plan = match self.is_cold {
+            true => shifted(model, scenario, &model.guess(), &Prediction::default(), now),
+            false => shifted(model, scenario, &self.plan, &self.prediction, now),
+        };
+        if !is_first {
+            carry_over(model, scenario, (&self.plan, self.replanning.checked.as_ref()), now, &mut plan);
+        }
+        plan
+    }
+
+    /// A step by the stage-wise search, or else the simulations that it spent in vain.
+    fn track(
+        &mut self,
+        task: Task,
+        now: &Present,
+        allowance: &Allowance,
+        is_first: bool,
+    ) -> std::result::Result<Outcome, u64> {
+        let is_single_descent = now.is_outside || task.0.model().mpc.iterations.is_some();
+        if self.track.0.is_none() && (!is_first || is_single_descent) && may_be_tracked(task.0.model()) {
+            self.start_tracking(task, &self.shifted(task.0, now, is_first), now, allowance.simulations);
+        }
+        let Some(tracking) = &mut self.track.0 else { return Err(0) };
+        let outcome = tracking.step(now, allowance, &mut self.plan, &mut self.prediction);
+        self.failures = (self.failures + if outcome.is_some() { -FORGIVENESS } else { 1.0 }).clamp(0.0, 10.0);
+        if outcome.is_some() {
+            self.replanning.checked = None;
+        }
+        outcome.ok_or_else(|| {
+            self.rest = (self.failures - 1.0).exp2() as u32;
+            self.track.0.take().map_or(0, |mut tracking| tracking.take_spent())
+        })
+    }
+
+    /// Plans from the present. The problem changes if its horizon has to be split.
+    pub fn step(
+        &mut self,
+        (problem, options): (&mut Problem, &Options),
+        (now, allowance): (&Present, &Allowance),
+        is_first: bool,
+        observer: &mut dyn FnMut(&Progress),
+    ) -> Result<Outcome> {
+        let mut spent = match self.track((problem, options), now, allowance, is_first) {
+            Ok(outcome) => return Ok(outcome),
+            Err(spent) => spent,
+        };
+        self.rest = self.rest.saturating_sub(1);
+        loop {
+            let mut plan = self.shifted(problem, now, is_first);
+            let allowance = Allowance {
+                simulations: if spent == 0 {
+                    allowance.simulations
+                } else {
+                    allowance.simulations.saturating_sub(spent).max(1)
+                },
+                ..*allowance
+            };
+            match self.replanning.step(
+                (problem, options),
+                (now, &allowance, !is_first && !self.is_cold),
+                &mut plan,
+                observer,
+            ) {
+                Ok(mut outcome) => {
+                    let states = problem.model().states.len();
+                    self.prediction = self
+                        .replanning
+                        .checked
+                        .as_ref()
+                        .map(|checked| Prediction::of(checked, states))
+                        .unwrap_or_default();
+                    self.plan = plan;
+                    if let Some((("max_simulations", needed), staged)) =
+                        outcome.shortage.as_mut().zip(self.tracking_needs(problem))
+                    {
+                        *needed = needed.min(staged as f64);
+                    }
+                    return Ok(Outcome { simulations: outcome.simulations + spent, ..outcome });
+                }
+                Err((growth, simulations)) => {
+                    *problem = problem.with_segments(shooting::segments_for(growth))?;
+                    self.plan.0.resize(problem.model().layout.size, f64::NAN);
+                    (self.prediction, spent) = (Prediction::default(), spent + simulations);
+                }
+            }
+        }
+    }
+
+    /// After a step of the whole search: builds the chain for the next with what is left of this one's allowance, so
+    /// that the next is as quick as any.
+    pub fn hand_over(&mut self, task: Task, applied: Present, allowance: &Allowance, outcome: &mut Outcome) {
+        let left = allowance.simulations.saturating_sub(outcome.simulations);
+        let is_usable = !matches!(outcome.standing, Standing::Failed(_)) && allowance.seconds_left() > 0.0;
+        self.track.0.take_if(|tracking| !tracking.fits(&task.0.compiled, applied.window));
+        if self.track.0.is_none() && is_usable && may_be_tracked(task.0.model()) {
+            self.start_tracking(task, &self.shifted(task.0, &applied, false), &applied, left);
+            if let Some(tracking) = &mut self.track.0 {
+                tracking.settle(&Allowance { simulations: left, iterations: None, ..*allowance });
+                outcome.simulations += tracking.take_spent();
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Keeps what the controller expected at each step of a closed loop, thinned to a size that can be looked at.
+
+use super::Controller;
+use super::answer::planned_value;
+use crate::api::Problem;
+use crate::solution::Predictions;
+
+/// The most rows of one prediction, the most scenarios, and the most numbers in all.
+const MOST_ROWS: usize = 60;
+const MOST_SCENARIOS: usize = 9;
+const MOST_NUMBERS: usize = 1_000_000;
+
+pub struct Recorder {
+    /// One step in so many is kept.
+    stride: usize,
+    kept: Predictions,
+}
+
+impl Recorder {
+    pub fn new(problem: &Problem, steps: usize) -> Recorder {
+        let model = problem.model();
+        let states = model.states.iter().map(|state| ("states", state.name.clone()));
+        let columns: Vec<_> =
+            states.chain(model.planned_inputs().map(|input| ("inputs", input.name.clone()))).collect();
+        let scenarios: Vec<String> =
+            problem.scenarios.iter().take(MOST_SCENARIOS).map(|own| own.name.clone()).collect();
+        let stride = (steps * scenarios.len() * MOST_ROWS * (1 + columns.len())).div_ceil(MOST_NUMBERS);
+        Recorder { stride, kept: Predictions { columns, scenarios, courses: Vec::new() } }
+    }
+
+    pub fn record(&mut self, step: usize, controller: &Controller) {
+        let (model, planner) = (controller.problem.model(), &controller.planner);
+        for scenario in (0..self.kept.scenarios.len()).filter(|_| step.is_multiple_of(self.stride)) {
+            let (rows, mut numbers) = (planner.prediction.rows(scenario), Vec::new());
+            let (count, stride) = (rows.len(), rows.len().div_ceil(MOST_ROWS));
+            for (_, row) in rows.enumerate().filter(|(index, _)| index % stride == 0 || index + 1 == count) {
+                // A node's own time may differ from a row's by rounding.
+                let time = row[0] + 1e-9 * model.longest_span();
+                numbers.extend(
+                    row.iter()
+                        .copied()
+                        .chain(model.planned_inputs().map(|input| planned_value(input, &planner.plan, time))),
+                );
+            }
+            self.kept.courses.push((step, scenario, numbers));
+        }
+    }
+
+    pub fn finish(self) -> Predictions {
+        self.kept
+    }
+}

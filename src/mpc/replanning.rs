@@ -1,0 +1,137 @@
+//! A step on the whole search, with its poll and restarts: the first, and any that the stage-wise one cannot take.
+
+use super::outcome::{Allowance, Outcome, Present, Standing};
+use crate::api::{Options, Problem};
+use crate::error::Result;
+use crate::expr::LANES;
+use crate::mads::{Memory, Progress, Search as Step, Settings, Stop};
+use crate::model::{Model, Plan};
+use crate::shooting::{self, Checked, Fleet, Scales, Search, check_with};
+use crate::sim::Accuracy;
+
+/// Feedback will correct what is left, so a warm step need not chase the last digits.
+pub const WARM_PRECISION: f64 = 1e-6;
+const WARM_MIN_FRAME: f64 = 1e-4;
+/// The restarts that a warm step may make while it has no feasible point.
+const RESCUES: usize = 3;
+/// From outside its limits a step may take this many times the usual simulations, and a first one this many model steps.
+const RECOVERY: (f64, u64) = (2.5, 200);
+/// The weight of the latest step in the usual number of simulations.
+const RECENCY: f64 = 0.2;
+
+#[derive(Clone, Default)]
+pub struct Replanning {
+    pub memory: Memory,
+    pub scales: Option<Scales>,
+    /// The last plan's simulation, if it was one of these steps and did not fail.
+    pub checked: Option<Checked>,
+    pub steps: u64,
+    usual_simulations: Option<f64>,
+    /// The seconds that a step needs after its search has stopped.
+    reserve: f64,
+}
+
+/// Without the second integrator, which a real-time step cannot wait for.
+fn quick_check(fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64) -> Result<Checked> {
+    let accuracy = Accuracy::for_step_check(&fleet.compiled.model, &scales.surveys, tightening);
+    check_with(fleet, plan, (scales.surveys.clone(), scales.gauge.clone()), &accuracy, false)
+}
+
+/// The simulations of one dense model step: the start, a difference for each unknown, and a block of trials.
+fn dense_step(model: &Model) -> u64 {
+    (2 + model.unknowns() + LANES) as u64
+}
+
+impl Replanning {
+    fn settings(&self, model: &Model, (now, allowance): (&Present, &Allowance), is_warm: bool) -> Settings {
+        let mut settings = shooting::settings(model);
+        settings.seed = settings.seed.wrapping_add(self.steps);
+        settings.max_simulations = match allowance {
+            Allowance { simulations: u64::MAX, seconds: None, .. } => Settings::default().max_simulations,
+            _ => allowance.simulations,
+        };
+        if is_warm || now.is_outside || model.mpc.iterations.is_some() {
+            (settings.restarts, settings.precision, settings.is_real_time) = (Some(0), WARM_PRECISION, true);
+            settings.min_frame = model.solver.min_frame.unwrap_or(WARM_MIN_FRAME);
+        }
+        if is_warm {
+            (settings.is_warm, settings.most_growth, settings.least_cost) = (true, f64::INFINITY, now.least_cost);
+            settings.rescues = if settings.is_plain() || now.is_outside { 0 } else { RESCUES };
+            settings.most_steps = allowance.iterations.unwrap_or(u64::MAX);
+        }
+        if now.is_outside {
+            let usual = self.usual_simulations.filter(|_| is_warm).map(|usual| (RECOVERY.0 * usual) as u64);
+            let most = usual
+                .unwrap_or(RECOVERY.1 * dense_step(model) / if is_warm { 20 } else { 1 })
+                .max(2 * dense_step(model));
+            (settings.is_recovering, settings.max_simulations) = (true, settings.max_simulations.min(most));
+        }
+        settings
+    }
+
+    /// Improves `plan` in place. An error holds how much errors grow, if that calls for multiple shooting.
+    pub fn step(
+        &mut self,
+        (problem, options): (&Problem, &Options),
+        (now, allowance, is_warm): (&Present, &Allowance, bool),
+        plan: &mut Plan,
+        observer: &mut dyn FnMut(&Progress),
+    ) -> std::result::Result<Outcome, (f64, u64)> {
+        let (model, settings) = (problem.model(), self.settings(problem.model(), (now, allowance), is_warm));
+        let mut memory = if is_warm { std::mem::take(&mut self.memory) } else { Memory::default() };
+        // The problem has moved on, so the barrier opens again and the frame widens a little.
+        (memory.eta, memory.frame) =
+            (None, memory.frame.map(|frame| (8.0 * frame).max(settings.min_frame).min(settings.initial_frame)));
+        let halt =
+            options.halt(allowance.began, allowance.seconds.map(|budget| (budget - self.reserve).max(budget / 4.0)));
+        let wants_steps = settings.uses(Step::Model) && model.has_continuous_unknowns();
+        let search = Search {
+            window: now.window,
+            settings,
+            memory,
+            scales: self.scales.take(),
+            halt: &halt,
+            check: &quick_check,
+            observer,
+        };
+        let found = search.run(&mut problem.fleet(options.thread_count(), None), plan.clone());
+        let simulations = found.progress.simulations;
+        if let Some(growth) = found.growth {
+            return Err((growth, simulations));
+        }
+        let standing = match &found.checked {
+            Ok(checked) if checked.feasible => Standing::Feasible,
+            Ok(checked) => {
+                let broken = checked.constraints.iter().filter(|(_, own)| own.barrier.is_enforced() && !own.satisfied);
+                Standing::Broken(broken.map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", "))
+            }
+            Err(error) => Standing::Failed(error.clone()),
+        };
+        self.checked = found.checked.ok();
+        self.checked.iter().for_each(|checked| plan.clone_from(&checked.plan));
+        // What was learnt at a bad point would mislead the next step.
+        let is_good = matches!(standing, Standing::Feasible);
+        self.scales = Some(found.scales).filter(|_| is_good || (now.is_outside && self.checked.is_some()));
+        if is_good {
+            self.memory = found.memory;
+            let usual = self
+                .usual_simulations
+                .map_or(simulations as f64, |usual| usual + RECENCY * (simulations as f64 - usual));
+            self.usual_simulations = is_warm.then_some(usual);
+        }
+        self.reserve = halt.overrun().as_secs_f64().max(0.9 * self.reserve);
+        let pass =
+            1e-9 * problem.compiled.step_work() * (problem.compiled.shape.intervals * problem.scenarios.len()) as f64;
+        let shortage = match found.stop {
+            _ if found.progress.steps > 0 || !wants_steps || now.is_outside => None,
+            Stop::MaxSimulations => Some(("max_simulations", dense_step(model) as f64)),
+            Stop::MaxTime => Some((
+                "max_time",
+                allowance.began.elapsed().as_secs_f64() + 4.0 * pass * (dense_step(model) as f64 / LANES as f64),
+            )),
+            _ => None,
+        };
+        let cost = self.checked.as_ref().map(|checked| (checked.cost, checked.gauge.cost_origin));
+        Ok(Outcome { standing, cost, stop: found.stop, simulations, shortage })
+    }
+}
