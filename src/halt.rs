@@ -18,7 +18,7 @@ pub enum Stop {
     MaxSimulations,
     /// The budget of time was spent.
     MaxTime,
-    /// A controller's step took all of `mpc.iterations`.
+    /// A controller's step took all the model steps that it may.
     MaxIterations,
     /// The user interrupted it.
     Interrupted,

@@ -83,6 +83,8 @@ pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {
         if !terminal::send(&format!("{reply}\n"))? {
             break;
         }
+        // A caller on the same core should have its answer before the next step is prepared.
+        std::thread::yield_now();
     }
     Ok(Exit::Success)
 }

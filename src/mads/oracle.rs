@@ -62,6 +62,11 @@ pub trait Meter {
 
     /// Cuts a subproblem short.
     fn halt(&self) -> &Halt;
+
+    /// Whether to make do with the trials so far.
+    fn is_late(&self) -> bool {
+        false
+    }
 }
 
 impl Meter for Oracle<'_> {

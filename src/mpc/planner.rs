@@ -2,7 +2,7 @@
 
 use super::outcome::{Allowance, Outcome, Present, Standing};
 use super::past::carry_over;
-use super::replanning::{Replanning, WARM_PRECISION};
+use super::replanning::Replanning;
 use super::shift::shifted;
 use super::tracking::Tracking;
 use crate::api::{Options, Problem};
@@ -11,8 +11,6 @@ use crate::mads::{Progress, Search};
 use crate::model::Plan;
 use crate::shooting::{self, Encoding, Prediction, Scales, Start, may_be_tracked, tracking_effort};
 
-/// A step of few iterations does not reach its optimum anyway, and a higher barrier lets it go further towards it.
-const REAL_TIME_PRECISION: f64 = 1e-4;
 /// Each failure of the stage-wise search doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
 
@@ -88,9 +86,8 @@ impl Planner {
             let point = encoding.encode(plan);
             Scales::find(&mut problem.fleet(1, None), &mut encoding, &point, &halt).0
         });
-        let precision = if model.mpc.iterations.is_some() { REAL_TIME_PRECISION } else { WARM_PRECISION };
         let prediction = Some(&self.prediction).filter(|prediction| !prediction.is_empty());
-        let start = Start { scenarios: &problem.scenarios, plan, window: now.window, scales, prediction, precision };
+        let start = Start { scenarios: &problem.scenarios, plan, window: now.window, scales, prediction };
         self.track.0 = Tracking::new(problem.compiled.clone(), start, (most, halt)).map(Box::new);
     }
 

@@ -10,7 +10,7 @@ use crate::shooting::{self, Checked, Fleet, Scales, Search, check_with};
 use crate::sim::Accuracy;
 
 /// Feedback will correct what is left, so a warm step need not chase the last digits.
-pub const WARM_PRECISION: f64 = 1e-6;
+const WARM_PRECISION: f64 = 1e-6;
 const WARM_MIN_FRAME: f64 = 1e-4;
 /// The restarts that a warm step may make while it has no feasible point.
 const RESCUES: usize = 3;

@@ -12,12 +12,22 @@ use std::time::{Duration, Instant};
 const MOST_STEPS: (u64, u64) = (30, 150);
 /// An estimate of how long something takes rises at once, and falls by this factor each time.
 const FORGETTING: f64 = 0.9;
+/// That of a check that is skipped falls by this, so that under one step in a hundred overruns by trying it again.
+const DOUBT: f64 = 0.995;
 /// The share of the time left at which the programme is cut short, so that its step can still be tried.
 const SHARE_FOR_THE_PROGRAMME: f64 = 0.6;
+/// No trial begins after this share of the budget, and what is estimated is allowed this many times as long.
+const SHARE_FOR_TRIALS: f64 = 0.85;
+const MARGIN: f64 = 2.0;
+/// The whole search takes at least as long as this many model steps.
+const WHOLE_SEARCH: f64 = 100.0;
+/// A violation that no plan can avoid gets this many model steps. The next measurement will have moved it anyway.
+const RECOVERY_STEPS: u64 = 3;
 /// A violation that begins within this share of the horizon, and ends before it does, is put down to the start.
 const EARLY: f64 = 0.1;
-/// So many steps in a row must overrun before the budget is blamed, and not the machine.
-const OVERRUNS: u32 = 3;
+const MOST_CHECKS: i32 = 4;
+/// So many recent steps must overrun before the budget is blamed, and not the machine.
+const OVERRUNS: f64 = 3.5;
 
 self_cell::self_cell!(
     struct Cell {
@@ -31,6 +41,8 @@ struct Tally {
     spent: u64,
     most: u64,
     halt: Halt,
+    /// Past this time, no further trial is begun.
+    deadline: Option<Instant>,
 }
 
 impl Meter for Tally {
@@ -38,8 +50,13 @@ impl Meter for Tally {
         if simulations > 0 && self.spent + simulations >= self.most {
             return Err(Stop::MaxSimulations);
         }
+
         self.spent += simulations;
         Ok(())
+    }
+
+    fn is_late(&self) -> bool {
+        self.deadline.is_some_and(|deadline| Instant::now() > deadline)
     }
 
     fn add_work(&mut self, _: f64) {}
@@ -55,7 +72,9 @@ struct Ledger {
     differences: f64,
     programme: f64,
     check: f64,
-    overruns: u32,
+    /// Those of the recent steps, each forgotten by degrees.
+    overruns: f64,
+    was_cut: bool,
 }
 
 fn timed<R>(estimate: &mut f64, work: impl FnOnce() -> R) -> R {
@@ -74,13 +93,13 @@ pub struct Tracking {
 impl Tracking {
     /// `None` if the start cannot be evaluated. `halt` has no deadline.
     pub fn new(compiled: Arc<Compiled>, start: Start, (most, halt): (u64, Halt)) -> Option<Tracking> {
-        let mut tally = Tally { spent: 0, most, halt };
+        let mut tally = Tally { spent: 0, most, halt, deadline: None };
         let cell =
             Cell::try_new(compiled, |compiled| Tracker::new(compiled, start, &mut tally).ok().flatten().ok_or(()))
                 .ok()?;
         Some(Tracking {
             cell,
-            ledger: Ledger { tally, differences: 0.0, programme: 0.0, check: 0.0, overruns: 0 },
+            ledger: Ledger { tally, differences: 0.0, programme: 0.0, check: 0.0, overruns: 0.0, was_cut: false },
             is_prepared: true,
         })
     }
@@ -115,7 +134,8 @@ impl Tracking {
         self.cell.with_dependent_mut(|_, tracker| {
             tracker.pursuit.begin(0.0, false);
             if allowance.seconds_left() > 0.0 {
-                ledger.descend(tracker, allowance);
+                ledger.descend(tracker, allowance, false);
+                timed(&mut ledger.check, || tracker.rehearse_check());
             }
         });
         self.is_prepared = false;
@@ -138,10 +158,26 @@ impl Tracking {
                 return None;
             }
             tracker.pursuit.begin(now.least_cost, now.is_outside);
-            let stop = ledger.descend(tracker, allowance)?;
-            let (standing, cost) = ledger.conclude(tracker, (now, allowance, stop), plan, prediction)?;
+            let mut attempt = 0;
+            let (stop, standing, cost) = loop {
+                let stop = ledger.descend(tracker, allowance, now.is_outside)?;
+                let (is_strained, is_final) =
+                    (tracker.pursuit.is_strained(), stop != Stop::Converged || ledger.is_pressed(allowance));
+                if is_strained && !is_final && !now.is_outside && !is_early(tracker) {
+                    return None;
+                }
+                let (standing, cost) = ledger.conclude(tracker, (allowance, attempt), plan, prediction)?;
+                attempt += 1;
+                match standing {
+                    // A plan that only just fails its check is a step or two from one that passes.
+                    Standing::Broken(_) if !(is_strained || is_final || now.is_outside) => {
+                        (attempt < MOST_CHECKS).then_some(())?
+                    }
+                    _ => break (stop, standing, cost),
+                }
+            };
             let needed = ledger.differences + ledger.programme;
-            ledger.overruns = if allowance.seconds_left() < 0.0 { ledger.overruns + 1 } else { 0 };
+            ledger.overruns = FORGETTING * ledger.overruns + f64::from(allowance.seconds_left() < 0.0);
             let shortage = (ledger.overruns >= OVERRUNS).then_some(("max_time", needed));
             Some(Outcome {
                 standing,
@@ -155,83 +191,83 @@ impl Tracking {
 }
 
 impl Ledger {
+    /// Whether the allowance leaves no room for the whole search.
+    fn is_pressed(&self, allowance: &Allowance) -> bool {
+        allowance.iterations.is_some() || allowance.seconds_left() < WHOLE_SEARCH * (self.differences + self.programme)
+    }
+
     /// Takes at least one model step. `None` if the descent fails.
-    fn descend(&mut self, tracker: &mut Tracker, allowance: &Allowance) -> Option<Stop> {
+    fn descend(&mut self, tracker: &mut Tracker, allowance: &Allowance, is_outside: bool) -> Option<Stop> {
         let most = if tracker.pursuit.has_arrived() { MOST_STEPS.0 } else { MOST_STEPS.1 };
+        let end = allowance.seconds.and_then(|seconds| {
+            allowance.began.checked_add(Duration::try_from_secs_f64(SHARE_FOR_TRIALS * seconds).ok()?)
+        });
+        // A budget that is too small must still move the plan, so two steps in a row are never both cut short.
+        let may_cut = !std::mem::take(&mut self.was_cut);
+        self.tally.deadline = end.filter(|_| may_cut);
         for done in 0..allowance.iterations.unwrap_or(most) {
+            let is_recovering = is_outside || (tracker.pursuit.is_strained() && is_early(tracker));
+            if done >= RECOVERY_STEPS && tracker.pursuit.has_arrived() && is_recovering {
+                return Some(Stop::MaxIterations);
+            }
             let (left, is_fresh) = (allowance.seconds_left(), done == 0);
-            if !is_fresh && left < self.differences + self.programme + self.check {
+            if !is_fresh && left < MARGIN * (self.differences + self.programme) {
                 return Some(Stop::MaxTime);
             }
             let grace = Duration::try_from_secs_f64(
                 SHARE_FOR_THE_PROGRAMME * left.max(0.0) + if is_fresh { 0.0 } else { self.differences },
             );
-            // A budget that is spent already is no reason to take half a step.
-            let deadline = grace.ok().filter(|_| left > 0.0).and_then(|grace| Instant::now().checked_add(grace));
+            let deadline =
+                grace.ok().filter(|_| may_cut || !is_fresh).and_then(|grace| Instant::now().checked_add(grace));
             self.tally.halt = self.tally.halt.until(deadline);
             let verdict = if is_fresh {
                 timed(&mut self.programme, || tracker.step(&mut self.tally))
             } else {
                 tracker.step(&mut self.tally)
             };
+            self.was_cut = is_fresh
+                && may_cut
+                && tracker.pursuit.kept().is_none()
+                && (self.tally.is_late() || self.tally.halt.reason().is_some());
             match verdict {
                 _ if self.tally.halt.reason() == Some(Stop::Interrupted) => return Some(Stop::Interrupted),
                 Err(stop) => return Some(stop),
                 Ok(Verdict::Stationary) => return Some(Stop::Converged),
                 Ok(Verdict::Unfinished) => {}
-                Ok(_) => return tracker.pursuit.is_strained().then_some(Stop::Converged),
+                Ok(_) => return (tracker.pursuit.is_strained() || is_outside).then_some(Stop::Converged),
             }
         }
         allowance.iterations.map(|_| Stop::MaxIterations)
     }
 
-    /// Delivers the plan, checked if there is time, with its cost. `None` if the whole search may do better.
+    /// Delivers the plan, checked if there is time, with its cost. `None` if it cannot be simulated.
     fn conclude(
         &mut self,
         tracker: &mut Tracker,
-        (now, allowance, stop): (&Present, &Allowance, Stop),
+        (allowance, attempt): (&Allowance, i32),
         plan: &mut Plan,
         prediction: &mut Prediction,
     ) -> Option<(Standing, f64)> {
-        let (is_strained, is_final) =
-            (tracker.pursuit.is_strained(), stop != Stop::Converged || allowance.iterations.is_some());
-        if is_strained && !is_final && !now.is_outside && !is_early(tracker) {
-            return None;
-        }
-        if (allowance.iterations.is_some() && !is_strained && !now.is_outside) || allowance.seconds_left() < self.check
-        {
-            self.check *= FORGETTING;
+        let is_strained = tracker.pursuit.is_strained();
+        let is_out_of_budget = allowance.seconds_left() < MARGIN * self.check || self.tally.spent >= self.tally.most;
+        if (allowance.iterations.is_some() && !is_strained) || is_out_of_budget {
+            self.check *= DOUBT;
             tracker.deliver(plan, prediction);
-            return Some((
-                Standing::Unchecked { is_clear: !now.is_outside && tracker.pursuit.is_clear() },
-                tracker.cost(),
-            ));
+            return Some((Standing::Unchecked { is_clear: tracker.pursuit.is_clear() }, tracker.cost()));
         }
         let tally = &mut self.tally;
-        timed(&mut self.check, || {
-            for attempt in 0.. {
-                let is_short = !is_strained && tracker.pursuit.close_gaps(tally, attempt).is_err();
-                tracker.deliver(plan, prediction);
-                if attempt == 0 {
-                    tracker.put_on_bounds(plan);
-                }
-                tally.spent += 1;
-                let cost = tracker.check(plan)?;
-                let is_last = is_strained
-                    || is_short
-                    || now.is_outside
-                    || tally.spent >= tally.most
-                    || allowance.seconds_left() < 0.0;
-                if tracker.broken(plan).next().is_none() {
-                    return Some((Standing::Feasible, cost));
-                } else if is_last || (attempt > 0 && is_final) {
-                    return Some((Standing::Broken(tracker.broken(plan).collect::<Vec<_>>().join(", ")), cost));
-                } else if attempt > 0 {
-                    break;
-                }
+        let cost = timed(&mut self.check, || {
+            // With no simulations left to close them, the check shows what the gaps do.
+            let _ = (!is_strained).then(|| tracker.pursuit.close_gaps(tally, attempt));
+            tracker.deliver(plan, prediction);
+            if attempt == 0 {
+                tracker.put_on_bounds(plan);
             }
-            None
-        })
+            tally.spent += 1;
+            tracker.check(plan)
+        })?;
+        let broken: Vec<&str> = tracker.broken(plan).collect();
+        Some((if broken.is_empty() { Standing::Feasible } else { Standing::Broken(broken.join(", ")) }, cost))
     }
 }
 

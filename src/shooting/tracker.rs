@@ -11,6 +11,11 @@ use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
 /// A horizon that is moved by less than this share of an interval keeps its slopes, and by this, its values too.
 const SLIGHT_MOVE: (f64, f64) = (0.1, 1e-9);
+/// The relative gain that is left to feedback. A step of few iterations does not reach its optimum anyway, and a higher
+/// barrier lets it go further towards it.
+const PRECISION: (f64, f64) = (1e-6, 1e-4);
+/// A step that misses its promise by more than this share shows that the curvature has aged.
+const MISFIT: f64 = 0.25;
 /// A first input within this share of its range from a bound is put on it, since only the barrier keeps it off.
 const NEAR_A_BOUND: f64 = 1e-4;
 
@@ -37,7 +42,6 @@ pub struct Start<'s> {
     pub scales: &'s Scales,
     /// Where the states are expected to go, if the plan is near an optimum.
     pub prediction: Option<&'s Prediction>,
-    pub precision: f64,
 }
 
 pub struct Tracker<'a> {
@@ -56,7 +60,7 @@ pub struct Tracker<'a> {
 impl<'a> Tracker<'a> {
     /// `None` if the start cannot be evaluated.
     pub fn new(compiled: &'a Compiled, start: Start, meter: &mut dyn Meter) -> Budgeted<Option<Tracker<'a>>> {
-        let (model, Start { scenarios, plan, window, scales, prediction, precision }) = (&compiled.model, start);
+        let (model, Start { scenarios, plan, window, scales, prediction }) = (&compiled.model, start);
         let mut encoding = Encoding::new(model, &scenarios[0], plan.clone(), window);
         encoding.scales.clone_from(&scales.unknowns);
         let (values, sizes) = (encoding.encode(plan), surveyed_sizes(model, &scales.surveys));
@@ -65,6 +69,8 @@ impl<'a> Tracker<'a> {
         let setting = Setting { encoding: &encoding, scenarios, judge, sizes: &sizes, prediction };
         let (accuracy, axes, point) =
             (Accuracy::for_search(model, &scales.surveys, 1.0), space.free(false), space.to_scaled(&values));
+        let is_hasty = model.mpc.iterations.is_some();
+        let precision = if is_hasty { PRECISION.1 } else { PRECISION.0 };
         let terrain = Terrain { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
             let cut = Cut { origin, is_lifted: true, is_coarse: false };
@@ -73,7 +79,9 @@ impl<'a> Tracker<'a> {
             else {
                 continue;
             };
-            stages.loosen_slopes();
+            if is_hasty {
+                stages.loosen_slopes();
+            }
             let scratch = vec![0.0; stages.start().len().max(plan.0.len())];
             if let Some(pursuit) = Pursuit::new(meter, stages, terrain, (precision, prediction.is_some()))? {
                 return Ok(Some(Tracker {
@@ -123,10 +131,17 @@ impl<'a> Tracker<'a> {
             times.iter_mut().enumerate().for_each(|(node, at)| *at = input.node_time(node, time, until));
         }
         if has_moved {
+            let is_whole_step = self.is_far(moved);
+            if is_whole_step {
+                self.pursuit.learn_drift();
+            }
             self.pursuit.shift(|stages, link| stages.source(link, moved));
             let (stages, variables, _) = self.pursuit.parts();
             stages.slide_states(variables, moved, &mut self.scratch[..variables.len()]);
             stages.read_plan(&self.plan, variables);
+            if is_whole_step {
+                self.pursuit.add_drift();
+            }
         }
         has_moved
     }
@@ -166,6 +181,18 @@ impl<'a> Tracker<'a> {
         let verdict = self.pursuit.step(meter);
         if self.pursuit.has_arrived() && !had_arrived {
             self.pursuit.parts().0.take_turns();
+            if self.compiled.model.mpc.iterations.is_some() {
+                self.pursuit.hasten();
+            }
+        }
+        let is_hasty = self.compiled.model.mpc.iterations.is_some();
+        let has_aged = if is_hasty {
+            self.pursuit.is_stuck()
+        } else {
+            self.pursuit.kept().is_none_or(|kept| (kept - 1.0).abs() > MISFIT)
+        };
+        if verdict == Ok(Verdict::Unfinished) && has_aged {
+            self.pursuit.parts().0.refresh_curvature();
         }
         self.pursuit.chain().write_plan(self.pursuit.variables(), &mut self.plan);
         verdict
@@ -208,6 +235,11 @@ impl<'a> Tracker<'a> {
             (0..results.len() / width).all(|lane| self.simulator.failure(lane).is_none()).then_some(())?;
         }
         Some(self.compiled.model.total(self.results.chunks_exact(width).map(|results| results[Model::COST])))
+    }
+
+    /// Shows how long a check takes.
+    pub fn rehearse_check(&mut self) {
+        self.check(&self.plan.clone());
     }
 
     /// The enforced constraints that the last check of this plan found broken.

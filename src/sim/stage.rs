@@ -203,6 +203,10 @@ impl<'a> StageSimulator<'a> {
         (self.voyage.pace.h, &self.voyage.switching.events.holding)
     }
 
+    pub fn windows(&self) -> usize {
+        self.voyage.motion.compiled.shape.windows
+    }
+
     /// The most steps that a lane of the last leading leg took.
     pub fn steps_led(&self) -> usize {
         self.voyage.pace.script.length()

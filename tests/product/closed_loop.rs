@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
 /// An integrator that tracks a reference. `extra` is further TOML, with `;` for line ends.
-fn tracker(input: &str, extra: &str) -> Scratch {
+pub fn tracker(input: &str, extra: &str) -> Scratch {
     Scratch::with(&format!(
         "time.end = 2\nconstants.reference = 1\nstates.x = 0\ninputs.u = {{ min = -2, max = 2, {input} }}\n\
          dynamics.x = 'u'\ncost.running = '(x - reference)^2 + 0.01 * u^2'\n{}",
@@ -14,9 +14,9 @@ fn tracker(input: &str, extra: &str) -> Scratch {
     ))
 }
 
-const HOLD: &str = "kind = 'hold', intervals = 10";
+pub const HOLD: &str = "kind = 'hold', intervals = 10";
 
-fn converse(scratch: &Scratch, lines: &[&str]) -> Vec<Value> {
+pub fn converse(scratch: &Scratch, lines: &[&str]) -> Vec<Value> {
     let mut child = scratch.command("control p.toml").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let (mut input, mut output) = (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
     // Each answer is awaited before the next line is sent, so this hangs unless every line is flushed.
@@ -31,7 +31,7 @@ fn converse(scratch: &Scratch, lines: &[&str]) -> Vec<Value> {
     answers
 }
 
-fn mpc(scratch: &Scratch, flags: &str) -> Run {
+pub fn mpc(scratch: &Scratch, flags: &str) -> Run {
     scratch.run(&format!("mpc p.toml --json -o out {flags}"))
 }
 

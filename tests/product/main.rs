@@ -12,6 +12,7 @@ mod files;
 mod invariance;
 mod loading;
 mod messages;
+mod real_time;
 mod released;
 mod search;
 #[cfg(unix)]

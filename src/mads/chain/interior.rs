@@ -49,6 +49,8 @@ pub struct Interior {
     pub damping: f64,
     /// The share of the gaps that the step is asked to close. No damping can shorten that part of it.
     pub closing: f64,
+    /// After this many iterations, it ends as soon as the step meets its constraints, whatever the multipliers.
+    pub patience: usize,
     /// The solution so far, how it changes each output, and each output's multiplier.
     pub step: Vec<f64>,
     pub changes: Vec<f64>,
@@ -97,6 +99,7 @@ impl Interior {
             spare: direction.clone(),
             damping: 0.0,
             closing: 1.0,
+            patience: usize::MAX,
             effort: (0.0, 0.0),
             limits,
             slacks,
@@ -127,7 +130,7 @@ impl Interior {
             .max(self.limits.price * self.limits.violation(|output| at.outputs[output]) / self.terms())
             .max(self.complementarity());
         for (j, constraint) in self.awake.iter().enumerate() {
-            let price = self.limits.price / constraint.size * if constraint.is_equality { 2.0 } else { 1.0 };
+            let price = constraint.price(self.limits.price) * if constraint.is_equality { 2.0 } else { 1.0 };
             let pull = at.outputs[constraint.output] * price / weight;
             let lesser = 2.0 * price / (2.0 + pull.abs() + pull.hypot(2.0));
             (self.duals[j], self.duals[count + j]) =
@@ -354,7 +357,7 @@ impl Interior {
             crate::mads::dense::add_scaled(&mut self.duals, *dual, duals);
             open *= 1.0 - primal;
             let is_solved = open < 1e-3 && *primal > 0.9 && *dual > 0.5 && self.complementarity() < 3.0 * barrier;
-            if is_solved || halt.reason().is_some() {
+            if is_solved || (iteration + 1 >= self.patience && open < 0.02) || halt.reason().is_some() {
                 break;
             }
         }

@@ -14,6 +14,8 @@ pub struct Constraint {
     pub is_equality: bool,
     /// How much it changes over a unit of the variables, which its price is for.
     pub size: f64,
+    /// What its price is multiplied by.
+    pub firmness: f64,
     /// Whether it takes part in the iterations. The others are only looked at afterwards.
     pub is_awake: bool,
     /// Of `below` and of `above`.
@@ -34,9 +36,21 @@ impl Constraint {
         }
     }
 
+    /// What a unit of its violation costs.
+    pub fn price(&self, price: f64) -> f64 {
+        price * self.firmness / self.size
+    }
+
+    /// Keeps its multiplier, unless the new price cannot bear that.
+    pub fn reprice(&mut self, old: f64, new: f64) {
+        let [below, above] = self.duals;
+        let kept = [if self.is_equality { below + new - old } else { below }, above + new - old];
+        self.duals = if kept[0].min(kept[1]) > 0.0 { kept } else { [below, above].map(|dual| dual * new / old) };
+    }
+
     /// Puts it on the central path, as far as its value allows.
     pub fn wake(&mut self, value: f64, price: f64, barrier: f64) {
-        let (price, room) = (price / self.size, (-value).max(barrier.sqrt() * self.size));
+        let (price, room) = (self.price(price), (-value).max(barrier.sqrt() * self.size));
         let dual = (barrier / room).min(price / 2.0);
         self.duals = if self.is_equality { [price; 2] } else { [dual, price - dual] };
         (self.slacks, self.is_awake) = (self.duals.map(|dual| barrier / dual), true);
@@ -81,6 +95,7 @@ impl Limits {
             slopes: (link.slopes_of(link.next + 1 + j).start, link.width),
             is_equality: links.is_equality[link.constraint + j],
             size: 1.0,
+            firmness: 1.0,
             is_awake: true,
             slacks: [0.0; 2],
             duals: [0.0; 2],
@@ -95,9 +110,8 @@ impl Limits {
         }
     }
 
-    /// What a unit of a constraint's violation costs.
     pub fn price_of(&self, constraint: usize) -> f64 {
-        self.price / self.constraints[constraint].size
+        self.constraints[constraint].price(self.price)
     }
 
     /// Starts on the central path, as far as the variables allow.
@@ -125,20 +139,16 @@ impl Limits {
         }
     }
 
-    /// A multiplier that the new price cannot bear falls with it.
     pub fn set_price(&mut self, price: f64) {
-        for constraint in self.constraints.iter_mut().filter(|constraint| constraint.is_awake) {
-            let (added, [below, above]) = ((price - self.price) / constraint.size, constraint.duals);
-            let kept = if constraint.is_equality { [below + added, above + added] } else { [below, above + added] };
-            constraint.duals =
-                if kept[0].min(kept[1]) > 0.0 { kept } else { [below, above].map(|dual| dual * price / self.price) };
+        for constraint in self.constraints.iter_mut().filter(|constraint| constraint.is_awake && price != self.price) {
+            constraint.reprice(constraint.price(self.price), constraint.price(price));
         }
         self.price = price;
     }
 
     /// The largest multiplier, as a share of its price.
     pub fn strain(&self) -> f64 {
-        let weight = |constraint: &Constraint| constraint.multiplier().abs() * constraint.size;
+        let weight = |constraint: &Constraint| constraint.multiplier().abs() * constraint.size / constraint.firmness;
         self.constraints.iter().map(weight).fold(0.0, f64::max) / self.price
     }
 

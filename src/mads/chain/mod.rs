@@ -9,4 +9,5 @@ mod riccati;
 mod tests;
 
 pub use interior::Interior;
+pub use limits::Constraint;
 pub use links::{Chain, Cut, Link, Links, Origin, Placement, Quadratic};

@@ -15,6 +15,7 @@ pub struct Tap {
     pub scale: Lane,
 }
 
+#[derive(Clone)]
 pub struct Block {
     pub kind: Kind,
     pub lanes: Mask,
@@ -62,6 +63,22 @@ impl Block {
             first_steps: [Lane::splat(f64::INFINITY); 2],
             holding: vec![Mask::ALL; model.events.len()],
         }
+    }
+
+    /// Puts one lane of a block of the same kind in all lanes.
+    pub fn repeat(&mut self, other: &Block, lane: usize) {
+        let all = |values: Lane| Lane::splat(values[lane]);
+        (self.lanes, self.links, self.scenarios) =
+            (Mask::ALL, [other.links[lane]; LANES], [other.scenarios[lane]; LANES]);
+        for (own, tap) in
+            self.arguments.iter_mut().zip(&other.arguments).chain(self.values.iter_mut().zip(&other.values))
+        {
+            let lanes = if tap.lanes.has(lane) { Mask::ALL } else { Mask::NONE };
+            *own = Tap { lanes, at: [tap.at[lane]; LANES], origin: all(tap.origin), scale: all(tap.scale) };
+        }
+        (self.interval, self.first_steps) =
+            ((all(other.interval.0), all(other.interval.1)), other.first_steps.map(all));
+        self.node_times.iter_mut().zip(&other.node_times).for_each(|(own, times)| *own = (all(times.0), all(times.1)));
     }
 
     #[inline(always)]

@@ -140,7 +140,8 @@ impl<'a> Stages<'a> {
             differences,
             start,
             is_lifted,
-            turn: None,
+            turns: None,
+            is_stale: false,
 
             arguments,
             values,

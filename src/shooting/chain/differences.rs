@@ -8,7 +8,7 @@ use crate::sim::{Accuracy, Pacing};
 
 /// The moves for slopes and for curvature: the square and about the cube root of the rounding error.
 const SLOPE_STEP: f64 = 1.0 / (1 << 25) as f64;
-const CURVATURE_STEP: f64 = 1.0 / (1 << 12) as f64;
+pub const CURVATURE_STEP: f64 = 1.0 / (1 << 12) as f64;
 /// A difference below this share of its terms is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
@@ -24,6 +24,9 @@ pub struct Differences {
     /// Whether curvature may come from sketches of the intervals.
     pub may_sketch: bool,
     pub has_corners: bool,
+    /// Whether the slopes of peaks may be guessed from the ends of the interval, in a block where none has a multiplier.
+    pub may_guess_peaks: bool,
+    has_weighty_peaks: bool,
     /// If positive, the inputs' differences reach this far to either side, and so see the corners nearby.
     pub blur: f64,
     /// Per argument: the lanes in which that found one, and the sum's curvature across it.
@@ -62,7 +65,7 @@ pub struct Site<'s> {
 impl Site<'_> {
     /// A move of this size in each lane, away from an upper bound.
     #[inline(always)]
-    fn inward(&self, argument: usize, size: f64) -> Lane {
+    pub fn inward(&self, argument: usize, size: f64) -> Lane {
         let at = &self.block.arguments[argument].at;
         Lane::from_fn(|lane| {
             let (variable, upper) = (self.variables[at[lane] as usize], self.links.bounds[at[lane] as usize].1);
@@ -72,7 +75,7 @@ impl Site<'_> {
     }
 
     #[inline(always)]
-    fn add_bend(&self, (i, j): (usize, usize), lanes: Mask, bend: Lane, bends: &mut [f64]) {
+    pub fn add_bend(&self, (i, j): (usize, usize), lanes: Mask, bend: Lane, bends: &mut [f64]) {
         for lane in lanes {
             let link = &self.links.links[self.block.links[lane]];
             let [a, b] = [i, j].map(|argument| self.block.arguments[argument].at[lane] as usize - link.variable);
@@ -89,9 +92,11 @@ impl Differences {
         self.weights.clear();
 
         let mut start = 0;
+        self.has_weighty_peaks = false;
         for (index, (value, tap)) in station.values.iter().zip(&block.values).enumerate() {
             let weight = tap.scale * Lane::from_fn(|lane| multipliers[tap.at[lane] as usize]);
             if let Value::Window(_, window) = *value {
+                self.has_weighty_peaks |= weight != Lane::ZERO;
                 let share = (window as f64 + 0.5) / windows as f64;
                 self.weights[start].1 += weight * (1.0 - share);
                 self.weights[start + 1].1 += weight * share;
@@ -110,6 +115,65 @@ impl Differences {
             sum += weight.equals(Lane::ZERO).select(Lane::ZERO, weight * (self.moved[index] - self.base[index]));
         }
         sum
+    }
+
+    /// The rounding error of the weighted sum.
+    #[inline(always)]
+    fn noise(&self) -> Lane {
+        let mut noise = Lane::ZERO;
+        for &(index, weight) in &self.weights {
+            noise += weight.equals(Lane::ZERO).select(Lane::ZERO, (weight * self.base[index]).abs() * ROUNDING);
+        }
+        noise
+    }
+
+    /// Like `lead`, for curvature alone. Returns the rounding error of the weighted sum.
+    #[inline(always)]
+    pub fn lead_blindly(&mut self, runner: &mut Runner, site: &Site) -> Option<Lane> {
+        site.block.gather(site.variables, &mut self.arguments);
+        self.base.resize(site.station.values.len(), Lane::ZERO);
+        self.moved.resize(site.station.values.len(), Lane::ZERO);
+        runner.take_up(site.block);
+        let done = runner.run(
+            (site.station, site.block),
+            Mask::ALL,
+            (site.accuracy, Pacing::Leading),
+            &self.arguments,
+            &mut self.base,
+        );
+        (done == Mask::ALL).then(|| self.noise())
+    }
+
+    /// What moves of single lanes of arguments add to the weighted sum. NaN where a stage fails.
+    #[inline(always)]
+    pub fn rise_of(
+        &mut self,
+        runner: &mut Runner,
+        site: &Site,
+        moves: impl Iterator<Item = (usize, usize, f64)>,
+    ) -> Lane {
+        self.other_side.clone_from(&self.arguments);
+        moves.for_each(|(argument, lane, size)| {
+            self.other_side[argument][lane] += site.block.arguments[argument].scale[lane] * size
+        });
+        let how = (site.accuracy, Pacing::FollowingBlindly);
+        runner
+            .run((site.station, site.block), Mask::ALL, how, &self.other_side, &mut self.moved)
+            .select(self.rise(), Lane::NAN)
+    }
+
+    /// Moves each window's peak as a straight line between the interval's ends would move it.
+    #[inline(always)]
+    fn guess_peaks(&mut self, station: &Station, windows: usize) {
+        for (index, value) in station.values.iter().enumerate() {
+            if let Value::Window(_, window) = *value {
+                let (start, end) = (index - window - 2, index - window - 1);
+                let share =
+                    (self.base[start].if_below(self.base[end], Lane::ONE, Lane::ZERO) + window as f64) / windows as f64;
+                let (first, last) = (self.moved[start] - self.base[start], self.moved[end] - self.base[end]);
+                self.moved[index] = self.base[index] + (first + (last - first) * share);
+            }
+        }
     }
 
     /// Sets the steps for all runs of the block, and runs it as it stands.
@@ -168,15 +232,20 @@ impl Differences {
         self.slopes.resize(self.arguments.len(), Lane::ZERO);
         self.corners.clear();
         self.corners.resize(self.arguments.len(), (Mask::NONE, Lane::ZERO));
+        let pacing =
+            if self.may_guess_peaks && !self.has_weighty_peaks { Pacing::FollowingBlindly } else { Pacing::Following };
         let links = site.block.links.map(|link| site.links.links[link]);
         for (argument, tap) in site.block.arguments.iter().enumerate().filter(|(_, tap)| tap.lanes.some()) {
             let (mut size, mut done) = (site.inward(argument, SLOPE_STEP * self.coarseness), Mask::NONE);
             for _ in 0..2 {
-                done = tap.lanes & self.run_moved(runner, site, &[(argument, size)], Pacing::Following);
+                done = tap.lanes & self.run_moved(runner, site, &[(argument, size)], pacing);
                 if done == tap.lanes {
                     break;
                 }
                 size.set(!done, -size);
+            }
+            if pacing == Pacing::FollowingBlindly {
+                self.guess_peaks(site.station, runner.simulator.windows());
             }
             let value = self.arguments[argument];
             let inverse = tap.scale / ((value + tap.scale * size) - value);
@@ -227,14 +296,11 @@ impl Differences {
 
     /// Second differences of the weighted sum. Where a stage fails, it has none.
     #[inline(always)]
-    pub fn add_curvature(&mut self, runner: &mut Runner, site: &Site, (bends, due): (&mut [f64], Mask)) {
+    pub fn add_curvature(&mut self, runner: &mut Runner, site: &Site, bends: &mut [f64]) {
         if self.weights.is_empty() {
             return;
         }
-        let mut noise = Lane::ZERO;
-        self.weights.iter().for_each(|&(index, weight)| {
-            noise += weight.equals(Lane::ZERO).select(Lane::ZERO, (weight * self.base[index]).abs() * ROUNDING)
-        });
+        let noise = self.noise();
         let sketching = self.try_sketching(runner, site);
         if sketching.is_none() {
             self.move_each(runner, site, Pacing::FollowingBlindly, 1.0);
@@ -255,10 +321,10 @@ impl Differences {
         let taps = &site.block.arguments;
         for &((i, j), bend) in &self.entries[..count] {
             let is_blurred = if i == j { self.corners[i].0 } else { Mask::NONE };
-            site.add_bend((i, j), due & taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
+            site.add_bend((i, j), taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
         }
         for (i, &(lanes, bend)) in self.corners.iter().enumerate() {
-            site.add_bend((i, i), due & taps[i].lanes & lanes, bend, bends);
+            site.add_bend((i, i), taps[i].lanes & lanes, bend, bends);
         }
     }
 

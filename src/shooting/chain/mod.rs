@@ -10,6 +10,7 @@ mod placement;
 mod stages;
 mod station;
 mod stops;
+mod turns;
 mod wiring;
 
 pub use build::Setting;

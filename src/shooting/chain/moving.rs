@@ -2,13 +2,12 @@
 
 use super::stages::Stages;
 use super::station::Kind;
+use super::turns::Turns;
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::{Layout, Plan, Scenario};
 
-/// Slopes that only point a controller's next step need no more than this relative accuracy.
-const SLOPE_TOLERANCE: f64 = 1e-3;
-/// Curvature may take this many runs for each that the slopes take. Most are sketches, which cost far less.
-const CURVATURE_PER_SLOPE: f64 = 1.0;
+/// Slopes that are followed for a single step need no more than this relative accuracy.
+const SLOPE_TOLERANCE: f64 = 1e-4;
 /// A control stays this far inside its bounds, for the barrier's sake.
 const ROOM: f64 = 1e-12;
 
@@ -34,17 +33,17 @@ impl Stages<'_> {
 
     /// From now on, each round of differences takes the curvature of some intervals only.
     pub fn take_turns(&mut self) {
-        self.turn = Some(self.turn_from(1));
+        let scenarios = self.runner.scenarios.len();
+        let (block, blocks) =
+            (&self.wiring.blocks[scenarios.div_ceil(LANES)], (self.stops.intervals() * scenarios).div_ceil(LANES));
+        self.turns =
+            Some((Turns::new(&self.stations[Kind::Interval as usize], block, (blocks, scenarios)), block.clone()));
+        self.differences.may_guess_peaks = true;
     }
 
-    /// The turn that starts at a link, or over again. It ends where a block of lanes does.
-    pub(super) fn turn_from(&self, link: usize) -> std::ops::Range<usize> {
-        let (intervals, scenarios) = (self.stops.intervals(), self.runner.scenarios.len());
-        let (slopes, curvature) = self.stations[Kind::Interval as usize].runs(self.differences.has_corners);
-        let share = CURVATURE_PER_SLOPE * slopes as f64 / curvature.max(1) as f64;
-        let (first, blocks) = (if link > intervals { 0 } else { link - 1 }, (intervals * scenarios).div_ceil(LANES));
-        let last_block = first * scenarios / LANES + ((share * blocks as f64) as usize).max(1);
-        first + 1..(last_block * LANES / scenarios).clamp(first + 1, intervals) + 1
+    /// The next round of differences takes the curvature of all intervals.
+    pub fn refresh_curvature(&mut self) {
+        self.is_stale = true;
     }
 
     /// The link whose interval holds the middle of this one's, once the horizon has `moved`.

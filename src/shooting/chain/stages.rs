@@ -1,14 +1,14 @@
 //! Evaluates and differences the chain, block by block.
 
-use super::block::Runner;
+use super::block::{Block, Runner};
 use super::differences::{Differences, Site};
 use super::station::{Kind, Station};
 use super::stops::Stops;
+use super::turns::Turns;
 use super::wiring::{Unit, Wiring};
 use crate::expr::{LANES, Lane, Mask, simd};
 use crate::mads::{Chain, Links};
 use crate::sim::{Accuracy, Compiled, Pacing};
-use std::ops::Range;
 
 /// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
 const WILD_STEPS: (f64, f64) = (100.0, 10.0);
@@ -29,8 +29,10 @@ pub struct Stages<'a> {
     pub(super) is_lifted: bool,
     /// Whether a point that was differentiated has been stiff.
     pub(super) was_stiff: bool,
-    /// The intervals whose curvature is taken next, once they take turns. The others keep theirs.
-    pub(super) turn: Option<Range<usize>>,
+    /// Set once the intervals take turns for curvature, with room for the copy of one.
+    pub(super) turns: Option<(Turns, Block)>,
+    /// Whether the next differences take all of it nonetheless.
+    pub(super) is_stale: bool,
     pub(super) arguments: Vec<Lane>,
     pub(super) values: Vec<Lane>,
 }
@@ -39,6 +41,25 @@ impl Stages<'_> {
     fn start_outputs(&self, outputs: &mut [f64]) {
         outputs.copy_from_slice(&self.wiring.constants);
         self.wiring.givens.iter().for_each(|given| outputs[given.output] += given.term);
+    }
+
+    fn take_a_turn(&mut self, variables: &[f64], weights: &[f64], bends: &mut [f64]) {
+        let Some((turns, copy)) = &mut self.turns else { return };
+        let (links, scenarios, intervals) = (&self.wiring.links, self.runner.scenarios.len(), self.stops.intervals());
+        let (differences, runner) = (&mut self.differences, &mut self.runner);
+        let first_block = scenarios.div_ceil(LANES);
+        for _ in 0..turns.count.min(intervals) {
+            bends[links.links[turns.next].bends()].fill(0.0);
+            for seat in (turns.next - 1) * scenarios..turns.next * scenarios {
+                copy.repeat(&self.wiring.blocks[first_block + seat / LANES], seat % LANES);
+                let accuracy = &self.accuracies[usize::from(!runner.simulator.is_stiff)];
+                let site =
+                    Site { links, station: &self.stations[Kind::Interval as usize], block: copy, variables, accuracy };
+                differences.weigh(&site, weights, self.compiled.shape.windows);
+                simd!(self.compiled.isa, turns.add_curvature(differences, runner, &site, bends));
+            }
+            turns.next = turns.next % intervals + 1;
+        }
     }
 
     /// Runs some lanes of a block, adds their values to the outputs, and hands over to their next intervals.
@@ -145,9 +166,14 @@ impl Chain for Stages<'_> {
         (weights, bends): (&[f64], &mut [f64]),
     ) -> Option<()> {
         slopes.fill(0.0);
-        let (turn, last) = (self.turn.clone(), self.wiring.links.links.len() - 1);
-        let is_due = |link: usize| link == 0 || link == last || turn.as_ref().is_none_or(|turn| turn.contains(&link));
-        let due = self.wiring.links.links.iter().enumerate().filter(|(index, _)| is_due(*index));
+        let (takes_turns, last) = (self.turns.is_some() && !self.is_stale, self.wiring.links.links.len() - 1);
+        let due = self
+            .wiring
+            .links
+            .links
+            .iter()
+            .enumerate()
+            .filter(|&(index, _)| !takes_turns || index == 0 || index == last);
         due.for_each(|(_, link)| bends[link.bends()].fill(0.0));
         let mut links = self.wiring.links.links.iter().peekable();
         for &(output, variable, factor) in &self.wiring.terms {
@@ -181,19 +207,21 @@ impl Chain for Stages<'_> {
             }
             let step = runner.simulator.handover().0;
             simd!(self.compiled.isa, differences.add_slopes(runner, &site, slopes));
-            let due = block.lanes & Mask::from_fn(|lane| is_due(block.links[lane]));
-            if due.some() {
-                simd!(self.compiled.isa, differences.add_curvature(runner, &site, (bends, due)));
+            if !takes_turns || block.kind != Kind::Interval {
+                simd!(self.compiled.isa, differences.add_curvature(runner, &site, bends));
             }
             let lanes = block.lanes;
             self.hand_over(index, lanes, (step, Pacing::Leading));
         }
-        self.turn = turn.map(|turn| self.turn_from(turn.end));
+        if takes_turns {
+            self.take_a_turn(variables, weights, bends);
+        }
+        self.is_stale = false;
         Some(())
     }
 
     fn sharpen(&mut self) {
-        self.differences.may_sketch = false;
+        (self.differences.may_sketch, self.is_stale) = (false, true);
     }
 
     fn blur(&mut self, width: f64) {
@@ -202,7 +230,8 @@ impl Chain for Stages<'_> {
 
     fn passes(&self) -> u64 {
         let (slopes, curvature) = self.stations[Kind::Interval as usize].runs(self.differences.has_corners);
-        let share = self.turn.as_ref().map_or(1.0, |turn| turn.len() as f64 / self.stops.intervals() as f64);
+        let turns = self.turns.as_ref().filter(|_| !self.is_stale);
+        let share = turns.map_or(1.0, |(turns, _)| (turns.count as f64 / self.stops.intervals() as f64).min(1.0));
         (slopes as f64 + share * curvature as f64).ceil() as u64
     }
 

@@ -35,7 +35,7 @@ impl<C: Chain + ?Sized> Descent<C> {
         };
         let mut least = distance(self);
         for _ in 0..MOST_CORRECTIONS {
-            if least <= 1.0 {
+            if least <= 1.0 || meter.is_late() {
                 break;
             }
             meter.spend(1)?;

@@ -78,6 +78,9 @@ impl<C: Chain + ?Sized> Descent<C> {
                     return Ok((Some(Landing { length, kept }), first_promise));
                 }
             }
+            if meter.is_late() {
+                break;
+            }
             length *= SHORTENING;
         }
         Ok((None, first_promise))
@@ -115,7 +118,7 @@ impl<C: Chain + ?Sized> Descent<C> {
             }
             self.spare.take_from(&self.trial.variables, &self.trial.outputs);
             let before = std::mem::replace(&mut last, now);
-            if correction > 0 && 1.0 - now > LEAST_PROGRESS * (1.0 - before) {
+            if (correction > 0 && 1.0 - now > LEAST_PROGRESS * (1.0 - before)) || meter.is_late() {
                 break;
             }
             self.errors

@@ -5,6 +5,7 @@
 
 mod delivery;
 mod descent;
+mod drift;
 mod landing;
 mod merit;
 mod outset;

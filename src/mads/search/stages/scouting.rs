@@ -34,6 +34,14 @@ fn settle(oracle: &mut Oracle, chain: Box<dyn Chain + '_>, outset: Outset) -> Bu
 
 /// Whether descents from afar find the optimum of `best` again, and no other.
 pub fn finds_no_rival(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
+    match scout(oracle, best) {
+        // What is too little for a step may still be enough for a poll.
+        Err(crate::mads::Stop::MaxSimulations) if oracle.budget() > 0 => Ok(false),
+        outcome => outcome,
+    }
+}
+
+fn scout(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
     let (axes, cut) = (oracle.space.free(false), Cut { origin: Origin::Simulation, is_lifted: true, is_coarse: true });
     let Some((chain, _)) = oracle.blackbox.chain(oracle.space, (&axes, &best.point), cut, oracle.halt) else {
         return Ok(false);

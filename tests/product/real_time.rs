@@ -1,0 +1,198 @@
+//! The stage-wise controller: its costs beside other solvers', its budgets, and what it says of limits and forecasts.
+
+use crate::closed_loop::{HOLD, converse, mpc, tracker};
+use crate::support::{Scratch, assert_near, repository};
+use nmpc_mads::{Controller, Options, Problem};
+use serde_json::Value;
+
+const LOOPS: [&str; 6] = ["pendulum", "cstr", "bioreactor", "quadrotor", "cstr_robust", "chain_5"];
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+#[test]
+fn published_loops_cost_what_fatrop_reaches_with_few_simulations_a_step() {
+    let costs: Value =
+        serde_json::from_str(&std::fs::read_to_string(repository("problems/loops/reference.json")).unwrap()).unwrap();
+    for (name, flags) in LOOPS.into_iter().flat_map(|name| [(name, "--set mpc.iterations=1"), (name, "")]) {
+        // Only the swing-up needs the restarts of a whole first solve.
+        let flags = if name == "pendulum" { flags.into() } else { format!("{flags} --set solver.restarts=0") };
+        let (scratch, theirs) = (Scratch::shipped(&format!("loops/{name}")), costs[name]["fatrop"].as_f64().unwrap());
+        let run = mpc(&scratch, &flags).exits(0);
+        assert!(run.number("cost") < theirs + 0.01 * theirs.abs(), "{name} {flags}: {}", run.number("cost"));
+        assert_eq!(run.number("infeasible_steps"), 0.0, "{name} {flags}");
+        assert!(median(scratch.column("out/steps.csv", "simulations")) < 80.0, "{name} {flags}");
+    }
+}
+
+#[test]
+fn a_step_that_skips_its_check_says_so_and_is_feasible_only_if_its_plan_is() {
+    let text = "time.end = 2\nstates = { x = 'x0', v = 'v0' }\nconstants = { x0 = 0, v0 = 0 }\nmpc.iterations = 1\n\
+        inputs.u = { kind = 'linear', intervals = 20, min = -4, max = 4 }\ndynamics = { x = 'v', v = 'u - 3 * sin(x)' }\n\
+        cost.running = '(x - 2)^2 + 0.01 * u^2'\nconstraints.path.speed = 'v * (1 + x^2) <= 1.5'";
+    let mut problem = Problem::parse(text).unwrap();
+    let (mut controller, options) = (Controller::new(&problem, &Options::default()).unwrap(), Options::default());
+    let (mut state, mut plan, mut claims) = ([0.0, 0.0], problem.simulate(None, &options).unwrap(), 0);
+    for k in 0..40 {
+        let step = controller.step(0.1 * f64::from(k), &[("x", state[0]), ("v", state[1])]).unwrap();
+        assert!(k == 0 || !step.checked || step.message.is_some());
+        problem.set("x0", &state[0].to_string()).and(problem.set("v0", &state[1].to_string())).unwrap();
+        plan.inputs["u"].values.clone_from(&step.plan["u"].values);
+        let replay = problem.simulate(Some(&plan), &options).unwrap();
+        assert!(replay.feasible || !step.feasible, "step {k}");
+        claims += usize::from(step.feasible);
+        let at = |name| replay.signal("nominal", name).unwrap().into_iter().find(|row| row.0 > 0.1 - 1e-9).unwrap().1;
+        state = [at("x"), at("v") - 0.02 * f64::from(k % 3)];
+    }
+    assert!(claims >= 10, "{claims}");
+}
+
+#[test]
+fn a_warm_step_allocates_nothing_and_answers_the_same_whether_or_not_it_was_prepared() {
+    for (name, iterations) in [("cstr", None), ("cstr_robust", Some("1")), ("quadrotor", Some("1"))] {
+        let mut problem = Problem::load(repository(&format!("problems/loops/{name}.toml"))).unwrap();
+        iterations.into_iter().for_each(|most| problem.set("mpc.iterations", most).unwrap());
+        problem.set("solver.restarts", "0").unwrap();
+        let start = problem.simulate(None, &Options::default()).unwrap();
+        let (scenario, end) = start.scenarios.first().unwrap();
+        let mut state: Vec<(&str, f64)> =
+            end.final_state.keys().map(|name| (name.as_str(), start.signal(scenario, name).unwrap()[0].1)).collect();
+        let [mut eager, mut lazy] = [(); 2].map(|()| Controller::new(&problem, &Options::default()).unwrap());
+        for k in 0..30 {
+            let (time, mut inputs) = (f64::from(k) * end.final_time / 20.0, [0.0; 4]);
+            let counted = allocation_counter::measure(|| {
+                eager.prepare();
+                let step = eager.step_in_place(time, &state).unwrap();
+                inputs.iter_mut().zip(step.inputs.values()).for_each(|(own, value)| *own = *value);
+            });
+            assert!(k < 5 || counted.count_total == 0, "{name}, step {k}: {counted:?}");
+            assert!(lazy.step(time, &state).unwrap().inputs.values().zip(&inputs).all(|(a, b)| a == b));
+            state.iter_mut().for_each(|(name, value)| {
+                *value =
+                    eager.predicted(name).unwrap().iter().find(|row| row.0 > time + 0.049 * end.final_time).unwrap().1
+            });
+        }
+    }
+}
+
+#[test]
+fn a_state_outside_its_limit_is_reported_and_brought_back_at_once_for_little_work() {
+    // The second input has no chain. At full rate, 1.9 comes down to the limit in two steps of 0.2.
+    for input in [HOLD, "kind = 'hold', intervals = 10, step = 0.25", "kind = 'polynomial', degree = 2"] {
+        let scratch = tracker(
+            input,
+            "constraints.path.cap = 'x <= 1.1'; mpc = { steps = 30, period = 0.2, disturbance.x = 'if(3.1 < t < 3.2, 9, 0)' }",
+        );
+        let run = mpc(&scratch, "--set states.x=1.89").exits(3).says("outside its limits (cap)");
+        assert!(
+            run.number("infeasible_steps") == 0.0 && (4.0..=6.0).contains(&run.number("outside_steps")),
+            "{input}: {}",
+            run.out
+        );
+        let (inputs, work) = (scratch.column("out/steps.csv", "u"), scratch.column("out/steps.csv", "simulations"));
+        assert!(inputs[0] < -1.95 && inputs[16] < -1.95, "{input}: {inputs:?}");
+        let usual = work[5..16].iter().copied().fold(0.0, f64::max);
+        assert!(work[0] < 10_000.0 && work[16..19].iter().all(|&spent| spent <= 3.0 * usual), "{input}: {work:?}");
+    }
+}
+
+#[test]
+fn noise_at_an_active_limit_does_not_stall_the_loop() {
+    let scratch = Scratch::shipped("loops/bioreactor");
+    let run = scratch.run("mpc p.toml --json -o out --set mpc.noise.cells=0.01 --set solver.restarts=0");
+    assert!(
+        run.number("steps") == 150.0 && run.number("infeasible_steps") <= 10.0 && run.number("outside_steps") > 5.0,
+        "{}",
+        run.out
+    );
+    assert_near(run.number("cost"), -102.33, 1.0);
+    assert!(run.number("constraints.pump.residual") < 1e-4, "no other limit is given up for it");
+    assert!(scratch.column("out/steps.csv", "simulations")[1..].iter().sum::<f64>() < 150.0 * 100.0);
+}
+
+#[test]
+fn a_budget_too_small_for_a_model_step_is_warned_of_with_one_that_works() {
+    for input in [HOLD, "kind = 'polynomial', degree = 4"] {
+        let scratch = tracker(input, "mpc.period = 0.1");
+        let run = mpc(&scratch, "--max-simulations 3").says("mpc.max_simulations is too small for one model step");
+        let needed = run.field("warnings.0").as_str().unwrap().rsplit(' ').next().unwrap().to_string();
+        let run = mpc(&scratch, &format!("--max-simulations {needed}")).exits(0);
+        assert_eq!(run.field("warnings"), serde_json::json!([]));
+        assert_near(run.number("final_state.x"), 1.0, 0.05);
+        mpc(&scratch, "--max-time 1e-9").says("mpc.max_time is too small");
+    }
+}
+
+#[test]
+fn the_first_step_has_a_budget_of_its_own() {
+    let scratch = tracker(HOLD, "mpc = { steps = 5, max_simulations = 30, first.max_simulations = 400 }");
+    mpc(&scratch, "").exits(0);
+    let work = scratch.column("out/steps.csv", "simulations");
+    assert!((31.0..=400.0).contains(&work[0]) && work[1..].iter().all(|&spent| spent <= 30.0), "{work:?}");
+}
+
+#[test]
+fn iterations_bound_a_dense_step_too() {
+    let scratch = tracker("kind = 'polynomial', degree = 4", "mpc = { period = 0.1, iterations = 1 }");
+    assert_near(mpc(&scratch, "").exits(0).number("final_state.x"), 1.0, 0.01);
+    assert!(scratch.column("out/steps.csv", "simulations")[1..].iter().all(|&spent| spent < 100.0));
+}
+
+#[test]
+fn control_warns_once_when_the_horizon_runs_past_a_forecast() {
+    let scratch = tracker(HOLD, "tables.r = { x = [0, 2.5], y = [0, 1] }; cost.terminal = '(x - r(t))^2'");
+    let lines: Vec<String> =
+        (0..5).map(|k| format!(r#"{{"t": {}, "state": {{"x": 1}}}}"#, 0.2 * f64::from(k))).collect();
+    let answers = converse(&scratch, &lines.iter().map(String::as_str).collect::<Vec<_>>());
+    assert!(answers[3]["warnings"][0].as_str().unwrap().contains("past the end of the table `r`"));
+    assert_eq!(answers.iter().filter(|answer| !answer["warnings"].is_null()).count(), 1);
+}
+
+#[test]
+fn irregular_times_and_new_constants_give_the_riccati_input() {
+    // For x' = u and x^2 + 0.25 u^2, held for h = 0.1: the discrete Riccati equation's gain, by iteration.
+    let (h, mut p) = (0.1f64, 0.0);
+    let gain = |p: f64| (h * h / 2.0 + p * h) / (h.powi(3) / 3.0 + 0.25 * h + p * h * h);
+    (0..50).for_each(|_| p = h + p - gain(p) * (h * h / 2.0 + p * h));
+    let scratch = Scratch::with(
+        "time.end = 5\nconstants.r = 0\nstates.x = 0\ninputs.u = { kind = 'hold', intervals = 50, min = -20, max = 20 }\ndynamics.x = 'u'\ncost.running = '(x - r)^2 + 0.25 * u^2'",
+    );
+    let cases = [
+        (0.0, 1.0, 0.0),
+        (0.1, 0.8, 0.0),
+        (0.1, 0.7, 0.0),
+        (0.13, -2.0, 1.0),
+        (0.9, 0.3, 1.0),
+        (0.95, 4.0, -1.0),
+        (70.0, 1.0, 3.0),
+    ];
+    let lines = cases.map(|(t, x, r)| format!(r#"{{"t": {t}, "state": {{"x": {x}}}, "set": {{"r": {r}}}}}"#));
+    for (answer, (_, x, r)) in converse(&scratch, &lines.each_ref().map(String::as_str)).iter().zip(cases) {
+        assert_near(answer["inputs"]["u"].as_f64().unwrap(), -gain(p) * (x - r), 2e-3);
+        assert!(answer["latency"].as_f64() <= answer["seconds"].as_f64());
+    }
+}
+
+#[test]
+fn each_prediction_starts_at_the_plant_and_comes_true_when_the_model_is_right() {
+    let scratch = tracker(HOLD, "mpc.steps = 6");
+    mpc(&scratch, "").exits(0);
+    let plant: Vec<(f64, f64)> = scratch
+        .column("out/closed_loop.csv", "t")
+        .into_iter()
+        .zip(scratch.column("out/closed_loop.csv", "x"))
+        .collect();
+    let [steps, times, states] = ["step", "t", "x"].map(|name| scratch.column("out/predictions.csv", name));
+    let mut compared = 0;
+    for ((step, time), state) in
+        steps.iter().zip(&times).zip(&states).filter(|((step, time), _)| **time < 0.2 * **step + 0.2001)
+    {
+        if let Some(real) = plant.iter().find(|row| (row.0 - time).abs() < 1e-9) {
+            assert!((state - real.1).abs() < 1e-4, "step {step} at {time}");
+            compared += 1;
+        }
+    }
+    assert!(compared >= 12 && (times.last().unwrap() - 3.0).abs() < 1e-9);
+}
