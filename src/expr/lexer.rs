@@ -24,9 +24,9 @@ pub enum Token<'a> {
 
 /// Each spelling, longer ones first, with the symbol it stands for.
 #[rustfmt::skip]
-const SYMBOLS: [(&str, &str); 33] = [
+const SYMBOLS: [(&str, &str); 37] = [
     ("**", "^"), ("<=", "<="), (">=", ">="), ("==", "=="), ("!=", "!="), ("~=", "!="), ("&&", "and"), ("||", "or"),
-    (".*", "*"), ("./", "/"), (".^", "^"), ("+", "+"), ("-", "-"), ("*", "*"), ("/", "/"), ("%", "%"), ("^", "^"),
+    (".*", ".*"), ("@", "@"), ("[", "["), ("]", "]"), (":", ":"), ("./", "/"), (".^", "^"), ("+", "+"), ("-", "-"), ("*", "*"), ("/", "/"), ("%", "%"), ("^", "^"),
     ("<", "<"), (">", ">"), ("(", "("), (")", ")"), (",", ","), ("−", "-"), ("–", "-"), ("×", "*"), ("·", "*"),
     ("⋅", "*"), ("÷", "/"), ("≤", "<="), ("≥", ">="), ("≠", "!="), ("²", "²"), ("³", "³"),
 ];
@@ -72,9 +72,10 @@ fn stray(rest: &str, c: char) -> String {
         '&' => "write `and`",
         '|' => "write `or`, or `abs(x)` for an absolute value",
         '!' | '~' => "write `not`",
-        '?' | ':' => "write `if(test, a, b)`",
-        '[' | ']' | '{' | '}' => "there are no arrays; group with `(` and `)`",
-        '\'' => "write `der(x)` for a derivative, in [equations]",
+        '?' => "write `if(test, a, b)`",
+        '{' | '}' => "group with `(` and `)`, and write an array as `[a, b]`",
+        '\'' => "write `der(x)` for a derivative, in [equations], or `transpose(A)`",
+        ';' if rest.contains(']') => "write a matrix as a list of rows, `[[a, b], [c, d]]`",
         ';' | '#' => "an expression is one formula; put comments after the closing quote",
         _ => return format!("unexpected character `{}`", c.escape_debug()),
     };

@@ -1,7 +1,10 @@
 //! Expressions: text to a syntax tree, trees to one shared graph, the graph to closures over SIMD lanes.
 
+mod algebra;
+mod array;
 mod bounds;
 mod calculus;
+mod expand;
 mod graph;
 mod hoist;
 mod isa;
@@ -15,13 +18,16 @@ mod scalar;
 #[cfg(test)]
 mod tests;
 
+pub use algebra::ARRAY_FUNCTIONS;
+pub use array::{Array, MOST_ELEMENTS, Shape, split_element};
 pub use bounds::Bounds;
+pub use expand::{Fault, Function, Names, arity_error, expand};
 pub use graph::{Graph, Id, Node, Tier};
 pub use isa::Isa;
 pub(crate) use isa::simd;
 pub use lane::{LANES, Lane, Mask, block_by_block};
 pub use lexer::is_name;
 pub use ops::{Binary, Edge, FUNCTIONS, Stair, Unary};
-pub use parser::{Item, Syntax};
+pub use parser::{Item, Syntax, bind};
 pub use program::{Program, Registers};
 pub use scalar::ScalarProgram;

@@ -14,6 +14,8 @@ fn build(text: &str) -> (Graph, Id, [Id; 2]) {
             Item::Call(name, arguments) => {
                 graph.call(&name, &arguments.iter().map(|&i| ids[i]).collect::<Vec<_>>()).unwrap()
             }
+            Item::EachProduct(a, b) => graph.mul(ids[a], ids[b]),
+            other => panic!("{other:?} is no scalar arithmetic"),
         });
     }
     (graph, *ids.last().unwrap(), leaves)
@@ -246,7 +248,10 @@ fn habits_from_other_languages_get_the_fix() {
         ("a & b", "`and`"),
         ("x ? 1 : 2", "if(test"),
         ("1 if x else 2", "if(test"),
-        ("x[0]", "no arrays"),
+        ("{1, 2}", "`[a, b]`"),
+        ("[1, 2; 3, 4]", "list of rows"),
+        ("[i for i = 1:3]", "`==`"),
+        ("[i for i in 3]", "`for i in 1:n`"),
         ("0,5", "with a point"),
         ("(x", "`)`"),
         ("x +", "ends"),
