@@ -135,8 +135,10 @@ impl Problem {
             let earlier: Vec<(usize, f64)> =
                 self.fixed.iter().filter(|old| fixed.iter().all(|new| new.0 != old.0)).copied().collect();
             fixed.extend(earlier);
-            let scenarios = constants.scenarios(&document, &fixed)?;
-            if constants.fit(&scenarios) {
+            // A new size is an error here, and none for a model that is built again.
+            if let Some(scenarios) =
+                constants.scenarios(&document, &fixed).ok().filter(|scenarios| constants.fit(scenarios))
+            {
                 return Ok(Problem { document: document.into(), compiled: self.compiled.clone(), scenarios, fixed });
             }
         }

@@ -1,10 +1,13 @@
 //! The cases of a batch: every combination of a row, the swept values, a sample and a seed, in a fixed order.
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, suggestion};
 use crate::mads::Random;
 use crate::problem::{Override, Sheet, limits};
 use std::path::Path;
 use std::str::FromStr;
+
+/// Headers that label a case even where its labels are numbers.
+const LABELS: [&str; 8] = ["case", "id", "label", "run", "no", "nr", "#", "comment"];
 
 /// `KEY=a,b,c` or `KEY=first:last:count`.
 #[derive(Clone, Debug)]
@@ -103,6 +106,8 @@ struct Factor {
 #[derive(Default)]
 pub struct Cases {
     factors: Vec<Factor>,
+    /// The keys that only label a case.
+    labels: Vec<String>,
 }
 
 impl Cases {
@@ -139,6 +144,18 @@ impl Cases {
             {
                 row.push(number.map_or_else(|| cell.to_string(), number_text));
             }
+        }
+        for (column, header) in sheet.header.iter().enumerate() {
+            let is_key = constants.contains(&Sheet::respell(header, constants))
+                || header.contains(['.', '['])
+                || header == "name"
+                || header == "description";
+            // A misspelt constant still has numbers under it, and is still refused.
+            let is_words = sheet.optional_numbers(column)?.iter().all(Option::is_none)
+                && suggestion(header, constants.iter().copied()).is_empty();
+            self.labels.extend(
+                (!is_key && (is_words || LABELS.contains(&header.to_lowercase().as_str()))).then(|| header.clone()),
+            );
         }
         self.add(Factor {
             keys: sheet.header.iter().map(|header| Sheet::respell(header, constants).to_string()).collect(),
@@ -181,7 +198,7 @@ impl Cases {
     pub fn overrides(&self, case: usize) -> Vec<Override> {
         self.keys()
             .zip(self.values(case))
-            .filter(|(_, value)| !value.is_empty())
+            .filter(|(key, value)| !value.is_empty() && !self.labels.iter().any(|label| label == key))
             .map(|(key, value)| Override::new(key, value))
             .collect()
     }

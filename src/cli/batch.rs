@@ -21,7 +21,7 @@ fn cases(arguments: &Batch, problems: &[(PathBuf, Result<Problem>)]) -> Result<C
         let constants: indexmap::IndexSet<&str> = problems
             .iter()
             .flat_map(|(_, problem)| problem)
-            .flat_map(|problem| problem.model().constants.names())
+            .flat_map(|problem| problem.model().constants.declared().chain(problem.model().constants.names()))
             .collect();
         let mut warnings = Vec::new();
         cases.add_rows(path, &Vec::from_iter(constants), &mut warnings)?;

@@ -16,10 +16,47 @@ const LONGEST_LINE: u64 = 1 << 20;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object such as {\"t\": 0, \"state\": {\"x\": 1}}")]
 struct Measurement {
-    t: f64,
-    state: IndexMap<String, f64>,
+    t: Instant,
+    state: IndexMap<String, Numbers>,
     #[serde(default)]
-    set: IndexMap<String, f64>,
+    set: IndexMap<String, Numbers>,
+}
+
+/// A time, or a timestamp.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a number, or a timestamp")]
+enum Instant {
+    Time(f64),
+    Stamp(String),
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a number, a list of numbers or a list of rows")]
+enum Numbers {
+    One(f64),
+    Vector(Vec<f64>),
+    Matrix(Vec<Vec<f64>>),
+}
+
+/// Whole arrays as their elements.
+fn elements(values: &IndexMap<String, Numbers>) -> Vec<(String, f64)> {
+    let mut all = Vec::new();
+    for (name, numbers) in values {
+        match numbers {
+            Numbers::One(value) => all.push((name.replace(", ", ","), *value)),
+            Numbers::Vector(row) => all.extend((1..).zip(row).map(|(i, value)| (format!("{name}[{i}]"), *value))),
+            Numbers::Matrix(rows) => all.extend(
+                (1..)
+                    .zip(rows)
+                    .flat_map(|(i, row)| (1..).zip(row).map(move |(j, value)| (format!("{name}[{i},{j}]"), *value))),
+            ),
+        }
+    }
+    all
+}
+
+fn borrowed(elements: &[(String, f64)]) -> Vec<(&str, f64)> {
+    elements.iter().map(|(name, value)| (name.as_str(), *value)).collect()
 }
 
 /// A line that is refused changes nothing, not even the constants that it sets.
@@ -35,14 +72,22 @@ fn answer<'c>(
         .and_then(|read| reader.end().map(|()| read).map_err(|cause| cause.to_string()));
     let measurement: Measurement =
         read.map_err(|cause| Error::invalid(format!("not a measurement: {}", cause.replace(" line 1 ", " "))))?;
-    let state: Vec<(&str, f64)> = measurement.state.iter().map(|(name, value)| (name.as_str(), *value)).collect();
-    if !measurement.set.is_empty() {
-        let changed = controller
-            .with_constants(&measurement.set.iter().map(|(name, value)| (name.as_str(), *value)).collect::<Vec<_>>())?;
-        controller.read(Some(&changed), measurement.t, &state)?;
+    let time = match (measurement.t, &controller.problem.model().calendar) {
+        (Instant::Time(time), _) => time,
+        (Instant::Stamp(text), Some(calendar)) => {
+            calendar.times(&[&text], (None, "t"), &mut Vec::new()).map_err(|(_, cause)| Error::invalid(cause))?[0]
+        }
+        (Instant::Stamp(_), None) => {
+            return Err(Error::invalid("t must be a number, since the file has no `time.origin`"));
+        }
+    };
+    let (state, set) = (elements(&measurement.state), elements(&measurement.set));
+    if !set.is_empty() {
+        let changed = controller.with_constants(&borrowed(&set))?;
+        controller.read(Some(&changed), time, &borrowed(&state))?;
         controller.adopt(changed);
     }
-    controller.step_observed(measurement.t, &state, observer)
+    controller.step_observed(time, &borrowed(&state), observer)
 }
 
 pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {

@@ -45,6 +45,9 @@ fn describe(model: &Model) -> Vec<String> {
         model.variables.iter().map(|variable| format!("variable {}: {}", variable.name, range(&variable.domain))),
     );
     lines.extend(model.inputs.iter().map(|input| format!("input {}: {}", input.name, describe_input(input))));
+    lines.extend(model.timers.iter().map(|timer| format!("{}: every {}", timer.key, brief(timer.every))));
+    let delays = model.lines.len() + model.echoes.iter().filter(|echo| echo.lag.is_some()).count();
+    lines.extend((delays > 0).then(|| format!("delayed signals: {delays}")));
     lines.extend((model.layout.segments > 1).then(|| format!("multiple shooting: {} segments", model.layout.segments)));
     let names: Vec<&str> = model.constraints.iter().map(|constraint| constraint.name.as_str()).collect();
     lines.extend((!names.is_empty()).then(|| format!("constraints: {}", names.join(", "))));
@@ -88,8 +91,11 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
     }
     let encoding = Encoding::new(model, &problem.scenarios[0], model.guess(), Window::default());
     let space = encoding.space(&vec![0.0; encoding.size()], &vec![1.0; model.states.len()]);
-    let (unknowns, states, scenarios) =
-        (space.axes.iter().filter(|axis| axis.is_free()).count(), model.states.len(), problem.scenarios.len());
+    let (unknowns, states, scenarios) = (
+        space.axes.iter().filter(|axis| axis.is_free()).count(),
+        model.written_states().len(),
+        problem.scenarios.len(),
+    );
     terminal::warn(&problem.warnings());
     let count = |number: usize, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
     let text = format!(

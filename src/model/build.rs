@@ -1,13 +1,11 @@
 //! Builds a model from a problem file, one table after another.
 
 use super::builder::Builder;
-use super::domain::Discrete;
-use super::lower::{Scope, Source};
-use super::order::{dependency_order, describe_cycle};
-use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Role, Scenario, Signal, Variable};
+use super::lower::Scope;
+use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Role, Scenario};
 use crate::error::Result;
-use crate::expr::{Binary, Id, Tier};
-use crate::problem::{Document, Goal, InputKind, Key, ProblemFile};
+use crate::expr::{Array, Binary, Id, Tier};
+use crate::problem::{Document, Goal, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
 
@@ -19,18 +17,22 @@ impl Model {
         builder.start_time()?;
         builder.variables()?;
         file.tables.iter().try_for_each(|(name, table)| builder.table(name, table))?;
+        builder.order_definitions()?;
+        builder.fixed_definitions()?;
         builder.declare_states()?;
         builder.declare_outputs()?;
         builder.model.solved_signals = builder.model.signals.len();
-        file.inputs.iter().try_for_each(|(name, input)| builder.input(name, input))?;
-        builder.definitions()?;
+        file.inputs.iter().try_for_each(|(name, input)| builder.inputs(name, input))?;
         builder.final_time()?;
+        builder.definitions()?;
         builder.guesses()?;
         builder.dynamics()?;
         builder.events()?;
+        builder.updates()?;
         builder.connect_external()?;
         builder.cost_and_constraints()?;
         builder.settings()?;
+        builder.refuse_idle_overrides()?;
         builder.look_for_jumps();
         builder.lift_corners();
         builder.hold_switches()?;
@@ -60,13 +62,14 @@ impl<'a> Builder<'a> {
             file,
             scenarios: model.constants.scenarios(document, &[])?,
             plant: (!file.mpc.plant.is_empty()).then(|| model.constants.plant(document)).transpose()?,
-            names: file
-                .constants
-                .keys()
-                .cloned()
-                .zip(model.constants.leaves.clone())
-                .chain([("t".into(), now)])
-                .collect(),
+            names: HashMap::new(),
+            arrays: HashMap::new(),
+            functions: IndexMap::new(),
+            pending: Vec::new(),
+            known: HashMap::new(),
+            patched: HashSet::new(),
+            states: IndexMap::new(),
+            delayed: HashMap::new(),
             model,
             declared: IndexMap::new(),
             rates: HashMap::new(),
@@ -76,66 +79,18 @@ impl<'a> Builder<'a> {
             slacks: HashMap::new(),
             plan_leaves: HashMap::new(),
         };
-        file.constants.keys().try_for_each(|name| builder.declare(&Key::new("constants").join(name), name))?;
+        builder.bind("t", Array::scalar(now));
+        for name in file.constants.keys() {
+            builder.declare(&Key::new("constants").join(name), name)?;
+            let (constants, (shape, elements)) =
+                (&builder.model.constants, builder.model.constants.elements(name).unwrap_or_default());
+            builder.bind(name, Array::new(shape, constants.leaves[elements].iter().copied()));
+        }
+        for source in builder.model.constants.all_sources() {
+            builder.model.files.extend(source.files.iter().cloned());
+            builder.model.warnings.extend(source.warnings.iter().cloned());
+        }
         Ok(builder)
-    }
-
-    fn variables(&mut self) -> Result<()> {
-        for (index, (name, written)) in self.file.variables.iter().enumerate() {
-            let key = Key::new("variables").join(name);
-            self.declare(&key, name)?;
-            let has_bounds = written.min.is_some() || written.max.is_some();
-            let discrete = Discrete {
-                integer: written.integer,
-                step: written.step.as_ref(),
-                values: written.values.as_deref(),
-                has_bounds,
-            };
-            let levels = self.levels(&key, discrete)?;
-            let min = self.optional_bound(&key, "min", &written.min)?;
-            let max = self.optional_bound(&key, "max", &written.max)?;
-            let guess = self.optional_bound(&key, "guess", &written.guess)?;
-            let domain = self.domain(&key, [min, max, guess], &levels)?;
-            self.model.variables.push(Variable { name: name.clone(), unit: written.unit.clone(), domain });
-            let leaf = self.plan_leaf(Layout::VARIABLES + index);
-            self.names.insert(name.clone(), leaf);
-        }
-        self.searched_initial_values()?;
-        self.model.layout.ends = Layout::VARIABLES + self.model.variables.len();
-        Ok(())
-    }
-
-    /// Definitions and feedback laws, which may use each other.
-    fn definitions(&mut self) -> Result<()> {
-        let (file, mut sources) = (self.file, IndexMap::new());
-        for (name, input) in file.inputs.iter().filter(|(_, input)| input.kind == InputKind::Feedback) {
-            let key = Key::new("inputs").join(name);
-            let law = input.law.as_ref().ok_or_else(|| self.document.error_on_key(&key, "missing key `law`"))?;
-            sources.insert(name.as_str(), Source::parse(self.document, key.join("law"), law)?);
-        }
-        for (name, text) in &file.definitions {
-            let key = Key::new("definitions").join(name);
-            self.declare(&key, name)?;
-            sources.insert(name, Source::parse(self.document, key, text)?);
-        }
-        let uses: Vec<Vec<usize>> = sources
-            .values()
-            .map(|s| s.syntax.names().filter_map(|name| sources.get_index_of(name)).collect())
-            .collect();
-        let names: Vec<&str> = sources.keys().copied().collect();
-        let order = dependency_order(&uses)
-            .map_err(|cycle| self.document.error(&sources[cycle[0]].key, describe_cycle(&cycle, |i| names[i])))?;
-        for index in order {
-            let mut node = self.root(&sources[index], Scope::Running)?;
-            if file.inputs.contains_key(names[index]) {
-                let law = self.clipped(names[index], node)?;
-                node = self.sampled(law);
-            }
-            self.names.insert(names[index].into(), node);
-        }
-        let shown = file.inputs.keys().chain(file.definitions.keys());
-        self.model.signals.extend(shown.map(|name| Signal { name: name.clone(), node: self.names[name] }));
-        Ok(())
     }
 
     fn cost_and_constraints(&mut self) -> Result<()> {
@@ -150,6 +105,8 @@ impl<'a> Builder<'a> {
             .terminal
             .as_ref()
             .map_or(Ok(zero), |text| self.expression(terminal_key.clone(), text, Scope::Final))?;
+        // All is lowered first, since an integral adds a state, and the states come before the other components.
+        let written = self.written_constraints()?;
         let (sign, accumulated) =
             (if cost.goal == Goal::Maximize { -1.0 } else { 1.0 }, self.model.graph.leaf(Tier::Instant));
         (self.model.sign, self.model.combination) = (sign, cost.scenarios);
@@ -168,7 +125,7 @@ impl<'a> Builder<'a> {
             controlled: true,
             is_violation: false,
         });
-        let mut terms = self.constraints()?;
+        let mut terms = self.constraints(written)?;
         self.model.has_cost = cost.running.is_some() || cost.terminal.is_some() || !terms.is_empty();
         let graph = &mut self.model.graph;
         let own = graph.add(terminal, accumulated);
@@ -182,6 +139,17 @@ impl<'a> Builder<'a> {
         }
         self.check_size(&terminal_key)?;
         self.check_capture_times()
+    }
+
+    fn refuse_idle_overrides(&self) -> Result<()> {
+        let idle = self
+            .document
+            .elements
+            .iter()
+            .find(|element| element.array.0[0] != "constants" && !self.patched.contains(&element.key));
+        idle.map_or(Ok(()), |element| {
+            Err(self.document.error(&element.key, "there is no array here whose elements can be set one by one"))
+        })
     }
 
     fn check_capture_times(&self) -> Result<()> {

@@ -1,11 +1,14 @@
 //! A model under construction. The file for each table of the problem adds its own methods.
 
+use super::source::Source;
 use super::table::Table;
 use super::{Model, Scenario};
-use crate::expr::{Edge, Id, Stair, Tier};
+use crate::expr::{Array, Edge, Function, Id, Shape, Stair, Tier};
 use crate::problem::{Document, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
 
 pub struct Builder<'a> {
     pub document: &'a Document,
@@ -15,9 +18,22 @@ pub struct Builder<'a> {
     /// The plant's constants, where the file gives it any of its own.
     pub plant: Option<Scenario>,
     pub declared: IndexMap<String, Key>,
+    /// The nodes of each number and each element, and of each declared name as a whole.
     pub names: HashMap<String, Id>,
+    pub arrays: HashMap<String, Array<Id>>,
+    pub functions: IndexMap<String, (Arc<Function>, Source)>,
+    /// The definitions and feedback laws that have yet to be lowered, in order.
+    pub pending: Vec<(String, Source)>,
+    /// The values of nodes that were needed at load.
+    pub known: HashMap<Id, f64>,
+    /// The overrides of elements that have been applied.
+    pub patched: HashSet<Key>,
+    /// Each declared state's shape, and its elements among the model's states.
+    pub states: IndexMap<String, (Shape, Range<usize>)>,
+    /// For each delayed signal: what is delayed, and by how much.
+    pub delayed: HashMap<Id, (Id, Id)>,
     /// What `der(state)` stands for.
-    pub rates: HashMap<String, Id>,
+    pub rates: HashMap<Id, Id>,
     pub tables: IndexMap<String, Table>,
     pub continuous_tables: HashSet<Stair>,
     /// The leaves of `peak`, `at` and `initial`, by whether it is a peak, the time and the argument.

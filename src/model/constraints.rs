@@ -1,13 +1,14 @@
 //! Path and boundary constraints, their residuals, and their part in the augmented ODE.
 
 use super::builder::Builder;
-use super::lower::{Scope, Source};
+use super::comparisons::{Comparison, margin};
+use super::lower::Scope;
+use super::source::Source;
 use super::{Component, End, Kink, Role, Watch};
 use crate::error::Result;
-use crate::expr::{Binary, Graph, Id, Item, Node, Tier, Unary};
+use crate::expr::{Binary, Id, Shape, Tier};
 use crate::problem::{self, Barrier, Expr, Key, ShortOrLong, limits};
 use indexmap::IndexSet;
-use std::collections::HashMap;
 
 pub const TOLERANCE: f64 = 1e-6;
 
@@ -72,108 +73,17 @@ pub enum Written {
     Otherwise,
 }
 
-#[derive(Clone, Copy)]
-struct Comparison {
-    left: Id,
-    right: Id,
-    is_equality: bool,
-    written: Written,
-    /// What measures a violation for H in place of `left`, if anything.
-    shortfall: Option<Id>,
-}
-
-impl Comparison {
-    fn new(left: Id, right: Id, is_equality: bool) -> Comparison {
-        Comparison { left, right, is_equality, written: Written::InOrder, shortfall: None }
-    }
-
-    fn residual(self, graph: &mut Graph) -> Id {
-        let (gap, left, right) = (graph.sub(self.left, self.right), graph.abs(self.left), graph.abs(self.right));
-        let smaller = graph.binary(Binary::Min, left, right);
-        let scale = graph.with(Binary::Max, smaller, 1.0);
-        graph.div(gap, scale)
-    }
-
-    /// Where one side is constant: the scale that it sets, and whether it is the right side.
-    fn steady_scale(self, graph: &mut Graph) -> Option<(Id, bool)> {
-        let side = [self.right, self.left].into_iter().find(|&side| graph.tier(side) == Tier::Constant)?;
-        let size = graph.abs(side);
-        Some((graph.with(Binary::Max, size, 1.0), side == self.right))
-    }
-
-    fn row(self, graph: &mut Graph) -> Id {
-        let gap = graph.sub(self.left, self.right);
-        match self.steady_scale(graph) {
-            Some((scale, _)) => graph.div(gap, scale),
-            None => self.residual(graph),
-        }
-    }
-
-    /// The residual at the instant when the row had the value `row`.
-    fn residual_from(self, graph: &mut Graph, row: Id) -> Id {
-        let Some((scale, right_is_fixed)) = self.steady_scale(graph) else { return row };
-        let gap = graph.mul(row, scale);
-        match right_is_fixed {
-            true => Comparison { left: graph.add(self.right, gap), ..self }.residual(graph),
-            false => Comparison { right: graph.sub(self.left, gap), ..self }.residual(graph),
-        }
-    }
-
-    fn amount(self, graph: &mut Graph) -> Id {
-        let gap = graph.sub(self.shortfall.unwrap_or(self.left), self.right);
-        if self.is_equality { graph.abs(gap) } else { graph.with(Binary::Max, gap, 0.0) }
-    }
-}
-
-/// A number that is negative where the test holds and positive where it fails.
-///
-/// A side of an `or` that has no distance to give, only its truth, leaves the measure to the other side.
-/// With `gated`, so does a test of time alone, since no plan can move it.
-fn margin(graph: &mut Graph, test: Id, now: Id, gated: bool) -> Id {
-    // Each test's margin, and whether that is a distance.
-    let mut margins: HashMap<Id, (Id, bool)> = HashMap::new();
-    for id in graph.reachable(&[test], |id| graph.is_test(id)) {
-        let is_sought = |id: Id| graph.node(id) == Node::Leaf && graph.tier(id) > Tier::Constant && id != now;
-        let is_timed = graph.tier(id) == Tier::Instant && graph.is_test(id) && !graph.depends(&[id], is_sought);
-        let distance = match graph.node(id) {
-            _ if gated && is_timed => None,
-            Node::Binary(Binary::Less | Binary::AtMost, a, b) => {
-                let gap = graph.sub(a, b);
-                // Reading the test makes the simulator stop where the gate opens.
-                Some(if is_timed { graph.select(id, gap, gap) } else { gap })
-            }
-            Node::Binary(Binary::Equal, a, b) => Some(Comparison::new(a, b, true).amount(graph)),
-            Node::Binary(Binary::And | Binary::Or, a, b) if !margins[&a].1 && !margins[&b].1 => None,
-            Node::Binary(Binary::And, a, b) => Some(graph.binary(Binary::Max, margins[&a].0, margins[&b].0)),
-            Node::Binary(Binary::Or, a, b) => {
-                let (a, b) = if margins[&a].1 { (margins[&b], margins[&a]) } else { (margins[&a], margins[&b]) };
-                let least = graph.binary(Binary::Min, a.0, b.0);
-                Some(if a.1 { least } else { graph.select(a.0, b.0, a.0) })
-            }
-            Node::Unary(Unary::Not, a) if matches!(graph.node(a), Node::Binary(Binary::Less | Binary::AtMost, ..)) => {
-                Some(graph.neg(margins[&a].0))
-            }
-            _ => None,
-        };
-        let margin = distance.unwrap_or_else(|| {
-            let (truth, holds, fails) = (graph.truth(id), graph.number(-1.0), graph.number(1.0));
-            graph.select(truth, holds, fails)
-        });
-        margins.insert(id, (margin, distance.is_some()));
-    }
-    margins[&test].0
+/// A constraint that has been read, and has yet to join the model.
+pub struct Pending {
+    constraint: Constraint,
+    key: Key,
+    comparisons: Vec<Comparison>,
+    scope: Scope,
 }
 
 impl Builder<'_> {
-    /// Adds every constraint, and returns the terms that penalties add to the cost.
-    pub fn constraints(&mut self) -> Result<Vec<Id>> {
-        let mut penalties = Vec::new();
-        let written = &self.file.constraints;
-        if written.path.len() + written.boundary.len() > limits::CONSTRAINTS {
-            return Err(self
-                .document
-                .error_on_key(&Key::new("constraints"), format!("more than the limit of {}", limits::CONSTRAINTS)));
-        }
+    pub fn written_constraints(&mut self) -> Result<Vec<Pending>> {
+        let (written, mut pending) = (&self.file.constraints, Vec::new());
         for (table, entries, scope) in
             [("path", &written.path, Scope::Running), ("boundary", &written.boundary, Scope::Final)]
         {
@@ -184,8 +94,26 @@ impl Builder<'_> {
                         .document
                         .error_on_key(&key, "a path constraint has this name too; results need them distinct"));
                 }
-                penalties.extend(self.written_constraint(name, key, entry, scope)?);
+                pending.extend(self.written_constraint(name, key, entry, scope)?);
+                if pending.len() > limits::CONSTRAINTS {
+                    return Err(self.document.error_on_key(
+                        &Key::new("constraints"),
+                        format!("more than the limit of {}", limits::CONSTRAINTS),
+                    ));
+                }
             }
+        }
+        Ok(pending)
+    }
+
+    /// Adds every constraint, and returns the terms that penalties add to the cost.
+    pub fn constraints(&mut self, written: Vec<Pending>) -> Result<Vec<Id>> {
+        let mut penalties = Vec::new();
+        for Pending { constraint, key, comparisons, scope } in written {
+            let (barrier, weight) = (constraint.barrier, constraint.weight);
+            let amount = self.add_constraint(constraint, &key, &comparisons, scope);
+            penalties.extend((barrier == Barrier::Penalty).then(|| self.model.graph.with(Binary::Mul, amount, weight)));
+            self.check_size(&key)?;
         }
         for index in 0..self.model.inputs.len() {
             let Some(most) = self.model.inputs[index].max_change else { continue };
@@ -194,6 +122,18 @@ impl Builder<'_> {
             let (left, right) = (self.model.graph.fold(Binary::Max, &moves, 0.0), self.model.graph.number(most));
             self.implied_constraint(key, "the largest move <= max_change", Comparison::new(left, right, false));
             self.model.constraints.last_mut().into_iter().for_each(|constraint| constraint.limits_moves = true);
+        }
+        for index in 0..self.model.inputs.len() {
+            let Some(shortfall) = self.hold_shortfall(index)? else { continue };
+            let (key, zero) = (
+                Key::new("inputs").join(&self.model.inputs[index].name).join("min_hold"),
+                self.model.graph.number(0.0),
+            );
+            self.implied_constraint(
+                key,
+                "the share by which levels fall short of min_hold <= 0",
+                Comparison::new(shortfall, zero, false),
+            );
         }
         if matches!(self.model.end, End::Event(_)) {
             self.end_event_must_come();
@@ -207,7 +147,7 @@ impl Builder<'_> {
         key: Key,
         entry: &ShortOrLong<problem::Constraint>,
         scope: Scope,
-    ) -> Result<Option<Id>> {
+    ) -> Result<Vec<Pending>> {
         let (ShortOrLong::Short(text) | ShortOrLong::Long(problem::Constraint { require: text, .. })) = entry;
         let mut constraint = Constraint::new(name.into(), if let Expr::Text(text) = text { text.trim() } else { "" });
         let source = match entry {
@@ -224,59 +164,51 @@ impl Builder<'_> {
                 Source::parse(self.document, key.join("require"), &long.require)?
             }
         };
-        let comparisons = self.comparisons(&source, scope)?;
-        let names: IndexSet<&str> = source.syntax.names().filter(|name| *name != "t").collect();
-        constraint.names = names.into_iter().filter_map(|name| Some((name.into(), *self.names.get(name)?))).collect();
-        for (side, other) in
-            comparisons.iter().flat_map(|c| [(c.left, c.right), (c.right, c.left)]).filter(|_| scope == Scope::Running)
-        {
-            let named = source.syntax.names().find(|name| self.names.get(*name) == Some(&side));
-            constraint.limits.extend(
-                named.filter(|_| self.model.graph.tier(other) == Tier::Constant).map(|name| (name.to_string(), other)),
-            );
-        }
-        let (barrier, weight) = (constraint.barrier, constraint.weight);
-        let amount = self.add_constraint(constraint, &key, &comparisons, scope);
-        Ok((barrier == Barrier::Penalty).then(|| self.model.graph.with(Binary::Mul, amount, weight)))
+        let (shape, elements) = self.comparisons(&source, scope)?;
+        let gates = match entry {
+            ShortOrLong::Long(problem::Constraint { when: Some(when), .. }) => {
+                Some(self.gates(key.join("when"), when, (scope, shape))?)
+            }
+            _ => None,
+        };
+        let mentioned: IndexSet<&str> = source.syntax.names().filter(|name| *name != "t").collect();
+        constraint.names = mentioned.iter().filter_map(|&name| Some((name.into(), *self.names.get(name)?))).collect();
+        let name_of = |side: Id| {
+            let mut arrays = mentioned.iter().filter_map(|&name| Some((name, self.arrays.get(name)?)));
+            arrays.find_map(|(name, array)| {
+                Some(array.shape.element(name, array.items.iter().position(|&id| id == side)?))
+            })
+        };
+        let pending = |(place, mut comparisons): (usize, Vec<Comparison>)| {
+            comparisons.iter_mut().for_each(|comparison| comparison.gate = gates.as_ref().map(|gates| gates[place]));
+            let sides = comparisons
+                .iter()
+                .flat_map(|c| [(c.left, c.right), (c.right, c.left)])
+                .filter(|_| scope == Scope::Running && gates.is_none());
+            let limits = sides
+                .filter(|sides| self.model.graph.tier(sides.1) == Tier::Constant)
+                .filter_map(|(side, other)| Some((name_of(side)?, other)));
+            Pending {
+                constraint: Constraint {
+                    name: shape.element(name, place),
+                    limits: limits.collect(),
+                    ..constraint.clone()
+                },
+                key: key.clone(),
+                comparisons,
+                scope,
+            }
+        };
+        Ok(elements.into_iter().enumerate().take(limits::CONSTRAINTS + 1).map(pending).collect())
     }
 
-    fn comparisons(&mut self, source: &Source, scope: Scope) -> Result<Vec<Comparison>> {
-        let ids = self.items(source, scope)?;
-        let (mut found, mut open) = (Vec::new(), vec![ids.len() - 1]);
-        while let Some(at) = open.pop() {
-            // The parser has put the lesser side first, whichever was written first.
-            let compare = |a: usize, b: usize, is_equality: bool| Comparison {
-                written: if a > b { Written::Reversed } else { Written::InOrder },
-                ..Comparison::new(ids[a], ids[b], is_equality)
-            };
-            match &source.syntax.items[at] {
-                (Item::Binary(Binary::And, a, b), _) => open.extend([*b, *a]),
-                (Item::Binary(Binary::Less | Binary::AtMost, a, b), _) => found.push(compare(*a, *b, false)),
-                (Item::Binary(Binary::Equal, a, b), _) if scope == Scope::Final => found.push(compare(*a, *b, true)),
-                (Item::Binary(Binary::Equal, a, b), _) => {
-                    found.extend([compare(*a, *b, false), compare(*b, *a, false)])
-                }
-                (Item::Binary(Binary::Unequal, ..), span) => {
-                    return Err(source.error(
-                        self.document,
-                        span,
-                        "`!=` cannot be enforced; write `abs(a - b) >= margin`",
-                    ));
-                }
-                _ if self.model.graph.is_test(ids[at]) => {
-                    let (graph, now) = (&mut self.model.graph, self.model.clock.now);
-                    let [left, shortfall] = [false, true].map(|gated| margin(graph, ids[at], now, gated));
-                    let plain = Comparison::new(left, graph.number(0.0), false);
-                    found.push(Comparison { written: Written::Otherwise, shortfall: Some(shortfall), ..plain });
-                }
-                _ => {
-                    return Err(self
-                        .document
-                        .error(&source.key, "a constraint is a comparison, such as `v <= 150` or `x == 1`"));
-                }
-            }
-        }
-        Ok(found)
+    /// Whether a constraint applies, for each of its elements.
+    fn gates(&mut self, key: Key, when: &Expr, (scope, shape): (Scope, Shape)) -> Result<Vec<Id>> {
+        let source = Source::parse(self.document, key, when)?;
+        let tests = self.shaped(&source, scope, (&source.key, Some(shape)))?;
+        let gates: Vec<Id> = tests.items.iter().map(|&test| self.model.graph.truth(test)).collect();
+        self.model.gates.extend(&gates);
+        Ok(gates)
     }
 
     fn implied_constraint(&mut self, key: Key, text: &str, comparison: Comparison) {
@@ -308,8 +240,17 @@ impl Builder<'_> {
         let mut amounts = Vec::new();
         for &comparison in comparisons {
             let graph = &mut self.model.graph;
-            let (mut row, mut residual, amount) =
+            let (mut row, mut residual, mut amount) =
                 (comparison.row(graph), comparison.residual(graph), comparison.amount(graph));
+            if let Some(gate) = comparison.gate {
+                let [slack, zero] =
+                    [if comparison.is_equality { 0.0 } else { -1.0 }, 0.0].map(|value| graph.number(value));
+                (row, residual, amount) = (
+                    graph.select(gate, row, slack),
+                    graph.select(gate, residual, slack),
+                    graph.select(gate, amount, zero),
+                );
+            }
             let screen = (graph.tier(row) <= Tier::Run).then_some((row, residual));
             let (mut kinks, mut watch) = (Vec::new(), None);
             if scope == Scope::Running {

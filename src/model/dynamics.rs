@@ -1,12 +1,12 @@
-//! States, their rates, implicit equations and events.
+//! The states' rates, implicit equations and events.
 
+use super::Role;
 use super::builder::Builder;
-use super::guesses::searched_initial;
-use super::lower::{Scope, Source};
-use super::{Component, Role, Signal, State};
-use crate::error::{Result, suggestion};
-use crate::expr::{Binary, Id, Item, Tier};
-use crate::problem::{Expr, Key, Named, ShortOrLong, limits};
+use super::lower::Scope;
+use super::source::Source;
+use crate::error::Result;
+use crate::expr::{Array, Binary, Id, Item};
+use crate::problem::{Expr, Key, ShortOrLong, limits};
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -23,6 +23,8 @@ pub struct Unknown {
     pub name: String,
     pub leaf: Id,
     pub guess: Id,
+    /// The root is sought between these.
+    pub bounds: (f64, f64),
     /// The leaf for its own time derivative, which sliding may need.
     pub rate: Id,
 }
@@ -54,105 +56,18 @@ fn assign(row: usize, columns_of: &[Vec<usize>], owner: &mut [Option<usize>], tr
 }
 
 impl Builder<'_> {
-    /// Whether the plant takes this state from its FMU.
-    pub fn is_replaced(&self, state: &str) -> bool {
-        let outputs = self.file.mpc.external.as_ref().filter(|_| self.model.role == Role::Plant);
-        outputs.is_some_and(|external| external.outputs.pairs().iter().any(|pair| pair.0 == state))
-    }
-
-    /// Refuses entries of `table` that name no state.
-    pub fn require_states<T>(&self, key: &Key, table: &Named<T>) -> Result<()> {
-        let Some(name) = table.keys().find(|name| !self.file.states.contains_key(*name)) else { return Ok(()) };
-        let hint = suggestion(name, self.file.states.keys().map(String::as_str));
-        Err(self.document.error_on_key(&key.join(name), format!("`{name}` is not declared in [states]{hint}")))
-    }
-
-    fn unknown(&mut self, name: String, guess: Id) -> Id {
-        let [leaf, rate] = [(); 2].map(|()| self.model.graph.leaf(Tier::Instant));
-        self.model.implicit.unknowns.push(Unknown { name, leaf, guess, rate });
-        leaf
-    }
-
-    pub fn declare_states(&mut self) -> Result<()> {
-        let file = self.file;
-        for (table, count, limit) in
-            [("states", file.states.len(), limits::STATES), ("equations", file.equations.len(), limits::EQUATIONS)]
-        {
-            if count > limit {
-                return Err(self
-                    .document
-                    .error_on_key(&Key::new(table), format!("{count} is more than the limit of {limit}")));
-            }
-        }
-        self.require_states(&Key::new("dynamics"), &file.dynamics)?;
-        let zero = self.model.graph.number(0.0);
-        for (name, state) in &file.states {
-            if self.is_replaced(name) {
-                continue;
-            }
-            let key = Key::new("states").join(name);
-            self.declare(&key, name)?;
-            let leaf = self.model.graph.leaf(Tier::Instant);
-            self.names.insert(name.clone(), leaf);
-            let unit = if let ShortOrLong::Long(long) = state { long.unit.clone() } else { None };
-            self.model.states.push(State { name: name.clone(), unit, initial: zero, guess: None });
-            let rate = if file.dynamics.contains_key(name) {
-                zero
-            } else if file.equations.is_empty() {
-                return Err(self
-                    .document
-                    .error_on_key(&key, format!("the state `{name}` has no entry in [dynamics] or [equations]")));
-            } else {
-                let rate = self.unknown(format!("der({name})"), zero);
-                self.rates.insert(name.clone(), rate);
-                rate
-            };
-            self.model.components.push(Component {
-                key: Key::new("dynamics").join(name),
-                leaf,
-                rate,
-                controlled: true,
-                is_violation: false,
-            });
-        }
-        for (name, guess) in &file.algebraic {
-            let key = Key::new("algebraic").join(name);
-            self.declare(&key, name)?;
-            let guess = self.expression(key, guess, Scope::Start)?;
-            let node = self.unknown(name.clone(), guess);
-            self.names.insert(name.clone(), node);
-            self.model.signals.push(Signal { name: name.clone(), node });
-        }
-        Ok(())
-    }
-
     pub fn dynamics(&mut self) -> Result<()> {
-        let file = self.file;
-        self.require_states(&Key::new("mpc.disturbance"), &file.mpc.disturbance)?;
-        let mut rates = Vec::new();
-        for i in 0..self.model.states.len() {
-            let name = self.model.states[i].name.clone();
-            let key = Key::new("states").join(&name);
-            self.model.states[i].initial = match &file.states[&name] {
-                ShortOrLong::Short(value) => self.expression(key, value, Scope::Start)?,
-                ShortOrLong::Long(state) => match &state.initial {
-                    ShortOrLong::Short(value) => self.expression(key.join("initial"), value, Scope::Start)?,
-                    ShortOrLong::Long(_) => self.names[&searched_initial(&name)],
-                },
-            };
-            if let Some(rate) = file.dynamics.get(&name) {
-                self.model.components[i].rate =
-                    self.expression(Key::new("dynamics").join(&name), rate, Scope::Running)?;
-                rates.push((name.clone(), self.model.components[i].rate));
-            }
-            if let Some(push) = file.mpc.disturbance.get(&name) {
-                let push = self.expression(Key::new("mpc.disturbance").join(&name), push, Scope::Running)?;
-                if self.model.role == Role::Plant {
-                    self.model.components[i].rate = self.model.graph.add(self.model.components[i].rate, push);
-                }
+        self.initial_values()?;
+        for (state, _, rate) in self.per_state(&Key::new("dynamics"), &self.file.dynamics)? {
+            self.model.components[state].rate = rate;
+        }
+        let written: Vec<(Id, Id)> = self.model.components.iter().map(|state| (state.leaf, state.rate)).collect();
+        for (state, _, push) in self.per_state(&Key::new("mpc.disturbance"), &self.file.mpc.disturbance)? {
+            if self.model.role == Role::Plant {
+                self.model.components[state].rate = self.model.graph.add(self.model.components[state].rate, push);
             }
         }
-        self.rates.extend(rates);
+        self.rates.extend(written);
         self.equations()
     }
 
@@ -162,10 +77,19 @@ impl Builder<'_> {
             let Some((Item::Binary(Binary::Equal, left, right), _)) = source.syntax.items.last() else {
                 return Err(self.document.error(&source.key, "an equation needs the form `left == right`"));
             };
-            let ids = self.items(&source, Scope::Running)?;
-            let residual = self.model.graph.sub(ids[*left], ids[*right]);
-            self.model.implicit.residuals.push(residual);
-            self.model.implicit.keys.push(source.key);
+            let (left, right) =
+                (self.item(&source, *left, Scope::Running)?, self.item(&source, *right, Scope::Running)?);
+            let shape = Array::common_shape(&[&left, &right])
+                .map_err(|cause| source.error(self.document, source.syntax.root(), cause))?;
+            if self.model.implicit.residuals.len() + shape.count() > limits::EQUATIONS {
+                return Err(self
+                    .document
+                    .error(&source.key, format!("more equations than the limit of {}", limits::EQUATIONS)));
+            }
+            for place in 0..shape.count() {
+                self.model.implicit.residuals.push(self.model.graph.sub(left.at(place), right.at(place)));
+                self.model.implicit.keys.push(source.key.clone());
+            }
         }
         let Implicit { unknowns, residuals, keys, .. } = &self.model.implicit;
         let names = unknowns.iter().map(|unknown| unknown.name.as_str()).collect::<Vec<_>>().join(", ");
@@ -201,16 +125,18 @@ impl Builder<'_> {
     pub fn events(&mut self) -> Result<()> {
         for (name, event) in &self.file.events {
             let key = Key::new("events").join(name);
-            self.require_states(&key.join("set"), &event.set)?;
-            let condition = self.condition(key.join("when"), &event.when)?;
-            let mut resets = Vec::new();
-            for (state, value) in &event.set {
-                let value = self.expression(key.join("set").join(state), value, Scope::Running)?;
-                resets.extend(
-                    self.model.states.iter().position(|known| known.name == *state).map(|index| (index, value)),
-                );
+            let resets = self
+                .per_state(&key.join("set"), &event.set)?
+                .into_iter()
+                .map(|(state, _, value)| (state, value))
+                .collect();
+            match (&event.when, &event.every, &event.first) {
+                (Some(when), None, None) => self.events_when(key, when, resets)?,
+                (None, Some(every), first) => self.timed_event(key, every, first.as_ref(), resets)?,
+                _ => {
+                    return Err(self.document.error_on_key(&key, "give either `when`, or `every` and perhaps `first`"));
+                }
             }
-            self.model.events.push(Event { key, condition, resets, ends_simulation: false });
         }
         if let ShortOrLong::Long(crate::problem::End { when: Some(when), .. }) = &self.file.time.end {
             let condition = self.condition(Key::new("time.end.when"), when)?;
@@ -224,12 +150,32 @@ impl Builder<'_> {
         Ok(())
     }
 
+    /// A condition on an array is an event for each element, which resets its own element of each array of that shape.
+    fn events_when(&mut self, key: Key, when: &Expr, resets: Vec<(usize, Id)>) -> Result<()> {
+        let conditions = self.array(&Source::parse(self.document, key.join("when"), when)?, Scope::Running)?;
+        for (place, &condition) in conditions.items.iter().enumerate() {
+            let is_others = |state: usize| {
+                self.states.values().any(|(shape, states)| {
+                    *shape == conditions.shape && states.contains(&state) && state != states.start + place
+                })
+            };
+            let resets = resets.iter().copied().filter(|reset| !is_others(reset.0)).collect();
+            let condition = self.tested(&key.join("when"), condition)?;
+            self.model.events.push(Event { key: key.clone(), condition, resets, ends_simulation: false });
+        }
+        Ok(())
+    }
+
     fn condition(&mut self, key: Key, text: &Expr) -> Result<Id> {
         let node = self.expression(key.clone(), text, Scope::Running)?;
+        self.tested(&key, node)
+    }
+
+    fn tested(&self, key: &Key, node: Id) -> Result<Id> {
         if self.model.graph.is_test(node) {
             Ok(node)
         } else {
-            Err(self.document.error(&key, "expected a condition that can change, such as `y < 0`"))
+            Err(self.document.error(key, "expected a condition that can change, such as `y < 0`"))
         }
     }
 }

@@ -81,7 +81,7 @@ impl<'a> Builder<'a> {
                 (graph.leaf(Tier::Interval), graph.leaf(Tier::Interval), graph.sub(self.model.clock.now, since));
             let rise = graph.mul(slope, elapsed);
             let node = graph.add(level, rise);
-            self.names.insert(ours.into(), node);
+            self.bind(ours, crate::expr::Array::scalar(node));
             self.model.signals.push(Signal { name: ours.into(), node });
             outputs.push(Output { name: theirs.into(), level, slope });
         }
@@ -150,8 +150,12 @@ impl<'a> Builder<'a> {
                 "a command gets all its inputs in advance, so they cannot depend on its outputs or on states; \
                   put the feedback inside the program and search its parameters, or use an FMU",
             )
-        } else if uses_states && !(self.file.events.is_empty() && self.file.equations.is_empty()) {
-            Some("what drives an FMU can use the file's states only where there are no [events] or [equations]")
+        } else if model.graph.depends(&drivers, |id| self.delayed.contains_key(&id)) {
+            Some("what drives an external model cannot be delayed; put the delay inside that model")
+        } else if uses_states && (model.has_resets() || !self.file.equations.is_empty() || !self.delayed.is_empty()) {
+            Some(
+                "what drives an FMU can use the file's states only where there are no [events] or [equations], and no updates or delays",
+            )
         } else {
             None
         };

@@ -1,135 +1,131 @@
-//! The four kinds of input.
+//! Reads the four kinds of input, each alone or as an array.
 
 use super::builder::Builder;
 use super::domain::Discrete;
-use super::{Domain, Plan};
+use super::lower::Scope;
+use super::{Domain, Input, Role};
 use crate::error::Result;
-use crate::expr::{Binary, Id, Tier};
-use crate::problem::{self, Expr, InputKind, Key, OneOrMany, Switching, limits};
+use crate::expr::{Array, Binary, Id, Shape, Tier};
+use crate::problem::{self, InputKind, Key, Switching, Values, limits};
 use std::f64::consts::PI;
-use std::ops::Range;
+use std::sync::Arc;
 
-#[derive(Clone, Debug)]
-pub struct Input {
-    pub name: String,
-    pub unit: Option<String>,
-    pub kind: InputKind,
-    /// Empty for feedback.
-    pub nodes: Vec<Domain>,
-    pub free_switching: bool,
-    pub until: Option<f64>,
-    pub previous: Option<f64>,
-    pub max_change: Option<f64>,
-    /// Positions in a plan. The previous value, and whether there is one, follow the values.
-    pub times: Range<usize>,
-    pub values: Range<usize>,
-    /// Leaves for the current piece: its first value, its slope and the time at which it began.
-    pub level: Id,
-    pub slope: Id,
-    pub since: Id,
-}
-
-impl Input {
-    pub fn intervals(&self) -> usize {
-        self.nodes.len() - usize::from(self.kind != InputKind::Hold)
-    }
-
-    /// The time of a node on the fixed grid from `start` to `until`.
-    pub fn node_time(&self, node: usize, start: f64, until: f64) -> f64 {
-        let share = node as f64 / self.intervals().max(1) as f64;
-        let share = if self.kind == InputKind::Polynomial { (1.0 - (PI * share).cos()) / 2.0 } else { share };
-        if share == 1.0 { until } else { start + (until - start) * share }
-    }
-
-    /// The least and the most that any node may be.
-    pub fn range(&self) -> (f64, f64) {
-        self.nodes
-            .iter()
-            .fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), node| (low.min(node.min), high.max(node.max)))
-    }
-
-    pub fn clip(&self, value: f64) -> f64 {
-        value.max(self.range().0).min(self.range().1)
-    }
-
-    pub fn set_previous(&self, plan: &mut Plan, previous: Option<f64>) {
-        plan.0[self.values.end] = previous.unwrap_or(0.0);
-        plan.0[self.values.end + 1] = f64::from(previous.is_some());
-    }
-
-    /// The level, slope and start of the piece that begins at a node.
-    #[inline(always)]
-    pub fn piece(&self, plan: &Plan, node: usize) -> [f64; 3] {
-        let (time, value) = (self.times.start + node, self.values.start + node);
-        let sloped = self.kind == InputKind::Linear && time + 1 < self.times.end && plan.0[time + 1] > plan.0[time];
-        let slope = if sloped { (plan.0[value + 1] - plan.0[value]) / (plan.0[time + 1] - plan.0[time]) } else { 0.0 };
-        [plan.0[value], slope, plan.0[time]]
-    }
-
-    /// Puts the piece in force at `time` into the leaves of a scalar evaluation.
-    pub fn load(&self, plan: &Plan, time: f64, values: &mut [f64]) {
-        let node = plan.0[self.times.clone()].partition_point(|&t| t <= time).max(1) - 1;
-        for (leaf, value) in [self.level, self.slope, self.since].into_iter().zip(self.piece(plan, node)) {
-            values[leaf.index()] = value;
-        }
-    }
-}
+/// How many nodes an input has, and for an uneven grid, the shares and the end of its span.
+type Grid = (usize, Option<(Arc<[f64]>, f64)>);
 
 impl Builder<'_> {
-    pub fn input(&mut self, name: &str, written: &problem::Input) -> Result<()> {
-        let key = Key::new("inputs").join(name);
+    pub fn inputs(&mut self, name: &str, written: &problem::Input) -> Result<()> {
+        let (key, kind) = (Key::new("inputs").join(name), written.kind);
         self.declare(&key, name)?;
         self.refuse_foreign_keys(&key, written)?;
-        let kind = written.kind;
-        let nodes = if kind == InputKind::Feedback { Vec::new() } else { self.nodes(&key, written)? };
-        let (times, count) = (self.model.layout.ends, nodes.len());
-        self.model.layout.ends += if count == 0 { 0 } else { 2 * count + 2 };
-        if self.model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>() + count > limits::CHAINED_UNKNOWNS
+        let (shape, (count, uneven)) =
+            (self.shape(&key, &written.size)?.unwrap_or_default(), self.grid(&key, written)?);
+        if self.model.inputs.iter().map(|input| input.nodes.len().max(1)).sum::<usize>() + shape.count() * count.max(1)
+            > limits::CHAINED_UNKNOWNS
         {
             let message = format!("the inputs have more nodes than the limit of {} unknowns", limits::CHAINED_UNKNOWNS);
             return Err(self.document.error_on_key(&key, message));
         }
-        let [level, slope, since] = [(); 3].map(|()| self.model.graph.leaf(Tier::Interval));
-        let input = Input {
-            name: name.into(),
-            unit: written.unit.clone(),
-            kind,
-            nodes,
-            free_switching: written.switching == Some(Switching::Free)
-                && matches!(kind, InputKind::Hold | InputKind::Linear),
-            until: written.until.as_ref().map(|until| self.after_start(&key.join("until"), until)).transpose()?,
-            previous: written.previous.as_ref().map(|value| self.number(&key.join("previous"), value)).transpose()?,
-            max_change: written
-                .max_change
-                .as_ref()
-                .map(|most| self.non_negative(&key.join("max_change"), most))
-                .transpose()?,
-            times: times..times + count,
-            values: times + count..times + 2 * count,
-            level,
-            slope,
-            since,
-        };
-        let value = match kind {
-            InputKind::Hold => Some(level),
-            InputKind::Linear => {
-                let elapsed = self.model.graph.sub(self.model.clock.now, since);
-                let rise = self.model.graph.mul(slope, elapsed);
-                Some(self.model.graph.add(level, rise))
+        let until = written.until.as_ref().map(|until| self.after_start(&key.join("until"), until)).transpose()?;
+        let previous =
+            self.checked_bounds(&key.join("previous"), (&written.previous, shape), "a finite number", f64::is_finite)?;
+        let is_a_size = |most: f64| most >= 0.0 && most.is_finite();
+        let max_change = self.checked_bounds(
+            &key.join("max_change"),
+            (&written.max_change, shape),
+            "a finite number, 0 or more",
+            is_a_size,
+        )?;
+        let min_hold =
+            written.min_hold.as_ref().map(|least| self.non_negative(&key.join("min_hold"), least)).transpose()?;
+        let (free_switching, mut values) = (
+            written.switching == Some(Switching::Free) && matches!(kind, InputKind::Hold | InputKind::Linear),
+            Vec::new(),
+        );
+        for (place, nodes) in self.nodes(&key, written, shape, count)?.into_iter().enumerate() {
+            if min_hold.is_some() && !free_switching && !nodes[0].is_discrete() {
+                let message = "a continuous input on a fixed grid changes at every node; give it `values`, `integer` or `step`, or free switching";
+                return Err(self.document.error_on_key(&key.join("min_hold"), message));
             }
-            InputKind::Polynomial => Some(self.polynomial(&input)),
-            InputKind::Feedback => None,
+            let (times, [level, slope, since]) =
+                (self.model.layout.ends, [(); 3].map(|()| self.model.graph.leaf(Tier::Interval)));
+            self.model.layout.ends += if count == 0 { 0 } else { 2 * count + 2 };
+            let input = Input {
+                name: shape.element(name, place),
+                unit: written.unit.clone(),
+                until: uneven.as_ref().map(|grid| grid.1).or(until),
+                shares: uneven.as_ref().map(|grid| grid.0.clone()),
+                previous: previous[place],
+                max_change: max_change[place],
+                times: times..times + count,
+                values: times + count..times + 2 * count,
+                kind,
+                nodes,
+                free_switching,
+                min_hold,
+                level,
+                slope,
+                since,
+            };
+            values.extend(match kind {
+                InputKind::Hold => Some(level),
+                InputKind::Linear => Some(self.model.ramp([level, slope, since])),
+                InputKind::Polynomial => Some(self.polynomial(&input)),
+                InputKind::Feedback => None,
+            });
+            self.model.inputs.push(input);
+            self.check_size(&key)?;
+        }
+        if kind != InputKind::Feedback {
+            self.bind(name, Array::new(shape, values));
+        }
+        Ok(())
+    }
+
+    fn uneven_grid(&mut self, key: &Key, input: &problem::Input, times: &Values) -> Result<Grid> {
+        let (times, start, is_hold) =
+            (self.fixed(&key.join("times"), times)?, self.model.start, input.kind == InputKind::Hold);
+        let (is_vector, mut times) = (matches!(times.shape, Shape::Vector(_)), times.items.to_vec());
+        let is_sound = is_vector
+            && times.len() > usize::from(!is_hold)
+            && (times[0] - start).abs() <= 1e-12 * start.abs()
+            && times.is_sorted_by(|a, b| a < b && b.is_finite());
+        if !is_sound || input.until.is_some() || input.intervals.is_some() {
+            let message = format!(
+                "must be a list that begins at the start, {start}, and rises; it replaces `intervals` and `until`"
+            );
+            return Err(self.document.error(&key.join("times"), message));
+        }
+        let (count, last) = (times.len(), times[times.len() - 1]);
+        // The last level lasts to the end of any horizon. Its span here only places its guess.
+        times.extend(is_hold.then(|| last + if count > 1 { last - times[count - 2] } else { 1.0 }));
+        let until = times[times.len() - 1];
+        Ok((count, Some((times.iter().map(|time| ((time - times[0]) / (until - times[0])).min(1.0)).collect(), until))))
+    }
+
+    fn grid(&mut self, key: &Key, input: &problem::Input) -> Result<Grid> {
+        let (size_key, size, least, most) = match (input.kind, &input.times) {
+            (InputKind::Feedback, _) => return Ok((0, None)),
+            (InputKind::Polynomial, _) => ("degree", &input.degree, 0, limits::DEGREE),
+            (_, Some(times)) if !self.document.is_overridden(&key.join("intervals")) => {
+                return self.uneven_grid(key, input, times);
+            }
+            _ => ("intervals", &input.intervals, 1, limits::CHAINED_UNKNOWNS),
         };
-        self.names.extend(value.map(|value| (name.to_string(), value)));
-        self.model.inputs.push(input);
-        self.check_size(&key)
+        let size = size.as_ref().ok_or_else(|| self.document.error_on_key(key, format!("missing key `{size_key}`")))?;
+        let wanted = format!("a whole number from {least} to the limit of {most}");
+        let in_range = |n: f64| (n - n.round()).abs() < 1e-9 && (least as f64..=most as f64).contains(&n.round());
+        let count = self.checked(&key.join(size_key), size, &wanted, in_range)?.round() as usize;
+        Ok((count + usize::from(input.kind != InputKind::Hold), None))
     }
 
     fn refuse_foreign_keys(&mut self, key: &Key, input: &problem::Input) -> Result<()> {
         use InputKind::{Feedback, Hold, Linear, Polynomial};
         let planned: &[InputKind] = &[Hold, Linear, Polynomial];
-        let keys: [(&str, bool, &[InputKind]); 11] = [
+        let keys: [(&str, bool, &[InputKind]); 13] = [
             ("intervals", input.intervals.is_some(), &[Hold, Linear]),
+            ("times", input.times.is_some(), &[Hold, Linear]),
+            ("min_hold", input.min_hold.is_some(), &[Hold]),
             ("switching", input.switching.is_some(), &[Hold, Linear]),
             ("degree", input.degree.is_some(), &[Polynomial]),
             ("law", input.law.is_some(), &[Feedback]),
@@ -144,7 +140,7 @@ impl Builder<'_> {
         let kind = format!("{:?}", input.kind).to_lowercase();
         for (name, ..) in keys.iter().filter(|(_, given, kinds)| *given && !kinds.contains(&input.kind)) {
             // An override cannot remove a key, so changing the kind must leave the old kind's shape behind.
-            let shape = matches!(*name, "intervals" | "switching" | "degree" | "law");
+            let shape = matches!(*name, "intervals" | "times" | "switching" | "degree" | "law");
             if !(shape && self.document.is_overridden(&key.join("kind"))) {
                 return Err(self.document.error_on_key(&key.join(name), format!("a {kind} input takes no `{name}`")));
             }
@@ -153,47 +149,53 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn nodes(&mut self, key: &Key, input: &problem::Input) -> Result<Vec<Domain>> {
-        let (size_key, size, least, most) = match input.kind {
-            InputKind::Polynomial => ("degree", &input.degree, 0, limits::DEGREE),
-            _ => ("intervals", &input.intervals, 1, limits::CHAINED_UNKNOWNS),
-        };
-        let size = size.as_ref().ok_or_else(|| self.document.error_on_key(key, format!("missing key `{size_key}`")))?;
-        let wanted = format!("a whole number from {least} to the limit of {most}");
-        let in_range = |n: f64| (n - n.round()).abs() < 1e-9 && (least as f64..=most as f64).contains(&n.round());
-        let count = self.checked(&key.join(size_key), size, &wanted, in_range)?.round() as usize;
-        let count = count + usize::from(input.kind != InputKind::Hold);
+    /// Those of each element.
+    fn nodes(&mut self, key: &Key, input: &problem::Input, shape: Shape, count: usize) -> Result<Vec<Vec<Domain>>> {
+        if count == 0 {
+            return Ok(vec![Vec::new(); shape.count()]);
+        }
         let has_bounds = input.min.is_some() || input.max.is_some();
-        let discrete =
-            Discrete { integer: input.integer, step: input.step.as_ref(), values: input.values.as_deref(), has_bounds };
-        let levels = self.levels(key, discrete)?;
-        let resized = [size_key, "kind"].iter().any(|name| self.document.is_overridden(&key.join(name)));
-        let min = self.per_node(&key.join("min"), &input.min, count, false)?;
-        let max = self.per_node(&key.join("max"), &input.max, count, false)?;
+        let levels = self.levels(
+            key,
+            Discrete { integer: input.integer, step: input.step.as_ref(), values: input.values.as_deref(), has_bounds },
+        )?;
+        let resized = ["intervals", "degree", "kind"].iter().any(|name| self.document.is_overridden(&key.join(name)));
+        let min = self.per_node(&key.join("min"), &input.min, (shape, count), false)?;
+        let max = self.per_node(&key.join("max"), &input.max, (shape, count), false)?;
         // A guess that changes with time has to wait for the horizon.
         let given = if self.timed_guess(key, input)?.is_some() { &None } else { &input.guess };
-        let guess = self.per_node(&key.join("guess"), given, count, resized)?;
-        (0..count).map(|i| self.domain(key, [min[i], max[i], guess[i]], &levels)).collect()
+        let guess = self.per_node(&key.join("guess"), given, (shape, count), resized)?;
+        let domains = (0..min.len())
+            .map(|i| self.domain(key, [min[i], max[i], guess[i]], &levels))
+            .collect::<Result<Vec<_>>>()?;
+        Ok(domains.chunks(count).map(<[Domain]>::to_vec).collect())
     }
 
+    /// For each element in turn, a value at each node. What has one more index than the input has that for the nodes.
     fn per_node(
         &mut self,
         key: &Key,
-        given: &Option<OneOrMany<Expr>>,
-        count: usize,
+        given: &Option<Values>,
+        (shape, count): (Shape, usize),
         stretch: bool,
     ) -> Result<Vec<Option<f64>>> {
-        match given {
-            None => Ok(vec![None; count]),
-            Some(OneOrMany::One(value)) => Ok(vec![Some(self.bound(key, value)?); count]),
-            Some(OneOrMany::Many(values)) if values.len() == count || (stretch && !values.is_empty()) => {
-                let source = |node: usize| (2 * node + 1) * values.len() / (2 * count);
-                (0..count).map(|node| self.bound(&key.join(source(node)), &values[source(node)]).map(Some)).collect()
+        let array = given.as_ref().map(|given| self.fixed(key, given)).transpose()?;
+        let written = match (shape, array.as_ref().map(|array| array.shape)) {
+            (Shape::Scalar, Some(Shape::Vector(written))) => written,
+            (Shape::Vector(elements), Some(Shape::Matrix(rows, written))) if rows == elements => written,
+            _ => {
+                return Ok(self
+                    .bounds(key, given.as_ref(), shape)?
+                    .into_iter()
+                    .flat_map(|bound| vec![bound; count])
+                    .collect());
             }
-            Some(OneOrMany::Many(values)) => {
-                Err(self.document.error(key, format!("has {} values, but the input has {count} nodes", values.len())))
-            }
+        };
+        if written != count && !(stretch && written > 0) {
+            return Err(self.document.error(key, format!("has {written} values, but the input has {count} nodes")));
         }
+        let rows = array.iter().flat_map(|array| array.items.chunks(written));
+        Ok(rows.flat_map(|row| (0..count).map(|node| Some(row[(2 * node + 1) * written / (2 * count)]))).collect())
     }
 
     /// A Chebyshev series, whose coefficients are worked out once per simulation.
@@ -229,40 +231,48 @@ impl Builder<'_> {
             .fold(next, |value, (op, bound)| if bound.is_finite() { graph.with(op, value, bound) } else { value })
     }
 
-    /// A feedback law's value, clipped to its bounds.
-    pub fn clipped(&mut self, name: &str, law: Id) -> Result<Id> {
-        let (key, input, mut value) = (Key::new("inputs").join(name), &self.file.inputs[name], law);
-        let mut literals = Vec::new();
+    /// A feedback law's values, clipped to their bounds.
+    pub fn clipped(&mut self, name: &str, law: &Array<Id>) -> Result<Vec<Id>> {
+        let (key, input, mut values) = (Key::new("inputs").join(name), &self.file.inputs[name], law.items.to_vec());
+        let mut literals = vec![Vec::new(); values.len()];
         for (side, bound, op) in [("min", &input.min, Binary::Max), ("max", &input.max, Binary::Min)] {
-            match bound {
-                Some(OneOrMany::One(Expr::Number(number))) if number.is_infinite() => {}
-                Some(OneOrMany::One(bound)) => {
-                    let bound = self.expression(key.join(side), bound, super::lower::Scope::Start)?;
-                    literals.extend(self.model.graph.literal(bound));
-                    value = self.model.graph.binary(op, value, bound);
+            let Some(bound) = bound else { continue };
+            if law.shape == Shape::Scalar && matches!(bound, Values::List(_)) {
+                return Err(self.document.error(&key.join(side), "a feedback input has no nodes, so give one value"));
+            }
+            let source = self.source(key.join(side), bound)?;
+            let bounds = self.shaped(&source, Scope::Start, (&source.key, Some(law.shape)))?;
+            for ((value, literals), &bound) in values.iter_mut().zip(&mut literals).zip(bounds.items.iter()) {
+                let literal = self.model.graph.literal(bound);
+                if !literal.is_some_and(f64::is_infinite) {
+                    literals.extend(literal);
+                    *value = self.model.graph.binary(op, *value, bound);
                 }
-                Some(_) => {
-                    return Err(self
-                        .document
-                        .error(&key.join(side), "a feedback input has no nodes, so give one value"));
-                }
-                None => {}
             }
         }
-        if literals.is_sorted() { Ok(value) } else { Err(self.document.error_on_key(&key, "`min` is above `max`")) }
+        if literals.iter().all(|own| own.is_sorted()) {
+            Ok(values)
+        } else {
+            Err(self.document.error_on_key(&key, "`min` is above `max`"))
+        }
     }
 
-    /// The size of each change between nodes, starting with that from the previous value, if there is one.
+    /// The size of each of `changes`.
     pub fn moves(&mut self, input: usize) -> Vec<Id> {
+        self.changes(input).into_iter().map(|change| self.model.graph.abs(change)).collect()
+    }
+
+    /// Each change between nodes, starting with that from the previous value, if there is one.
+    pub fn changes(&mut self, input: usize) -> Vec<Id> {
         let range = self.model.inputs[input].values.clone();
         let values: Vec<Id> = range.clone().map(|at| self.plan_leaf(at)).collect();
         let (previous, is_given) = (self.plan_leaf(range.end), self.plan_leaf(range.end + 1));
         let graph = &mut self.model.graph;
         let mut changes: Vec<Id> = values.windows(2).map(|pair| graph.sub(pair[1], pair[0])).collect();
-        if self.model.inputs[input].previous.is_some() || self.model.role != super::Role::OpenLoop {
+        if self.model.inputs[input].previous.is_some() || self.model.role != Role::OpenLoop {
             let first = graph.sub(values[0], previous);
             changes.insert(0, graph.mul(is_given, first));
         }
-        changes.into_iter().map(|change| graph.abs(change)).collect()
+        changes
     }
 }

@@ -61,6 +61,7 @@ impl Lookout {
         let states = model.components[..model.states.len()].iter().map(|state| state.leaf);
         states
             .chain(model.implicit.unknowns.iter().map(|unknown| unknown.leaf))
+            .chain(model.lines.iter().map(|line| line.leaf))
             .for_each(|leaf| drivers[leaf.index()] = Driver::State);
         model.clock_states().chain([model.clock.now]).for_each(|leaf| drivers[leaf.index()] = Driver::Time);
         let (mut has_square, mut has_exponential) = (vec![false; drivers.len()], vec![false; drivers.len()]);

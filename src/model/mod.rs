@@ -2,43 +2,57 @@
 
 mod build;
 mod builder;
+mod built_in;
+mod comparisons;
 mod constants;
 mod constraints;
 mod cusps;
+mod definitions;
+mod delays;
 mod domain;
 mod dynamics;
 mod edges;
 mod external;
 mod guesses;
+mod holds;
+mod input;
 mod inputs;
 mod kinks;
 mod lifts;
 mod lookout;
 mod lower;
+mod numbers;
 mod order;
 mod plan;
 mod settings;
+mod source;
+mod states;
+mod summaries;
 mod switches;
 mod table;
 mod tables;
+mod timers;
 mod timing;
+mod variables;
 
 pub use constants::{Constants, Scenario};
 pub use constraints::{Constraint, Part, TOLERANCE, Written};
+pub use delays::{Arc as TraceArc, Echo, Line, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::{Event, Implicit};
 pub use external::{Backend, External};
-pub use inputs::Input;
+pub use input::Input;
 pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
 pub use lookout::Lookout;
 pub use plan::{Layout, Past, Plan};
 pub use switches::Switch;
 pub use table::TableUse;
+pub use timers::Timer;
 pub use timing::End;
 
 use crate::expr::{Binary, Graph, Id, Node, ScalarProgram, Tier, Unary};
-use crate::problem::{Combination, InputKind, Integrator, Key, Mpc, Solver};
+use crate::problem::{Calendar, Combination, InputKind, Integrator, Key, Mpc, Solver};
 use std::path::PathBuf;
 
 /// What a model is built for.
@@ -66,6 +80,15 @@ pub struct State {
     pub initial: Id,
     /// A function of time, on the guessed horizon.
     pub guess: Option<Id>,
+    pub kind: StateKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StateKind {
+    Written,
+    /// Holds the next value of this sampled state.
+    Next(usize),
+    Integral,
 }
 
 /// One component of the augmented ODE.
@@ -129,14 +152,24 @@ pub struct Model {
     pub clock: Clock,
     pub constants: Constants,
     pub start: f64,
+    pub time_unit: Option<String>,
+    pub calendar: Option<Calendar>,
     pub end: End,
     pub variables: Vec<Variable>,
     pub inputs: Vec<Input>,
+    /// Those of the file, then the hidden ones.
     pub states: Vec<State>,
     /// The states, then the running cost, the violations and the weights of kinks.
     pub components: Vec<Component>,
     pub implicit: Implicit,
     pub events: Vec<Event>,
+    pub timers: Vec<Timer>,
+    pub echoes: Vec<Echo>,
+    pub lines: Vec<Line>,
+    /// The conditions under which constraints apply.
+    pub gates: Vec<Id>,
+    /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
+    pub switch_times: Vec<(usize, Id)>,
     pub switches: Vec<Switch>,
     pub lookout: Lookout,
     pub watches: Vec<Watch>,
@@ -179,6 +212,22 @@ impl Model {
     pub const RUNNING_COST: usize = 2;
     pub const FINAL_STATE: usize = 3;
 
+    /// The states that the file declares.
+    pub fn written_states(&self) -> &[State] {
+        &self.states[..self.states.partition_point(|state| state.kind == StateKind::Written)]
+    }
+
+    /// Whether a state can jump.
+    pub fn has_resets(&self) -> bool {
+        !(self.events.is_empty() && self.timers.is_empty())
+    }
+
+    /// The states that events and clocks set, and the values.
+    pub fn resets(&self) -> impl Iterator<Item = &(usize, Id)> {
+        let timed = self.timers.iter().flat_map(|timer| timer.on_arrival.iter().chain(&timer.on_leaving));
+        self.events.iter().flat_map(|event| &event.resets).chain(timed)
+    }
+
     /// One cost from those of the scenarios.
     pub fn total(&self, costs: impl ExactSizeIterator<Item = f64>) -> f64 {
         let count = costs.len() as f64;
@@ -216,6 +265,8 @@ impl Model {
         };
         let read: Vec<Id> = self.final_rows().map(|row| self.readings[row].1).collect();
         self.external.is_none()
+            && self.lines.is_empty()
+            && (self.timers.is_empty() || self.end.is_static())
             && !self.inputs.iter().any(|input| input.free_switching)
             && self
                 .captures
@@ -241,7 +292,11 @@ impl Model {
             .iter()
             .flat_map(|constraint| &constraint.parts)
             .flat_map(|part| [part.sides.lesser, part.sides.greater]);
-        let roots: Vec<Id> = rates.chain(sides).chain([self.readings[Model::COST].1]).collect();
+        let roots: Vec<Id> = rates
+            .chain(sides)
+            .chain(self.resets().map(|reset| reset.1))
+            .chain([self.readings[Model::COST].1])
+            .collect();
         let is_corner = |id: Id| {
             matches!(
                 self.graph.node(id),

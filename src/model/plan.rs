@@ -1,12 +1,14 @@
 //! A plan: every number that a simulation depends on besides the constants, in one flat array.
 
-use super::{End, Model, Scenario};
+use super::{End, Model, Scenario, Trace};
 use crate::expr::ScalarProgram;
 use crate::problem::InputKind;
 use std::ops::Range;
+use std::sync::Arc;
 
+/// The numbers, and in a closed loop what each delayed signal did before the start.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Plan(pub Vec<f64>);
+pub struct Plan(pub Vec<f64>, pub Option<Arc<[Trace]>>);
 
 /// Where things are in a plan. The start, the variables and the inputs come first, as they do for the plant.
 #[derive(Clone, Debug, Default)]
@@ -33,13 +35,26 @@ pub struct Past {
     /// The value of each `initial`, and the peak of each watch so far.
     pub captures: Range<usize>,
     pub peaks: Range<usize>,
+    /// 1 if another simulation will take over at the end.
+    pub goes_on: usize,
+    /// When each input with a `min_hold` last switched, then the levels that are still on their way through delays.
+    pub inputs: Range<usize>,
 }
 
 impl Past {
     pub fn new(model: &Model, first: usize) -> Past {
         let conditions = first + 1..first + 1 + model.events.len();
         let captures = conditions.end..conditions.end + model.captures.len();
-        Past { is_continued: first, conditions, peaks: captures.end..captures.end + model.watches.len(), captures }
+        let peaks = captures.end..captures.end + model.watches.len();
+        let levels: usize = model.echoes.iter().map(|echo| echo.past.len()).sum();
+        Past {
+            is_continued: first,
+            conditions,
+            captures,
+            goes_on: peaks.end,
+            inputs: peaks.end + 1..peaks.end + 1 + model.switch_times.len() + levels,
+            peaks,
+        }
     }
 }
 
@@ -72,7 +87,7 @@ impl Plan {
 impl Model {
     /// The file's guess. States at the starts of segments are NaN, which means to carry on from the segment before.
     pub fn guess(&self) -> Plan {
-        let mut plan = Plan(vec![f64::NAN; self.layout.size]);
+        let mut plan = Plan(vec![f64::NAN; self.layout.size], None);
         plan.0[Layout::START] = self.start;
         for (i, variable) in self.variables.iter().enumerate() {
             plan.0[Layout::VARIABLES + i] = variable.domain.guess;
@@ -86,6 +101,10 @@ impl Model {
             }
             input.set_previous(&mut plan, input.previous);
         }
+        plan.0[self.layout.past.inputs.clone()].fill(f64::MIN);
+        self.echoes
+            .iter()
+            .for_each(|echo| plan.0[echo.past.clone()].fill(self.inputs[echo.input].previous.unwrap_or(0.0)));
         plan
     }
 

@@ -42,15 +42,14 @@ impl Builder<'_> {
             return Err(self.document.error(&Key::new("integrator.method"), message));
         }
         (self.model.solver, self.model.integrator, self.model.mpc) = (solver.clone(), integrator.clone(), mpc.clone());
-        self.model.period =
-            mpc.period.as_ref().map(|period| self.positive(&Key::new("mpc.period"), period)).transpose()?;
-        self.require_states(&Key::new("mpc.noise"), &mpc.noise)?;
-        for name in self.file.states.keys() {
-            let deviation = mpc
-                .noise
-                .get(name)
-                .map_or(Ok(0.0), |size| self.non_negative(&Key::new("mpc.noise").join(name), size))?;
-            self.model.noise.push(deviation);
+        self.model.noise = vec![0.0; self.model.written_states().len()];
+        for (written, size) in &mpc.noise {
+            let key = Key::new("mpc.noise").join(written);
+            let ((shape, states), is_a_size) =
+                (self.states_named(&key, written)?, |size: f64| size >= 0.0 && size.is_finite());
+            let sizes =
+                self.checked_bounds(&key, (&Some(size.clone()), shape), "a finite number, 0 or more", is_a_size)?;
+            self.model.noise[states].iter_mut().zip(sizes.into_iter().flatten()).for_each(|(own, size)| *own = size);
         }
         self.lay_out_plan()
     }
@@ -60,14 +59,27 @@ impl Builder<'_> {
         let is_plant = model.role == Role::Plant;
         let segments = if is_plant { 1 } else { model.solver.shooting.map_or(1, |count| count.0 as usize) };
         let scenarios = if is_plant { 1 } else { self.scenarios.len() };
-        if segments > 1 && (matches!(model.end, End::Event(_)) || model.external.is_some()) {
+        if segments > 1 && (matches!(model.end, End::Event(_)) || model.external.is_some() || !model.lines.is_empty()) {
             let message = "multiple shooting must be able to start each segment at a known time from any state, \
-                           so it cannot be combined with an end event or [external]";
+                           so it cannot be combined with an end event, [external], or a delay other than a fixed one of an input";
             return Err(self.document.error(&Key::new("solver.shooting"), message));
         }
         let (ends, states) = (model.layout.ends, model.states.len());
+        let (period, is_controller) = (model.default_period(), model.role == Role::Controller);
+        for (echo, lag) in model.echoes.iter_mut().filter_map(|echo| echo.lag.map(|lag| (echo, lag))) {
+            echo.spacing = if is_controller { period.max(lag / limits::UNKNOWNS as f64) } else { lag };
+            echo.past = 0..(lag / echo.spacing - 1e-9).ceil().max(1.0) as usize;
+        }
         let past = Past::new(model, ends + scenarios);
-        let (state, joints) = (past.peaks.end, scenarios * (segments - 1) * states);
+        let mut free = past.inputs.start;
+        for &(_, leaf) in &model.switch_times {
+            model.plan_leaves.push((leaf, free));
+            free += 1;
+        }
+        for echo in &mut model.echoes {
+            (echo.past, free) = (free..free + echo.past.len(), free + echo.past.len());
+        }
+        let (state, joints) = (past.inputs.end, scenarios * (segments - 1) * states);
         model.layout = Layout {
             ends,
             past,

@@ -262,6 +262,8 @@ impl Builder<'_> {
         let resets = model.events.iter().filter(|event| !event.ends_simulation).map(|event| event.condition);
         let roots: Vec<Id> = rates
             .chain(resets)
+            .chain(model.timers.iter().flat_map(|timer| &timer.on_leaving).map(|reset| reset.1))
+            .chain(model.gates.iter().copied())
             .chain(model.readings.iter().map(|reading| reading.1))
             .chain(model.states.iter().map(|state| state.initial))
             .collect();
@@ -274,7 +276,7 @@ impl Builder<'_> {
             may_jump |= sought[id.index()]
                 && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem | Binary::Atan2, ..)));
         }
-        self.model.may_jump = may_jump;
+        self.model.may_jump = may_jump || !(model.timers.is_empty() || model.end.is_static());
     }
 
     pub fn hold_switches(&mut self) -> Result<()> {
@@ -283,7 +285,11 @@ impl Builder<'_> {
         let moving = states.iter().filter(|state| model.graph.literal(state.rate) != Some(0.0)).map(|state| state.leaf);
         let unknowns = model.implicit.unknowns.iter().map(|unknown| unknown.leaf);
         let mut rewriter = Rewriter {
-            varying: moving.chain(unknowns).chain([model.clock.now]).collect(),
+            varying: moving
+                .chain(unknowns)
+                .chain(model.lines.iter().map(|line| line.leaf))
+                .chain([model.clock.now])
+                .collect(),
             graph: &mut model.graph,
             switches: &mut model.switches,
             continuous_tables: &self.continuous_tables,
@@ -313,7 +319,8 @@ impl Builder<'_> {
         );
         let others =
             model.components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
-        let resets = model.events.iter_mut().flat_map(|event| &mut event.resets).map(|reset| &mut reset.1);
+        let timed = model.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
+        let resets = model.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|reset| &mut reset.1);
         for node in others.chain(resets).chain(model.signals.iter_mut().map(|signal| &mut signal.node)) {
             *node = rewriter.rewrite(*node, None);
         }
@@ -344,6 +351,7 @@ impl Builder<'_> {
         let mut rates: Vec<(Id, Id)> =
             model.components[..model.states.len()].iter().map(|state| (state.leaf, state.rate)).collect();
         rates.push((model.clock.now, one));
+        rates.extend(model.lines.iter().map(|line| (line.leaf, line.rate)));
         let guards: Vec<Id> = model.switches.iter().filter_map(|switch| switch.slope).collect();
         if model.graph.depends(&guards, |id| model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)) {
             model.implicit.drifts = model.graph.derivatives(&model.implicit.residuals, &rates);
@@ -366,6 +374,7 @@ impl Builder<'_> {
         leaves.extend(
             model.implicit.unknowns.iter().map(|unknown| (unknown.leaf, u8::MAX)).chain([(model.clock.now, 1)]),
         );
+        leaves.extend(model.lines.iter().map(|line| (line.leaf, u8::MAX)));
         let degrees = model.graph.degrees(|leaf| leaves.get(&leaf).copied().unwrap_or(0));
         for watch in &mut model.watches {
             watch.is_quartic = degrees[watch.node.index()] <= 4;

@@ -3,8 +3,8 @@
 use super::builder::Builder;
 use super::table::{Axis, Table, monotone_slopes, patches, pieces, transpose};
 use crate::error::Result;
-use crate::expr::Stair;
-use crate::problem::{self, Expr, Interpolation, Key, OneOrMany, Sheet, limits};
+use crate::expr::{Shape, Stair};
+use crate::problem::{self, Calendar, Column, Duplicates, Expr, Interpolation, Key, OneOrMany, Sheet, Values};
 
 /// Puts descending points, and the data that go with them, in ascending order. An error is a point out of order.
 fn ascend<T>(points: &mut [f64], data: &mut [T]) -> std::result::Result<(), usize> {
@@ -23,6 +23,40 @@ const DISORDER: &str = "the points must be strictly ascending or strictly descen
 
 /// The points of each axis, and the values: one row per x for a grid, else a single row.
 type Data = (Vec<Vec<f64>>, Vec<Vec<f64>>);
+
+pub fn column<T>(given: &OneOrMany<T>) -> Option<Column<'_>> {
+    match given {
+        OneOrMany::One(Expr::Text(name)) => Some(Column::Named(name)),
+        OneOrMany::One(Expr::Number(number)) if number.fract() == 0.0 => Some(Column::Numbered(*number as usize)),
+        _ => None,
+    }
+}
+
+/// The rows in the order of their points, each point once. The last column holds the values. An error is two rows that
+/// disagree.
+fn merged(columns: &[Vec<f64>], rule: Option<Duplicates>) -> std::result::Result<Vec<Vec<f64>>, [usize; 2]> {
+    let (points, values) = (&columns[..columns.len() - 1], &columns[columns.len() - 1]);
+    let compare = |a: &usize, b: &usize| {
+        points
+            .iter()
+            .map(|column| (column[*a] + 0.0).total_cmp(&(column[*b] + 0.0)))
+            .fold(std::cmp::Ordering::Equal, std::cmp::Ordering::then)
+    };
+    let (mut order, mut out): (Vec<usize>, _) = ((0..values.len()).collect(), vec![Vec::new(); columns.len()]);
+    order.sort_by(compare);
+    for rows in order.chunk_by(|a, b| compare(a, b).is_eq()) {
+        let value = match (rows.iter().find(|&&row| values[row] != values[rows[0]]), rule) {
+            (None, _) | (_, Some(Duplicates::First)) => values[rows[0]],
+            (_, Some(Duplicates::Last)) => values[rows[rows.len() - 1]],
+            (_, Some(Duplicates::Mean)) => rows.iter().map(|&row| values[row]).sum::<f64>() / rows.len() as f64,
+            (Some(&other), None) => return Err([rows[0], other]),
+        };
+        out.iter_mut()
+            .zip(points.iter().map(|column| column[rows[0]] + 0.0).chain([value]))
+            .for_each(|(column, entry)| column.push(entry));
+    }
+    Ok(out)
+}
 
 impl Builder<'_> {
     pub fn table(&mut self, name: &str, written: &problem::Table) -> Result<()> {
@@ -61,16 +95,67 @@ impl Builder<'_> {
         Ok(())
     }
 
+    fn inline_times(&mut self, key: &Key, table: &problem::Table) -> Result<Option<Vec<f64>>> {
+        let OneOrMany::Many(points) = &table.x else { return Ok(None) };
+        let cells: Vec<&str> =
+            points.iter().map(|point| if let Expr::Text(text) = point { text } else { "" }).collect();
+        // As a formula, 10-12-14 is as good as any.
+        let is_stamp = |cell: &&str| {
+            Calendar::is_timestamp(cell)
+                && (cell.contains(':') || cell.split(['-', '/', '.']).any(|part| part.len() == 4))
+        };
+        let times = cells.iter().any(is_stamp).then(|| self.times(&cells, (table.dates, key)));
+        times.transpose().map_err(|(at, cause)| self.document.error(&key.join("x").join(at), cause))
+    }
+
+    fn times(
+        &mut self,
+        cells: &[&str],
+        (dates, key): (Option<problem::DateOrder>, &Key),
+    ) -> std::result::Result<Vec<f64>, (usize, String)> {
+        let no_origin = || (0, format!("`{}` is a date, which needs `time.origin` and `time.unit`", cells[0]));
+        self.model.calendar.as_ref().ok_or_else(no_origin)?.times(
+            cells,
+            (dates, &key.to_string()),
+            &mut self.model.warnings,
+        )
+    }
+
+    /// A column of numbers, or of timestamps as times.
+    pub fn points(
+        &mut self,
+        sheet: &Sheet,
+        column: usize,
+        how: (Option<problem::DateOrder>, &Key),
+    ) -> Result<Vec<f64>> {
+        let cells: Vec<&str> = sheet.cells(column).map(|cell| cell.1).collect();
+        if !cells.first().is_some_and(|cell| Calendar::is_timestamp(cell)) {
+            return sheet.numbers(column);
+        }
+        self.times(&cells, how)
+            .map_err(|(at, cause)| sheet.error(sheet.rows[at].0, format!("column `{}`: {cause}", sheet.header[column])))
+    }
+
     fn inline_data(&mut self, key: &Key, table: &problem::Table) -> Result<Data> {
         let document = self.document;
         let no_array = |name: &str| {
             document.error(&key.join(name), "expected an array with at least one entry; a column's name needs `file`")
         };
+        let stamps = self.inline_times(key, table)?;
         let mut array = |name: &str, given: &OneOrMany<Expr>| match given {
             OneOrMany::Many(values) if !values.is_empty() => self.numbers(&key.join(name), values),
+            OneOrMany::One(text @ Expr::Text(_)) => match self.fixed(&key.join(name), &Values::One(text.clone())) {
+                Ok(array)
+                    if matches!(array.shape, Shape::Vector(1..))
+                        && array.items.iter().all(|value| value.is_finite()) =>
+                {
+                    Ok(array.items.to_vec())
+                }
+                _ => Err(no_array(name)),
+            },
             _ => Err(no_array(name)),
         };
-        let (mut x, mut y) = (array("x", &table.x)?, array("y", &table.y)?);
+        let (mut x, mut y) = (stamps.map_or_else(|| array("x", &table.x), Ok)?, array("y", &table.y)?);
         let disorder = |name: &'static str| move |at: usize| document.error(&key.join(name).join(at), DISORDER);
         let mismatch = |key: Key, found: usize, axis: &str, wanted: usize| {
             document.error(&key, format!("has {found} entries, but `{axis}` has {wanted}"))
@@ -99,24 +184,27 @@ impl Builder<'_> {
     }
 
     fn data_from_file(&mut self, key: &Key, file: &str, table: &problem::Table) -> Result<Data> {
-        fn column<T>(given: &OneOrMany<T>) -> Option<&str> {
-            if let OneOrMany::One(Expr::Text(name)) = given { Some(name) } else { None }
-        }
-        let names: Option<Vec<&str>> =
+        let named: Option<Vec<Column>> =
             [column(&table.x), column(&table.y)].into_iter().chain(table.z.as_ref().map(column)).collect();
-        let names = names.ok_or_else(|| {
-            self.document.error_on_key(key, "with `file`, each of `x`, `y` and `z` is a column's name")
+        let named = named.ok_or_else(|| {
+            self.document.error_on_key(key, "with `file`, each of `x`, `y` and `z` is a column's name or number")
         })?;
         let path = self.document.folder().join(file);
-        let sheet = Sheet::read(&path, &names, &[], &mut self.model.warnings)
-            .map_err(|error| self.document.error(&key.join("file"), error))?;
+        let read = Sheet::with_columns(&path, &named, &mut self.model.warnings);
+        let (mut sheet, places) = read.map_err(|error| self.document.error(&key.join("file"), error))?;
         self.model.files.push(path);
-        let mut columns = names.iter().map(|name| sheet.numbers(sheet.column(name)?)).collect::<Result<Vec<_>>>()?;
+        sheet.skip_blanks(&places, &mut self.model.warnings);
+        let mut columns = vec![self.points(&sheet, places[0], (table.dates, key))?];
+        columns.extend(places[1..].iter().map(|&place| sheet.numbers(place)).collect::<Result<Vec<_>>>()?);
         if sheet.rows.is_empty() {
             return Err(self.document.error(&key.join("file"), "the file has no rows under its header"));
         }
-        if let [x, y] = &mut columns[..] {
-            ascend(x, y).map_err(|at| sheet.error(sheet.rows[at].0, format!("column `{}`: {DISORDER}", names[0])))?;
+        let columns = merged(&columns, table.duplicates).map_err(|[earlier, later]| {
+let zone = if self.model.calendar.is_some() { ", or `time.zone` if the clocks went back" } else { "" };
+sheet.error(sheet.rows[later].0, format!(
+"this point is given twice, with another value on line {}; set {key}.duplicates = \"first\", \"last\" or \"mean\"{zone}", sheet.rows[earlier].0))
+})?;
+        if let [x, y] = &columns[..] {
             return Ok((vec![x.clone()], vec![y.clone()]));
         }
         let distinct = |values: &[f64]| {
@@ -126,22 +214,16 @@ impl Builder<'_> {
             points
         };
         let (x, y) = (distinct(&columns[0]), distinct(&columns[1]));
-        if x.len() * y.len() > sheet.rows.len().min(limits::TABLE_ROWS) {
+        if x.len() * y.len() > columns[2].len() {
             let message = format!(
                 "a grid needs a row for each of its {} by {} points, but has {}",
                 x.len(),
                 y.len(),
-                sheet.rows.len()
+                columns[2].len()
             );
             return Err(self.document.error(&key.join("file"), message));
         }
-        let mut z = vec![vec![f64::NAN; y.len()]; x.len()];
-        for (row, (line, _)) in sheet.rows.iter().enumerate() {
-            let (i, j) = (x.partition_point(|&p| p < columns[0][row]), y.partition_point(|&p| p < columns[1][row]));
-            if !std::mem::replace(&mut z[i][j], columns[2][row]).is_nan() {
-                return Err(sheet.error(*line, "this point of the grid is given twice"));
-            }
-        }
+        let z = columns[2].chunks(y.len()).map(<[f64]>::to_vec).collect();
         Ok((vec![x, y], z))
     }
 }

@@ -1,11 +1,12 @@
 //! The horizon, and the three forms of final time.
 
 use super::builder::Builder;
-use super::lower::{Scope, Source};
+use super::lower::Scope;
+use super::source::Source;
 use super::{Domain, Input, Levels, Model};
 use crate::error::Result;
 use crate::expr::{Id, ScalarProgram};
-use crate::problem::{InputKind, Key, ShortOrLong};
+use crate::problem::{Calendar, Expr, InputKind, Key, ShortOrLong};
 
 #[derive(Clone, Debug)]
 pub enum End {
@@ -50,10 +51,17 @@ impl Model {
     /// A closed loop's period: the file's, or one interval of the finest input, or a twentieth of the horizon where no input has intervals.
     pub fn default_period(&self) -> f64 {
         let gridded = self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
-        let interval =
-            |input: &Input| (input.until.unwrap_or(self.end.guess()) - self.start) / input.intervals() as f64;
+        let interval = |input: &Input| {
+            let uneven =
+                input.shares.iter().flat_map(|shares| shares.windows(2)).map(|pair| pair[1] - pair[0]).reduce(f64::min);
+            let span = input.until.unwrap_or(self.end.guess()) - self.start;
+            uneven.map_or(span / input.intervals() as f64, |share| share * span)
+        };
         let positive = |period: &f64| *period > 0.0;
-        self.period.or(gridded.map(interval).filter(positive).reduce(f64::min)).unwrap_or(self.longest_span() / 20.0)
+        self.period
+            .or(gridded.map(interval).filter(positive).reduce(f64::min))
+            .or(self.timers.iter().find(|timer| !timer.on_arrival.is_empty()).map(|timer| timer.every))
+            .unwrap_or(self.longest_span() / 20.0)
     }
 }
 
@@ -62,6 +70,21 @@ impl Builder<'_> {
         if let Some(start) = &self.file.time.start {
             self.model.start = self.number(&Key::new("time.start"), start)?;
         }
+        let (time, fault) =
+            (&self.file.time, |(key, cause): (&str, String)| self.document.error(&Key::new("time").join(key), cause));
+        self.model.time_unit.clone_from(&time.unit);
+        self.model.calendar = match (&time.origin, &time.zone) {
+            (Some(Expr::Text(origin)), zone) => {
+                Some(Calendar::new(origin, time.unit.as_deref(), zone.as_deref()).map_err(fault)?)
+            }
+            (Some(_), _) => {
+                return Err(fault(("origin", "expected a date and time, such as 2026-03-29T00:00:00+01:00".into())));
+            }
+            (None, Some(_)) => return Err(fault(("zone", "needs `time.origin`".into()))),
+            (None, None) => None,
+        };
+        self.model.period =
+            self.file.mpc.period.as_ref().map(|period| self.positive(&Key::new("mpc.period"), period)).transpose()?;
         Ok(())
     }
 
@@ -118,8 +141,8 @@ impl Builder<'_> {
         let program = ScalarProgram::new(&model.graph, &[node]);
         let at_guess = |scenario| {
             let mut values = model.scalar_values(scenario);
-            for variable in &model.variables {
-                values[self.names[&variable.name].index()] = variable.domain.guess;
+            for (at, variable) in (super::Layout::VARIABLES..).zip(&model.variables) {
+                values[self.plan_leaves[&at].index()] = variable.domain.guess;
             }
             program.run(&model.graph, &mut values);
             values[node.index()]

@@ -17,6 +17,12 @@ fn laws(model: &Model, scenario: &Scenario, plan: &Plan, checked: Option<&Checke
     let mut values = model.scalar_values(scenario);
     model.load_plan(plan, 0, &mut values);
     model.planned_inputs().for_each(|input| input.load(plan, plan.start(), &mut values));
+    model.load_delayed(
+        plan,
+        checked.map_or(&[], |checked| &checked.flights[0].recording.traces),
+        plan.start(),
+        &mut values,
+    );
     values[model.clock.now.index()] = plan.start();
     model
         .components

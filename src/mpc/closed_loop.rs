@@ -41,7 +41,7 @@ pub fn closed_loop(
     let mut predictions = Recorder::new(&own, most as usize);
     while steps.len() < most as usize && !has_run_out {
         let measured =
-            model.states.iter().zip(&model.noise).map(|(state, deviation)| {
+            model.written_states().iter().zip(&model.noise).map(|(state, deviation)| {
                 (state.name.as_str(), plant.values[&state.name] + deviation * noise.normal())
             });
         let mut watch = |progress: &Progress| {
@@ -67,7 +67,11 @@ pub fn closed_loop(
         let end = if is_shrinking && !matches!(model.end, End::Free(_)) { ends[0] } else { end };
         let next = model.start + steps.len() as f64 * period;
         has_run_out = next > end - 1e-9 * period;
-        match plant.follow(&controller.planner.plan, if has_run_out { end.max(plant.time) } else { next }) {
+        match plant.follow(
+            &controller.planner.plan,
+            if has_run_out { end.max(plant.time) } else { next },
+            !has_run_out && steps.len() < most as usize,
+        ) {
             Ok(has_ended) => has_run_out |= has_ended,
             Err(_) if options.halt(Instant::now(), None).reason().is_some() => {
                 stop = Stop::Interrupted;

@@ -1,6 +1,7 @@
 //! One step of control: read the measurement, shift and improve the plan, and always have an input to apply.
 
 use super::answer::{planned_value, shortage_warning};
+use super::history::{History, add_hidden_states};
 use super::outcome::{Allowance, Present, Standing};
 use super::planner::Planner;
 use super::sentry::Sentry;
@@ -51,6 +52,7 @@ pub struct Controller {
     preparation: Option<Duration>,
     state: Vec<f64>,
     applied: Vec<Option<f64>>,
+    history: History,
     peak_cost: f64,
     has_warned_of_its_budget: bool,
     /// Whether the plant follows the plan between steps, and does not merely hold its first value.
@@ -59,11 +61,11 @@ pub struct Controller {
 
 /// Puts the measured states in the model's order.
 fn read_state(model: &Model, measured: &[(&str, f64)], state: &mut Vec<f64>) -> Result<()> {
-    let names = || model.states.iter().map(|state| state.name.as_str());
+    let names = || model.written_states().iter().map(|state| state.name.as_str());
     state.clear();
-    state.resize(model.states.len(), f64::NAN);
+    state.resize(model.written_states().len(), f64::NAN);
     for (index, &(name, value)) in measured.iter().enumerate().rev() {
-        let in_place = model.states.get(index).filter(|state| state.name == name).map(|_| index);
+        let in_place = model.written_states().get(index).filter(|state| state.name == name).map(|_| index);
         match in_place.or_else(|| names().position(|known| known == name)) {
             Some(place) => state[place] = value,
             None if model.signals[..model.solved_signals].iter().any(|signal| signal.name == name) => {}
@@ -94,6 +96,7 @@ impl Controller {
             preparation: None,
             state: Vec::new(),
             applied: Vec::new(),
+            history: History::default(),
             peak_cost: 0.0,
             has_warned_of_its_budget: false,
             is_followed: false,
@@ -171,6 +174,8 @@ impl Controller {
         };
         self.applied.clear();
         self.applied.extend(self.problem.model().inputs.iter().zip(self.answer.inputs.values()).map(value));
+        let since = self.planner.since(self.period.is_some(), (!self.is_followed).then_some(&self.applied));
+        self.history.look_back(self.problem.model(), time, since);
     }
 
     /// Does all of the next step that needs no measurement. Call it while waiting for one, and that step answers sooner.
@@ -180,7 +185,16 @@ impl Controller {
         let (began, time) = (Instant::now(), self.answer.t + period);
         self.note_applied(time);
         let window = window(self.problem.model(), time, self.is_followed);
-        let expected = Present { time, state: &[], applied: &self.applied, window, is_outside: false, least_cost: 0.0 };
+        let expected = Present {
+            time,
+            state: &[],
+            applied: &self.applied,
+            past: &self.history.past,
+            traces: None,
+            window,
+            is_outside: false,
+            least_cost: 0.0,
+        };
         self.planner.prepare(&self.problem, &expected);
         self.preparation = Some(began.elapsed());
     }
@@ -223,7 +237,12 @@ impl Controller {
     fn plan(&mut self, time: f64, allowance: &Allowance, observer: &mut dyn FnMut(&Progress)) -> Result<()> {
         self.note_applied(time);
         let (model, is_first) = (self.problem.model(), self.period.is_none());
+        add_hidden_states(model, (time, (!is_first).then_some(&self.planner.prediction)), &mut self.state);
+        let since = self.planner.since(!is_first, (!self.is_followed).then_some(&self.applied));
+        let traces = self.history.traces(model, (time, &self.state), since);
         let now = Present {
+            past: &self.history.past,
+            traces: traces.as_ref(),
             time,
             state: &self.state,
             applied: &self.applied,
@@ -247,6 +266,8 @@ impl Controller {
 
         self.applied.iter_mut().zip(self.answer.inputs.values()).for_each(|(applied, value)| *applied = Some(*value));
         let next = Present {
+            past: &self.history.past,
+            traces: None,
             time,
             state: &self.state,
             applied: &self.applied,
@@ -274,7 +295,7 @@ impl Controller {
 
     /// Where the last step expects a state to go in the first scenario, as times and values. Empty if that step failed.
     pub fn predicted(&self, state: &str) -> Option<Vec<(f64, f64)>> {
-        let index = self.problem.model().states.iter().position(|known| known.name == state)?;
+        let index = self.problem.model().written_states().iter().position(|known| known.name == state)?;
         Some(self.planner.prediction.rows(0).map(|row| (row[0], row[1 + index])).collect())
     }
 }

@@ -3,6 +3,7 @@
 mod answer;
 mod closed_loop;
 mod controller;
+mod history;
 mod outcome;
 mod past;
 mod planner;

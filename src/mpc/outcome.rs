@@ -2,8 +2,9 @@
 
 use crate::error::Error;
 use crate::mads::Stop;
-use crate::model::Model;
-use crate::shooting::Window;
+use crate::model::{Model, Trace};
+use crate::shooting::{Moment, Window};
+use std::sync::Arc;
 use std::time::Instant;
 
 /// What a controller knows at the start of a step.
@@ -13,11 +14,25 @@ pub struct Present<'a> {
     pub state: &'a [f64],
     /// The value that each input last had.
     pub applied: &'a [Option<f64>],
+    /// Their earlier values as a plan holds them, and the past of the delayed lines.
+    pub past: &'a [f64],
+    pub traces: Option<&'a Arc<[Trace]>>,
     pub window: Window,
     /// Whether the state breaks a path constraint already.
     pub is_outside: bool,
     /// A cost below this counts as this, in judging a gain.
     pub least_cost: f64,
+}
+
+impl<'a> Present<'a> {
+    pub fn moment(&self) -> Moment<'a> {
+        Moment {
+            time: self.time,
+            state: Some(self.state).filter(|state| !state.is_empty()),
+            applied: self.applied,
+            past: self.past,
+        }
+    }
 }
 
 /// What a step may spend.

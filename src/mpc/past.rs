@@ -10,6 +10,12 @@ use crate::shooting::{Checked, Scene};
 fn just_before(model: &Model, scenario: &Scenario, last: &Plan, now: &Present, nodes: &[Id]) -> Vec<f64> {
     let mut values = model.scalar_values(scenario);
     model.load_plan(last, 0, &mut values);
+    model.load_delayed(
+        last,
+        now.traces.map_or(&[], |traces| traces),
+        now.time - 1e-9 * (now.time - last.start()),
+        &mut values,
+    );
     // Time itself has already done all that it does at this instant.
     values[model.clock.now.index()] = now.time + 1e-9 * (now.time - last.start());
     let states = model.components.iter().map(|state| state.leaf).zip(now.state.iter().copied());

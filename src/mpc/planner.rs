@@ -1,5 +1,6 @@
 //! Keeps the plan from step to step, and chooses which search improves it.
 
+use super::history::Since;
 use super::outcome::{Allowance, Outcome, Present, Standing};
 use super::past::carry_over;
 use super::replanning::Replanning;
@@ -53,10 +54,15 @@ impl Planner {
         self.replanning.scales = None;
     }
 
+    /// What has been in force since the last step, if there `was_one`.
+    pub fn since<'s>(&'s self, was_one: bool, held: Option<&'s [Option<f64>]>) -> Option<Since<'s>> {
+        was_one.then_some(Since { plan: &self.plan, checked: self.replanning.checked.as_ref(), held })
+    }
+
     pub fn prepare(&mut self, problem: &Problem, expected: &Present) {
         self.track.0.take_if(|tracking| !tracking.fits(&problem.compiled, expected.window));
         let most = Allowance::new(problem.model(), std::time::Instant::now(), false).simulations;
-        self.track.0.iter_mut().for_each(|tracking| tracking.prepare(expected.time, expected.applied, most));
+        self.track.0.iter_mut().for_each(|tracking| tracking.prepare(expected, most));
     }
 
     /// The simulations that a stage-wise step needs, if that search suits the problem and can fit the time.

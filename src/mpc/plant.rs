@@ -67,7 +67,8 @@ impl<'a> Plant<'a> {
     }
 
     /// Returns whether the end event has fired.
-    pub fn follow(&mut self, plan: &Plan, until: f64) -> Result<bool> {
+    pub fn follow(&mut self, plan: &Plan, until: f64, goes_on: bool) -> Result<bool> {
+        self.plan.0[self.fleet.compiled.model.layout.past.goes_on] = f64::from(goes_on);
         let (model, checked) = (&self.fleet.compiled.model, self.simulate(plan, until)?);
         let flight = &checked.flights[0];
         self.time = flight.results[Model::FINAL_TIME];
@@ -102,6 +103,9 @@ impl<'a> Plant<'a> {
 
     /// Hands the next period what it needs to go on as if the simulation had never stopped.
     fn remember(&mut self, recording: &Recording) {
+        let mut traces = recording.traces.clone();
+        traces.iter_mut().for_each(|trace| trace.forget(self.time, self.fleet.compiled.model.longest_span()));
+        self.plan.1 = Some(traces.into());
         let (model, plan) = (&self.fleet.compiled.model, &mut self.plan.0);
         let past = &model.layout.past;
         plan[past.is_continued] = 1.0;

@@ -19,7 +19,7 @@ pub struct Recorder {
 impl Recorder {
     pub fn new(problem: &Problem, steps: usize) -> Recorder {
         let model = problem.model();
-        let states = model.states.iter().map(|state| ("states", state.name.clone()));
+        let states = model.written_states().iter().map(|state| ("states", state.name.clone()));
         let columns: Vec<_> =
             states.chain(model.planned_inputs().map(|input| ("inputs", input.name.clone()))).collect();
         let scenarios: Vec<String> =
@@ -37,7 +37,8 @@ impl Recorder {
                 // A node's own time may differ from a row's by rounding.
                 let time = row[0] + 1e-9 * model.longest_span();
                 numbers.extend(
-                    row.iter()
+                    row[..=model.written_states().len()]
+                        .iter()
                         .copied()
                         .chain(model.planned_inputs().map(|input| planned_value(input, &planner.plan, time))),
                 );

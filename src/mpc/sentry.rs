@@ -22,7 +22,8 @@ impl Sentry {
         let graph = &model.graph;
         let is_state = |id: Id| model.components[..model.states.len()].iter().any(|state| state.leaf == id);
         let is_planned = |id: Id| {
-            let is_unknown = model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id);
+            let is_unknown = model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)
+                || model.lines.iter().any(|line| line.leaf == id);
             let is_lift = model.lifts.iter().any(|lift| lift.excess == id);
             graph.node(id) == Node::Leaf
                 && (is_unknown || (matches!(graph.tier(id), Tier::Run | Tier::Interval) && !is_lift))

@@ -29,6 +29,8 @@ pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Pre
         };
     }
     plan.0[model.layout.measured_state()].copy_from_slice(now.state);
+    plan.0[model.layout.past.inputs.clone()].copy_from_slice(now.past);
+    plan.1 = now.traces.cloned();
     plan.0[model.layout.segment_states..].fill(f64::NAN);
     let encoding = Encoding::new(model, scenario, plan, window);
     let mut plan = encoding.template.clone();

@@ -114,10 +114,10 @@ impl Tracking {
     }
 
     /// Shifts to the time at which the next measurement is expected, and takes the slopes about the predicted state.
-    pub fn prepare(&mut self, time: f64, applied: &[Option<f64>], most: u64) {
+    pub fn prepare(&mut self, expected: &Present, most: u64) {
         let Ledger { tally, differences, .. } = &mut self.ledger;
         tally.most = most;
-        let pose = |_: &_, tracker: &mut Tracker| tracker.pose(tally, (time, None, applied), true) == Ok(true);
+        let pose = |_: &_, tracker: &mut Tracker| tracker.pose(tally, expected.moment(), true) == Ok(true);
         self.is_prepared = timed(differences, || self.cell.with_dependent_mut(pose));
     }
 
@@ -154,7 +154,7 @@ impl Tracking {
         self.cell.with_dependent_mut(|_, tracker| {
             let differences = !is_prepared || tracker.is_far(now.time - tracker.time());
             // Slopes that the budget cannot pay for are taken in the next step.
-            if tracker.pose(&mut ledger.tally, (now.time, Some(now.state), now.applied), differences) == Ok(false) {
+            if tracker.pose(&mut ledger.tally, now.moment(), differences) == Ok(false) {
                 return None;
             }
             tracker.pursuit.begin(now.least_cost, now.is_outside);

@@ -42,6 +42,7 @@ fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
     });
     let mut header = OWN.map(String::from).to_vec();
     header.splice(7..7, named);
+    header.extend(run.trajectories.calendar.iter().map(|_| "timestamp".into()));
     let mut csv = Csv::new(&header);
     for (index, step) in run.log.iter().enumerate() {
         csv.number(index as f64);
@@ -57,6 +58,7 @@ fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
         csv.text(step.message.as_deref().unwrap_or_default());
         csv.text(&step.checked.to_string());
         csv.number(step.latency);
+        run.trajectories.calendar.iter().for_each(|calendar| csv.text(&calendar.timestamp(step.t)));
         csv.end_row();
     }
     csv.finish()
@@ -94,7 +96,7 @@ fn step_chart(
         Series::scatter("feasible plan", 0, of(true)),
         Series::scatter("no plan known to be feasible", 1, of(false)),
     ];
-    Chart { title: title.into(), x_label: "t".into(), series, is_logarithmic, ..Chart::default() }
+    Chart { title: title.into(), x_label: run.trajectories.time_label(), series, is_logarithmic, ..Chart::default() }
 }
 
 fn report(run: &ClosedLoop) -> String {

@@ -42,11 +42,16 @@ pub fn trajectory_csv(
     names: impl Iterator<Item = String>,
     first: usize,
 ) -> Vec<u8> {
-    let header: Vec<String> = scenario.into_iter().chain(["t"]).map(String::from).chain(names).collect();
-    let (mut csv, count) = (Csv::new(&header), header.len() - 1 - usize::from(scenario.is_some()));
+    let mut header: Vec<String> = scenario.into_iter().chain(["t"]).map(String::from).chain(names).collect();
+    let count = header.len() - 1 - usize::from(scenario.is_some());
+    if trajectories.calendar.is_some() {
+        header.push(if header.iter().any(|name| name == "timestamp") { "time.timestamp" } else { "timestamp" }.into());
+    }
+    let mut csv = Csv::new(&header);
     for (name, row) in trajectories.rows.iter().flat_map(|(name, rows)| rows.iter().map(move |row| (name, row))) {
         scenario.into_iter().for_each(|_| csv.text(name));
         [&row[0]].into_iter().chain(&row[1 + first..][..count]).for_each(|&value| csv.number(value));
+        trajectories.calendar.iter().for_each(|calendar| csv.text(&calendar.timestamp(row[0])));
         csv.end_row();
     }
     csv.finish()

@@ -32,7 +32,7 @@ fn chart(trajectories: &Trajectories, column: usize, title: String, highlight: &
         });
     }
     series.sort_by_key(|series| series.colour.is_some());
-    Chart { title, x_label: "t".into(), series, ..Chart::default() }
+    Chart { title, x_label: trajectories.time_label(), series, ..Chart::default() }
 }
 
 pub fn trajectory_charts(trajectories: &Trajectories, marks: &[f64], highlight: &str) -> Vec<Chart> {

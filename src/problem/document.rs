@@ -11,7 +11,7 @@ use std::sync::Arc;
 use toml::de::{DeTable, DeValue};
 
 /// The path to a value: table keys and array positions.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Key(pub Vec<String>);
 
 impl Key {
@@ -39,6 +39,7 @@ pub struct Document {
     pub table: toml::Table,
     /// The keys that overrides changed, each with the override as it was typed.
     pub(super) overridden: Vec<(Key, String)>,
+    pub elements: Vec<super::Element>,
     pub warnings: Vec<String>,
 }
 
@@ -62,7 +63,14 @@ impl Document {
             let message = format!("{}{}", error.message().trim_end(), syntax_hint(&place.text, error.message()));
             Error::at(place, message)
         })?;
-        Ok(Document { path: path.into(), text: text.into(), table, overridden: Vec::new(), warnings: Vec::new() })
+        Ok(Document {
+            path: path.into(),
+            text: text.into(),
+            table,
+            overridden: Vec::new(),
+            elements: Vec::new(),
+            warnings: Vec::new(),
+        })
     }
 
     /// The folder that paths in the file are relative to.
@@ -79,7 +87,11 @@ impl Document {
         if let Some((key, message)) = misreading(&self.table) {
             return Err(self.error(&Key(key), message));
         }
-        serde_path_to_error::deserialize(self.table.clone()).map_err(|error| {
+        let mut table = self.table.clone();
+        table.retain(|key, _| {
+            key != super::overrides::ELEMENTS || self.elements.is_empty() && self.overridden.is_empty()
+        });
+        serde_path_to_error::deserialize(table).map_err(|error| {
             let parts = error.path().iter().map(|segment| match segment {
                 Segment::Seq { index } => index.to_string(),
                 other => other.to_string(),

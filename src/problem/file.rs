@@ -1,6 +1,6 @@
 //! The model tables of a problem file. The comments here become the schema's descriptions.
 
-use super::{Count, Expr, External, Integrator, Mpc, OneOrMany, ShortOrLong, Solver};
+use super::{Count, DateOrder, Expr, External, Integrator, Mpc, OneOrMany, ShortOrLong, Solver, Values, ValuesOr};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -22,9 +22,9 @@ pub struct ProblemFile {
     pub name: Option<String>,
     /// Shown in the report.
     pub description: Option<String>,
-    /// Numbers, or expressions of other constants, in any order.
+    /// Numbers, arrays, or expressions of other constants, in any order.
     #[serde(default)]
-    pub constants: Named<Expr>,
+    pub constants: Named<Values>,
     /// Unknowns that do not change with time.
     #[serde(default)]
     pub variables: Named<Variable>,
@@ -32,22 +32,25 @@ pub struct ProblemFile {
     pub time: Time,
     /// Each state's initial value.
     #[serde(default)]
-    pub states: Named<ShortOrLong<State>>,
+    pub states: Named<ValuesOr<State>>,
     /// The signals to optimise.
     #[serde(default)]
     pub inputs: Named<Input>,
-    /// Named expressions, in any order, without cycles.
+    /// Named expressions, and functions such as "f(x)", in any order, without cycles.
     #[serde(default)]
-    pub definitions: Named<Expr>,
+    pub definitions: Named<Values>,
     /// The time derivative of each state.
     #[serde(default)]
-    pub dynamics: Named<Expr>,
+    pub dynamics: Named<Values>,
+    /// The next value of each sampled state, one `time.step` later.
+    #[serde(default)]
+    pub updates: Named<Values>,
     /// Implicit equations of index 1 at most, such as "m * der(v) == force".
     #[serde(default)]
     pub equations: Named<Expr>,
     /// Unknowns of the equations that have no derivative, each with a first guess.
     #[serde(default)]
-    pub algebraic: Named<Expr>,
+    pub algebraic: Named<ValuesOr<Algebraic>>,
     /// Jumps in the state.
     #[serde(default)]
     pub events: Named<Event>,
@@ -56,7 +59,7 @@ pub struct ProblemFile {
     pub tables: Named<Table>,
     /// Sets of constants that one plan must cope with.
     #[serde(default)]
-    pub scenarios: Named<Named<Expr>>,
+    pub scenarios: Named<Named<Values>>,
     /// What to optimise. Without it, the task is to find a feasible point.
     #[serde(default)]
     pub cost: Cost,
@@ -80,11 +83,11 @@ pub struct ProblemFile {
 #[serde(deny_unknown_fields)]
 pub struct Variable {
     /// The lower bound. Default: none.
-    pub min: Option<Expr>,
+    pub min: Option<Values>,
     /// The upper bound. Default: none.
-    pub max: Option<Expr>,
+    pub max: Option<Values>,
     /// Where the search starts. Default: the middle of the bounds, or 0 moved inside them.
-    pub guess: Option<Expr>,
+    pub guess: Option<Values>,
     /// Allow whole numbers only.
     #[serde(default)]
     pub integer: bool,
@@ -94,6 +97,8 @@ pub struct Variable {
     pub values: Option<Vec<Expr>>,
     /// Labels the value in reports.
     pub unit: Option<String>,
+    /// Makes it a vector, or with two sizes a matrix.
+    pub size: Option<OneOrMany<Expr>>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -103,6 +108,14 @@ pub struct Time {
     pub start: Option<Expr>,
     /// The final time: fixed, searched as { min, max, guess }, or an event as { when, max }.
     pub end: ShortOrLong<End>,
+    /// The period of the sampled states.
+    pub step: Option<Expr>,
+    /// The date and time of t = 0. With it, tables may hold timestamps, and results gain them.
+    pub origin: Option<Expr>,
+    /// The unit of time, such as s, min, h or d. It labels plots, and relates t to timestamps.
+    pub unit: Option<String>,
+    /// The time zone of timestamps that have no offset, such as "Europe/Berlin". Default: the offset of the origin.
+    pub zone: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -122,22 +135,38 @@ pub struct End {
 #[serde(deny_unknown_fields)]
 pub struct State {
     /// The value at the start: an expression of constants and variables, or searched as { min, max, guess }.
-    pub initial: ShortOrLong<Searched>,
+    pub initial: ValuesOr<Searched>,
     /// Roughly where the state should go, as an expression of t and constants. It only starts the search.
-    pub guess: Option<Expr>,
+    pub guess: Option<Values>,
     /// Labels plots.
     pub unit: Option<String>,
+    /// Makes it a vector, or with two sizes a matrix.
+    pub size: Option<OneOrMany<Expr>>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Searched {
     /// The lower bound. Default: none.
-    pub min: Option<Expr>,
+    pub min: Option<Values>,
     /// The upper bound. Default: none.
-    pub max: Option<Expr>,
+    pub max: Option<Values>,
     /// Where the search starts. Default: the middle of the bounds, or 0 moved inside them.
-    pub guess: Option<Expr>,
+    pub guess: Option<Values>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Algebraic {
+    /// Where the search for the root starts. Default: the middle of the bounds, or 0 moved inside them.
+    #[serde(alias = "initial")]
+    pub guess: Option<Values>,
+    /// The root is sought above this.
+    pub min: Option<Values>,
+    /// The root is sought below this.
+    pub max: Option<Values>,
+    /// Makes it a vector, or with two sizes a matrix.
+    pub size: Option<OneOrMany<Expr>>,
 }
 
 /// How an input is represented.
@@ -171,16 +200,20 @@ pub struct Input {
     pub kind: InputKind,
     /// The number of intervals of a hold or linear input.
     pub intervals: Option<Expr>,
+    /// The times of the nodes, from the start, in place of `intervals`.
+    pub times: Option<Values>,
+    /// The least time that a level lasts, apart from the first and the last.
+    pub min_hold: Option<Expr>,
     /// The degree of a polynomial input.
     pub degree: Option<Expr>,
     /// The expression of a feedback input.
-    pub law: Option<Expr>,
+    pub law: Option<Values>,
     /// The lower bound: one value, or one per node.
-    pub min: Option<OneOrMany<Expr>>,
+    pub min: Option<Values>,
     /// The upper bound: one value, or one per node.
-    pub max: Option<OneOrMany<Expr>>,
+    pub max: Option<Values>,
     /// Where the search starts: one value, an expression of t, or one value per node. Default: the middle of the bounds.
-    pub guess: Option<OneOrMany<Expr>>,
+    pub guess: Option<Values>,
     /// A finite set of levels for a hold input. Replaces the bounds.
     pub values: Option<Vec<Expr>>,
     /// Allow whole levels only, for a hold input.
@@ -193,21 +226,27 @@ pub struct Input {
     /// Where the grid ends. Default: the earliest final time.
     pub until: Option<Expr>,
     /// The largest difference between consecutive nodes.
-    pub max_change: Option<Expr>,
+    pub max_change: Option<Values>,
     /// The value before the start, from which `max_change` and `variation` count the first move.
-    pub previous: Option<Expr>,
+    pub previous: Option<Values>,
     /// Labels plots.
     pub unit: Option<String>,
+    /// Makes it a vector, or with two sizes a matrix.
+    pub size: Option<OneOrMany<Expr>>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Event {
     /// The event fires when this turns from false to true.
-    pub when: Expr,
+    pub when: Option<Expr>,
+    /// Or else it fires on a clock, with this period.
+    pub every: Option<Expr>,
+    /// When the clock first fires. Default: one period after the start.
+    pub first: Option<Expr>,
     /// New values of states. Every right side sees the state before the event.
     #[serde(default)]
-    pub set: Named<Expr>,
+    pub set: Named<Values>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -225,7 +264,7 @@ pub enum Interpolation {
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Table {
-    /// A CSV file, relative to the problem file. `x`, `y` and `z` then name its columns.
+    /// A CSV file, relative to the problem file. `x`, `y` and `z` then name its columns, or count them from 1.
     pub file: Option<String>,
     /// The first argument's points, ascending or descending.
     pub x: OneOrMany<Expr>,
@@ -236,6 +275,18 @@ pub struct Table {
     /// How values between points are found. Default: linear.
     #[serde(default)]
     pub interpolation: Interpolation,
+    /// How to read a date such as 03/04/2026. Default: as the other dates show.
+    pub dates: Option<DateOrder>,
+    /// Which of a file's different values for one point counts. Default: none, and the file is refused.
+    pub duplicates: Option<Duplicates>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Duplicates {
+    First,
+    Last,
+    Mean,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -263,7 +314,7 @@ pub enum Combination {
 pub struct Cost {
     /// Integrated over the horizon.
     pub running: Option<Expr>,
-    /// Evaluated at the final time. May use initial(), at(), peak() and variation().
+    /// Evaluated at the final time. May use initial(), at(), peak(), integral(), variation() and roughness().
     pub terminal: Option<Expr>,
     /// Default: minimize.
     #[serde(default)]
@@ -279,7 +330,7 @@ pub struct Constraints {
     /// Comparisons that hold at all times, such as "v <= 150" or "-2 <= x <= 2".
     #[serde(default)]
     pub path: Named<ShortOrLong<Constraint>>,
-    /// Comparisons that hold at the final time. May use initial(), at(), peak() and variation().
+    /// Comparisons that hold at the final time. May use initial(), at(), peak(), integral(), variation() and roughness().
     #[serde(default)]
     pub boundary: Named<ShortOrLong<Constraint>>,
 }
@@ -312,6 +363,8 @@ impl Barrier {
 pub struct Constraint {
     /// The comparison.
     pub require: Expr,
+    /// It applies only while this holds.
+    pub when: Option<Expr>,
     /// Its weight in the violation H, or in the cost for a penalty. Default: 1.
     pub weight: Option<Expr>,
     /// The largest residual that counts as satisfied. Default: 1e-6.

@@ -3,7 +3,7 @@
 pub const PROBLEM_BYTES: u64 = 8 << 20;
 pub const DATA_BYTES: u64 = 64 << 20;
 /// Operations in a model, after definitions are expanded and shared.
-pub const OPERATIONS: usize = 200_000;
+pub const OPERATIONS: usize = 400_000;
 pub const STATES: usize = 1_000;
 /// The implicit stepper's work grows with the cube of this.
 pub const STIFF_STATES: usize = 200;
@@ -26,5 +26,8 @@ pub const TABLE_ROWS: usize = 1_000_000;
 pub const CASES: usize = 1_000_000;
 /// Samples of an external model in one simulation.
 pub const SAMPLES: usize = 1_000_000;
+/// Of one clock in one horizon.
+pub const TICKS: usize = 1_000_000;
+pub const DELAYS: usize = 1_000;
 pub const MPC_STEPS: usize = 1_000_000;
 pub const UNPACKED_FMU_BYTES: u64 = 2 << 30;

@@ -19,9 +19,16 @@ const TABLES: [&[&str]; 14] = [
     &["tables", "*"],
     &["scenarios", "*"],
 ];
-/// Where a date is only a label. Anywhere else it would become text, and 2020-01-01 would be worked out as 2018.
-const LABELS: [&[&str]; 5] =
-    [&["name"], &["description"], &["*", "*", "unit"], &["tables", "*", "*"], &["external", "command", "*"]];
+/// Where a date is a label or a timestamp. Anywhere else it would become text, and 2020-01-01 would be worked out as 2018.
+const LABELS: [&[&str]; 7] = [
+    &["name"],
+    &["description"],
+    &["*", "*", "unit"],
+    &["tables", "*", "*"],
+    &["tables", "*", "x", "*"],
+    &["time", "origin"],
+    &["external", "command", "*"],
+];
 
 fn is_among(key: &[String], patterns: &[&[&str]]) -> bool {
     let fits =

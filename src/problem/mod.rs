@@ -1,5 +1,6 @@
 //! The problem file as written: its types, its text and places in it, overrides and the schema.
 
+mod calendar;
 mod decode;
 mod document;
 mod file;
@@ -10,13 +11,14 @@ mod settings;
 mod sheet;
 mod values;
 
+pub use calendar::{Calendar, DateOrder};
 pub use decode::{decode, read_text};
 pub use document::{Document, Key};
 pub use file::*;
-pub use overrides::Override;
+pub use overrides::{Element, Override};
 pub use settings::*;
-pub use sheet::Sheet;
-pub use values::{Count, Expr, OneOrMany, ShortOrLong};
+pub use sheet::{Column, Sheet};
+pub use values::{Count, Expr, OneOrMany, ShortOrLong, Values, ValuesOr};
 
 /// The JSON Schema of problem files.
 pub fn schema() -> String {

@@ -1,7 +1,9 @@
 //! `KEY=VALUE` changes to a problem file's values.
 
-use super::{Document, Key};
+use super::{Document, Expr, Key};
 use crate::error::{Error, Result, suggestion};
+use crate::expr::split_element;
+use serde::Deserialize;
 use std::str::FromStr;
 use toml::{Table, Value};
 
@@ -66,7 +68,37 @@ impl FromStr for Override {
     }
 }
 
+/// Holds the overrides of single elements among a document's values, so that they count in its fingerprint.
+pub(super) const ELEMENTS: &str = "[elements]";
+
+/// An override of one element of an array. It is applied once the array has been worked out.
+#[derive(Clone, Debug)]
+pub struct Element {
+    /// The key of the whole array, and the key as it was typed.
+    pub array: Key,
+    pub key: Key,
+    pub indices: Vec<usize>,
+    pub value: Expr,
+}
+
 impl Document {
+    /// Returns whether the key names an element. `states.x[1].initial` is `states.x[1]`.
+    fn set_element(&mut self, key: &Key, value: &Value) -> std::result::Result<bool, String> {
+        let named = key.0.get(1).filter(|_| !matches!(key.0[0].as_str(), "scenarios" | "mpc"));
+        let Some((name, indices)) = named.and_then(|part| split_element(part)) else { return Ok(false) };
+        let mut array = key.clone();
+        array.0[1] = name.into();
+        array.0.pop_if(|last| last == "initial");
+        let expression = Expr::deserialize(value.clone()).map_err(|_| "an element takes a number or an expression")?;
+        self.elements.push(Element { array, key: key.clone(), indices, value: expression });
+        insert(&mut self.table, &[ELEMENTS.into(), key.to_string()], value.clone()).map(|()| true)
+    }
+
+    /// The overrides of an array's elements, in order.
+    pub fn elements_of<'d>(&'d self, array: &'d Key) -> impl Iterator<Item = &'d Element> {
+        self.elements.iter().filter(move |element| element.array == *array)
+    }
+
     /// A constant takes its new value in every scenario, also in those that set it themselves.
     pub fn apply(&mut self, change: &Override) -> Result<()> {
         let typed = format!("{}={}", change.key, change.value);
@@ -74,6 +106,9 @@ impl Document {
         let constants = self.table.get("constants").and_then(Value::as_table);
         let known: Vec<&str> = constants.iter().flat_map(|table| table.keys().map(String::as_str)).collect();
         let key = match change.constant() {
+            Some(name) if split_element(name).is_some_and(|(array, _)| known.contains(&array)) => {
+                Key::new("constants").join(name.replace(' ', ""))
+            }
             Some(name) if known.contains(&name) => {
                 self.remove_from_scenarios(name);
                 Key::new("constants").join(name)
@@ -87,7 +122,10 @@ impl Document {
             }
             _ => split_key(&change.key),
         };
-        insert(&mut self.table, &key.0, change.value.clone()).map_err(|cause| refuse(&self.path, cause))?;
+        self.elements.retain(|element| element.key != key && !element.array.0.starts_with(&key.0));
+        if !self.set_element(&key, &change.value).map_err(|cause| refuse(&self.path, cause))? {
+            insert(&mut self.table, &key.0, change.value.clone()).map_err(|cause| refuse(&self.path, cause))?;
+        }
         self.overridden.retain(|(changed, _)| *changed != key);
         self.overridden.push((key, typed));
         Ok(())
@@ -99,7 +137,16 @@ impl Document {
 
     fn remove_from_scenarios(&mut self, name: &str) {
         let scenarios = self.table.get_mut("scenarios").and_then(Value::as_table_mut).into_iter().flatten();
-        let removed = scenarios.filter_map(|(_, scenario)| scenario.as_table_mut()?.remove(name)).count();
+        let remove = |table: &mut Table| {
+            let before = table.len();
+            table.retain(|key, _| split_element(key).map_or(key, |element| element.0) != name);
+            table.len() < before
+        };
+        let removed = scenarios
+            .filter_map(|(_, scenario)| scenario.as_table_mut())
+            .map(remove)
+            .filter(|was_there| *was_there)
+            .count();
         if removed > 0 {
             self.warnings.push(format!(
                 "the override of `{name}` also replaces the value that {removed} scenario(s) gave it; \
@@ -122,6 +169,7 @@ fn insert(root: &mut Table, key: &[String], value: Value) -> std::result::Result
         let node = table.entry(part).or_insert_with(|| Table::new().into());
         let short_for = match (key[0].as_str(), depth) {
             ("states", 1) => Some("initial"),
+            ("algebraic", 1) => Some("guess"),
             ("constraints", 2) => Some("require"),
             _ => None,
         };

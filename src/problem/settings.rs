@@ -1,6 +1,6 @@
 //! The settings tables of a problem file. The comments here become the schema's descriptions.
 
-use super::{Count, Expr, Named};
+use super::{Count, Expr, Named, Values};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -118,13 +118,13 @@ pub struct Mpc {
     pub first: Option<Budget>,
     /// Constants of the plant alone.
     #[serde(default)]
-    pub plant: Named<Expr>,
+    pub plant: Named<Values>,
     /// Expressions added to the rates of the plant's states.
     #[serde(default)]
-    pub disturbance: Named<Expr>,
+    pub disturbance: Named<Values>,
     /// The standard deviation of each state's measurement.
     #[serde(default)]
-    pub noise: Named<Expr>,
+    pub noise: Named<Values>,
     /// An FMU as the plant. Its `outputs` are the states that it replaces.
     pub external: Option<External>,
 }

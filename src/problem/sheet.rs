@@ -1,6 +1,6 @@
 //! CSV files as spreadsheets save them: any delimiter, decimal commas, titles and blank rows.
 
-use super::{limits, read_text};
+use super::{Calendar, limits, read_text};
 use crate::error::{Error, Result, suggestion};
 use std::path::{Path, PathBuf};
 
@@ -19,7 +19,51 @@ fn plain(name: &str) -> String {
     name.to_lowercase().split(|c: char| c.is_whitespace() || c == '_').collect()
 }
 
+/// A column by its name, or by its number from 1.
+#[derive(Clone, Copy)]
+pub enum Column<'c> {
+    Named(&'c str),
+    Numbered(usize),
+}
+
+/// Whether a cell says that there is no value.
+fn is_blank(cell: &str) -> bool {
+    ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "--"].iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+}
+
+fn is_value(cell: &str) -> bool {
+    parse(cell, '.').or(parse(cell, ',')).is_some() || Calendar::is_timestamp(cell)
+}
+
+/// Runs of spaces become tabs, except inside quotes and between a date and its time.
+fn with_tabs(text: &str) -> String {
+    let line = |line: &str| {
+        let (mut is_quoted, mut joined, mut last) = (false, String::new(), "");
+        let is_gap = |c: char| {
+            is_quoted ^= c == '"';
+            c.is_whitespace() && !is_quoted
+        };
+        for word in line.split(is_gap).filter(|word| !word.is_empty()) {
+            let continues = word.contains(':') && Calendar::is_timestamp(&format!("{last} {word}"));
+            joined += if joined.is_empty() {
+                ""
+            } else if continues || joined == "#" {
+                " "
+            } else {
+                "\t"
+            };
+            joined += word;
+            last = word;
+        }
+        joined + "\n"
+    };
+    text.lines().map(line).collect()
+}
+
 fn split(text: &str, delimiter: u8) -> Vec<Row> {
+    if delimiter == b' ' {
+        return split(&with_tabs(text), b'\t');
+    }
     let mut reader = csv::ReaderBuilder::new();
     let reader = reader.has_headers(false).flexible(true).delimiter(delimiter).from_reader(text.as_bytes());
     let rows = reader.into_records().flatten().map(|record| {
@@ -56,18 +100,114 @@ impl Sheet {
             find_header(&rows).map(|at| (rows[at].1.len(), at, delimiter))
         };
         // Of equally good delimiters the last wins, so one column is taken to have decimal commas.
-        let Some((_, at, delimiter)) = b",|\t;".iter().filter_map(|&delimiter| fits(delimiter)).max_by_key(|fit| fit.0)
+        let Some((_, at, delimiter)) =
+            b",|\t;".iter().filter_map(|&delimiter| fits(delimiter)).max_by_key(|fit| fit.0).or_else(|| fits(b' '))
         else {
-            let cells: Vec<&str> = opening.split([',', ';', '\t', '|', '\n']).map(str::trim).collect();
+            let cells: Vec<&str> =
+                opening.split([',', ';', '\t', '|', '\n']).map(str::trim).chain(opening.split_whitespace()).collect();
             let message = match wanted.iter().find(|name| !cells.iter().any(|cell| plain(cell) == plain(name))) {
-                Some(name) => format!("there is no column `{name}`{}", suggestion(name, cells)),
+                Some(name) => format!(
+                    "there is no column `{name}`{}",
+                    Some(suggestion(name, cells))
+                        .filter(|hint| !hint.is_empty())
+                        .unwrap_or("; with no header, give the columns by number".into())
+                ),
                 None => "expected a row of column names, then rows of values, separated by commas, semicolons or tabs"
                     .into(),
             };
             return Err(Error::in_file(path, message));
         };
         let mut rows = split(&text, delimiter).split_off(at);
-        let sheet = Sheet { path: path.into(), delimiter, header: rows.remove(0).1, rows };
+        let header = rows.remove(0).1;
+        let has_no_value = |row: &Row| !row.1.iter().any(|cell| is_value(cell));
+        // A row of units has words above every number, where a row of labels or expressions would not be alone in that.
+        let is_units = rows.len() > 1
+            && has_no_value(&rows[0])
+            && !has_no_value(&rows[1])
+            && !rows[0]
+                .1
+                .iter()
+                .any(|cell| likely.iter().any(|name| cell.contains(*name) && cell.contains(['*', '+'])));
+        rows.drain(..usize::from(is_units));
+        Sheet { path: path.into(), delimiter, header, rows }.checked()
+    }
+
+    /// For columns that are given by number. Whatever stands above the first row of values is left out.
+    pub fn read_bare(path: &Path, warnings: &mut Vec<String>) -> Result<Sheet> {
+        let text = read_text(path, limits::DATA_BYTES, warnings)?;
+        let opening = &text[..text.match_indices('\n').nth(200).map_or(text.len(), |(at, _)| at)];
+        let values = |&delimiter: &u8| {
+            let rows = split(opening, delimiter);
+            rows.iter().map(|row| row.1.iter().filter(|cell| is_value(cell)).count()).sum::<usize>()
+        };
+        // A semicolon, a tab or a bar between numbers is never part of one, as a comma may be.
+        let is_marked = |delimiter: &u8| split(opening, *delimiter).iter().rev().take(3).all(|row| row.1.len() > 1);
+        let delimiter = b";\t|".iter().copied().find(is_marked).unwrap_or_else(|| {
+            if values(&b' ') > values(&b',')
+                || (is_marked(&b' ')
+                    && !opening.contains(", ")
+                    && split(opening, b' ').iter().rev().take(3).all(|row| row.1.iter().all(|cell| is_value(cell))))
+            {
+                b' '
+            } else {
+                b','
+            }
+        });
+        let mut rows = split(&text, delimiter);
+        let width =
+            rows.iter().rev().take(5).map(|row| row.1.iter().filter(|cell| is_value(cell)).count()).max().unwrap_or(0);
+        let is_data = |row: &Row| {
+            2 * row.1.iter().filter(|cell| is_value(cell)).count() >= width
+                && row
+                    .1
+                    .first()
+                    .is_some_and(|cell| is_value(cell) || is_blank(cell) || row.1.len() > 1 && is_value(&row.1[1]))
+        };
+        rows.drain(..rows.iter().position(is_data).unwrap_or(rows.len()));
+        let header =
+            (1..=rows.iter().map(|row| row.1.len()).max().unwrap_or(0)).map(|number| number.to_string()).collect();
+        Sheet { path: path.into(), delimiter, header, rows }.checked()
+    }
+
+    /// Reads the sheet that has these columns, and finds them.
+    pub fn with_columns(path: &Path, columns: &[Column], warnings: &mut Vec<String>) -> Result<(Sheet, Vec<usize>)> {
+        let names: Vec<&str> = columns
+            .iter()
+            .filter_map(|column| if let Column::Named(name) = column { Some(*name) } else { None })
+            .collect();
+        let sheet = if names.is_empty() {
+            Sheet::read_bare(path, warnings)?
+        } else {
+            Sheet::read(path, &names, &[], warnings)?
+        };
+        let find = |column: &Column| match *column {
+            Column::Named(name) => sheet.column(name),
+            Column::Numbered(number) if (1..=sheet.header.len()).contains(&number) => Ok(number - 1),
+            Column::Numbered(number) => Err(Error::in_file(
+                path,
+                format!("there is no column {number}: it has {}, and they are counted from 1", sheet.header.len()),
+            )),
+        };
+        let places = columns.iter().map(find).collect::<Result<_>>()?;
+        Ok((sheet, places))
+    }
+
+    /// Leaves out the rows in which any of these columns has no value, with a warning.
+    pub fn skip_blanks(&mut self, columns: &[usize], warnings: &mut Vec<String>) {
+        let is_whole = |row: &Row| columns.iter().all(|&column| row.1.get(column).is_some_and(|cell| !is_blank(cell)));
+        let (before, first) = (self.rows.len(), self.rows.iter().find(|row| !is_whole(row)).map(|row| row.0));
+        self.rows.retain(is_whole);
+        warnings.extend(first.map(|line| {
+            format!(
+                "{}: skipped {} row(s) with an empty or NaN cell, the first on line {line}",
+                self.path.display(),
+                before - self.rows.len()
+            )
+        }));
+    }
+
+    fn checked(self) -> Result<Sheet> {
+        let (sheet, path) = (&self, &self.path);
         if sheet.rows.len() > limits::TABLE_ROWS {
             return Err(Error::in_file(path, format!("more rows than the limit of {}", limits::TABLE_ROWS)));
         }
@@ -76,7 +216,7 @@ impl Sheet {
             return Err(sheet
                 .error(*line, format!("{} values under {} column names; {cause}", cells.len(), sheet.header.len())));
         }
-        Ok(sheet)
+        Ok(self)
     }
 
     pub fn error(&self, line: u64, message: impl std::fmt::Display) -> Error {

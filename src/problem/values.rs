@@ -120,3 +120,71 @@ pub enum OneOrMany<T> {
     Many(Vec<T>),
 }
 expr_or!(OneOrMany, One, "a number, text in quotes, or an array", visit_seq(SeqAccess, SeqAccessDeserializer) => Many);
+
+/// A number, an expression in quotes, a list of such values, or a CSV file of numbers with no header.
+#[derive(Clone, Debug, JsonSchema)]
+#[serde(untagged)]
+pub enum Values {
+    One(Expr),
+    List(Vec<Values>),
+    File(InFile),
+}
+
+#[derive(Clone, Debug, serde::Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct InFile {
+    /// Relative to the problem file. One row or one column is a vector.
+    pub file: String,
+}
+
+impl<'de> Deserialize<'de> for Values {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Values, D::Error> {
+        Ok(match ValuesOr::deserialize(deserializer)? {
+            ValuesOr::Short(values) => values,
+            ValuesOr::Long(file) => Values::File(file),
+        })
+    }
+}
+
+#[derive(Clone, Debug, JsonSchema)]
+#[serde(untagged)]
+#[schemars(inline)]
+pub enum ValuesOr<T> {
+    Short(Values),
+    Long(T),
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for ValuesOr<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Any<T>(PhantomData<T>);
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Any<T> {
+            type Value = ValuesOr<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("a number, an expression in quotes, a list or a table")
+            }
+
+            fn visit_i64<E: Error>(self, value: i64) -> Result<Self::Value, E> {
+                self.visit_f64(value as f64)
+            }
+
+            fn visit_f64<E: Error>(self, value: f64) -> Result<Self::Value, E> {
+                Expr::deserialize(value.into_deserializer()).map(|one| ValuesOr::Short(Values::One(one)))
+            }
+
+            fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+                Ok(ValuesOr::Short(Values::One(Expr::Text(text.into()))))
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, access: A) -> Result<Self::Value, A::Error> {
+                Deserialize::deserialize(SeqAccessDeserializer::new(access))
+                    .map(|list| ValuesOr::Short(Values::List(list)))
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, access: A) -> Result<Self::Value, A::Error> {
+                Deserialize::deserialize(MapAccessDeserializer::new(access)).map(ValuesOr::Long)
+            }
+        }
+        deserializer.deserialize_any(Any(PhantomData))
+    }
+}

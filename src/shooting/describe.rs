@@ -12,7 +12,7 @@ use crate::solution::{Column, Details, PlannedInput, ScenarioResult, Shooting, S
 /// The columns of a trajectory, with no rows yet.
 pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
     let mut columns: Vec<Column> = model
-        .states
+        .written_states()
         .iter()
         .map(|state| Column { name: state.name.clone(), table: "states", unit: state.unit.clone(), limits: Vec::new() })
         .collect();
@@ -44,6 +44,8 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         columns,
         violations: paths.map(|constraint| constraint.name.clone()).collect(),
         rows: Default::default(),
+        time_unit: model.time_unit.clone(),
+        calendar: model.calendar.clone(),
     }
 }
 
@@ -52,7 +54,7 @@ pub fn trajectory_rows(model: &Model, recording: &Recording) -> Vec<Vec<f64>> {
     let (states, components) = (model.states.len(), model.components.len());
     let violations =
         model.constraints.iter().filter_map(|constraint| constraint.component).map(|component| 1 + component);
-    let order: Vec<usize> = (0..=states)
+    let order: Vec<usize> = (0..=model.written_states().len())
         .chain(1 + components..1 + components + model.signals.len())
         .chain([1 + states])
         .chain(violations)
@@ -139,7 +141,7 @@ impl Checked {
     pub fn ending(&self, model: &Model, scenario: usize) -> ScenarioResult {
         let flight = &self.flights[scenario];
         let states = model
-            .states
+            .written_states()
             .iter()
             .map(|state| state.name.clone())
             .zip(flight.results[Model::FINAL_STATE..].iter().copied());

@@ -21,6 +21,7 @@ impl Scene<'_> {
     pub fn evaluate(&self, row: &[f64], nodes: &[Id]) -> Vec<f64> {
         let (model, mut values) = (self.model, self.model.scalar_values(self.scenario.1));
         model.load_plan(self.plan, self.scenario.0, &mut values);
+        model.load_delayed(self.plan, &self.recording.traces, row[0], &mut values);
         let signals = &row[1 + model.components.len()..];
         let states = model.components.iter().map(|component| component.leaf).zip(&row[1..]);
         let solved = model.signals[..model.solved_signals].iter().map(|signal| signal.node).zip(signals);

@@ -53,6 +53,8 @@ impl Spreads {
         set(model.clock.ended, (0.0, 1.0));
         model.plan_leaves.iter().for_each(|&(leaf, at)| set(leaf, planned(at..at + 1)));
         model.planned_inputs().for_each(|input| set(input.level, planned(input.values.clone())));
+        model.echoes.iter().for_each(|echo| set(echo.level, planned(model.inputs[echo.input].values.clone())));
+        model.lines.iter().for_each(|line| set(line.leaf, UNKNOWN));
         for (i, component) in model.components.iter().enumerate() {
             set(component.leaf, range_of(surveys, i).unwrap_or(UNKNOWN));
         }

@@ -36,4 +36,4 @@ pub use search::{Scales, Search};
 pub use settings::{segments_for, settings};
 pub use solve::{Attempt, guess, simulate, solve};
 pub use stored::{replay, resample, value_at, warm_start};
-pub use tracker::{Start, Tracker, may_be_tracked};
+pub use tracker::{Moment, Start, Tracker, may_be_tracked};

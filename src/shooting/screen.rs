@@ -91,7 +91,7 @@ impl<'a> Screen<'a> {
         (total, worst.1)
     }
 
-    /// Clips each move to `max_change`, then projects onto the most violated test until none is.
+    /// Clips each move to `max_change` and each switch to `min_hold`, then projects onto the most violated test until none is.
     pub fn repair(&mut self, point: &mut [f64]) -> bool {
         if self.tests.is_empty() {
             return false;
@@ -108,6 +108,15 @@ impl<'a> Screen<'a> {
                 last = Some(*value);
             }
         }
+        let model = self.encoding.model;
+        for (index, input) in model.inputs.iter().enumerate() {
+            let switched = model
+                .switch_times
+                .iter()
+                .position(|own| own.0 == index)
+                .map(|at| plan.0[model.layout.past.inputs.start + at]);
+            input.keep_holds(&mut plan, switched);
+        }
         for _ in 0..MOST_PROJECTIONS {
             let Some((test, scenario)) = self.excess(&plan).1 else { break };
             if self.project(&mut plan, test, scenario).is_none() {
@@ -120,7 +129,7 @@ impl<'a> Screen<'a> {
                 .values
                 .iter()
                 .zip(&self.encoding.model.inputs)
-                .filter(|(_, input)| input.max_change.is_some())
+                .filter(|(_, input)| input.max_change.is_some() || input.min_hold.is_some())
                 .flat_map(|(values, _)| values.clone()),
         );
         moved.for_each(|i| point[i] = repaired[i]);

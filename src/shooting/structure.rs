@@ -142,6 +142,8 @@ fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
     let (model, shape, plan) = (&compiled.model, &compiled.shape, &encoding.template);
     let segments = model.layout.segments;
     let links_segments = !model.captures.is_empty()
+        || !model.echoes.is_empty()
+        || model.states.iter().any(|state| state.kind == crate::model::StateKind::Integral)
         || model.watches.iter().any(|watch| !watch.is_residual)
         || model.constraints.iter().any(|constraint| constraint.barrier == Barrier::Penalty)
         || model.plan_leaves.len() > 1 + model.variables.len()

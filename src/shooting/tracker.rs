@@ -28,6 +28,8 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && matches!(model.end, End::Fixed(_))
         && !model.may_jump
         && model.events.is_empty()
+// Between two ticks, the chain does not know what a sampled state will become.
+&& model.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
         && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
         && !model.variables.iter().any(|variable| variable.domain.is_discrete())
@@ -42,6 +44,17 @@ pub struct Start<'s> {
     pub scales: &'s Scales,
     /// Where the states are expected to go, if the plan is near an optimum.
     pub prediction: Option<&'s Prediction>,
+}
+
+/// What is known at a time.
+#[derive(Clone, Copy)]
+pub struct Moment<'m> {
+    pub time: f64,
+    /// With none, the state is taken to be as predicted.
+    pub state: Option<&'m [f64]>,
+    /// The value that each input last had, and its earlier ones as a plan holds them.
+    pub applied: &'m [Option<f64>],
+    pub past: &'m [f64],
 }
 
 pub struct Tracker<'a> {
@@ -146,16 +159,16 @@ impl<'a> Tracker<'a> {
         has_moved
     }
 
-    /// Poses the problem of a time, at which the inputs last had these values and the state is as measured, or else as
-    /// predicted. With `differences`, the slopes are taken anew. Returns whether the stages can be simulated.
+    /// Poses the problem of a moment. With `differences`, the slopes are taken anew. Returns whether the stages can be simulated.
     pub fn pose(
         &mut self,
         meter: &mut dyn Meter,
-        (time, state, applied): (f64, Option<&[f64]>, &[Option<f64>]),
+        Moment { time, state, applied, past }: Moment,
         differences: bool,
     ) -> Budgeted<bool> {
         let (model, has_moved) = (&self.compiled.model, self.move_to(time));
         state.into_iter().for_each(|state| self.plan.0[model.layout.measured_state()].copy_from_slice(state));
+        self.plan.0[model.layout.past.inputs.clone()].copy_from_slice(past);
         for (input, &applied) in model.inputs.iter().zip(applied) {
             input.set_previous(&mut self.plan, applied);
             if let Some(applied) = applied.filter(|_| self.window.joins(input)) {

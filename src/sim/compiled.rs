@@ -15,6 +15,7 @@ pub enum Grid {
         inputs: Vec<usize>,
         last: usize,
     },
+    Echo(usize),
     Capture(usize),
     Segments,
 }
@@ -112,6 +113,8 @@ pub struct Compiled {
     pub(super) may_have_cusps: bool,
     pub(super) reads_edges_at_the_end: bool,
     pub(super) captures: Program,
+    /// What the delayed lines remember.
+    pub(super) sources: Program,
     pub(super) readings: Program,
     /// The results of `full`, which sliding blends.
     pub(super) blended: Vec<Id>,
@@ -143,7 +146,11 @@ fn grids(model: &Model) -> Vec<Grid> {
             Grid::Inputs { inputs, last: other_last } if *other_last == last => {
                 let other = &model.inputs[inputs[0]];
                 let fixed = !other.free_switching && !input.free_switching;
-                (fixed && other.until == input.until && other.intervals() == input.intervals()).then_some(inputs)
+                (fixed
+                    && other.until == input.until
+                    && other.shares == input.shares
+                    && other.intervals() == input.intervals())
+                .then_some(inputs)
             }
             _ => None,
         });
@@ -152,6 +159,7 @@ fn grids(model: &Model) -> Vec<Grid> {
             None => grids.push(Grid::Inputs { inputs: vec![index], last }),
         }
     }
+    grids.extend((0..model.echoes.len()).map(Grid::Echo));
     grids.extend((model.layout.segments > 1).then_some(Grid::Segments));
     grids.extend((0..model.captures.len()).filter(|&i| model.captures[i].time.is_some()).map(Grid::Capture));
     grids
@@ -161,6 +169,7 @@ impl Grid {
     pub fn stops(&self, model: &Model) -> usize {
         match self {
             Grid::Inputs { last, .. } => *last,
+            Grid::Echo(echo) => model.echoes[*echo].pieces(&model.inputs[model.echoes[*echo].input]) - 1,
             Grid::Capture(_) => 1,
             Grid::Segments => model.layout.segments - 1,
         }
@@ -189,9 +198,7 @@ impl Compiled {
         let probe: Vec<Id> = model.watches.iter().map(|watch| watch.node).chain(guards).collect();
         let mut full = [&rates[..], &probe].concat();
         full.extend(model.switches.iter().filter_map(|switch| switch.slope));
-        full.extend(
-            model.events.iter().flat_map(|event| event.resets.iter().map(|reset| reset.1).chain([event.condition])),
-        );
+        full.extend(model.resets().map(|reset| reset.1).chain(model.events.iter().map(|event| event.condition)));
         full.extend(model.signals.iter().map(|signal| signal.node));
         full.extend(model.table_uses.iter().filter(|used| !used.is_final).map(|used| used.argument));
         let equations = [&implicit.residuals[..], &implicit.jacobian].concat();
@@ -205,6 +212,7 @@ impl Compiled {
         all.extend(model.captures.iter().filter_map(|capture| capture.time));
         all.extend(model.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
 
+        all.extend(model.lines.iter().flat_map(|line| [line.source, line.lag]));
         all.extend(model.lifts.iter().map(|lift| lift.guard));
         let snaps = Snaps::new(&model, &all, isa);
         let mut lookout = model.lookout.alarms.clone();
@@ -261,9 +269,11 @@ impl Compiled {
                 matches!(graph.node(id), Node::Binary(Binary::Snap(_), ..))
             }),
             captures: instant(&captures),
+            sources: instant(&model.lines.iter().map(|line| line.source).collect::<Vec<Id>>()),
             readings: instant(&readings),
             // A switch that is not held can still make a linear equation piecewise.
             equations_are_linear: implicit.residuals.iter().all(|residual| degrees[residual.index()] <= 1)
+                && implicit.unknowns.iter().all(|unknown| unknown.bounds == (f64::NEG_INFINITY, f64::INFINITY))
                 && !graph.depends(&model.switches.iter().map(|switch| switch.guard).collect::<Vec<_>>(), is_unknown),
             has_curved_signals: model.watches.iter().any(|watch| !watch.is_quartic)
                 || model.switches.iter().any(|switch| !switch.is_quartic),

@@ -17,6 +17,7 @@ pub enum Cause {
         is_singular: bool,
     },
     EndsBeforeStart,
+    NegativeDelay(String),
     /// For the explicit stepper. Under `method = "auto"` the lane is then simulated again.
     Stiff,
     External(String),
@@ -57,6 +58,7 @@ impl Failure {
                 format!("[equations] cannot be solved for {} at t = {time}: {reason}", names.join(", "))
             }
             Cause::EndsBeforeStart => format!("time.end is not a time after the start, t = {time}"),
+            Cause::NegativeDelay(key) => format!("a delay in {key} is negative or NaN"),
             Cause::Stiff => format!("the model is stiff at t = {time}"),
             Cause::Halted => format!("it was stopped at t = {time}, by max_time or an interrupt"),
             Cause::External(message) => format!("the external model failed: {message}"),

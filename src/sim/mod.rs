@@ -3,6 +3,7 @@
 //! No lane's result depends on its neighbours: every decision is taken lane by lane, and shared work is masked.
 
 mod accuracy;
+mod clocks;
 mod compiled;
 mod edges;
 mod failure;

@@ -80,6 +80,15 @@ impl Schedule {
                     cursor.next[lane] = if node <= *last { jobs[lane].plan.0[times + node] } else { f64::INFINITY };
                 }
             }
+            Grid::Echo(echo) => {
+                let (echo, input) = (&model.echoes[*echo], &model.inputs[model.echoes[*echo].input]);
+                for (lane, plan) in lanes.into_iter().map(|lane| (lane, jobs[lane].plan)) {
+                    echo.leaves(input, plan, cursor.passed[lane])
+                        .into_iter()
+                        .for_each(|(leaf, value)| motion.system.registers[leaf][lane] = value);
+                    cursor.next[lane] = echo.begins(input, plan, cursor.passed[lane] + 1);
+                }
+            }
             Grid::Segments => {
                 for lane in lanes {
                     let (segment, start, end) =
@@ -158,7 +167,7 @@ impl Schedule {
             }
             lanes.remove(due);
             match motion.compiled.grids[grid] {
-                Grid::Inputs { .. } => {}
+                Grid::Inputs { .. } | Grid::Echo(_) => {}
                 Grid::Capture(capture) => self::capture(motion, recorder, capture, due),
                 Grid::Segments => restarted = self.begin_segment(motion, recorder, results, jobs, grid, due),
             }

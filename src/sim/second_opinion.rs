@@ -125,6 +125,15 @@ impl Replay<'_> {
         values
     }
 
+    /// Sets states from their values now, with the clock a little ahead.
+    fn reset(&mut self, resets: &[(usize, Id)], ahead: f64) {
+        let time = self.time;
+        self.time += ahead;
+        self.evaluate();
+        resets.iter().for_each(|&(state, value)| self.state[state] = self.values.get_mut()[value.index()]);
+        self.time = time;
+    }
+
     fn integrate(&mut self, end: f64) -> Option<()> {
         let (start, length) = (self.time, end - self.time);
         let piece = Piece {
@@ -187,7 +196,7 @@ pub fn second_opinion(
     }
     let mut others: Vec<Id> =
         model.watches.iter().map(|watch| watch.node).chain(model.captures.iter().map(|capture| capture.node)).collect();
-    others.extend(model.events.iter().flat_map(|event| &event.resets).map(|reset| reset.1));
+    others.extend(model.resets().map(|reset| reset.1));
     let mut state = model.initial_state(job.plan, job.scenario, &scenario);
     state.resize(model.components.len(), 0.0);
     let horizon = recording.checkpoints.last()?.time - job.plan.start();
@@ -226,13 +235,9 @@ pub fn second_opinion(
                 let (capture, values) = (&model.captures[index], replay.evaluate());
                 values[capture.leaf.index()] = values[capture.node.index()];
             }
-            Action::Event(index) => {
-                replay.evaluate();
-                model.events[index]
-                    .resets
-                    .iter()
-                    .for_each(|&(state, value)| replay.state[state] = replay.values.get_mut()[value.index()]);
-            }
+            Action::Event(index) => replay.reset(&model.events[index].resets, 0.0),
+            Action::Arrival(index) => replay.reset(&model.timers[index].on_arrival, 0.0),
+            Action::Leaving(index) => replay.reset(&model.timers[index].on_leaving, 4.0 * sliver),
             Action::Segment(segment) => {
                 let next = &job.plan.0[model.layout.segment_state(job.scenario, segment)];
                 for (state, row) in compiled.shape.defects(segment - 1).enumerate() {

@@ -111,7 +111,7 @@ impl<'a> Simulator<'a> {
         let stepper: &mut dyn Stepper = if is_implicit { &mut self.implicit } else { &mut self.explicit };
         stepper.begin();
         let (halt, between_looks) = (&self.halt, BETWEEN_LOOKS / compiled.step_work());
-        let mut next_look = voyage.effort + between_looks;
+        let (mut next_look, mut set_at_the_end) = (voyage.effort + between_looks, Mask::NONE);
         simd!(
             compiled.isa,
             for number in 0..compiled.shape.intervals {
@@ -134,10 +134,12 @@ impl<'a> Simulator<'a> {
                     }
                     let sampled = schedule.pass_samples(&mut voyage.motion, jobs, moving);
                     voyage.restart(accuracy, sampled);
-                    let ahead = (&schedule.interval, schedule.next_stop());
+                    let ahead = (&schedule.interval, voyage.pass_stops(accuracy, moving, schedule.next_stop()));
                     voyage.advance(stepper, accuracy, ahead, moving & voyage.unfinished());
                 }
                 voyage.close_interval(&schedule.interval);
+                let set = voyage.arrive(voyage.motion.system.alive & !voyage.switching.events.ended);
+                set_at_the_end |= set & !voyage.unfinished();
                 let going = voyage.unfinished();
                 let Voyage { motion, recorder, results, pace, .. } = voyage;
                 let restarted = schedule.pass_breakpoint(motion, recorder, results, jobs, going);
@@ -148,7 +150,10 @@ impl<'a> Simulator<'a> {
                 }
             }
         );
-        self.finish(accuracy, is_implicit);
+        let goes_on = |lane: usize| jobs[lane.min(jobs.len() - 1)].plan.0[compiled.model.layout.past.goes_on] == 1.0;
+        let closing = Mask::from_fn(|lane| !compiled.model.timers.is_empty() && !goes_on(lane));
+        let ticked = self.voyage.finish_ticks(accuracy, set_at_the_end, closing & !self.voyage.fresh) & closing;
+        self.finish(accuracy, is_implicit, ticked);
     }
 
     fn begin(&mut self, jobs: &[Job], lanes: Mask, accuracy: &Accuracy, is_implicit: bool) {
@@ -172,11 +177,16 @@ impl<'a> Simulator<'a> {
             let measured = Lane::from_fn(|lane| job(lane).plan.0[model.layout.state + index]);
             motion.step.from[index] = measured.equals(measured).select(measured, registers[state.initial]);
         }
+        motion.system.memory.begin(model, jobs, registers, &motion.step.from);
         self.voyage.results.fill(Lane::LOWEST);
         self.voyage.begin(lanes, accuracy, is_implicit);
         let motion = &mut self.voyage.motion;
         for (index, state) in model.states.iter().enumerate() {
             motion.fail(!motion.step.from[index].finite(), |_| Cause::NotFinite(format!("states.{}", state.name)));
+        }
+        for line in &model.lines {
+            let is_negative = !Lane::ZERO.at_most(motion.system.registers[line.lag]);
+            motion.fail(is_negative, |_| Cause::NegativeDelay(line.key.to_string()));
         }
         motion.fail(!(start.at_most(end) & end.finite()), |_| Cause::EndsBeforeStart);
         self.schedule.begin(motion, jobs);
@@ -199,7 +209,8 @@ impl<'a> Simulator<'a> {
         }
     }
 
-    fn finish(&mut self, accuracy: &Accuracy, is_implicit: bool) {
+    /// `ticked` are the lanes in which a clock has set a state at the very end.
+    fn finish(&mut self, accuracy: &Accuracy, is_implicit: bool, ticked: Mask) {
         let (compiled, voyage) = (self.voyage.motion.compiled, &mut self.voyage);
         let (model, timeless) = (&compiled.model, voyage.motion.system.alive & voyage.fresh);
         voyage.restart(accuracy, timeless);
@@ -220,9 +231,13 @@ impl<'a> Simulator<'a> {
         self.schedule.capture_the_rest(motion, recorder);
         motion.load_here();
         motion.system.solve_unknowns();
-        let just_fired = switching.events.fired_at.equals(motion.step.t);
+        let just_fired = switching.events.fired_at.equals(motion.step.t) | ticked;
         peaks.watch_instant(motion, motion.system.alive & just_fired);
         peaks.finish(motion, timeless | just_fired);
+        for (index, watch) in peaks.watches.iter().enumerate().filter(|_| ticked.some()) {
+            let last = &mut results[compiled.shape.window_peaks(compiled.shape.intervals - 1, index).end - 1];
+            last.set(ticked, last.max(watch.samples[0]));
+        }
         for row in results.iter_mut().filter(|_| timeless.some()) {
             row.set(timeless & !row.finite(), Lane::ZERO);
         }

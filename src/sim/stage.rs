@@ -153,7 +153,8 @@ impl<'a> StageSimulator<'a> {
                 } else if step.is_multiple_of(BETWEEN_LOOKS) && self.halt.reason().is_some() {
                     voyage.motion.fail(moving, |_| Cause::Halted);
                 }
-                voyage.advance(stepper, accuracy, (&interval, leg.until), moving);
+                let stop = voyage.pass_stops(accuracy, moving, leg.until);
+                voyage.advance(stepper, accuracy, (&interval, stop), moving & voyage.motion.system.alive);
             }
             voyage.peaks.fill_windows(&voyage.motion, &interval, &mut voyage.results);
             voyage.motion.load_here();
@@ -163,6 +164,13 @@ impl<'a> StageSimulator<'a> {
                 voyage.peaks.sample(&voyage.motion, 0);
             }
         });
+        if !compiled.model.timers.is_empty() {
+            let closing = (leg.horizon.1 - voyage.motion.horizon.shortest).at_most(leg.until);
+            let set = voyage.arrive(voyage.motion.system.alive);
+            voyage.finish_ticks(accuracy, set & closing, closing);
+            voyage.motion.load_here();
+            voyage.motion.system.solve_unknowns();
+        }
         let alive = voyage.motion.system.alive;
         alive.into_iter().for_each(|lane| self.most_steps = self.most_steps.max(voyage.pace.steps[lane]));
         self.is_stiff |= alive != leg.lanes && (voyage.motion.failed_by(&Cause::Stiff) & leg.lanes).some();

@@ -1,11 +1,12 @@
 //! Carries a block of lanes across one interval: step, look for crossings, accept, and settle after each jump.
 
 use super::accuracy::Accuracy;
+use super::clocks::Clocks;
 use super::compiled::Compiled;
 use super::edges::Edges;
 use super::lookout::{Lookout, RETREAT};
 use super::motion::{Interval, Motion};
-use super::numerics::quartic::SAMPLE_AT;
+use super::numerics::quartic::{Quartic, SAMPLE_AT};
 use super::observers::kinks::Kinks;
 use super::observers::peaks::Peaks;
 use super::observers::recorder::{Action, Recorder};
@@ -15,6 +16,7 @@ use super::steppers::pace::{Pace, give_up};
 use super::steppers::step::Stepper;
 use super::switching::{Moment, Switching};
 use crate::expr::{Lane, Mask, simd};
+use crate::model::LineOrigin;
 
 /// The parts of a simulation. Each owns its state, and this only calls them in turn.
 pub struct Voyage<'a> {
@@ -23,6 +25,7 @@ pub struct Voyage<'a> {
     pub switching: Switching<'a>,
     pub peaks: Peaks,
     kinks: Kinks,
+    clocks: Clocks,
     lookout: Lookout,
     edges: Edges,
     pub recorder: Recorder,
@@ -53,6 +56,7 @@ impl<'a> Voyage<'a> {
             switching: Switching::new(&compiled.model),
             peaks: Peaks::new(compiled),
             kinks: Kinks::new(compiled.model.running_kinks.len()),
+            clocks: Clocks::new(compiled.model.timers.len()),
             lookout: Lookout::new(&compiled.model),
             edges: Edges::default(),
             recorder: Recorder::default(),
@@ -69,6 +73,10 @@ impl<'a> Voyage<'a> {
         self.motion.system.reset(lanes);
         Edges::forget(&mut self.motion.system);
         self.pace.begin(&self.motion, accuracy, is_implicit);
+        if !self.motion.system.memory.is_empty() {
+            self.pace.stay_within(self.motion.system.memory.shortest_lag(), &self.motion);
+        }
+        self.clocks.begin(&self.motion);
         self.switching.begin(&self.motion);
         self.peaks.begin(self.recorder.is_on());
         self.kinks.begin();
@@ -99,6 +107,16 @@ impl<'a> Voyage<'a> {
         if lanes.none() {
             return;
         }
+        if !self.motion.system.memory.is_empty() {
+            let Motion { system, step, horizon, .. } = &mut self.motion;
+            system.memory.note_break(step.t, lanes, false);
+            system.memory.pass(step.t + horizon.shortest, lanes);
+        }
+        self.resume(accuracy, lanes);
+    }
+
+    #[inline(always)]
+    fn resume(&mut self, accuracy: &Accuracy, lanes: Mask) {
         if (lanes & self.fresh).some() {
             self.widen_edges(accuracy, lanes & self.fresh);
             self.take_up(lanes & self.fresh);
@@ -155,6 +173,85 @@ impl<'a> Voyage<'a> {
     fn restart_after_crossing(&mut self, accuracy: &Accuracy, lanes: Mask) {
         self.effort += 2.0;
         simd!(self.motion.compiled.isa, self.restart(accuracy, lanes))
+    }
+
+    /// Deals with the ticks and echoes that lanes have reached within an interval, and returns where they must stop next.
+    #[inline(always)]
+    pub fn pass_stops(&mut self, accuracy: &Accuracy, lanes: Mask, until: Lane) -> Lane {
+        if self.clocks.is_empty() && self.motion.system.memory.is_empty() {
+            until
+        } else {
+            self.pass_own_stops(accuracy, lanes, until)
+        }
+    }
+
+    #[inline(never)]
+    fn pass_own_stops(&mut self, accuracy: &Accuracy, lanes: Mask, until: Lane) -> Lane {
+        let (set, Motion { system, step, horizon, .. }) = (self.arrive(lanes), &mut self.motion);
+        let echoed = system.memory.pass(step.t + horizon.shortest, lanes);
+        system.memory.note_break(step.t, echoed, true);
+        system.memory.note_break(step.t, set, false);
+        if (set | echoed).some() {
+            simd!(self.motion.compiled.isa, self.resume(accuracy, set | echoed));
+        }
+        self.leave_ticks(accuracy, lanes);
+        // A stop that only rounding sets apart from the interval's end is at that end.
+        let next = self.clocks.next().min(self.motion.system.memory.next());
+        next.if_below(until - self.motion.horizon.shortest, next, until)
+    }
+
+    /// Hands the sampled states their new values, in the lanes that have reached a tick, and returns those.
+    #[inline(always)]
+    pub fn arrive(&mut self, lanes: Mask) -> Mask {
+        if self.clocks.is_empty() {
+            Mask::NONE
+        } else {
+            self.clocks.arrive(&mut self.motion, &mut self.recorder, lanes)
+        }
+    }
+
+    /// Returns the lanes in which an event fired.
+    fn leave_ticks(&mut self, accuracy: &Accuracy, lanes: Mask) -> Mask {
+        let mut fired = Mask::NONE;
+        for (index, timer) in self.motion.compiled.model.timers.iter().enumerate() {
+            let alive = lanes & self.motion.system.alive & !self.switching.events.ended;
+            let left = self.clocks.leave(index, &mut self.motion, &mut self.recorder, alive);
+            // Nothing reads a sampled state's next value before the next tick.
+            if left.some() && timer.on_arrival.is_empty() {
+                self.restart_after_crossing(accuracy, left & self.motion.system.alive);
+                fired |= left;
+            }
+        }
+        fired
+    }
+
+    /// At the end of a horizon, after `arrive` has `set` some lanes. Events that are due fire, in those that `close` there.
+    /// Returns the lanes whose state has changed.
+    pub fn finish_ticks(&mut self, accuracy: &Accuracy, set: Mask, close: Mask) -> Mask {
+        if set.some() {
+            self.restart_after_crossing(accuracy, set & self.motion.system.alive);
+        }
+        set | self.leave_ticks(accuracy, close)
+    }
+
+    /// Leaves an arc of each delayed signal over the step.
+    #[inline(never)]
+    fn remember(&mut self, stepper: &dyn Stepper, lanes: Mask) {
+        let Motion { compiled, system, step, .. } = &mut self.motion;
+        for (index, line) in compiled.model.lines.iter().enumerate() {
+            let curve = match line.origin {
+                LineOrigin::State(state) => {
+                    stepper.interpolate(system, step, &[state]);
+                    step.dense[state]
+                }
+                LineOrigin::Input(_) => Quartic::through(&SAMPLE_AT.map(|share| {
+                    system.registers[compiled.model.clock.now] = step.t + step.h * share;
+                    compiled.sources.run(&mut system.registers);
+                    system.registers[line.source]
+                })),
+            };
+            system.memory.add_arc(index, (step.t, step.h), &curve.0, lanes);
+        }
     }
 
     /// The first instant of a simulation.
@@ -271,6 +368,9 @@ impl<'a> Voyage<'a> {
         (lanes, crossed): (Mask, Mask),
         span: Lane,
     ) {
+        if !self.motion.system.memory.is_empty() {
+            self.remember(stepper, lanes);
+        }
         let (compiled, motion) = (self.motion.compiled, &mut self.motion);
         if self.peaks.is_on() {
             // A sliver between a breakpoint and a crossing that rounding set apart has no values of its own.

@@ -8,7 +8,7 @@ pub use many::{BatchSummary, CaseResult, CaseRow, Comparison, Status, Verdict};
 
 use crate::error::{Error, Result};
 use crate::mads::{Iteration, Stop};
-use crate::problem::{Barrier, FORMAT, InputKind, limits, read_text};
+use crate::problem::{Barrier, Calendar, FORMAT, InputKind, limits, read_text};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
@@ -148,6 +148,14 @@ pub struct Trajectories {
     pub violations: Vec<String>,
     /// For each scenario, rows of the time, the columns, then the accumulated violations.
     pub rows: IndexMap<String, Vec<Vec<f64>>>,
+    pub time_unit: Option<String>,
+    pub calendar: Option<Calendar>,
+}
+
+impl Trajectories {
+    pub fn time_label(&self) -> String {
+        self.time_unit.as_ref().map_or("t".into(), |unit| format!("t ({unit})"))
+    }
 }
 
 #[derive(Clone, Debug, Default)]

@@ -64,3 +64,8 @@ fn trust_cases_are_right() {
 fn large_cases_are_right() {
     run_folder("large");
 }
+
+#[test]
+fn language_cases_are_right() {
+    run_folder("language");
+}

@@ -1,11 +1,13 @@
 //! The product as its users meet it: the program, its files and its library.
 
+mod arrays;
 mod batch;
 mod cases;
 mod check;
 mod closed_loop;
 mod conformance;
 mod dynamics;
+mod exports;
 #[cfg(unix)]
 mod external;
 mod files;
@@ -22,3 +24,4 @@ mod stages;
 #[cfg(unix)]
 mod stopping;
 mod support;
+mod timing;

@@ -1,6 +1,7 @@
 //! Up to sixteen links of one kind, side by side, and how their lanes connect to the chain's variables and outputs.
 
 use super::station::{Argument, Kind, Station, Value, cost_components};
+use super::stops::feed;
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::{End, Model, Plan, Scenario};
 use crate::sim::{Accuracy, Leg, Pacing, StageSimulator};
@@ -23,7 +24,7 @@ pub struct Block {
     pub scenarios: [usize; LANES],
     pub arguments: Vec<Tap>,
     pub values: Vec<Tap>,
-    /// On the plan's own horizon: each lane's interval, and for each input, the times of the nodes around it.
+    /// On the plan's own horizon: each lane's interval, and for each feed, the times of the nodes around it.
     pub interval: (Lane, Lane),
     pub node_times: Vec<(Lane, Lane)>,
     /// What the interval before handed over: the first step for values and for slopes, and the conditions that held.
@@ -59,7 +60,7 @@ impl Block {
             arguments: vec![Tap::default(); station.arguments.len()],
             values: vec![Tap::default(); station.values.len()],
             interval: Default::default(),
-            node_times: vec![Default::default(); model.inputs.len()],
+            node_times: vec![Default::default(); model.inputs.len() + model.echoes.len()],
             first_steps: [Lane::splat(f64::INFINITY); 2],
             holding: vec![Mask::ALL; model.events.len()],
         }
@@ -130,7 +131,7 @@ impl Runner<'_> {
                 Argument::State(i) => self.simulator.components()[i] = value,
                 Argument::Planned(leaf, _) => self.simulator.registers()[leaf] = value,
                 Argument::FinalTime => self.simulator.registers()[model.clock.end] = value,
-                Argument::Level(i) => self.simulator.registers()[model.inputs[i].level] = value,
+                Argument::Level(i) => self.simulator.registers()[feed(model, i).1[0]] = value,
                 Argument::Capture(i) => self.simulator.registers()[model.captures[i].leaf] = value,
                 Argument::Peak(i) => self.simulator.registers()[model.watches[i].peak] = value,
                 Argument::NextLevel(_) | Argument::Lift(_) => {}
@@ -148,9 +149,9 @@ impl Runner<'_> {
         let stretched = |time: Lane| if is_static { time + self.lateness } else { (time - start) * stretch + start };
         for (argument, &value) in station.arguments.iter().zip(arguments) {
             if let Argument::NextLevel(i) = *argument {
-                let (input, (since, until)) = (&model.inputs[i], block.node_times[i]);
-                registers[input.since] = stretched(since);
-                registers[input.slope] = (value - registers[input.level]) / (stretched(until) - stretched(since));
+                let ([level, slope, begun], (since, until)) = (feed(model, i).1, block.node_times[i]);
+                registers[begun] = stretched(since);
+                registers[slope] = (value - registers[level]) / (stretched(until) - stretched(since));
             }
         }
         (end, (stretched(block.interval.0), stretched(block.interval.1)))

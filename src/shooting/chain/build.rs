@@ -8,7 +8,7 @@ use super::station::{Kind, Station};
 use super::stops::{Stops, coarse_stride};
 use super::wiring::{Parts, Unit, Unknown, Wiring};
 use crate::mads::{Chain, Cut, Halt, Origin, Space};
-use crate::model::{Input, Plan, Scenario};
+use crate::model::{Plan, Scenario};
 
 use crate::shooting::{Encoding, Judge, Prediction};
 use crate::sim::{Accuracy, Compiled, StageSimulator};
@@ -42,9 +42,8 @@ fn unknowns(
     let model = encoding.model;
     let read =
         model.graph.reachable(&model.final_rows().map(|row| model.readings[row].1).collect::<Vec<_>>(), |_| true);
-    let lives = stops.lives(model, plan, |input: &Input| {
-        read.binary_search(&input.level).is_ok() || !model.implicit.unknowns.is_empty()
-    });
+    let lives =
+        stops.lives(model, plan, |level| read.binary_search(&level).is_ok() || !model.implicit.unknowns.is_empty());
     let (mut found, mut own_axes, mut planned) = (Vec::new(), Vec::new(), vec![None; lives.len()]);
     for &index in axes {
         let Some((at, life)) = encoding.plan_position(index).and_then(|at| Some((at, lives[at]?))) else { continue };
@@ -121,8 +120,7 @@ impl<'a> Stages<'a> {
         };
         let mut differences = Differences::default();
         differences.has_corners = !model.is_smooth();
-        differences.may_sketch =
-            !differences.has_corners && model.events.is_empty() && model.implicit.unknowns.is_empty();
+        differences.may_sketch = !differences.has_corners && !model.has_resets() && model.implicit.unknowns.is_empty();
         differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
         let tight = if is_coarse { loose.clone() } else { tight };
         let accuracies = [tight, loose];

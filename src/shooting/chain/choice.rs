@@ -49,7 +49,12 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
         }
     };
     let own = model.states.len() + model.captures.len() + model.lifts.len() + usize::from(counts_the_worst(model));
-    let width = scenarios * own as f64 + (model.variables.len() + model.inputs.iter().map(nodes).sum::<usize>()) as f64;
+    let delayed = |echo: &crate::model::Echo| {
+        echo.lag.map_or(1.0, |lag| (lag / model.longest_span()).min(1.0) * model.inputs[echo.input].nodes.len() as f64)
+    };
+    let width = model.echoes.iter().map(delayed).sum::<f64>()
+        + scenarios * own as f64
+        + (model.variables.len() + model.inputs.iter().map(nodes).sum::<usize>()) as f64;
     let rows = width + scenarios * (model.watches.len() * (1 + shape.windows)) as f64;
     let passes = (2 * station.arguments.len() + station.pairs.len() + 4) as f64;
     let (pass, programme) =

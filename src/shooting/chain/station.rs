@@ -1,7 +1,7 @@
 //! The three things that a link can compute, as functions from lanes to lanes: the initial state, one interval, and
 //! the final readings.
 
-use super::stops::is_gridded;
+use super::stops::{feed, feeds, is_gridded};
 use crate::expr::{Binary, Id, Node, Unary};
 use crate::model::{End, Layout, Model, Watch};
 use crate::problem::{Barrier, InputKind};
@@ -20,7 +20,7 @@ pub enum Argument {
     /// A leaf that takes its value from this position in the plan, whatever the link.
     Planned(Id, usize),
     FinalTime,
-    /// An input's level, and for a line its next node's too.
+    /// A feed's level, and for a line its next node's too.
     Level(usize),
     NextLevel(usize),
     Lift(usize),
@@ -66,7 +66,10 @@ pub enum Course {
 
 pub fn courses(model: &Model) -> Vec<Course> {
     let (graph, states) = (&model.graph, &model.components[..model.states.len()]);
-    let is_held = |id: Id| model.inputs.iter().any(|input| input.kind == InputKind::Hold && input.level == id);
+    let is_held = |id: Id| {
+        model.inputs.iter().any(|input| input.kind == InputKind::Hold && input.level == id)
+            || model.echoes.iter().any(|echo| echo.level == id)
+    };
     let is_moving = |id: Id| {
         id == model.clock.now
             || states.iter().any(|state| state.leaf == id)
@@ -76,7 +79,7 @@ pub fn courses(model: &Model) -> Vec<Course> {
     let is_steady =
         |rate: Id| rates[rate.index()] == 0 && !graph.depends(&[rate], |id| matches!(graph.node(id), Node::Held(..)));
     let degrees = graph.degrees(|leaf| match states.iter().find(|state| state.leaf == leaf) {
-        Some(state) if is_steady(state.rate) && model.events.is_empty() => 1,
+        Some(state) if is_steady(state.rate) && !model.has_resets() => 1,
         _ if leaf == model.clock.now => 1,
         _ => 2 * u8::from(is_moving(leaf)),
     });
@@ -110,7 +113,7 @@ impl Argument {
             Argument::State(i) => vec![model.components[i].leaf],
             Argument::Planned(leaf, _) => vec![leaf],
             Argument::FinalTime => vec![model.clock.end],
-            Argument::Level(i) | Argument::NextLevel(i) => vec![model.inputs[i].level, model.inputs[i].slope],
+            Argument::Level(i) | Argument::NextLevel(i) => feed(model, i).1[..2].to_vec(),
             Argument::Lift(i) => vec![model.lifts[i].excess],
             Argument::Capture(i) => vec![model.captures[i].leaf],
             Argument::Peak(i) => vec![model.watches[i].peak],
@@ -139,7 +142,7 @@ impl Station {
         };
         if kind != Kind::Start {
             arguments.push(Argument::FinalTime);
-            for (index, input) in inputs.iter().enumerate().filter(|(_, input)| is_gridded(input)) {
+            for (index, input) in feeds(model) {
                 arguments.push(Argument::Level(index));
                 arguments.extend((input.kind == InputKind::Linear).then_some(Argument::NextLevel(index)));
             }
@@ -211,7 +214,7 @@ impl Station {
                 break;
             }
         }
-        let is_opaque = self.kind != Kind::Start && !(model.events.is_empty() && model.implicit.unknowns.is_empty());
+        let is_opaque = self.kind != Kind::Start && (model.has_resets() || !model.implicit.unknowns.is_empty());
         let is_among = |nodes: &[Id], argument: &Argument| {
             is_opaque || argument.leaves(model).iter().any(|leaf| nodes.binary_search(leaf).is_ok())
         };

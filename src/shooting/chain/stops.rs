@@ -1,5 +1,6 @@
 //! Where the horizon is cut into stages, and from which stage to which each unknown of the plan is needed.
 
+use crate::expr::Id;
 use crate::model::{Input, Layout, Model, Plan, Scenario};
 use crate::problem::InputKind;
 use crate::sim::segment_start;
@@ -23,12 +24,33 @@ pub fn is_gridded(input: &Input) -> bool {
     matches!(input.kind, InputKind::Hold | InputKind::Linear)
 }
 
+/// The signals that are read from the plan piece by piece: the gridded inputs, then the echoes. Each has its input.
+pub fn feeds(model: &Model) -> impl Iterator<Item = (usize, &Input)> {
+    (0..model.inputs.len() + model.echoes.len())
+        .map(|index| (index, feed(model, index).0))
+        .filter(|(_, input)| is_gridded(input))
+}
+
+/// A feed's input, and the leaves for its level, its slope and the start of its piece.
+pub fn feed(model: &Model, index: usize) -> (&Input, [Id; 3]) {
+    match model.inputs.get(index).ok_or_else(|| &model.echoes[index - model.inputs.len()]) {
+        Ok(input) => (input, [input.level, input.slope, input.since]),
+        Err(echo) => (&model.inputs[echo.input], [echo.level, echo.slope, echo.since]),
+    }
+}
+
+/// What a link reads of a feed: the positions in the plan of its two ends, and their times.
+pub struct Piece {
+    pub ends: (usize, usize),
+    pub times: (f64, f64),
+}
+
 /// The stride of the coarse grid, if there is one. A limit on moves ties each node to its neighbour.
 pub fn coarse_stride(model: &Model) -> Option<usize> {
     let gridded = || model.inputs.iter().filter(|input| is_gridded(input));
     let stride = gridded().map(Input::intervals).max()?.div_ceil(COARSE_INTERVALS);
     let is_free = |input: &Input| input.max_change.is_none() && input.intervals() >= 4 * stride;
-    (stride > 1 && gridded().all(is_free)).then_some(stride)
+    (stride > 1 && model.echoes.is_empty() && model.timers.is_empty() && gridded().all(is_free)).then_some(stride)
 }
 
 impl Stops {
@@ -42,10 +64,15 @@ impl Stops {
             .filter(|input| is_gridded(input))
             .flat_map(|input| plan.0[input.times.clone()].iter().step_by(stride));
         let segments = (1..model.layout.segments).map(|segment| segment_start(model, segment, start, end));
+        let echoes = model.echoes.iter().flat_map(|echo| {
+            let input = &model.inputs[echo.input];
+            (0..echo.pieces(input)).map(move |piece| echo.begins(input, plan, piece))
+        });
         let same = SAME_TIME * (end - start);
         let mut times: Vec<f64> = nodes
             .chain(&captures)
             .copied()
+            .chain(echoes)
             .chain(segments)
             .filter(|&time| start + same < time && time < end - same)
             .collect();
@@ -80,10 +107,27 @@ impl Stops {
         node..=(node + self.stride * usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
     }
 
-    /// For each position in the plan, the first and the last link that need it. `outlives` tells whether an input is
+    pub fn piece(&self, model: &Model, index: usize, plan: &Plan, link: usize) -> Piece {
+        let input = feed(model, index).0;
+        let Some(echo) = index.checked_sub(model.inputs.len()).map(|echo| &model.echoes[echo]) else {
+            let ((first, last), times) = (self.nodes(input, plan, link).into_inner(), &plan.0[input.times.clone()]);
+            return Piece {
+                ends: (input.values.start + first, input.values.start + last),
+                times: (times[first], if last > first { times[last] } else { f64::INFINITY }),
+            };
+        };
+        let link = link.clamp(1, self.intervals());
+        let piece = echo.piece_at(input, plan, (self.times[link - 1] + self.times[link]) / 2.0);
+        Piece {
+            ends: echo.ends(input, piece),
+            times: (echo.begins(input, plan, piece), echo.begins(input, plan, piece + 1)),
+        }
+    }
+
+    /// For each position in the plan, the first and the last link that need it. `outlives` tells whether a level is
     /// read at the final time.
-    pub fn lives(&self, model: &Model, plan: &Plan, outlives: impl Fn(&Input) -> bool) -> Vec<Option<(usize, usize)>> {
-        let (mut lives, last) = (vec![None; model.layout.ends + 1], self.intervals() + 1);
+    pub fn lives(&self, model: &Model, plan: &Plan, outlives: impl Fn(Id) -> bool) -> Vec<Option<(usize, usize)>> {
+        let (mut lives, last) = (vec![None; model.layout.size], self.intervals() + 1);
         lives[Layout::VARIABLES..][..model.variables.len()].fill(Some((0, last)));
         lives[model.layout.ends] = Some((0, last));
         for input in model.planned_inputs() {
@@ -92,7 +136,7 @@ impl Stops {
                 lives.fill(Some((0, last)));
                 continue;
             }
-            for link in 1..last + usize::from(outlives(input)) {
+            for link in 1..last + usize::from(outlives(input.level)) {
                 for node in <[usize; 2]>::from(self.nodes(input, plan, link).into_inner()) {
                     lives[node] = Some((lives[node].map_or(link, |life| life.0), link));
                 }
@@ -101,6 +145,13 @@ impl Stops {
             for node in (1..lives.len()).filter(|_| input.max_change.is_some()) {
                 if let Some(((born, _), before)) = lives[node].zip(lives[node - 1].as_mut()) {
                     before.1 = before.1.max(born);
+                }
+            }
+        }
+        for (index, echo) in (model.inputs.len()..).zip(&model.echoes) {
+            for link in 1..last + usize::from(outlives(echo.level)) {
+                for at in <[usize; 2]>::from(self.piece(model, index, plan, link).ends) {
+                    lives[at] = lives[at].map(|life| (life.0, life.1.max(link)));
                 }
             }
         }

@@ -5,7 +5,7 @@
 
 use super::block::Block;
 use super::station::{Argument, Course, Kind, Station, Value, bounded_watches, courses};
-use super::stops::{Stops, is_gridded};
+use super::stops::{Stops, feeds, is_gridded};
 use crate::expr::{Lane, Mask};
 use crate::mads::{Link, Links};
 use crate::model::{Model, Part, Plan, TOLERANCE};
@@ -352,14 +352,14 @@ impl<'p> Electrician<'p> {
             Some(found) => unknown(found),
             None => Err(at),
         };
-        let nodes = |input: usize| stops.nodes(&model.inputs[input], plan, index);
+        let piece = |feed: usize| stops.piece(model, feed, plan, index);
         let source = |argument: &Argument| match *argument {
             Argument::State(i) => state(i),
             Argument::Capture(i) => state(model.states.len() + i),
             Argument::Planned(_, at) => in_plan(at),
             Argument::FinalTime => in_plan(model.layout.ends),
-            Argument::Level(i) => in_plan(model.inputs[i].values.start + nodes(i).start()),
-            Argument::NextLevel(i) => in_plan(model.inputs[i].values.start + nodes(i).end()),
+            Argument::Level(i) => in_plan(piece(i).ends.0),
+            Argument::NextLevel(i) => in_plan(piece(i).ends.1),
             Argument::Lift(lift) => unknown(self.lifts[&(scenario, lift)]),
             Argument::Peak(watch) => unknown(self.peaks[&(scenario, watch)]),
         };
@@ -374,10 +374,9 @@ impl<'p> Electrician<'p> {
         block.scenarios[seat.1..].fill(scenario);
         block.interval.0.set(rest, Lane::splat(stops.times[stop - 1]));
         block.interval.1.set(rest, Lane::splat(stops.times[stop]));
-        for (i, input) in model.inputs.iter().enumerate().filter(|(_, input)| is_gridded(input)) {
-            let (times, (first, last)) = (&plan.0[input.times.clone()], nodes(i).into_inner());
-            block.node_times[i].0.set(rest, Lane::splat(times[first]));
-            block.node_times[i].1.set(rest, Lane::splat(if last > first { times[last] } else { f64::INFINITY }));
+        for (feed, (since, until)) in feeds(model).map(|(feed, _)| (feed, piece(feed).times)) {
+            block.node_times[feed].0.set(rest, Lane::splat(since));
+            block.node_times[feed].1.set(rest, Lane::splat(until));
         }
         for (argument, (tap, source)) in block.arguments.iter_mut().zip(sources).enumerate() {
             let (unit, variable) = source.unwrap_or_else(|at| (Unit { origin: plan.0[at], scale: 0.0 }, 0));

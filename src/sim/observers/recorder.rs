@@ -1,7 +1,7 @@
 //! The trajectory of a simulation, and the breakpoints that a second integrator needs to repeat it.
 
 use crate::expr::{Lane, Mask};
-use crate::model::Model;
+use crate::model::{Model, Trace};
 use crate::sim::motion::Motion;
 
 /// Steps closer than this share of the horizon are left out, once a trajectory has many rows.
@@ -12,6 +12,8 @@ const MANY_ROWS: usize = 5_000;
 pub enum Action {
     Restart,
     Event(usize),
+    Arrival(usize),
+    Leaving(usize),
     Capture(usize),
     Segment(usize),
 }
@@ -33,13 +35,15 @@ pub struct Recording {
     pub peaks: Vec<(f64, f64)>,
     /// The least and the greatest argument of each use of a table.
     pub table_ranges: Vec<(f64, f64)>,
-    /// Whether an explicit scalar integrator could not repeat it: it slid, was stiff or solved equations.
+    /// Whether an explicit scalar integrator could not repeat it: it slid, was stiff, solved equations or read its past.
     pub is_special: bool,
     /// Whether the end event fired.
     pub ended: bool,
     /// Whether each event's condition holds at the end, and the value of each `initial` and `at`.
     pub conditions: Vec<bool>,
     pub captures: Vec<f64>,
+    /// What each delayed signal did.
+    pub traces: Vec<Trace>,
 }
 
 impl Recording {
@@ -135,7 +139,9 @@ impl Recorder {
         for lane in lanes {
             let recording = &mut self.recordings[lane];
             recording.peaks = peaks.iter().map(|(peak, time)| (peak[lane], time[lane])).collect();
-            recording.is_special |= was_implicit || !motion.compiled.model.implicit.unknowns.is_empty();
+            recording.traces = motion.system.memory.traces(lane);
+            recording.is_special |=
+                was_implicit || !recording.traces.is_empty() || !motion.compiled.model.implicit.unknowns.is_empty();
             recording.ended = ended.has(lane);
             recording.conditions = holding.iter().map(|holds| holds.has(lane)).collect();
             recording.captures = motion

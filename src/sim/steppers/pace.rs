@@ -12,6 +12,8 @@ use crate::sim::motion::Motion;
 const STIFF_STEPS: f64 = 15.0;
 /// The steps to expect of the implicit stepper: in all, and for the transient that each interval starts.
 const IMPLICIT_STEPS: (f64, f64) = (55.0, 8.0);
+/// The share of a delay that a step may take, and the share of the horizon that it may take regardless.
+const WITHIN_A_LAG: (f64, f64) = (0.97, 2e-4);
 const STEPS_BEFORE_STIFFNESS: f64 = 50.0;
 
 #[derive(Default)]
@@ -50,6 +52,12 @@ impl Pace {
         (self.h, self.longest, self.steps, self.stiff_steps, self.stuck) =
             (longest, longest, Lane::ZERO, Lane::ZERO, Mask::NONE);
         (self.is_implicit, self.may_turn_implicit, self.step_effort) = (is_implicit, may_turn_implicit, step_effort);
+    }
+
+    /// A step must not outrun the past that it reads, unless the delay is too short to matter.
+    pub fn stay_within(&mut self, lag: Lane, motion: &Motion) {
+        self.longest = self.longest.min((lag * WITHIN_A_LAG.0).max(motion.horizon.length * WITHIN_A_LAG.1));
+        self.h = self.longest;
     }
 
     pub fn forget(&mut self, lanes: Mask) {

@@ -1,11 +1,13 @@
 //! The right-hand side as the steppers see it: implicit equations solved, modes held, sliding blended.
 
+mod memory;
 mod newton;
 mod sliding;
 pub mod switch_state;
 
 use super::compiled::Compiled;
 use crate::expr::{Lane, Mask, Registers};
+use memory::Memory;
 use newton::Newton;
 use sliding::{Blend, Surfaces};
 use switch_state::SwitchState;
@@ -21,6 +23,7 @@ pub struct System<'a> {
     /// The lanes whose switches follow their guards for one step, because a held branch was undefined ahead.
     pub loose: Mask,
     pub newton: Newton,
+    pub memory: Memory,
     blend: Blend,
 }
 
@@ -34,6 +37,7 @@ impl<'a> System<'a> {
             sliding: Mask::NONE,
             loose: Mask::NONE,
             newton: Newton::new(&compiled.equation_band),
+            memory: Memory::new(&compiled.model),
             blend: Blend::default(),
         }
     }
@@ -112,6 +116,8 @@ impl<'a> System<'a> {
         }
         if self.compiled.probes_unknowns {
             self.solve_unknowns();
+        } else {
+            self.recall();
         }
         self.compiled.probe.run(&mut self.registers);
     }
@@ -122,11 +128,21 @@ impl<'a> System<'a> {
 
     /// Evaluates everything with the modes as they stand in the registers.
     pub fn evaluate_unblended(&mut self) {
+        self.recall();
         self.newton.evaluate_all(self.compiled, &mut self.registers, self.alive);
     }
 
     #[inline(always)]
+    fn recall(&mut self) {
+        if !self.memory.is_empty() {
+            self.memory.recall(&self.compiled.model, &mut self.registers);
+        }
+    }
+
+    /// And first reads the delayed signals.
+    #[inline(always)]
     pub fn solve_unknowns(&mut self) {
+        self.recall();
         self.newton.solve(self.compiled, &mut self.registers, self.alive);
     }
 
@@ -137,6 +153,7 @@ impl<'a> System<'a> {
     }
 
     fn surfaces(&mut self) -> (Surfaces<'_>, &mut Blend) {
+        self.recall();
         let System { compiled, registers, switches, newton, alive, blend, .. } = self;
         (Surfaces { compiled, registers, switches, newton, alive: *alive }, blend)
     }

@@ -8,6 +8,10 @@ use crate::sim::numerics::band::{Band, around};
 use crate::sim::numerics::linear::LaneLu;
 
 const MOST_ITERATIONS: usize = 120;
+/// A step goes no more than this share of the way to a bound.
+const TO_A_BOUND: f64 = 0.99;
+/// Near a bound, a root is resolved as if its size were this many times its room, plus this share of its usual size.
+const NEAR_A_BOUND: (f64, f64) = (1e3, 1e-6);
 
 #[derive(Default)]
 pub struct Newton {
@@ -38,7 +42,10 @@ impl Newton {
     pub fn start(&mut self, compiled: &Compiled, registers: &Registers) {
         self.unsolved = Mask::NONE;
         for (i, unknown) in compiled.model.implicit.unknowns.iter().enumerate() {
-            (self.anchors[i], self.sizes[i]) = (registers[unknown.guess], Lane::ZERO);
+            (self.anchors[i], self.sizes[i]) = (
+                registers[unknown.guess].max(Lane::splat(unknown.bounds.0)).min(Lane::splat(unknown.bounds.1)),
+                Lane::ZERO,
+            );
         }
     }
 
@@ -113,11 +120,15 @@ impl Newton {
                     let value = registers[unknown.leaf];
                     self.base[i].set(better, value);
                     self.step[i].set(better, *work);
-                    relative = relative.max(self.step[i].abs() / (self.base[i].abs() + self.sizes[i] + largest * 1e-5));
-                    let moved = nudge.select(
-                        value + (value.abs() + 1.0) * (1e-3 * (i + 1) as f64),
-                        self.base[i] + self.step[i] * damping,
-                    );
+                    let (mut size, mut step) = (self.sizes[i] + largest * 1e-5, self.step[i]);
+                    if unknown.bounds.0.is_finite() || unknown.bounds.1.is_finite() {
+                        let (below, above) = (self.base[i] - unknown.bounds.0, -self.base[i] + unknown.bounds.1);
+                        size = size.min(below.min(above) * NEAR_A_BOUND.0 + size * NEAR_A_BOUND.1);
+                        step = step.max(-below * TO_A_BOUND).min(above * TO_A_BOUND);
+                    }
+                    relative = relative.max(self.step[i].abs() / (self.base[i].abs() + size));
+                    let moved = nudge
+                        .select(value + (value.abs() + 1.0) * (1e-3 * (i + 1) as f64), self.base[i] + step * damping);
                     registers[unknown.leaf].set(open & !exact, moved);
                 }
                 let at_noise = open & !better & best.finite() & relative.below(Lane::splat(1e-7));

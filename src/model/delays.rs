@@ -1,0 +1,241 @@
+//! `delay`: an input on a fixed grid is read from the plan again, and anything else from the simulation's own past.
+
+use super::builder::Builder;
+use super::{End, Input, Model, Plan, Role, StateKind};
+use crate::expr::{Id, Node, Tier};
+use crate::problem::{InputKind, Key, limits};
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+use std::ops::Range;
+
+/// An input's pieces again, after those of its past.
+#[derive(Clone, Debug)]
+pub struct Echo {
+    pub input: usize,
+    /// How much later they come. With none, each comes one node later, and the first stands twice.
+    pub lag: Option<f64>,
+    /// The positions in a plan of the levels before the start, the oldest first, and how long each lasted.
+    pub past: Range<usize>,
+    pub spacing: f64,
+    /// As an input's.
+    pub level: Id,
+    pub slope: Id,
+    pub since: Id,
+}
+
+impl Echo {
+    pub fn pieces(&self, input: &Input) -> usize {
+        self.past.len() + input.nodes.len()
+    }
+
+    /// When a piece begins. Never, for one past the last.
+    pub fn begins(&self, input: &Input, plan: &Plan, piece: usize) -> f64 {
+        let source = match piece.checked_sub(self.past.len()) {
+            None => plan.start() - (self.past.len() - piece) as f64 * self.spacing,
+            Some(node) if node < input.nodes.len() => plan.0[input.times.start + node],
+            Some(_) => f64::INFINITY,
+        };
+        source + self.lag.unwrap_or(0.0)
+    }
+
+    /// The positions in a plan of a piece's first and last values.
+    pub fn ends(&self, input: &Input, piece: usize) -> (usize, usize) {
+        let Some(node) = piece.checked_sub(self.past.len()) else {
+            return (self.past.start + piece, self.past.start + piece);
+        };
+        let first = input.values.start + node.saturating_sub(usize::from(self.lag.is_none()));
+        (first, (first + usize::from(input.kind == InputKind::Linear)).min(input.values.end - 1))
+    }
+
+    pub fn piece_at(&self, input: &Input, plan: &Plan, time: f64) -> usize {
+        let (mut low, mut high) = (0, self.pieces(input));
+        while high > low + 1 {
+            let middle = (low + high) / 2;
+            (low, high) = if self.begins(input, plan, middle) <= time { (middle, high) } else { (low, middle) };
+        }
+        low
+    }
+
+    /// The values of its three leaves in a piece.
+    pub fn leaves(&self, input: &Input, plan: &Plan, piece: usize) -> [(Id, f64); 3] {
+        let ((first, last), since) = (self.ends(input, piece), self.begins(input, plan, piece));
+        let length = self.begins(input, plan, piece + 1) - since;
+        let slope = if length > 0.0 { (plan.0[last] - plan.0[first]) / length } else { 0.0 };
+        [(self.level, plan.0[first]), (self.slope, slope), (self.since, since)]
+    }
+}
+
+/// A signal that the simulator remembers.
+#[derive(Clone, Debug)]
+pub struct Line {
+    pub key: Key,
+    pub source: Id,
+    pub origin: Origin,
+    pub lag: Id,
+    /// The leaves for its delayed value, and for that value's rate.
+    pub leaf: Id,
+    pub rate: Id,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Origin {
+    State(usize),
+    Input(usize),
+}
+
+/// A quartic in the share of `length` since `start`. It is in force until the next one starts.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Arc {
+    pub start: f64,
+    pub length: f64,
+    pub coefficients: [f64; 5],
+}
+
+/// What a line's source has done.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Trace {
+    /// Its value before the first arc.
+    pub before: f64,
+    pub arcs: Vec<Arc>,
+    /// When it may have jumped or turned a corner, and through how many delays each such cause had come.
+    pub breaks: Vec<(f64, u8)>,
+    pub lag: f64,
+}
+
+impl Trace {
+    /// The value and the rate at a time, on the arc that is in force at `side`.
+    pub fn at(&self, time: f64, side: f64) -> (f64, f64) {
+        let Some(arc) = self.arcs[..self.arcs.partition_point(|arc| arc.start <= side)].last() else {
+            return (self.before, 0.0);
+        };
+        let (c, x) = (&arc.coefficients, (time - arc.start) / arc.length);
+        (
+            c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4]))),
+            (c[1] + x * (2.0 * c[2] + x * (3.0 * c[3] + x * 4.0 * c[4]))) / arc.length,
+        )
+    }
+
+    /// Drops what no delay of up to `reach` can see from `now` on.
+    pub fn forget(&mut self, now: f64, reach: f64) {
+        let oldest = now - 2.0 * reach.max(self.lag);
+        self.arcs.drain(..self.arcs.partition_point(|arc| arc.start <= oldest).saturating_sub(1));
+        self.breaks.retain(|own| own.0 >= oldest);
+    }
+}
+
+impl Model {
+    /// Puts the delayed signals of a time into the leaves of a scalar evaluation.
+    pub fn load_delayed(&self, plan: &Plan, traces: &[Trace], time: f64, values: &mut [f64]) {
+        for (echo, input) in self.echoes.iter().map(|echo| (echo, &self.inputs[echo.input])) {
+            echo.leaves(input, plan, echo.piece_at(input, plan, time))
+                .into_iter()
+                .for_each(|(leaf, value)| values[leaf.index()] = value);
+        }
+        for (line, trace) in self.lines.iter().zip(traces) {
+            values[line.leaf.index()] = trace.at(time - trace.lag, time - trace.lag).0;
+        }
+    }
+}
+
+impl Builder<'_> {
+    /// The node of an input's echo. Its past is laid out with the plan.
+    pub fn echo(&mut self, input: usize, lag: Option<f64>) -> Id {
+        let model = &mut self.model;
+        let index = model.echoes.iter().position(|echo| (echo.input, echo.lag) == (input, lag)).unwrap_or_else(|| {
+            let [level, slope, since] = [(); 3].map(|()| model.graph.leaf(Tier::Interval));
+            model.echoes.push(Echo { input, lag, past: 0..0, spacing: 0.0, level, slope, since });
+            model.echoes.len() - 1
+        });
+        let Echo { level, slope, since, .. } = model.echoes[index];
+        if model.inputs[input].kind == InputKind::Linear { model.ramp([level, slope, since]) } else { level }
+    }
+
+    fn line(&mut self, key: &Key, (source, origin): (Id, Origin), lag: Id) -> Id {
+        let known = self.model.lines.iter().find(|line| (line.source, line.lag) == (source, lag)).map(|line| line.leaf);
+        known.unwrap_or_else(|| {
+            let [leaf, rate] = [(); 2].map(|()| self.model.graph.leaf(Tier::Instant));
+            self.model.lines.push(Line { key: key.clone(), source, origin, lag, leaf, rate });
+            leaf
+        })
+    }
+
+    /// A state, an input or a delayed one of those, delayed. `None` for any other node.
+    fn delayed_signal(&mut self, key: &Key, node: Id, lag: Id) -> Result<Option<Id>, String> {
+        let (source, lag) = self
+            .delayed
+            .get(&node)
+            .copied()
+            .map_or((node, lag), |(source, earlier)| (source, self.model.graph.add(earlier, lag)));
+        let state = self
+            .model
+            .states
+            .iter()
+            .zip(&self.model.components)
+            .position(|(state, own)| own.leaf == source && state.kind == StateKind::Written);
+        let input =
+            self.model.inputs.iter().position(|input| !input.nodes.is_empty() && self.names[&input.name] == source);
+        let delayed = match (state, input) {
+            (Some(state), _) => self.line(key, (source, Origin::State(state)), lag),
+            (_, Some(index)) => {
+                let input = &self.model.inputs[index];
+                if input.previous.is_none() {
+                    return Err(format!(
+                        "`{}` is delayed, so its value before the start matters: give the input a `previous`",
+                        input.name
+                    ));
+                }
+                let is_fixed = input.kind != InputKind::Polynomial
+                    && !input.free_switching
+                    && matches!(self.model.end, End::Fixed(_));
+                match (is_fixed && self.model.role != Role::Plant).then(|| self.known(lag)).flatten() {
+                    Some(0.0) => source,
+                    Some(fixed) => self.echo(index, Some(fixed)),
+                    None => self.line(key, (source, Origin::Input(index)), lag),
+                }
+            }
+            _ => return Ok(None),
+        };
+        self.delayed.extend((delayed != source).then_some((delayed, (source, lag))));
+        Ok(Some(delayed))
+    }
+
+    /// An expression of the delayed states and inputs, and of the earlier time.
+    pub fn delay(&mut self, key: &Key, root: Id, lag: Id) -> Result<Id, String> {
+        let (graph, now) = (&self.model.graph, self.model.clock.now);
+        if graph.tier(lag) > Tier::Run {
+            return Err("the time in `delay(expression, time)` must be an expression of constants and variables".into());
+        } else if self.model.lines.len() + self.model.echoes.len() >= limits::DELAYS {
+            return Err(format!("there are more delayed signals than the limit of {}", limits::DELAYS));
+        }
+        let first =
+            (graph.tier(lag) == Tier::Constant).then(|| self.model.constant_values(&self.scenarios[0], &[lag])[0]);
+        if let Some(lag) = first.filter(|lag| !(*lag >= 0.0 && lag.is_finite())) {
+            return Err(format!("a delay must be finite, and 0 or more, not {lag}"));
+        } else if first == Some(0.0) && self.known(lag).is_some() {
+            return Ok(root);
+        }
+        let signals: Vec<Id> = self
+            .model
+            .planned_inputs()
+            .map(|input| self.names[&input.name])
+            .chain(self.delayed.keys().copied())
+            .collect();
+        let graph = &self.model.graph;
+        let mut nodes = graph.reachable(&[root], |id| graph.tier(id) > Tier::Run && !signals.contains(&id));
+        nodes.retain(|&id| graph.tier(id) > Tier::Run);
+        let mut earlier = HashMap::new();
+        for id in nodes {
+            let node = self.model.graph.node(id);
+            let is_signal = node == Node::Leaf || signals.contains(&id);
+            let delayed = match if is_signal { self.delayed_signal(key, id, lag)? } else { None } {
+                Some(delayed) => delayed,
+                None if id == now => self.model.graph.sub(now, lag),
+                None if self.slacks.values().any(|&slack| slack == id) => id,
+                None if is_signal => return Err("only states, inputs, time and expressions of those can be delayed; pass anything else through a state first".into()),
+                None => self.model.graph.insert(node.map(|child| *earlier.get(&child).unwrap_or(&child))),
+            };
+            earlier.insert(id, delayed);
+        }
+        Ok(*earlier.get(&root).unwrap_or(&root))
+    }
+}

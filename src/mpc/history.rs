@@ -1,0 +1,132 @@
+//! What a controller remembers of the inputs that it has applied and the states that it has seen, for delays and holds.
+
+use super::answer::planned_value;
+use crate::model::{LineOrigin, Model, Plan, StateKind, Trace, TraceArc};
+use crate::problem::Horizon;
+use crate::shooting::{Checked, Prediction};
+use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct History {
+    /// For each input: each level, from when it began. The oldest reaches back for ever.
+    levels: Vec<VecDeque<(f64, f64)>>,
+    traces: Vec<Trace>,
+    /// `Past::inputs`, at the time last asked for.
+    pub past: Vec<f64>,
+}
+
+/// The last plan and its simulation, and whether the plant has followed it or held these inputs.
+#[derive(Clone, Copy)]
+pub struct Since<'s> {
+    pub plan: &'s Plan,
+    pub checked: Option<&'s Checked>,
+    pub held: Option<&'s [Option<f64>]>,
+}
+
+fn mean(levels: &VecDeque<(f64, f64)>, (from, to): (f64, f64)) -> f64 {
+    let first = levels.partition_point(|level| level.0 <= from + 1e-9 * (to - from)).saturating_sub(1);
+    let later = (first + 1..levels.len()).take_while(|&at| levels[at].0 < to - 1e-9 * (to - from));
+    later.fold(levels[first].1, |mean, at| mean + (levels[at].1 - levels[at - 1].1) * (to - levels[at].0) / (to - from))
+}
+
+impl History {
+    /// Works out `past` for a time. It may be asked again, for another time since the same plan.
+    pub fn look_back(&mut self, model: &Model, time: f64, since: Option<Since>) {
+        self.levels.resize(model.inputs.len(), VecDeque::new());
+        self.past.clear();
+        let remembered = model
+            .switch_times
+            .iter()
+            .map(|own| own.0)
+            .chain(model.echoes.iter().filter(|echo| echo.lag.is_some()).map(|echo| echo.input));
+        remembered.for_each(|index| self.note_levels(model, index, time, since));
+        for &(index, _) in &model.switch_times {
+            self.past.push(self.levels[index].back().map_or(f64::MIN, |level| level.0));
+        }
+        for echo in model.echoes.iter().filter(|echo| echo.lag.is_some()) {
+            let span = |back: usize| (time - back as f64 * echo.spacing, time - (back - 1) as f64 * echo.spacing);
+            self.past.extend((1..=echo.past.len()).rev().map(|back| mean(&self.levels[echo.input], span(back))));
+        }
+    }
+
+    fn note_levels(&mut self, model: &Model, index: usize, time: f64, since: Option<Since>) {
+        let (input, levels) = (&model.inputs[index], &mut self.levels[index]);
+        levels.extend(input.previous.filter(|_| levels.is_empty()).map(|previous| (f64::MIN, previous)));
+        let Some(Since { plan, held, .. }) = since else { return };
+        let (start, nodes) = (plan.start(), &plan.0[input.times.clone()]);
+        levels.truncate(levels.partition_point(|level| level.0 < start));
+        let reach = model.echoes.iter().filter_map(|echo| echo.lag).fold(0.0, f64::max);
+        levels.drain(..levels.partition_point(|level| level.0 < start - 2.0 * reach).saturating_sub(1));
+        let begins =
+            nodes.iter().copied().filter(|&node| held.is_none() && start < node && node < time - 1e-9 * (time - start));
+        let mut begins = [start].into_iter().filter(|_| time > start).chain(begins).peekable();
+        while let Some(from) = begins.next() {
+            let middle = (from + begins.peek().unwrap_or(&time)) / 2.0;
+            let value = held.and_then(|held| held[index]).unwrap_or_else(|| planned_value(input, plan, middle));
+            if levels.back().is_none_or(|last| last.1 != value) {
+                levels.push_back((if levels.is_empty() { f64::MIN } else { from }, value));
+            }
+        }
+    }
+
+    /// Adds the last plan's prediction of each delayed signal up to a time, bent to end at the measured state.
+    pub fn traces(
+        &mut self,
+        model: &Model,
+        (time, state): (f64, &[f64]),
+        since: Option<Since>,
+    ) -> Option<Arc<[Trace]>> {
+        let Since { plan, checked, held } = since.filter(|_| !model.lines.is_empty())?;
+        let (start, measured) = (plan.start(), &plan.0[model.layout.measured_state()]);
+        self.traces.resize(model.lines.len(), Trace::default());
+        for (index, (trace, line)) in self.traces.iter_mut().zip(&model.lines).enumerate() {
+            let (before, first, last) = match line.origin {
+                LineOrigin::State(own) => (measured[own], measured[own], Some(state[own])),
+                LineOrigin::Input(input) => {
+                    let applied = held.and_then(|held| held[input]);
+                    (
+                        model.inputs[input].previous.unwrap_or(0.0),
+                        applied.unwrap_or_else(|| planned_value(&model.inputs[input], plan, start)),
+                        None,
+                    )
+                }
+            };
+            trace.before = if trace.arcs.is_empty() { before } else { trace.before };
+            let predicted = checked
+                .and_then(|checked| checked.flights[0].recording.traces.get(index))
+                .filter(|_| last.is_some() || held.is_none());
+            let (old, is_within) = (trace.arcs.len(), |at: f64| start <= at && at < time);
+            trace.arcs.extend(predicted.iter().flat_map(|own| &own.arcs).filter(|arc| is_within(arc.start)));
+            trace.breaks.extend(predicted.iter().flat_map(|own| &own.breaks).filter(|own| is_within(own.0)));
+            trace.lag = predicted.map_or(trace.lag, |own| own.lag);
+            // An arc says nothing of the time long after it, as when a measurement comes late.
+            let reaches = trace.arcs[old..].last().is_some_and(|arc| arc.start + 1.001 * arc.length >= time);
+            if !reaches && time > start {
+                trace.arcs.truncate(old);
+                trace.arcs.push(TraceArc { start, length: time - start, coefficients: [first, 0.0, 0.0, 0.0, 0.0] });
+                trace.breaks.extend(trace.breaks.last().is_none_or(|last| last.0 < start).then_some((start, 0)));
+            }
+            let drift = last.map_or(0.0, |last| (last - trace.at(time, time).0) / (time - start));
+            for arc in &mut trace.arcs[old..] {
+                arc.coefficients[0] += drift * (arc.start - start);
+                arc.coefficients[1] += drift * arc.length;
+            }
+            trace.forget(time, model.longest_span());
+        }
+        Some(self.traces.clone().into())
+    }
+}
+
+/// Adds the states that cannot be measured: they are as last predicted, or else as at a start.
+pub fn add_hidden_states(model: &Model, (time, last): (f64, Option<&Prediction>), state: &mut Vec<f64>) {
+    let mut predicted = last.into_iter().flat_map(|prediction| prediction.at(0, time)).skip(state.len());
+    for hidden in &model.states[state.len()..] {
+        let (value, is_one_task) = (predicted.next(), model.mpc.horizon == Horizon::Shrinking);
+        state.push(match hidden.kind {
+            StateKind::Next(own) => value.unwrap_or(state[own]),
+            _ => value.filter(|_| is_one_task).unwrap_or(0.0),
+        });
+    }
+}
