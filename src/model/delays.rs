@@ -14,8 +14,10 @@ pub struct Echo {
     pub input: usize,
     /// How much later they come. With none, each comes one node later, and the first stands twice.
     pub lag: Option<f64>,
-    /// The positions in a plan of the levels before the start, the oldest first, and how long each lasted.
+    /// The positions in a plan of the pieces before the start, the oldest first. A linear input's have two values each.
     pub past: Range<usize>,
+    /// How many those are, and how long each lasted.
+    pub levels: usize,
     pub spacing: f64,
     /// As an input's.
     pub level: Id,
@@ -25,13 +27,13 @@ pub struct Echo {
 
 impl Echo {
     pub fn pieces(&self, input: &Input) -> usize {
-        self.past.len() + input.nodes.len()
+        self.levels + input.nodes.len()
     }
 
     /// When a piece begins. Never, for one past the last.
     pub fn begins(&self, input: &Input, plan: &Plan, piece: usize) -> f64 {
-        let source = match piece.checked_sub(self.past.len()) {
-            None => plan.start() - (self.past.len() - piece) as f64 * self.spacing,
+        let source = match piece.checked_sub(self.levels) {
+            None => plan.start() - (self.levels - piece) as f64 * self.spacing,
             Some(node) if node < input.nodes.len() => plan.0[input.times.start + node],
             Some(_) => f64::INFINITY,
         };
@@ -40,8 +42,9 @@ impl Echo {
 
     /// The positions in a plan of a piece's first and last values.
     pub fn ends(&self, input: &Input, piece: usize) -> (usize, usize) {
-        let Some(node) = piece.checked_sub(self.past.len()) else {
-            return (self.past.start + piece, self.past.start + piece);
+        let Some(node) = piece.checked_sub(self.levels) else {
+            let width = self.past.len() / self.levels;
+            return (self.past.start + piece * width, self.past.start + (piece + 1) * width - 1);
         };
         let first = input.values.start + node.saturating_sub(usize::from(self.lag.is_none()));
         (first, (first + usize::from(input.kind == InputKind::Linear)).min(input.values.end - 1))
@@ -143,7 +146,7 @@ impl Builder<'_> {
         let model = &mut self.model;
         let index = model.echoes.iter().position(|echo| (echo.input, echo.lag) == (input, lag)).unwrap_or_else(|| {
             let [level, slope, since] = [(); 3].map(|()| model.graph.leaf(Tier::Interval));
-            model.echoes.push(Echo { input, lag, past: 0..0, spacing: 0.0, level, slope, since });
+            model.echoes.push(Echo { input, lag, past: 0..0, levels: 0, spacing: 0.0, level, slope, since });
             model.echoes.len() - 1
         });
         let Echo { level, slope, since, .. } = model.echoes[index];

@@ -3,7 +3,7 @@
 use super::builder::Builder;
 use super::{End, Layout, Past, Role};
 use crate::error::Result;
-use crate::problem::{Count, Key, Method, ProblemFile, limits};
+use crate::problem::{Count, InputKind, Key, Method, ProblemFile, limits};
 
 impl Builder<'_> {
     pub fn settings(&mut self) -> Result<()> {
@@ -68,7 +68,8 @@ impl Builder<'_> {
         let (period, is_controller) = (model.default_period(), model.role == Role::Controller);
         for (echo, lag) in model.echoes.iter_mut().filter_map(|echo| echo.lag.map(|lag| (echo, lag))) {
             echo.spacing = if is_controller { period.max(lag / limits::UNKNOWNS as f64) } else { lag };
-            echo.past = 0..(lag / echo.spacing - 1e-9).ceil().max(1.0) as usize;
+            echo.levels = (lag / echo.spacing - 1e-9).ceil().max(1.0) as usize;
+            echo.past = 0..echo.levels * if model.inputs[echo.input].kind == InputKind::Linear { 2 } else { 1 };
         }
         let past = Past::new(model, ends + scenarios);
         let mut free = past.inputs.start;

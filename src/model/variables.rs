@@ -21,10 +21,12 @@ impl Builder<'_> {
         (shape, levels, unit): (Shape, &Levels, &Option<String>),
         name: impl Fn(usize) -> String,
     ) -> Result<Array<Id>> {
-        if self.model.variables.len() + shape.count() > limits::CHAINED_UNKNOWNS {
-            return Err(self
-                .document
-                .error_on_key(key, format!("more variables than the limit of {} unknowns", limits::CHAINED_UNKNOWNS)));
+        let count = self.model.variables.len() + shape.count();
+        if count > limits::CHAINED_UNKNOWNS {
+            return Err(self.document.error_on_key(
+                key,
+                format!("{count} unknowns are more than the limit of {}", limits::CHAINED_UNKNOWNS),
+            ));
         }
         let [min, max, guess] =
             [0, 1, 2].map(|side| self.bounds(&key.join(["min", "max", "guess"][side]), range[side].as_ref(), shape));

@@ -2,16 +2,19 @@
 
 use super::answer::planned_value;
 use crate::model::{LineOrigin, Model, Plan, StateKind, Trace, TraceArc};
-use crate::problem::Horizon;
+use crate::problem::{Horizon, InputKind};
 use crate::shooting::{Checked, Prediction};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+/// When a piece of an input began, its value then, and its slope.
+type Level = (f64, f64, f64);
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct History {
-    /// For each input: each level, from when it began. The oldest reaches back for ever.
-    levels: Vec<VecDeque<(f64, f64)>>,
+    /// For each input. The oldest reaches back for ever.
+    levels: Vec<VecDeque<Level>>,
     traces: Vec<Trace>,
     /// `Past::inputs`, at the time last asked for.
     pub past: Vec<f64>,
@@ -25,10 +28,18 @@ pub struct Since<'s> {
     pub held: Option<&'s [Option<f64>]>,
 }
 
-fn mean(levels: &VecDeque<(f64, f64)>, (from, to): (f64, f64)) -> f64 {
-    let first = levels.partition_point(|level| level.0 <= from + 1e-9 * (to - from)).saturating_sub(1);
-    let later = (first + 1..levels.len()).take_while(|&at| levels[at].0 < to - 1e-9 * (to - from));
-    later.fold(levels[first].1, |mean, at| mean + (levels[at].1 - levels[at - 1].1) * (to - levels[at].0) / (to - from))
+/// The mean over a span, and the rise from its beginning to its end.
+fn mean_and_rise(levels: &VecDeque<Level>, (from, to): (f64, f64)) -> (f64, f64) {
+    let slack = 1e-9 * (to - from);
+    let first = levels.partition_point(|level| level.0 <= from + slack).saturating_sub(1);
+    let last = levels.partition_point(|level| level.0 < to - slack).saturating_sub(1).max(first);
+    let at = |(since, value, slope): Level, time: f64| value + slope * (time - since);
+    let share = |index: usize| {
+        let begins = if index == first { from } else { levels[index].0 };
+        let ends = if index == last { to } else { levels[index + 1].0 };
+        at(levels[index], (begins + ends) / 2.0) * ((ends - begins) / (to - from))
+    };
+    ((first..=last).map(share).sum(), at(levels[last], to) - at(levels[first], from))
 }
 
 impl History {
@@ -43,17 +54,25 @@ impl History {
             .chain(model.echoes.iter().filter(|echo| echo.lag.is_some()).map(|echo| echo.input));
         remembered.for_each(|index| self.note_levels(model, index, time, since));
         for &(index, _) in &model.switch_times {
-            self.past.push(self.levels[index].back().map_or(f64::MIN, |level| level.0));
+            let long_ago = time - 2.0 * model.inputs[index].min_hold.unwrap_or(0.0);
+            self.past.push(self.levels[index].back().map_or(long_ago, |level| level.0.max(long_ago)));
         }
         for echo in model.echoes.iter().filter(|echo| echo.lag.is_some()) {
             let span = |back: usize| (time - back as f64 * echo.spacing, time - (back - 1) as f64 * echo.spacing);
-            self.past.extend((1..=echo.past.len()).rev().map(|back| mean(&self.levels[echo.input], span(back))));
+            for (mean, rise) in (1..=echo.levels).rev().map(|back| mean_and_rise(&self.levels[echo.input], span(back)))
+            {
+                if echo.past.len() > echo.levels {
+                    self.past.extend([mean - rise / 2.0, mean + rise / 2.0])
+                } else {
+                    self.past.push(mean)
+                }
+            }
         }
     }
 
     fn note_levels(&mut self, model: &Model, index: usize, time: f64, since: Option<Since>) {
         let (input, levels) = (&model.inputs[index], &mut self.levels[index]);
-        levels.extend(input.previous.filter(|_| levels.is_empty()).map(|previous| (f64::MIN, previous)));
+        levels.extend(input.previous.filter(|_| levels.is_empty()).map(|previous| (f64::MIN, previous, 0.0)));
         let Some(Since { plan, held, .. }) = since else { return };
         let (start, nodes) = (plan.start(), &plan.0[input.times.clone()]);
         levels.truncate(levels.partition_point(|level| level.0 < start));
@@ -64,9 +83,12 @@ impl History {
         let mut begins = [start].into_iter().filter(|_| time > start).chain(begins).peekable();
         while let Some(from) = begins.next() {
             let middle = (from + begins.peek().unwrap_or(&time)) / 2.0;
-            let value = held.and_then(|held| held[index]).unwrap_or_else(|| planned_value(input, plan, middle));
-            if levels.back().is_none_or(|last| last.1 != value) {
-                levels.push_back((if levels.is_empty() { f64::MIN } else { from }, value));
+            let at = |time: f64| held.and_then(|held| held[index]).unwrap_or_else(|| planned_value(input, plan, time));
+            let is_ramp = input.kind == InputKind::Linear && !levels.is_empty();
+            let (value, slope) =
+                if is_ramp { (at(from), (at(middle) - at(from)) / (middle - from)) } else { (at(middle), 0.0) };
+            if levels.back().is_none_or(|last| (last.1, last.2) != (value, 0.0) || slope != 0.0) {
+                levels.push_back((if levels.is_empty() { f64::MIN } else { from }, value, slope));
             }
         }
     }

@@ -16,7 +16,7 @@ const WARM_MIN_FRAME: f64 = 1e-4;
 const RESCUES: usize = 3;
 /// From outside its limits a step may take this many times the usual simulations, and a first one this many model steps.
 const RECOVERY: (f64, u64) = (2.5, 200);
-/// The weight of the latest step in the usual number of simulations.
+/// The weight of the latest step in the usual number of simulations: a geometric mean, which one long step barely moves.
 const RECENCY: f64 = 0.2;
 
 #[derive(Clone, Default)]
@@ -116,7 +116,7 @@ impl Replanning {
             self.memory = found.memory;
             let usual = self
                 .usual_simulations
-                .map_or(simulations as f64, |usual| usual + RECENCY * (simulations as f64 - usual));
+                .map_or(simulations as f64, |usual| usual * (simulations as f64 / usual.max(1.0)).powf(RECENCY));
             self.usual_simulations = is_warm.then_some(usual);
         }
         self.reserve = halt.overrun().as_secs_f64().max(0.9 * self.reserve);

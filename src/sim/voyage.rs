@@ -187,6 +187,9 @@ impl<'a> Voyage<'a> {
 
     #[inline(never)]
     fn pass_own_stops(&mut self, accuracy: &Accuracy, lanes: Mask, until: Lane) -> Lane {
+        // A stop that only rounding sets apart from the interval's end is at that end.
+        let last = until - self.motion.horizon.shortest;
+        let lanes = lanes & self.motion.step.t.below(last);
         let (set, Motion { system, step, horizon, .. }) = (self.arrive(lanes), &mut self.motion);
         let echoed = system.memory.pass(step.t + horizon.shortest, lanes);
         system.memory.note_break(step.t, echoed, true);
@@ -195,9 +198,8 @@ impl<'a> Voyage<'a> {
             simd!(self.motion.compiled.isa, self.resume(accuracy, set | echoed));
         }
         self.leave_ticks(accuracy, lanes);
-        // A stop that only rounding sets apart from the interval's end is at that end.
         let next = self.clocks.next().min(self.motion.system.memory.next());
-        next.if_below(until - self.motion.horizon.shortest, next, until)
+        next.if_below(last, next, until)
     }
 
     /// Hands the sampled states their new values, in the lanes that have reached a tick, and returns those.

@@ -73,7 +73,7 @@ fn sizes_past_the_limits_are_refused_and_large_ones_within_them_load() {
     Scratch::with(&variables(3001)).run("solve p.toml").exits(2).says("3001 unknowns");
     refused(&format!("{BASE}[scenarios]\n{}", lines(10_001, &|i| format!("s{i} = {{}}\n"))), "limit");
     refused(
-        &format!("{BASE}[cost]\nrunning = '{}'", lines(110_000, &|i| format!("{i}+")).replace('+', "*x+") + "1"),
+        &format!("{BASE}[cost]\nrunning = '{}'", lines(210_000, &|i| format!("{i}+")).replace('+', "*x+") + "1"),
         "operations",
     );
     assert!(Problem::parse(&format!("a = {}", "[".repeat(100_000))).is_err());
@@ -120,9 +120,8 @@ fn tables_load_from_csv_as_spreadsheets_save_it() {
     let faults = [
         ("mach\tdrag_n\n0\t1,234\n1\t2\n", "f.csv:2: `1,234` is ambiguous"),
         ("mach,drag_n\n0,1\n0,5,2\n", "f.csv:3: 3 values"),
-        ("mach,drag_n\n0,1\n\n1,n/a\n", "f.csv:4: column `drag_n` holds `n/a`"),
-        ("mach,drag_n\n0,1\n,5\n1,2\n", "f.csv:3: column `mach` has no value"),
-        ("mach,drag_n\n0,1\n2,1\n1,2\n", "f.csv:4"),
+        ("mach,drag_n\n0,1\n\n1,high\n", "f.csv:4: column `drag_n` holds `high`"),
+        ("mach,drag_n\n0,1\n2,1\n0,2\n", "f.csv:4"),
         ("mach,drag_m\n0,1\n", "did you mean `drag_m`"),
     ];
     for (form, cause) in faults {

@@ -34,10 +34,9 @@ impl Stages<'_> {
     /// From now on, each round of differences takes the curvature of some intervals only.
     pub fn take_turns(&mut self) {
         let scenarios = self.runner.scenarios.len();
-        let (block, blocks) =
-            (&self.wiring.blocks[scenarios.div_ceil(LANES)], (self.stops.intervals() * scenarios).div_ceil(LANES));
-        self.turns =
-            Some((Turns::new(&self.stations[Kind::Interval as usize], block, (blocks, scenarios)), block.clone()));
+        let blocks =
+            &self.wiring.blocks[scenarios.div_ceil(LANES)..][..(self.stops.intervals() * scenarios).div_ceil(LANES)];
+        self.turns = Some((Turns::new(&self.stations[Kind::Interval as usize], blocks, scenarios), blocks[0].clone()));
         self.differences.may_guess_peaks = true;
     }
 

@@ -21,10 +21,11 @@ pub struct Turns {
 }
 
 impl Turns {
-    /// `block` is any of the intervals' blocks, of which there are `blocks`.
-    pub fn new(station: &super::station::Station, block: &Block, (blocks, scenarios): (usize, usize)) -> Turns {
-        let (arguments, is_moved) =
-            (0..station.arguments.len(), |&i: &usize| station.is_paired[i] && block.arguments[i].lanes.some());
+    /// `blocks` are those of the intervals.
+    pub fn new(station: &super::station::Station, blocks: &[Block], scenarios: usize) -> Turns {
+        let (arguments, is_moved) = (0..station.arguments.len(), |&i: &usize| {
+            station.is_paired[i] && blocks.iter().any(|block| block.arguments[i].lanes.some())
+        });
         let singles = arguments.clone().filter(is_moved).map(|i| (i, None));
         let doubles = arguments.filter(|i| is_moved(i) && station.is_curved[*i]).map(|i| (i, Some(i)));
         let pairs = station.pairs.iter().filter(|(i, j)| is_moved(i) && is_moved(j)).map(|&(i, j)| (i, Some(j)));
@@ -32,7 +33,7 @@ impl Turns {
         let runs = (scenarios * (moves.len().div_ceil(LANES) + 1)) as f64;
         Turns {
             next: 1,
-            count: ((RUNS_PER_SLOPE * (blocks * station.runs(false).0) as f64 / runs) as usize).max(1),
+            count: ((RUNS_PER_SLOPE * (blocks.len() * station.runs(false).0) as f64 / runs) as usize).max(1),
             rises: vec![0.0; 2 * moves.len()],
             sizes: vec![Lane::ZERO; station.arguments.len()],
             alone: vec![0.0; station.arguments.len()],
@@ -81,7 +82,9 @@ impl Turns {
         for (index, &(i, j)) in self.moves.iter().enumerate() {
             // A difference that straddles a corner is a spike, which the one to the other side is not.
             let (bend, other) = (self.rises[index], self.rises[index + count * usize::from(differences.has_corners)]);
-            if let Some(j) = j.filter(|_| bend.is_finite() && other.is_finite()) {
+            // An input's past is given in the first links, and a variable only in the later ones.
+            let is_variable = |argument: usize| site.block.arguments[argument].lanes.some();
+            if let Some(j) = j.filter(|&j| is_variable(i) && is_variable(j) && bend.is_finite() && other.is_finite()) {
                 site.add_bend(
                     (i, j),
                     Mask::only(0),
