@@ -71,7 +71,7 @@ pub struct Problem {
     pub(crate) compiled: Arc<Compiled>,
     pub(crate) scenarios: Vec<Scenario>,
     /// The constants that have been set since it was compiled.
-    fixed: Vec<(usize, f64)>,
+    pub(crate) fixed: Vec<(usize, f64)>,
 }
 
 impl std::fmt::Debug for Problem {
@@ -104,6 +104,30 @@ impl Problem {
 
     pub(crate) fn in_role(&self, role: Role) -> Result<Problem> {
         if self.model().role == role { Ok(self.clone()) } else { Problem::build(self.document.clone(), role) }
+    }
+
+    /// For a closed loop: with the variables fitted to the data, if there are any, or else as the warm start has them.
+    pub(crate) fn fitted(&self, options: &Options) -> Result<(Problem, Options)> {
+        if !self.document.table.contains_key("data") {
+            return Ok((self.in_role(Role::Controller)?, options.clone()));
+        }
+        let (open, own) = (self.in_role(Role::OpenLoop)?, Options { is_brief: true, ..options.clone() });
+        let fit = match &options.warm_start {
+            Some(_) => open.deliver(
+                shooting::simulate(&mut open.fleet(1, None), &open.starting_plan(options, &mut Vec::new())?, false),
+                open.warnings(),
+            )?,
+            None => open.solve(&own)?,
+        };
+        let noises = fit
+            .fit
+            .iter()
+            .flat_map(|fit| &fit.residuals)
+            .filter(|own| own.1.rms > 0.0)
+            .map(|(name, own)| (name.clone(), own.rms));
+        let mut document = self.document.with_fit(&fit.variables, &noises.collect());
+        document.warnings = fit.warnings;
+        Ok((Problem::build(document.into(), Role::Controller)?, Options { warm_start: None, ..options.clone() }))
     }
 
     /// The `name` in the file, or else the file's stem.

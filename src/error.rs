@@ -119,3 +119,8 @@ pub(crate) fn distinguished(a: f64, b: f64) -> (String, String) {
     let digits = if shared.is_finite() { (shared as usize + 3).clamp(6, 16) } else { 6 };
     (rounded(a, digits), rounded(b, digits))
 }
+
+/// Names as a message lists them.
+pub fn quoted<'n>(names: impl Iterator<Item = &'n str>) -> String {
+    names.map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
+}

@@ -31,6 +31,7 @@
 mod api;
 mod batch;
 mod error;
+mod estimate;
 mod expr;
 mod external;
 mod halt;
@@ -52,6 +53,8 @@ pub mod harness;
 pub use api::{Options, Problem};
 pub use error::{Error, ErrorKind};
 pub use mads::Stop;
-pub use mpc::Controller;
+pub use mpc::{Controller, Measurement};
 pub use problem::{Barrier, InputKind};
-pub use solution::{ConstraintResult, ControlStep, PlannedInput, ScenarioResult, Shooting, Solution};
+pub use solution::{
+    ConstraintResult, ControlStep, Fit, PlannedInput, ResidualSize, ScenarioResult, Shooting, Solution,
+};

@@ -2,6 +2,7 @@
 
 mod baselines;
 mod closed_loop;
+mod estimation;
 mod kernels;
 mod scaling;
 
@@ -41,13 +42,15 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Problem {
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let sections: [(&str, fn()); 6] = [
+    let sections: [(&str, fn()); 8] = [
         ("rates", kernels::rates),
         ("simulations", kernels::simulations),
         ("sizes", scaling::sizes),
         ("threads", scaling::threads),
         ("intervals", scaling::intervals),
         ("warm", closed_loop::warm_starts),
+        ("estimators", estimation::estimators),
+        ("rows", estimation::rows),
     ];
     for (name, section) in
         sections.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))

@@ -200,6 +200,9 @@ pub struct Mpc {
 pub struct Control {
     /// The problem file
     pub problem: PathBuf,
+    /// Save the estimate, the plan and the delayed past here after each step, and resume from them
+    #[arg(long, value_name = "FILE")]
+    pub state: Option<PathBuf>,
     #[command(flatten)]
     pub search: Search,
     #[command(flatten)]

@@ -1,59 +1,16 @@
 //! `control`: the controller over JSON lines.
 
 use super::arguments::Control;
+use super::line::{Line, elements, readings, times};
 use super::{Exit, terminal};
 use crate::error::{Error, Result};
 use crate::mads::Progress;
 use crate::model::Role;
-use crate::mpc::Controller;
+use crate::mpc::{Controller, Measurement};
 use crate::solution::ControlStep;
-use indexmap::IndexMap;
-use serde::Deserialize;
 use std::io::{BufRead, Read};
 
 const LONGEST_LINE: u64 = 1 << 20;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "an object such as {\"t\": 0, \"state\": {\"x\": 1}}")]
-struct Measurement {
-    t: Instant,
-    state: IndexMap<String, Numbers>,
-    #[serde(default)]
-    set: IndexMap<String, Numbers>,
-}
-
-/// A time, or a timestamp.
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a number, or a timestamp")]
-enum Instant {
-    Time(f64),
-    Stamp(String),
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a number, a list of numbers or a list of rows")]
-enum Numbers {
-    One(f64),
-    Vector(Vec<f64>),
-    Matrix(Vec<Vec<f64>>),
-}
-
-/// Whole arrays as their elements.
-fn elements(values: &IndexMap<String, Numbers>) -> Vec<(String, f64)> {
-    let mut all = Vec::new();
-    for (name, numbers) in values {
-        match numbers {
-            Numbers::One(value) => all.push((name.replace(", ", ","), *value)),
-            Numbers::Vector(row) => all.extend((1..).zip(row).map(|(i, value)| (format!("{name}[{i}]"), *value))),
-            Numbers::Matrix(rows) => all.extend(
-                (1..)
-                    .zip(rows)
-                    .flat_map(|(i, row)| (1..).zip(row).map(move |(j, value)| (format!("{name}[{i},{j}]"), *value))),
-            ),
-        }
-    }
-    all
-}
 
 fn borrowed(elements: &[(String, f64)]) -> Vec<(&str, f64)> {
     elements.iter().map(|(name, value)| (name.as_str(), *value)).collect()
@@ -65,34 +22,33 @@ fn answer<'c>(
     line: &[u8],
     observer: &mut dyn FnMut(&Progress),
 ) -> Result<&'c ControlStep> {
-    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
-    let mut reader = serde_json::Deserializer::from_slice(line);
-    let read = serde_path_to_error::deserialize(&mut reader)
-        .map_err(|cause| cause.to_string())
-        .and_then(|read| reader.end().map(|()| read).map_err(|cause| cause.to_string()));
-    let measurement: Measurement =
-        read.map_err(|cause| Error::invalid(format!("not a measurement: {}", cause.replace(" line 1 ", " "))))?;
-    let time = match (measurement.t, &controller.problem.model().calendar) {
-        (Instant::Time(time), _) => time,
-        (Instant::Stamp(text), Some(calendar)) => {
-            calendar.times(&[&text], (None, "t"), &mut Vec::new()).map_err(|(_, cause)| Error::invalid(cause))?[0]
-        }
-        (Instant::Stamp(_), None) => {
-            return Err(Error::invalid("t must be a number, since the file has no `time.origin`"));
-        }
-    };
-    let (state, set) = (elements(&measurement.state), elements(&measurement.set));
-    if !set.is_empty() {
-        let changed = controller.with_constants(&borrowed(&set))?;
-        controller.read(Some(&changed), time, &borrowed(&state))?;
-        controller.adopt(changed);
-    }
-    controller.step_observed(time, &borrowed(&state), observer)
+    let (line, calendar) = (Line::read(line)?, controller.problem.model().calendar.as_ref());
+    let points = line
+        .tables
+        .iter()
+        .map(|(name, table)| times(&table.x, calendar, &format!("tables.{name}.x")))
+        .collect::<Result<Vec<_>>>()?;
+    let tables: Vec<_> =
+        line.tables.iter().zip(&points).map(|((name, table), x)| (name.as_str(), &x[..], &table.y[..])).collect();
+    let (state, measured) = (line.state.as_ref().map(elements), line.measured.as_ref().map(readings));
+    let (set, applied) = (elements(&line.set), line.applied.as_ref().map(elements).unwrap_or_default());
+    let (state, measured, set, applied) =
+        (state.as_deref().map(borrowed), measured.as_deref().map(borrowed), borrowed(&set), borrowed(&applied));
+    let measurement = Measurement::at(times(&[line.t], calendar, "t")?[0]).set(&set).applied(&applied).tables(&tables);
+    let measurement = state.as_ref().map_or(measurement, |state| measurement.state(state));
+    controller
+        .step_observed(&measured.as_ref().map_or(measurement, |readings| measurement.measured(readings)), observer)
 }
 
-pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {
+pub fn control(Control { problem, state, search, common }: &Control) -> Result<Exit> {
     let problem = common.load(problem, search, Role::Controller)?;
     let mut controller = Controller::new(&problem, &common.options(search, &Default::default())?)?;
+    // The caller may not have had the last answer, and then sends its line again.
+    let mut unconfirmed = match state {
+        Some(path) if path.exists() => Some(controller.resume_with(path)?),
+        Some(path) => controller.save(path).map(|()| None)?,
+        None => None,
+    };
     let (mut input, mut line, mut warned) = (std::io::stdin().lock(), Vec::new(), Vec::new());
     let mut first_step = Some(common.progress(None, "simulations in the first step"));
     for number in 1u64.. {
@@ -113,19 +69,30 @@ pub fn control(Control { problem, search, common }: &Control) -> Result<Exit> {
                 Err(Error::invalid(format!("longer than the limit of {} MiB", LONGEST_LINE >> 20)))
             }
             _ if line.trim_ascii().is_empty() => continue,
+            _ if unconfirmed.as_ref().is_some_and(|last| last.0.as_bytes() == line.trim_ascii()) => {
+                terminal::send(&unconfirmed.take().unwrap_or_default().1)?;
+                continue;
+            }
             _ => answer(&mut controller, line.trim_ascii(), &mut |progress| {
                 first_step.iter().for_each(|bar| bar.set_position(progress.simulations))
             }),
         };
+        let is_step = answered.is_ok();
         if let Ok(step) = answered {
-            first_step = None;
+            (first_step, unconfirmed) = (None, None);
             terminal::warn(&step.warnings);
         }
         let reply = answered.map_or_else(
             |error| serde_json::json!({ "error": format!("line {number}: {error}") }),
             |step| serde_json::json!(step),
         );
-        if !terminal::send(&format!("{reply}\n"))? {
+        let reply = format!("{reply}\n");
+        if let Some(path) = state.as_ref().filter(|_| is_step) {
+            // The plant needs its input more than the file needs saving.
+            let saved = controller.save_with(path, (String::from_utf8_lossy(line.trim_ascii()).into(), reply.clone()));
+            saved.err().into_iter().for_each(|error| terminal::warn(&[error.to_string()]));
+        }
+        if !terminal::send(&reply)? {
             break;
         }
         // A caller on the same core should have its answer before the next step is prepared.

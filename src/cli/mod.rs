@@ -4,6 +4,7 @@ mod arguments;
 mod batch;
 mod check;
 mod control;
+mod line;
 mod single;
 mod terminal;
 mod validate;

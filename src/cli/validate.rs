@@ -3,7 +3,9 @@
 use super::arguments::{Common, Search, Validate};
 use super::{Exit, terminal};
 use crate::api::Problem;
+use crate::error::quoted;
 use crate::error::{Result, brief};
+use crate::estimate::Estimator;
 use crate::external::fmu;
 use crate::model::{Backend, Domain, End, Input, Levels, Model, Role};
 use crate::output::json;
@@ -96,7 +98,13 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
         model.written_states().len(),
         problem.scenarios.len(),
     );
-    terminal::warn(&problem.warnings());
+    let mut warnings = problem.warnings();
+    // With data, the closed loop has no model until they are fitted.
+    if !model.sensors.is_empty() && model.data.is_none() {
+        lines.push(format!("measurements: {}", quoted(model.sensors.iter().map(|sensor| sensor.name.as_str()))));
+        warnings.extend(Estimator::new(&problem.in_role(Role::Controller)?)?.into_iter().flat_map(|own| own.warnings));
+    }
+    terminal::warn(&warnings);
     let count = |number: usize, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
     let text = format!(
         "{}: valid, with {}, {} and {}\n  {}\n",
@@ -106,7 +114,7 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
         count(scenarios, "scenario"),
         lines.join("\n  ")
     );
-    let (file, name, warnings) = (path.display().to_string(), problem.name(), problem.warnings());
+    let (file, name) = (path.display().to_string(), problem.name());
     Ok((
         text,
         serde_json::json!({ "file": file, "valid": true, "problem": name, "unknowns": unknowns, "states": states, "scenarios": scenarios, "details": lines, "warnings": warnings }),

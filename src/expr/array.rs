@@ -145,3 +145,8 @@ impl<T: Copy> Array<T> {
 pub fn too_many() -> String {
     format!("this has more elements than the limit of {MOST_ELEMENTS}")
 }
+
+/// The name in `x[2]`, or in `x`.
+pub fn array_name(written: &str) -> &str {
+    split_element(written).map_or(written, |(name, _)| name)
+}

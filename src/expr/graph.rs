@@ -1,6 +1,6 @@
 //! One interned graph for all the expressions of a model. Children always precede their parents.
 
-use super::{Binary, Stair, Unary, ops};
+use super::{Binary, Cells, NO_CELLS, Stair, Unary, ops};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -70,7 +70,7 @@ impl Node {
 pub struct Graph {
     nodes: Vec<(Node, Tier)>,
     interned: HashMap<Node, Id>,
-    arrays: Vec<Arc<[f64]>>,
+    arrays: Vec<Arc<Cells>>,
 }
 
 impl Graph {
@@ -95,16 +95,21 @@ impl Graph {
     }
 
     pub fn add_array(&mut self, values: Vec<f64>) -> usize {
-        self.arrays.push(values.into());
+        self.arrays.push(Cells::new(&values, 0).into());
         self.arrays.len() - 1
     }
 
-    pub fn array(&self, array: usize) -> &Arc<[f64]> {
+    pub fn array(&self, array: usize) -> &Arc<Cells> {
         &self.arrays[array]
     }
 
-    pub fn knots(&self, stair: Stair) -> &[f64] {
-        if let Stair::Cell(array) = stair { &self.arrays[array] } else { &[] }
+    /// Makes an array this graph's own, with room for so many values.
+    pub fn detach_array(&mut self, array: usize, room: usize) {
+        self.arrays[array] = Cells::new(&self.arrays[array].values(), room).into();
+    }
+
+    pub fn knots(&self, stair: Stair) -> &Cells {
+        if let Stair::Cell(array) = stair { &self.arrays[array] } else { &NO_CELLS }
     }
 
     pub fn leaf(&mut self, tier: Tier) -> Id {

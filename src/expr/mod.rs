@@ -4,6 +4,7 @@ mod algebra;
 mod array;
 mod bounds;
 mod calculus;
+mod cells;
 mod expand;
 mod graph;
 mod hoist;
@@ -19,8 +20,9 @@ mod scalar;
 mod tests;
 
 pub use algebra::ARRAY_FUNCTIONS;
-pub use array::{Array, MOST_ELEMENTS, Shape, split_element};
+pub use array::{Array, MOST_ELEMENTS, Shape, array_name, split_element};
 pub use bounds::Bounds;
+pub use cells::{Cells, NO_CELLS};
 pub use expand::{Fault, Function, Names, arity_error, expand};
 pub use graph::{Graph, Id, Node, Tier};
 pub use isa::Isa;

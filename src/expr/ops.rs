@@ -179,7 +179,7 @@ impl Binary {
 impl Stair {
     /// `knots` is the array of a `Cell`, and is ignored by the others.
     #[inline(always)]
-    pub fn apply(self, a: f64, knots: &[f64]) -> f64 {
+    pub fn apply(self, a: f64, knots: &super::Cells) -> f64 {
         match self {
             Stair::Sign if a > 0.0 => 1.0,
             Stair::Sign if a < 0.0 => -1.0,
@@ -189,12 +189,12 @@ impl Stair {
             Stair::Round => a.round(),
             Stair::Truncate => a.trunc(),
             Stair::Cell(_) if a.is_nan() => a,
-            Stair::Cell(_) => knots.partition_point(|&knot| knot <= a) as f64,
+            Stair::Cell(_) => knots.count_up_to(a) as f64,
         }
     }
 
     /// The edges between which the function has this mode.
-    pub fn edges(self, mode: f64, knots: &[f64]) -> (f64, f64) {
+    pub fn edges(self, mode: f64, knots: &super::Cells) -> (f64, f64) {
         const FAR: f64 = f64::INFINITY;
         match self {
             Stair::Sign => (if mode < 0.0 { -FAR } else { 0.0 }, if mode > 0.0 { FAR } else { 0.0 }),
@@ -204,7 +204,7 @@ impl Stair {
             Stair::Truncate => (if mode > 0.0 { mode } else { mode - 1.0 }, if mode < 0.0 { mode } else { mode + 1.0 }),
             Stair::Cell(_) => {
                 let cell = mode as usize;
-                (*knots.get(cell.wrapping_sub(1)).unwrap_or(&-FAR), *knots.get(cell).unwrap_or(&FAR))
+                (knots.get(cell.wrapping_sub(1)).unwrap_or(-FAR), knots.get(cell).unwrap_or(FAR))
             }
         }
     }
@@ -224,6 +224,6 @@ pub fn held(mode: f64, live: f64) -> f64 {
 }
 
 #[inline(always)]
-pub fn gather(array: &[f64], index: f64) -> f64 {
-    if index.is_nan() { index } else { array.get(index as usize).copied().unwrap_or(f64::NAN) }
+pub fn gather(array: &super::Cells, index: f64) -> f64 {
+    if index.is_nan() { index } else { array.get(index as usize).unwrap_or(f64::NAN) }
 }

@@ -151,6 +151,10 @@ fn both_waves(isa: Isa, angle: Id, sine: Id, cosine: Id) -> Kernel {
     )
 }
 
+fn knots_of(graph: &Graph, stair: Stair) -> std::sync::Arc<super::Cells> {
+    if let Stair::Cell(array) = stair { graph.array(array).clone() } else { super::Cells::new(&[], 0).into() }
+}
+
 fn single(graph: &Graph, isa: Isa, out: Id) -> Option<Kernel> {
     Some(match graph.node(out) {
         Node::Number(_) | Node::Leaf => return None,
@@ -173,14 +177,14 @@ fn single(graph: &Graph, isa: Isa, out: Id) -> Option<Kernel> {
         }
         Node::Select(test, a, b) => kernel!(isa, out, |test, a, b| Lane::from_fn(|i| ops::select(test[i], a[i], b[i]))),
         Node::Stair(stair, a) => {
-            let knots = graph.knots(stair).to_vec();
+            let knots = knots_of(graph, stair);
             kernel!(isa, out, |a| a.map(|a| stair.apply(a, &knots)))
         }
         Node::Held(Stair::Sign, mode, a) => {
-            kernel!(isa, out, |mode, a| mode.zip(a, |mode, a| ops::held(mode, Stair::Sign.apply(a, &[]))))
+            kernel!(isa, out, |mode, a| mode.zip(a, |mode, a| ops::held(mode, Stair::Sign.apply(a, &super::NO_CELLS))))
         }
         Node::Held(stair, mode, a) => {
-            let knots = graph.knots(stair).to_vec();
+            let knots = knots_of(graph, stair);
             // Searching a table is slow, and needless while the mode is held.
             kernel!(isa, out, |mode, a| {
                 let mut modes = mode.zip(a, ops::held);

@@ -21,6 +21,7 @@ mod dense;
 mod driver;
 mod engine;
 mod frame;
+mod least_squares;
 mod oracle;
 #[cfg(test)]
 mod paper;
@@ -43,6 +44,7 @@ pub(crate) use barrier::Outcome;
 pub(crate) use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Preference, Purpose, Sparsity, Structure};
 pub(crate) use chain::{Chain, Cut, Link, Links, Origin, Placement};
 pub(crate) use driver::{Iteration, Memory, run};
+pub(crate) use least_squares::{LeastSquares, Resolution, Squares};
 pub(crate) use oracle::{Budgeted, Meter, Progress};
 pub(crate) use random::Random;
 pub(crate) use search::{COVARIANCE_UNKNOWNS, Pursuit, Terrain, Verdict};

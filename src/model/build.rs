@@ -5,7 +5,7 @@ use super::lower::Scope;
 use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Role, Scenario};
 use crate::error::Result;
 use crate::expr::{Array, Binary, Id, Tier};
-use crate::problem::{Document, Goal, Key, ProblemFile};
+use crate::problem::{Combination, Cost, Document, Goal, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
 
@@ -14,7 +14,9 @@ impl Model {
     pub fn build(document: &Document, role: Role) -> Result<(Model, Vec<Scenario>)> {
         let file = document.read()?;
         let mut builder = Builder::new(document, &file, role)?;
+        builder.mark_moving_constants()?;
         builder.start_time()?;
+        builder.read_logs()?;
         builder.variables()?;
         file.tables.iter().try_for_each(|(name, table)| builder.table(name, table))?;
         builder.order_definitions()?;
@@ -22,23 +24,39 @@ impl Model {
         builder.declare_states()?;
         builder.declare_outputs()?;
         builder.model.solved_signals = builder.model.signals.len();
-        file.inputs.iter().try_for_each(|(name, input)| builder.inputs(name, input))?;
-        builder.final_time()?;
+        for (name, input) in &file.inputs {
+            if !builder.logged_input(name, input)? {
+                builder.inputs(name, input)?;
+            }
+        }
+        if builder.logged.is_empty() {
+            builder.final_time()?
+        } else {
+            builder.end_with_the_logs()?
+        }
         builder.definitions()?;
+        builder.sensors()?;
+        builder.data()?;
         builder.guesses()?;
         builder.dynamics()?;
         builder.events()?;
         builder.updates()?;
         builder.connect_external()?;
         builder.cost_and_constraints()?;
+        builder.read_sensors();
         builder.settings()?;
+        builder.uncertain()?;
         builder.refuse_idle_overrides()?;
         builder.look_for_jumps();
         builder.lift_corners();
         builder.hold_switches()?;
         builder.model.lookout = Lookout::for_model(&mut builder.model);
         let Builder { model, scenarios, .. } = builder;
-        let scenarios = if role == Role::Plant { vec![model.constants.plant(document)?] } else { scenarios };
+        let scenarios = match role {
+            Role::Plant => vec![model.constants.plant(document)?],
+            Role::Observer => vec![model.constants.nominal(document, &[])?],
+            _ => scenarios,
+        };
         Ok((model, scenarios))
     }
 }
@@ -73,7 +91,9 @@ impl<'a> Builder<'a> {
             model,
             declared: IndexMap::new(),
             rates: HashMap::new(),
-            tables: IndexMap::new(),
+            moving: HashSet::new(),
+            logs: Vec::new(),
+            logged: Vec::new(),
             continuous_tables: HashSet::new(),
             summaries: HashMap::new(),
             slacks: HashMap::new(),
@@ -93,8 +113,34 @@ impl<'a> Builder<'a> {
         Ok(builder)
     }
 
+    /// Whether the file's cost and constraints apply. They are a controller's task, and no part of an experiment.
+    pub fn has_task(&self) -> bool {
+        self.model.role != Role::Observer && self.logged.is_empty()
+    }
+
+    /// What the data add to each scenario's cost, so that the total has their sum.
+    fn misfit_term(&mut self, cost: &Cost, is_plain: bool) -> Result<Option<Id>> {
+        let (count, model) = (self.scenarios.len(), &mut self.model);
+        let Some(data) = &mut model.data else { return Ok(None) };
+        data.is_plain =
+            is_plain && model.inputs.is_empty() && model.variables.iter().all(|own| !own.domain.is_discrete());
+        model.combination = cost.scenarios.unwrap_or(Combination::Sum);
+        if model.combination == Combination::Worst && count > 1 {
+            return Err(self.document.error(
+                &Key::new("cost.scenarios"),
+                "a fit sums its experiments, so this must be \"sum\" or \"mean\"",
+            ));
+        }
+        Ok(Some(model.graph.with(
+            Binary::Mul,
+            data.misfit,
+            if model.combination == Combination::Mean { count as f64 } else { 1.0 },
+        )))
+    }
+
     fn cost_and_constraints(&mut self) -> Result<()> {
-        let cost = &self.file.cost;
+        let (none, has_task) = (Default::default(), self.has_task());
+        let cost = if has_task { &self.file.cost } else { &none };
         let (running_key, terminal_key) = (Key::new("cost.running"), Key::new("cost.terminal"));
         let zero = self.model.graph.number(0.0);
         let running = cost
@@ -106,10 +152,10 @@ impl<'a> Builder<'a> {
             .as_ref()
             .map_or(Ok(zero), |text| self.expression(terminal_key.clone(), text, Scope::Final))?;
         // All is lowered first, since an integral adds a state, and the states come before the other components.
-        let written = self.written_constraints()?;
+        let written = if has_task { self.written_constraints()? } else { Default::default() };
         let (sign, accumulated) =
             (if cost.goal == Goal::Maximize { -1.0 } else { 1.0 }, self.model.graph.leaf(Tier::Instant));
-        (self.model.sign, self.model.combination) = (sign, cost.scenarios);
+        (self.model.sign, self.model.combination) = (sign, cost.scenarios.unwrap_or_default());
         let states: Vec<(Key, Id)> =
             self.model.components.iter().map(|state| (state.key.clone(), state.leaf)).collect();
         self.model.readings = vec![
@@ -125,7 +171,9 @@ impl<'a> Builder<'a> {
             controlled: true,
             is_violation: false,
         });
-        let mut terms = self.constraints(written)?;
+        let mut terms = if has_task { self.constraints(written)? } else { Vec::new() };
+        let is_plain = cost.running.is_none() && cost.terminal.is_none() && self.model.constraints.is_empty();
+        terms.extend(self.misfit_term(cost, is_plain)?);
         self.model.has_cost = cost.running.is_some() || cost.terminal.is_some() || !terms.is_empty();
         let graph = &mut self.model.graph;
         let own = graph.add(terminal, accumulated);
@@ -142,6 +190,9 @@ impl<'a> Builder<'a> {
     }
 
     fn refuse_idle_overrides(&self) -> Result<()> {
+        if !self.has_task() {
+            return Ok(());
+        }
         let idle = self
             .document
             .elements

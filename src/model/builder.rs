@@ -1,7 +1,6 @@
 //! A model under construction. The file for each table of the problem adds its own methods.
 
 use super::source::Source;
-use super::table::Table;
 use super::{Model, Scenario};
 use crate::expr::{Array, Edge, Function, Id, Shape, Stair, Tier};
 use crate::problem::{Document, Key, ProblemFile};
@@ -17,6 +16,12 @@ pub struct Builder<'a> {
     pub scenarios: Vec<Scenario>,
     /// The plant's constants, where the file gives it any of its own.
     pub plant: Option<Scenario>,
+    /// The constants that an estimator changes, and those that follow from them.
+    pub moving: HashSet<usize>,
+    /// The files of `[data]`: one for all scenarios, or one for each.
+    pub logs: Vec<super::data::Log>,
+    /// The inputs that those have logged.
+    pub logged: Vec<super::Signal>,
     pub declared: IndexMap<String, Key>,
     /// The nodes of each number and each element, and of each declared name as a whole.
     pub names: HashMap<String, Id>,
@@ -34,7 +39,6 @@ pub struct Builder<'a> {
     pub delayed: HashMap<Id, (Id, Id)>,
     /// What `der(state)` stands for.
     pub rates: HashMap<Id, Id>,
-    pub tables: IndexMap<String, Table>,
     pub continuous_tables: HashSet<Stair>,
     /// The leaves of `peak`, `at` and `initial`, by whether it is a peak, the time and the argument.
     pub summaries: HashMap<(bool, Option<Id>, Id), Id>,

@@ -110,6 +110,7 @@ impl Builder<'_> {
             }
         }
         self.model.signals.extend(shown.into_iter().map(|name| Signal { node: self.names[&name], name }));
+        self.model.signals.extend(self.logged.iter().cloned());
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! `delay`: an input on a fixed grid is read from the plan again, and anything else from the simulation's own past.
 
 use super::builder::Builder;
-use super::{End, Input, Model, Plan, Role, StateKind};
+use super::{End, Input, Model, Plan, StateKind};
 use crate::expr::{Id, Node, Tier};
 use crate::problem::{InputKind, Key, limits};
 use serde::{Deserialize, Serialize};
@@ -190,7 +190,7 @@ impl Builder<'_> {
                 let is_fixed = input.kind != InputKind::Polynomial
                     && !input.free_switching
                     && matches!(self.model.end, End::Fixed(_));
-                match (is_fixed && self.model.role != Role::Plant).then(|| self.known(lag)).flatten() {
+                match (is_fixed && !self.model.role.is_driven()).then(|| self.known(lag)).flatten() {
                     Some(0.0) => source,
                     Some(fixed) => self.echo(index, Some(fixed)),
                     None => self.line(key, (source, Origin::Input(index)), lag),

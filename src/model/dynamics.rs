@@ -138,7 +138,9 @@ impl Builder<'_> {
                 }
             }
         }
-        if let ShortOrLong::Long(crate::problem::End { when: Some(when), .. }) = &self.file.time.end {
+        if let ShortOrLong::Long(crate::problem::End { when: Some(when), .. }) = &self.file.time.end
+            && self.has_task()
+        {
             let condition = self.condition(Key::new("time.end.when"), when)?;
             self.model.events.push(Event {
                 key: Key::new("time.end"),

@@ -46,6 +46,7 @@ impl<'a> Builder<'a> {
     fn written_external(&self) -> Option<(Key, &'a problem::External)> {
         match self.model.role {
             Role::Plant => Some((Key::new("mpc.external"), self.file.mpc.external.as_ref()?)),
+            Role::Observer => None,
             _ => Some((Key::new("external"), self.file.external.as_ref()?)),
         }
     }

@@ -55,7 +55,9 @@ impl Builder<'_> {
             }
         }
         let mut first = 0;
-        for (name, written) in &file.inputs {
+        let is_planned =
+            |name: &str| self.model.inputs.iter().any(|input| crate::expr::array_name(&input.name) == name);
+        for (name, written) in file.inputs.iter().filter(|(name, _)| is_planned(name)).collect::<Vec<_>>() {
             let shape = self.arrays[name].shape;
             let elements = first..first + shape.count();
             first = elements.end;

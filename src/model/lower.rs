@@ -58,7 +58,7 @@ impl Names for Lowering<'_, '_> {
     }
 
     fn overrides(&self, name: &str) -> bool {
-        self.builder.tables.contains_key(name)
+        self.builder.model.tables.contains_key(name)
     }
 
     fn call(&mut self, name: &str, arguments: &[Id]) -> std::result::Result<Id, String> {
@@ -169,7 +169,9 @@ impl Builder<'_> {
                 Err(format!("`{name}` changes with time, and only constants and variables can be used here"))
             }
             (Some(array), _) => Ok(array.clone()),
-            _ if self.tables.contains_key(name) => Err(format!("`{name}` is a table: call it, as in `{name}(t)`")),
+            _ if self.model.tables.contains_key(name) => {
+                Err(format!("`{name}` is a table: call it, as in `{name}(t)`"))
+            }
             _ if self.declared.contains_key(name) && !self.functions.contains_key(name) => {
                 Err(format!("`{name}` is not known yet here: use constants and variables"))
             }
@@ -186,7 +188,7 @@ impl Builder<'_> {
     }
 
     fn function(&mut self, key: &Key, name: &str, arguments: &[Id], scope: Scope) -> std::result::Result<Id, String> {
-        if let Some(table) = self.tables.get(name) {
+        if let Some(table) = self.model.tables.get(name) {
             if arguments.len() != table.dimensions() {
                 return Err(arity_error(name, table.dimensions(), arguments.len()));
             }
@@ -212,7 +214,7 @@ impl Builder<'_> {
                 Err(self.not_a_function(name, arguments))
             }
             _ => {
-                let others = self.tables.keys().chain(self.functions.keys()).map(String::as_str);
+                let others = self.model.tables.keys().chain(self.functions.keys()).map(String::as_str);
                 call(
                     &mut self.model.graph,
                     name,

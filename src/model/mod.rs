@@ -7,6 +7,7 @@ mod comparisons;
 mod constants;
 mod constraints;
 mod cusps;
+mod data;
 mod definitions;
 mod delays;
 mod domain;
@@ -24,6 +25,7 @@ mod lower;
 mod numbers;
 mod order;
 mod plan;
+mod sensors;
 mod settings;
 mod source;
 mod states;
@@ -35,8 +37,9 @@ mod timers;
 mod timing;
 mod variables;
 
-pub use constants::{Constants, Scenario};
+pub use constants::{Constants, Follower, Scenario};
 pub use constraints::{Constraint, Part, TOLERANCE, Written};
+pub use data::Data;
 pub use delays::{Arc as TraceArc, Echo, Line, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::{Event, Implicit};
@@ -46,8 +49,10 @@ pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
 pub use lookout::Lookout;
 pub use plan::{Layout, Past, Plan};
+pub use sensors::{Place, Sensor, Uncertain};
 pub use switches::Switch;
 pub use table::TableUse;
+pub use tables::ascend;
 pub use timers::Timer;
 pub use timing::End;
 
@@ -64,6 +69,15 @@ pub enum Role {
     Controller,
     /// The system that a closed loop drives, with its own constants and disturbances.
     Plant,
+    /// The controller's own dynamics, which an estimator drives as the plant was driven.
+    Observer,
+}
+
+impl Role {
+    /// Whether it follows a given plan, one period at a time.
+    pub fn is_driven(self) -> bool {
+        matches!(self, Role::Plant | Role::Observer)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -178,6 +192,7 @@ pub struct Model {
     pub signals: Vec<Signal>,
     /// How many of the first signals are algebraic unknowns or outputs of the external model.
     pub solved_signals: usize,
+    pub tables: indexmap::IndexMap<String, table::Table>,
     pub table_uses: Vec<TableUse>,
     /// What is evaluated at the final time: the first entries of a simulation's results.
     pub readings: Vec<(Key, Id)>,
@@ -200,6 +215,9 @@ pub struct Model {
     pub period: Option<f64>,
     /// The standard deviation of each state's measurement.
     pub noise: Vec<f64>,
+    pub sensors: Vec<Sensor>,
+    pub uncertain: Vec<Uncertain>,
+    pub data: Option<Data>,
     /// The data files that were read.
     pub files: Vec<PathBuf>,
     pub warnings: Vec<String>,
@@ -265,6 +283,7 @@ impl Model {
         };
         let read: Vec<Id> = self.final_rows().map(|row| self.readings[row].1).collect();
         self.external.is_none()
+            && self.data.is_none()
             && self.lines.is_empty()
             && (self.timers.is_empty() || self.end.is_static())
             && !self.inputs.iter().any(|input| input.free_switching)

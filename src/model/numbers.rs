@@ -8,10 +8,12 @@ use crate::problem::{Expr, Key, OneOrMany, Values};
 
 impl Builder<'_> {
     fn is_shared(&self, constant: usize) -> bool {
-        self.scenarios
-            .iter()
-            .chain(&self.plant)
-            .all(|other| other.constants[constant] == self.scenarios[0].constants[constant])
+        !self.moving.contains(&constant)
+            && self
+                .scenarios
+                .iter()
+                .chain(&self.plant)
+                .all(|other| other.constants[constant] == self.scenarios[0].constants[constant])
     }
 
     fn build_in(&mut self, constant: usize) -> f64 {
@@ -56,8 +58,12 @@ impl Builder<'_> {
         for name in source.syntax.names() {
             for constant in self.model.constants.elements(name).map_or(0..0, |found| found.1) {
                 if !self.is_shared(constant) {
-                    let message =
-                        format!("this is shared by all scenarios and the plant, but `{name}` differs between them");
+                    let message = match self.moving.contains(&constant) {
+                        true => format!("this is fixed when the file loads, but `{name}` changes with the estimate"),
+                        false => {
+                            format!("this is shared by all scenarios and the plant, but `{name}` differs between them")
+                        }
+                    };
                     return Err(self.document.error(&source.key, message));
                 }
                 self.build_in(constant);

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 /// The numbers, and in a closed loop what each delayed signal did before the start.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Plan(pub Vec<f64>, pub Option<Arc<[Trace]>>);
 
 /// Where things are in a plan. The start, the variables and the inputs come first, as they do for the plant.

@@ -27,6 +27,7 @@ impl Builder<'_> {
             ),
             ("mpc.steps", count(mpc.steps), ("from 1 to the limit of 1000000", 1.0..=limits::MPC_STEPS as f64)),
             ("mpc.max_simulations", count(mpc.max_simulations), positive.clone()),
+            ("mpc.window", count(mpc.window), positive.clone()),
             ("mpc.iterations", count(mpc.iterations), positive.clone()),
             ("mpc.first.max_simulations", count(mpc.first.and_then(|first| first.max_simulations)), positive.clone()),
             ("mpc.first.max_time", mpc.first.and_then(|first| first.max_time), positive.clone()),
@@ -56,7 +57,7 @@ impl Builder<'_> {
 
     fn lay_out_plan(&mut self) -> Result<()> {
         let model = &mut self.model;
-        let is_plant = model.role == Role::Plant;
+        let is_plant = model.role.is_driven();
         let segments = if is_plant { 1 } else { model.solver.shooting.map_or(1, |count| count.0 as usize) };
         let scenarios = if is_plant { 1 } else { self.scenarios.len() };
         if segments > 1 && (matches!(model.end, End::Event(_)) || model.external.is_some() || !model.lines.is_empty()) {

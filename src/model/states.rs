@@ -7,7 +7,7 @@ use super::source::Source;
 use super::variables::searched_initial;
 use super::{Component, Levels, Role, Signal, State, StateKind};
 use crate::error::{Result, suggestion};
-use crate::expr::{Array, Id, Item, Shape, Tier, split_element};
+use crate::expr::{Array, Id, Item, Shape, Tier, array_name, split_element};
 use crate::problem::{self, Key, Named, Values, ValuesOr, limits};
 
 /// Whether a table has an entry for an element of a state, alone or with the others.
@@ -211,6 +211,17 @@ impl Builder<'_> {
                 .iter_mut()
                 .zip(values.items.iter())
                 .for_each(|(state, &initial)| state.initial = initial);
+        }
+        let (key, file) = (Key::new("mpc.plant"), self.file);
+        let mut own: Vec<_> =
+            file.mpc.plant.iter().filter(|(written, _)| file.states.contains_key(array_name(written))).collect();
+        own.sort_by_key(|(written, _)| split_element(written).is_some());
+        for (written, values) in own {
+            let ((shape, states), source) =
+                (self.states_named(&key.join(written), written)?, self.source(key.join(written), values)?);
+            let values = self.shaped(&source, Scope::Start, (&source.key, Some(shape)))?;
+            let pairs = self.model.states[states].iter_mut().zip(values.items.iter());
+            pairs.filter(|_| self.model.role == Role::Plant).for_each(|(state, &initial)| state.initial = initial);
         }
         Ok(())
     }

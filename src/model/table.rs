@@ -3,29 +3,33 @@
 use crate::expr::{Graph, Id, Node, Stair};
 use crate::problem::Interpolation;
 
-/// An argument passed to a table, and the range that the table covers.
+/// An argument passed to a table, and the array of the points that it is looked up among.
 #[derive(Clone, Debug)]
 pub struct TableUse {
     pub table: String,
     pub argument: Id,
-    pub range: (f64, f64),
+    pub knots: usize,
     /// Whether the call is evaluated at the final time only.
     pub is_final: bool,
 }
 
 /// Arrays are those of the graph.
+#[derive(Clone, Debug)]
 pub struct Axis {
     pub knots: usize,
     /// Where each cell's polynomial is centred.
     pub origins: usize,
     pub cells: usize,
-    pub range: (f64, f64),
 }
 
+#[derive(Clone, Debug)]
 pub struct Table {
+    pub interpolation: Interpolation,
     pub axes: Vec<Axis>,
     /// For each power of x, then of y, the array of every cell's coefficient.
     pub coefficients: Vec<Vec<usize>>,
+    /// If each scenario has a file of its own: the leaf for its number, and the tables of all but the first.
+    pub others: Option<(Id, Vec<Table>)>,
 }
 
 impl Table {
@@ -34,11 +38,40 @@ impl Table {
     }
 
     pub fn uses(&self, name: &str, arguments: &[Id], is_final: bool) -> Vec<TableUse> {
-        let pairs = self.axes.iter().zip(arguments);
-        pairs.map(|(axis, &argument)| TableUse { table: name.into(), argument, range: axis.range, is_final }).collect()
+        let pairs = self.axes.iter().zip(arguments).filter(|_| self.others.is_none());
+        pairs.map(|(axis, &argument)| TableUse { table: name.into(), argument, knots: axis.knots, is_final }).collect()
+    }
+
+    /// All that a table of one argument is made of.
+    pub fn arrays(&self) -> impl Iterator<Item = usize> {
+        [self.axes[0].knots, self.axes[0].origins].into_iter().chain(self.coefficients.iter().map(|row| row[0]))
+    }
+
+    /// The points and values of a table of one argument.
+    pub fn points(&self, graph: &Graph) -> (Vec<f64>, Vec<f64>) {
+        (graph.array(self.axes[0].knots).values(), graph.array(self.coefficients[0][0]).values().split_off(1))
+    }
+
+    /// Gives it new ones. Its arrays must have room for one more than there are.
+    pub fn rewrite(&self, graph: &Graph, x: &[f64], y: &[f64]) {
+        let powers = pieces(self.interpolation, x, y, &monotone_slopes(x, y));
+        let contents = [x.to_vec(), [&x[..1], x].concat()].into_iter().chain(powers);
+        self.arrays().zip(contents).for_each(|(array, values)| graph.array(array).rewrite(&values));
     }
 
     pub fn lookup(&self, graph: &mut Graph, arguments: &[Id]) -> Id {
+        let first = self.own_lookup(graph, arguments);
+        let Some((scenario, others)) = &self.others else { return first };
+        others.iter().enumerate().fold(first, |earlier, (index, table)| {
+            let (is_own, own) = (
+                graph.with(crate::expr::Binary::Equal, *scenario, (index + 1) as f64),
+                table.own_lookup(graph, arguments),
+            );
+            graph.select(is_own, own, earlier)
+        })
+    }
+
+    fn own_lookup(&self, graph: &mut Graph, arguments: &[Id]) -> Id {
         let (mut index, mut offsets) = (graph.number(0.0), Vec::new());
         for (axis, &argument) in self.axes.iter().zip(arguments) {
             let cell = graph.insert(Node::Stair(Stair::Cell(axis.knots), argument));

@@ -2,12 +2,12 @@
 
 use super::builder::Builder;
 use super::table::{Axis, Table, monotone_slopes, patches, pieces, transpose};
-use crate::error::Result;
+use crate::error::{Result, suggestion};
 use crate::expr::{Shape, Stair};
 use crate::problem::{self, Calendar, Column, Duplicates, Expr, Interpolation, Key, OneOrMany, Sheet, Values};
 
 /// Puts descending points, and the data that go with them, in ascending order. An error is a point out of order.
-fn ascend<T>(points: &mut [f64], data: &mut [T]) -> std::result::Result<(), usize> {
+pub fn ascend<T>(points: &mut [f64], data: &mut [T]) -> std::result::Result<(), usize> {
     let descending = points[0] > points[points.len() - 1];
     if let Some(at) = points.windows(2).position(|pair| pair[0] == pair[1] || (pair[0] > pair[1]) != descending) {
         return Err(at + 1);
@@ -22,7 +22,7 @@ fn ascend<T>(points: &mut [f64], data: &mut [T]) -> std::result::Result<(), usiz
 const DISORDER: &str = "the points must be strictly ascending or strictly descending, and this one is not";
 
 /// The points of each axis, and the values: one row per x for a grid, else a single row.
-type Data = (Vec<Vec<f64>>, Vec<Vec<f64>>);
+pub type Data = (Vec<Vec<f64>>, Vec<Vec<f64>>);
 
 pub fn column<T>(given: &OneOrMany<T>) -> Option<Column<'_>> {
     match given {
@@ -34,7 +34,7 @@ pub fn column<T>(given: &OneOrMany<T>) -> Option<Column<'_>> {
 
 /// The rows in the order of their points, each point once. The last column holds the values. An error is two rows that
 /// disagree.
-fn merged(columns: &[Vec<f64>], rule: Option<Duplicates>) -> std::result::Result<Vec<Vec<f64>>, [usize; 2]> {
+pub fn merged(columns: &[Vec<f64>], rule: Option<Duplicates>) -> std::result::Result<Vec<Vec<f64>>, [usize; 2]> {
     let (points, values) = (&columns[..columns.len() - 1], &columns[columns.len() - 1]);
     let compare = |a: &usize, b: &usize| {
         points
@@ -67,11 +67,40 @@ impl Builder<'_> {
                 .document
                 .error_on_key(&key, format!("`{name}` is a built-in function; choose another name")));
         }
-        let (points, values) = match &written.file {
-            Some(file) => self.data_from_file(&key, file, written)?,
-            None => self.inline_data(&key, written)?,
+        let data = match &written.file {
+            Some(files) => self
+                .files(&key, files)?
+                .into_iter()
+                .map(|file| self.data_from_file(&key, file, written))
+                .collect::<Result<_>>()?,
+            None => vec![self.inline_data(&key, written)?],
         };
-        let (kind, graph) = (written.interpolation, &mut self.model.graph);
+        let table = self.table_of(written.interpolation, data);
+        self.model.tables.insert(name.into(), table);
+        Ok(())
+    }
+
+    /// One file for all scenarios, or that of each.
+    pub fn files<'f>(&self, key: &Key, files: &'f problem::Files) -> Result<Vec<&'f str>> {
+        let (key, names) = (key.join("file"), || self.scenarios.iter().map(|scenario| scenario.name.as_str()));
+        let files = match files {
+            problem::Files::One(file) => return Ok(vec![file]),
+            problem::Files::PerScenario(files) => files,
+        };
+        if let Some(name) = files.keys().find(|name| names().all(|known| known != *name)) {
+            return Err(self.document.error_on_key(
+                &key.join(name),
+                format!("`{name}` is not declared in [scenarios]{}", suggestion(name, names())),
+            ));
+        }
+        let missing = |name: &str| self.document.error_on_key(&key, format!("there is none for the scenario `{name}`"));
+        names().map(|name| files.get(name).map(String::as_str).ok_or_else(|| missing(name))).collect()
+    }
+
+    /// From the data of all scenarios, or those of each.
+    pub fn table_of(&mut self, kind: Interpolation, mut data: Vec<Data>) -> Table {
+        let others: Vec<Table> = data.split_off(1).into_iter().map(|own| self.table_of(kind, vec![own])).collect();
+        let ((points, values), graph) = (data.remove(0), &mut self.model.graph);
         let coefficients = match &points[..] {
             [x, y] => patches(kind, x, y, &values),
             _ => pieces(kind, &points[0], &values[0], &monotone_slopes(&points[0], &values[0]))
@@ -84,15 +113,14 @@ impl Builder<'_> {
         let axis = |knots: Vec<f64>| Axis {
             origins: graph.add_array([&knots[..1], &knots[..]].concat()),
             cells: knots.len() + 1,
-            range: (knots[0], knots[knots.len() - 1]),
             knots: graph.add_array(knots),
         };
         let axes: Vec<Axis> = points.into_iter().map(axis).collect();
         if kind != Interpolation::Previous {
             self.continuous_tables.extend(axes.iter().map(|axis| Stair::Cell(axis.knots)));
         }
-        self.tables.insert(name.into(), Table { axes, coefficients });
-        Ok(())
+        let others = self.model.constants.scenario_number().filter(|_| !others.is_empty()).map(|leaf| (leaf, others));
+        Table { interpolation: kind, axes, coefficients, others }
     }
 
     fn inline_times(&mut self, key: &Key, table: &problem::Table) -> Result<Option<Vec<f64>>> {

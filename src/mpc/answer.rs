@@ -2,34 +2,31 @@
 
 use super::outcome::{Outcome, Standing};
 use crate::error::brief;
+use crate::estimate::Estimator;
 use crate::expr::{Id, ScalarProgram};
 use crate::mads::Stop;
 use crate::model::{Input, Layout, Model, Plan, Scenario};
 use crate::problem::InputKind;
-use crate::shooting::{Checked, value_at};
+use crate::shooting::value_at;
+use crate::sim::Recording;
 use crate::solution::{ControlStep, PlannedInput};
 
 /// Each input's signal at the start of a plan, where any is a feedback law.
-fn laws(model: &Model, scenario: &Scenario, plan: &Plan, checked: Option<&Checked>) -> Vec<f64> {
+fn laws(model: &Model, scenario: &Scenario, plan: &Plan, recording: Option<&Recording>) -> Vec<f64> {
     if model.inputs.iter().all(|input| input.kind != InputKind::Feedback) {
         return Vec::new();
     }
     let mut values = model.scalar_values(scenario);
     model.load_plan(plan, 0, &mut values);
     model.planned_inputs().for_each(|input| input.load(plan, plan.start(), &mut values));
-    model.load_delayed(
-        plan,
-        checked.map_or(&[], |checked| &checked.flights[0].recording.traces),
-        plan.start(),
-        &mut values,
-    );
+    model.load_delayed(plan, recording.map_or(&[], |own| &own.traces), plan.start(), &mut values);
     values[model.clock.now.index()] = plan.start();
     model
         .components
         .iter()
         .zip(&plan.0[model.layout.measured_state()])
         .for_each(|(state, value)| values[state.leaf.index()] = *value);
-    let row = checked.and_then(|checked| checked.flights[0].recording.rows.first());
+    let row = recording.and_then(|own| own.rows.first());
     for (index, signal) in model.signals[..model.solved_signals].iter().enumerate() {
         values[signal.node.index()] = row.map_or(f64::NAN, |row| row[1 + model.components.len() + index]);
     }
@@ -61,6 +58,9 @@ impl ControlStep {
             variables: model.variable_values(plan),
             plan: shown.map(|input| (input.name.clone(), PlannedInput::of(input, plan))).collect(),
             outside: Vec::new(),
+            estimate: Default::default(),
+            spread: Default::default(),
+            rejected: Vec::new(),
             message: None,
             warnings: Vec::new(),
         }
@@ -71,10 +71,10 @@ impl ControlStep {
         &mut self,
         (model, scenario): (&Model, &Scenario),
         plan: &Plan,
-        checked: Option<&Checked>,
+        recording: Option<&Recording>,
         applied: &[Option<f64>],
     ) {
-        let laws = laws(model, scenario, plan, checked);
+        let laws = laws(model, scenario, plan, recording);
         for (index, (input, value)) in model.inputs.iter().zip(self.inputs.values_mut()).enumerate() {
             *value = match input.kind {
                 InputKind::Feedback => {
@@ -89,6 +89,20 @@ impl ControlStep {
             own.values.copy_from_slice(&plan.0[input.values.clone()]);
         }
         self.t = plan.start();
+    }
+
+    pub(super) fn take_estimate(&mut self, estimator: &mut Estimator) {
+        if self.estimate.is_empty() {
+            self.estimate = estimator.entries().map(|own| (own.0.into(), 0.0)).collect();
+            self.spread = self.estimate.clone();
+        }
+        for ((mean, spread), entry) in self.estimate.values_mut().zip(self.spread.values_mut()).zip(estimator.entries())
+        {
+            (*mean, *spread) = (entry.1, entry.2);
+        }
+        self.rejected =
+            estimator.rejected.iter().map(|&sensor| estimator.model().sensors[sensor].name.clone()).collect();
+        self.warnings.append(&mut estimator.warnings);
     }
 
     /// `outside` are the constraints that the measured state breaks.

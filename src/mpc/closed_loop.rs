@@ -1,17 +1,21 @@
 //! The controller against the plant, one period at a time.
 
-use super::Controller;
 use super::plant::Plant;
 use super::predictions::Recorder;
+use super::sensing::Sensing;
+use super::{Controller, Measurement};
 use crate::api::{Options, Problem};
 use crate::error::{Error, Result, brief};
-use crate::mads::{Progress, Random, Stop};
+use crate::estimate::Drive;
+use crate::mads::{Progress, Stop};
 use crate::model::{End, Role};
 use crate::problem::{FORMAT, Horizon, Key, limits};
 use crate::solution::{ClosedLoop, ControlStep, StepTimes};
 use std::time::Instant;
 
-/// `observer` is told the steps done the most there will be, and how the first is getting on. With `cold`, no step is warm-started.
+const MOST_WARNINGS: usize = 20;
+
+/// `observer` is told the steps done, the most there will be, and how the first is getting on. With `cold`, no step is warm-started.
 pub fn closed_loop(
     problem: &Problem,
     options: &Options,
@@ -20,7 +24,7 @@ pub fn closed_loop(
 ) -> Result<ClosedLoop> {
     let mut controller = Controller::new(problem, options)?;
     (controller.is_followed, controller.planner.is_cold) = (true, cold);
-    let (own, plant_problem) = (controller.problem.clone(), problem.in_role(Role::Plant)?);
+    let (own, plant_problem) = (controller.problem.clone(), controller.problem.in_role(Role::Plant)?);
     let (model, period) = (own.model(), own.model().default_period());
     let is_shrinking = model.mpc.horizon == Horizon::Shrinking;
     let span = if is_shrinking { model.longest_span() } else { model.end.guess() - model.start };
@@ -35,22 +39,19 @@ pub fn closed_loop(
     fleet.obey(options.halt(Instant::now(), None));
     let mut plant = Plant::new(fleet, &controller.planner.plan, (400.0 / most).clamp(1.0, 16.0))?;
     let seed = model.solver.seed.map_or(0, |seed| seed.0);
-    // A stream of its own, so that the noise is the same whatever the search does.
-    let mut noise = Random::new(!seed);
+    let mut sensing = Sensing::new(model, (plant_problem.model(), &plant_problem.scenarios[0]), seed);
     let (mut steps, mut stop, mut failure, mut has_run_out) = (Vec::new(), Stop::Simulated, None, false);
     let mut predictions = Recorder::new(&own, most as usize);
     while steps.len() < most as usize && !has_run_out {
-        let measured =
-            model.written_states().iter().zip(&model.noise).map(|(state, deviation)| {
-                (state.name.as_str(), plant.values[&state.name] + deviation * noise.normal())
-            });
+        let (values, now) = (sensing.read(&plant), Measurement::at(plant.time));
+        let measurement = if model.sensors.is_empty() { now.state(&values) } else { now.measured(&values) };
         let mut watch = |progress: &Progress| {
             if steps.is_empty() {
                 observer(0, most as usize, Some(progress));
             }
         };
         controller.prepare();
-        let mut step = controller.step_observed(plant.time, &measured.collect::<Vec<_>>(), &mut watch)?.clone();
+        let mut step = controller.step_observed(&measurement, &mut watch)?.clone();
         if step.stop == Stop::Interrupted && steps.is_empty() {
             return Err(Error::simulation(
                 "interrupted in the first step, so there is no result, and any earlier one is kept",
@@ -85,8 +86,15 @@ pub fn closed_loop(
         observer(steps.len(), most as usize, None);
     }
     let terminal_cost = (has_run_out && failure.is_none()).then(|| plant.finish()).flatten();
+    // No plan is made at the end, and a shrinking horizon has no room for one, but there is a last measurement.
+    let final_estimate = controller.estimator.as_mut().map(|estimator| {
+        let (drive, readings) = (Drive { plan: &controller.planner.plan, held: None }, sensing.read(&plant));
+        estimator.predict(plant.time, drive);
+        estimator.correct(plant.time, drive, &readings.iter().map(|own| Some(own.1)).collect::<Vec<_>>());
+        estimator.entries().map(|own| (own.0.to_string(), own.1)).collect()
+    });
     let mut warnings = [own.warnings(), std::mem::take(&mut plant.warnings)].concat();
-    warnings.extend(steps.iter().flat_map(|step| step.warnings.iter().cloned()));
+    warnings.extend(steps.iter().flat_map(|step| step.warnings.iter().cloned()).take(MOST_WARNINGS));
     let count = |test: fn(&ControlStep) -> bool| steps.iter().filter(|step| test(step)).count();
     let troubled: Vec<_> = steps.iter().filter_map(|step| Some((step.t, step.message.as_ref()?))).collect();
     warnings.extend(troubled.first().map(|(time, message)| {
@@ -108,6 +116,8 @@ pub fn closed_loop(
         terminal_cost,
         final_time: plant.time,
         final_state: plant.values,
+        final_estimate: final_estimate.unwrap_or_default(),
+        estimation: sensing.log,
         constraints: plant.constraints,
         steps: steps.len(),
         infeasible_steps: count(|step| step.message.is_some() && step.outside.is_empty()),

@@ -1,17 +1,20 @@
 //! One step of control: read the measurement, shift and improve the plan, and always have an input to apply.
 
+use super::Measurement;
 use super::answer::{planned_value, shortage_warning};
+use super::forecasts::{Forecasts, checked};
 use super::history::{History, add_hidden_states};
 use super::outcome::{Allowance, Present, Standing};
 use super::planner::Planner;
 use super::sentry::Sentry;
 use super::shift::window;
 use crate::api::{Options, Problem};
-use crate::error::{Error, Result, brief, suggestion};
+use crate::error::{Error, Result};
+use crate::estimate::{Drive, Estimator};
 use crate::mads::Progress;
-use crate::model::{End, Model, Role};
-use crate::problem::{Horizon, Key, Override};
+use crate::problem::Key;
 use crate::solution::ControlStep;
+use indexmap::IndexMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -44,51 +47,45 @@ pub struct Controller {
     pub(crate) problem: Problem,
     options: Options,
     pub(super) planner: Planner,
-    sentry: Sentry,
+    pub(super) sentry: Sentry,
+    pub(super) estimator: Option<Estimator>,
+    /// The constants and the tables that have been given anew.
+    pub(super) constants: IndexMap<String, f64>,
+    pub(super) forecasts: Forecasts,
     /// The last answer, and the time between the last two. There is none of the second before the first step.
-    answer: ControlStep,
-    period: Option<f64>,
+    pub(super) answer: ControlStep,
+    pub(super) period: Option<f64>,
     /// The time spent on the coming step so far, once it has been prepared.
-    preparation: Option<Duration>,
-    state: Vec<f64>,
-    applied: Vec<Option<f64>>,
-    history: History,
-    peak_cost: f64,
+    pub(super) preparation: Option<Duration>,
+    pub(super) state: Vec<f64>,
+    pub(super) applied: Vec<Option<f64>>,
+    /// What the measurement in hand says of the state, the sensors and the inputs.
+    given: (Vec<f64>, Vec<Option<f64>>, Vec<Option<f64>>),
+    pub(super) history: History,
+    pub(super) peak_cost: f64,
     has_warned_of_its_budget: bool,
     /// Whether the plant follows the plan between steps, and does not merely hold its first value.
     pub(super) is_followed: bool,
 }
 
-/// Puts the measured states in the model's order.
-fn read_state(model: &Model, measured: &[(&str, f64)], state: &mut Vec<f64>) -> Result<()> {
-    let names = || model.written_states().iter().map(|state| state.name.as_str());
-    state.clear();
-    state.resize(model.written_states().len(), f64::NAN);
-    for (index, &(name, value)) in measured.iter().enumerate().rev() {
-        let in_place = model.written_states().get(index).filter(|state| state.name == name).map(|_| index);
-        match in_place.or_else(|| names().position(|known| known == name)) {
-            Some(place) => state[place] = value,
-            None if model.signals[..model.solved_signals].iter().any(|signal| signal.name == name) => {}
-            None => return Err(Error::invalid(format!("`{name}` is not a state{}", suggestion(name, names())))),
-        }
-    }
-    let missing = names().zip(&*state).find(|(_, value)| !value.is_finite());
-    missing.map_or(Ok(()), |(name, _)| Err(Error::invalid(format!("the state `{name}` is missing or not finite"))))
-}
-
 impl Controller {
-    /// Uses the problem's `[mpc]` table for the kind of horizon and the budget of each step.
+    /// Uses the problem's `[mpc]` table for the kind of horizon and the budget of each step. If the problem has
+    /// `[data]`, its variables are fitted first, or taken from the warm start, and are constants from then on.
     pub fn new(problem: &Problem, options: &Options) -> std::result::Result<Controller, Error> {
-        let problem = problem.in_role(Role::Controller)?;
+        let (problem, options) = problem.fitted(options)?;
         if problem.model().external.is_some() {
             let reason = "a controller must predict from a measured state, and an external model cannot be started from one; \
                           write the controller's model in [dynamics], and name an FMU as the plant in [mpc.external]";
             return Err(problem.document.error_on_key(&Key::new("external"), reason));
         }
 
-        let (model, plan) = (problem.model(), problem.starting_plan(options, &mut Vec::new())?);
+        let (model, plan) = (problem.model(), problem.starting_plan(&options, &mut Vec::new())?);
         Ok(Controller {
-            options: options.clone(),
+            options,
+            estimator: Estimator::new(&problem)?,
+            constants: IndexMap::new(),
+            forecasts: Forecasts::default(),
+            given: Default::default(),
             sentry: Sentry::new(model, &problem.scenarios[0]),
             answer: ControlStep::blank(model, &plan),
             planner: Planner::new(plan),
@@ -104,64 +101,6 @@ impl Controller {
         })
     }
 
-    /// Changes a constant, in every scenario, for this and all later steps.
-    pub fn set(&mut self, constant: &str, value: f64) -> std::result::Result<(), Error> {
-        self.with_constants(&[(constant, value)]).map(|changed| self.adopt(changed))
-    }
-
-    pub(crate) fn with_constants(&self, constants: &[(&str, f64)]) -> Result<Problem> {
-        let known = &self.problem.model().constants;
-        let change = |&(name, value): &(&str, f64)| match known.position(name) {
-            None => Err(Error::invalid(format!("`{name}` is not a constant{}", suggestion(name, known.names())))),
-            Some(_) if !value.is_finite() => Err(Error::invalid(format!("`{name}` must be finite, not {value}"))),
-            Some(_) => Ok(Override { key: name.into(), value: value.into() }),
-        };
-        self.problem.with(&constants.iter().map(change).collect::<Result<Vec<_>>>()?)
-    }
-
-    /// Takes up a changed problem.
-    pub(crate) fn adopt(&mut self, changed: Problem) {
-        // So that it makes no difference whether the caller has done this.
-        self.prepare();
-        let before = std::mem::replace(&mut self.problem, changed);
-        let (model, is_recompiled) = (self.problem.model(), !Arc::ptr_eq(&before.compiled, &self.problem.compiled));
-        let sizes =
-            |model: &Model| (model.layout.size, model.inputs.iter().map(|input| input.nodes.len()).collect::<Vec<_>>());
-        if sizes(before.model()) != sizes(model) {
-            self.planner = Planner::new(model.guess());
-            self.answer = ControlStep {
-                t: self.answer.t,
-                inputs: self.answer.inputs.clone(),
-                ..ControlStep::blank(model, &self.planner.plan)
-            };
-        }
-        if is_recompiled {
-            self.sentry = Sentry::new(model, &self.problem.scenarios[0]);
-        }
-        if is_recompiled || before.scenarios != self.problem.scenarios {
-            self.planner.adopt(&self.problem, is_recompiled);
-        }
-    }
-
-    /// Refuses a measurement that cannot be planned from, in the problem as it is or as it is about to be `changed`.
-    pub(crate) fn read(&mut self, changed: Option<&Problem>, time: f64, measured: &[(&str, f64)]) -> Result<()> {
-        let (model, last) = (changed.unwrap_or(&self.problem).model(), self.answer.t);
-        if !time.is_finite() || time + model.longest_span() * 1e-6 == time {
-            Err(Error::invalid(format!(
-                "t = {time:e} is too large to resolve the horizon; count time from a nearer origin"
-            )))
-        } else if self.period.is_some() && time < last {
-            Err(Error::invalid(format!("t = {time} is earlier than the last step's {last}")))
-        } else if model.mpc.horizon == Horizon::Shrinking
-            && time >= model.end.latest()
-            && !matches!(model.end, End::Computed { .. })
-        {
-            Err(Error::invalid(format!("the shrinking horizon ended at t = {}", brief(model.end.latest()))))
-        } else {
-            read_state(model, measured, &mut self.state)
-        }
-    }
-
     /// Notes the value that each input has just before a time.
     fn note_applied(&mut self, time: f64) {
         let last = self.answer.t;
@@ -174,8 +113,28 @@ impl Controller {
         };
         self.applied.clear();
         self.applied.extend(self.problem.model().inputs.iter().zip(self.answer.inputs.values()).map(value));
+        self.applied.iter_mut().zip(&self.given.2).for_each(|(applied, told)| *applied = told.or(*applied));
         let since = self.planner.since(self.period.is_some(), (!self.is_followed).then_some(&self.applied));
         self.history.look_back(self.problem.model(), time, since);
+    }
+
+    /// Solves the last step's problem again from its plan, after a save has dropped the search's warm start.
+    fn regain_the_search(&mut self) {
+        let time = self.answer.t;
+        self.note_applied(time);
+        let (model, allowance) = (self.problem.model(), Allowance::new(self.problem.model(), Instant::now(), false));
+        let (past, window) = (&self.history.past, window(model, time, self.is_followed));
+        let last = Present {
+            time,
+            state: &self.state,
+            applied: &self.applied,
+            past,
+            traces: None,
+            window,
+            is_outside: false,
+            least_cost: 0.0,
+        };
+        self.planner.hand_over((&self.problem, &self.options), last, &allowance, 0);
     }
 
     /// Does all of the next step that needs no measurement. Call it while waiting for one, and that step answers sooner.
@@ -183,6 +142,9 @@ impl Controller {
     pub fn prepare(&mut self) {
         let Some(period) = self.period.filter(|_| self.preparation.is_none()) else { return };
         let (began, time) = (Instant::now(), self.answer.t + period);
+        if std::mem::take(&mut self.planner.is_adrift) {
+            self.regain_the_search();
+        }
         self.note_applied(time);
         let window = window(self.problem.model(), time, self.is_followed);
         let expected = Present {
@@ -210,27 +172,106 @@ impl Controller {
     /// Like [`Controller::step`], but lends its answer. A warm stage-wise step that has nothing to warn of then
     /// allocates no memory.
     pub fn step_in_place(&mut self, time: f64, state: &[(&str, f64)]) -> std::result::Result<&ControlStep, Error> {
-        self.step_observed(time, state, &mut |_| {})
+        self.observe(&Measurement::at(time).state(state))
+    }
+
+    /// A step from sensors, with all else that a real plant may have to tell. It lends its answer, and an error leaves the
+    /// controller as it was.
+    ///
+    /// ```
+    /// use nmpc_mads::{Controller, Measurement, Options, Problem};
+    ///
+    /// let problem = Problem::parse(r#"
+    ///     constants.load = 0
+    ///     time.end = 2
+    ///     states.x = 0
+    ///     inputs.u = { kind = "hold", intervals = 10, min = -5, max = 5 }
+    ///     dynamics.x = "u - load"
+    ///     cost.running = "(x - 1)^2"
+    ///     measurements.x.noise = 1e-3
+    ///     estimate = { x.spread = 0.1, load = { spread = 1, drift = 0.01 } }
+    /// "#)?;
+    /// let mut controller = Controller::new(&problem, &Options::default())?;
+    /// let (mut x, mut load) = (0.0, 0.0);
+    /// for k in 0..10 {
+    ///     let step = controller.observe(&Measurement::at(0.2 * k as f64).measured(&[("x", x)]))?;
+    ///     (x, load) = (x + 0.2 * (step.inputs["u"] - 0.7), step.estimate["load"]);
+    /// }
+    /// assert!((x - 1.0).abs() < 0.01 && (load - 0.7).abs() < 0.01);
+    /// # Ok::<(), nmpc_mads::Error>(())
+    /// ```
+    pub fn observe(&mut self, measurement: &Measurement) -> std::result::Result<&ControlStep, Error> {
+        self.step_observed(measurement, &mut |_| {})
     }
 
     pub(crate) fn step_observed(
         &mut self,
-        time: f64,
-        state: &[(&str, f64)],
+        measurement: &Measurement,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<&ControlStep> {
         let (called, beforehand) = (Instant::now(), self.preparation.unwrap_or_default());
-        self.read(None, time, state)?;
-        self.prepare();
+        self.take_in(measurement)?;
         let allowance = Allowance::new(
             self.problem.model(),
             called.checked_sub(beforehand).unwrap_or(called),
             self.period.is_none(),
         );
-        self.plan(time, &allowance, observer)?;
+        let programs = Arc::as_ptr(&self.problem.compiled);
+        self.plan(measurement.time, &allowance, observer)?;
+        self.given.2.fill(None);
+        // The horizon has been split, and compiled again from the file's own tables.
+        if programs != Arc::as_ptr(&self.problem.compiled) {
+            self.rewrite_tables(true);
+        }
+        self.estimator.iter_mut().for_each(|estimator| self.answer.take_estimate(estimator));
         self.answer.latency = called.elapsed().as_secs_f64();
         (self.answer.seconds, self.preparation) = (self.answer.latency + beforehand.as_secs_f64(), None);
         Ok(&self.answer)
+    }
+
+    /// Checks all of a measurement, and only then lets it change the problem and the state in hand.
+    pub(super) fn take_in(&mut self, measurement: &Measurement) -> Result<()> {
+        let changed = (!measurement.set.is_empty()).then(|| self.with_constants(measurement.set)).transpose()?;
+        let (model, time) = (changed.as_ref().map_or(&self.problem, |own| &own.0).model(), measurement.time);
+        measurement.check_time(model, self.period.map(|_| self.answer.t))?;
+        measurement.read(model, &mut self.given.0, &mut self.given.1)?;
+        let tables = measurement.tables.iter().map(|table| checked(model, table)).collect::<Result<Vec<_>>>()?;
+        let mut told = std::mem::take(&mut self.given.2);
+        measurement.read_applied(self.problem.model(), &mut told)?;
+        self.prepare();
+        self.given.2 = told;
+        if self.estimator.is_some() {
+            self.note_applied(time);
+        }
+        // The time since the last step passed under the old constants and the old forecasts.
+        let is_held = !self.is_followed || self.period.is_none();
+        if let Some(estimator) = &mut self.estimator {
+            estimator.predict(time, Drive { plan: &self.planner.plan, held: is_held.then_some(&self.applied) });
+        }
+        changed.into_iter().for_each(|changed| self.adopt(changed, measurement.set));
+        if !tables.is_empty() {
+            let past = self.estimator.as_ref().and_then(Estimator::reach).map(|from| (from, time));
+            tables.into_iter().for_each(|table| self.forecasts.add(self.problem.model(), table, past));
+            self.rewrite_tables(false);
+        }
+        if let Some(estimator) = &mut self.estimator {
+            match measurement.state {
+                Some(_) => estimator.overwrite(&self.given.0),
+                None => estimator.correct(
+                    time,
+                    Drive { plan: &self.planner.plan, held: is_held.then_some(&self.applied) },
+                    &self.given.1,
+                ),
+            }
+            self.given.0.clear();
+            self.given.0.extend(estimator.state());
+            let change = estimator.pass_on_constants(&mut self.problem.scenarios);
+            if change > 0.0 {
+                self.planner.follow_estimate(&self.problem, change);
+            }
+        }
+        self.state.clone_from(&self.given.0);
+        Ok(())
     }
 
     /// Shifts, solves and checks from the state in hand, and fills in the answer.
@@ -260,7 +301,7 @@ impl Controller {
         self.answer.take_plan(
             (model, scenario),
             &self.planner.plan,
-            self.planner.replanning.checked.as_ref(),
+            self.planner.replanning.recording.as_ref(),
             &self.applied,
         );
 
@@ -275,7 +316,10 @@ impl Controller {
             is_outside: false,
             least_cost: 0.0,
         };
-        self.planner.hand_over((&self.problem, &self.options), next, allowance, &mut outcome);
+        if !matches!(outcome.standing, Standing::Failed(_)) {
+            outcome.simulations +=
+                self.planner.hand_over((&self.problem, &self.options), next, allowance, outcome.simulations);
+        }
         self.planner.replanning.steps += 1;
         let size = outcome
             .cost

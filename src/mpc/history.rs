@@ -3,7 +3,8 @@
 use super::answer::planned_value;
 use crate::model::{LineOrigin, Model, Plan, StateKind, Trace, TraceArc};
 use crate::problem::{Horizon, InputKind};
-use crate::shooting::{Checked, Prediction};
+use crate::shooting::Prediction;
+use crate::sim::Recording;
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ pub struct History {
 #[derive(Clone, Copy)]
 pub struct Since<'s> {
     pub plan: &'s Plan,
-    pub checked: Option<&'s Checked>,
+    pub recording: Option<&'s Recording>,
     pub held: Option<&'s [Option<f64>]>,
 }
 
@@ -100,7 +101,7 @@ impl History {
         (time, state): (f64, &[f64]),
         since: Option<Since>,
     ) -> Option<Arc<[Trace]>> {
-        let Since { plan, checked, held } = since.filter(|_| !model.lines.is_empty())?;
+        let Since { plan, recording, held } = since.filter(|_| !model.lines.is_empty())?;
         let (start, measured) = (plan.start(), &plan.0[model.layout.measured_state()]);
         self.traces.resize(model.lines.len(), Trace::default());
         for (index, (trace, line)) in self.traces.iter_mut().zip(&model.lines).enumerate() {
@@ -116,8 +117,8 @@ impl History {
                 }
             };
             trace.before = if trace.arcs.is_empty() { before } else { trace.before };
-            let predicted = checked
-                .and_then(|checked| checked.flights[0].recording.traces.get(index))
+            let predicted = recording
+                .and_then(|recording| recording.traces.get(index))
                 .filter(|_| last.is_some() || held.is_none());
             let (old, is_within) = (trace.arcs.len(), |at: f64| start <= at && at < time);
             trace.arcs.extend(predicted.iter().flat_map(|own| &own.arcs).filter(|arc| is_within(arc.start)));

@@ -1,18 +1,24 @@
 //! Model predictive control: a warm-started controller, and a closed loop around a simulated plant.
 
 mod answer;
+mod changes;
 mod closed_loop;
 mod controller;
+mod forecasts;
 mod history;
+mod measurement;
 mod outcome;
 mod past;
 mod planner;
 mod plant;
 mod predictions;
 mod replanning;
+mod saved;
+mod sensing;
 mod sentry;
 mod shift;
 mod tracking;
 
 pub use closed_loop::closed_loop;
 pub use controller::Controller;
+pub use measurement::Measurement;

@@ -4,7 +4,7 @@ use super::outcome::Present;
 use crate::expr::{Id, Node, ScalarProgram, Tier};
 use crate::model::{Model, Plan, Scenario};
 use crate::problem::Horizon;
-use crate::shooting::{Checked, Scene};
+use crate::shooting::Scene;
 
 /// The values of `nodes` at the measured state, while the last plan was still in force. NaN where that is not known.
 fn just_before(model: &Model, scenario: &Scenario, last: &Plan, now: &Present, nodes: &[Id]) -> Vec<f64> {
@@ -31,7 +31,7 @@ fn just_before(model: &Model, scenario: &Scenario, last: &Plan, now: &Present, n
 pub fn carry_over(
     model: &Model,
     scenario: &Scenario,
-    (last, prediction): (&Plan, Option<&Checked>),
+    (last, prediction): (&Plan, Option<&crate::sim::Recording>),
     now: &Present,
     plan: &mut Plan,
 ) {
@@ -56,7 +56,7 @@ pub fn carry_over(
     }
     let kept = past.captures.start..past.peaks.end;
     plan.0[kept.clone()].copy_from_slice(&last.0[kept]);
-    let Some(recording) = prediction.map(|checked| &checked.flights[0].recording) else { return };
+    let Some(recording) = prediction else { return };
     for ((at, capture), value) in past.captures.clone().zip(&model.captures).zip(&recording.captures) {
         plan.0[at] = if capture.time.is_none() { *value } else { plan.0[at] };
     }

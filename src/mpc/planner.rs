@@ -1,7 +1,7 @@
 //! Keeps the plan from step to step, and chooses which search improves it.
 
 use super::history::Since;
-use super::outcome::{Allowance, Outcome, Present, Standing};
+use super::outcome::{Allowance, Outcome, Present};
 use super::past::carry_over;
 use super::replanning::Replanning;
 use super::shift::shifted;
@@ -14,6 +14,8 @@ use crate::shooting::{self, Encoding, Prediction, Scales, Start, may_be_tracked,
 
 /// Each failure of the stage-wise search doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
+/// Slopes stay good for one step while the constants move by less than this share.
+const SLIGHT_CHANGE: f64 = 0.02;
 
 /// A copy starts again from the plan, since a chain cannot be copied.
 #[derive(Default)]
@@ -36,6 +38,18 @@ pub struct Planner {
     rest: u32,
     /// Solves every step from the file's guess, to measure what warm starts save.
     pub is_cold: bool,
+    /// Whether it has been recalled, and has yet to build its chain again.
+    pub is_adrift: bool,
+}
+
+/// What is saved of a planner.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct Keepsake {
+    plan: Plan,
+    prediction: Prediction,
+    replanning: Replanning,
+    failures: f64,
+    rest: u32,
 }
 
 /// The problem and how to run it.
@@ -44,7 +58,7 @@ pub type Task<'t> = (&'t Problem, &'t Options);
 impl Planner {
     pub fn new(plan: Plan) -> Planner {
         let (prediction, replanning, track) = Default::default();
-        Planner { plan, prediction, replanning, track, failures: 0.0, rest: 0, is_cold: false }
+        Planner { plan, prediction, replanning, track, failures: 0.0, rest: 0, is_cold: false, is_adrift: false }
     }
 
     /// Takes up a problem that differs in the values of its constants, or that has been compiled again.
@@ -54,9 +68,14 @@ impl Planner {
         self.replanning.scales = None;
     }
 
+    /// Takes up estimated constants that have moved by this share of their size.
+    pub fn follow_estimate(&mut self, problem: &Problem, change: f64) {
+        self.track.0.iter_mut().for_each(|tracking| tracking.set_constants(&problem.scenarios, change < SLIGHT_CHANGE));
+    }
+
     /// What has been in force since the last step, if there `was_one`.
     pub fn since<'s>(&'s self, was_one: bool, held: Option<&'s [Option<f64>]>) -> Option<Since<'s>> {
-        was_one.then_some(Since { plan: &self.plan, checked: self.replanning.checked.as_ref(), held })
+        was_one.then_some(Since { plan: &self.plan, recording: self.replanning.recording.as_ref(), held })
     }
 
     pub fn prepare(&mut self, problem: &Problem, expected: &Present) {
@@ -104,7 +123,7 @@ impl Planner {
             false => shifted(model, scenario, &self.plan, &self.prediction, now),
         };
         if !is_first {
-            carry_over(model, scenario, (&self.plan, self.replanning.checked.as_ref()), now, &mut plan);
+            carry_over(model, scenario, (&self.plan, self.replanning.recording.as_ref()), now, &mut plan);
         }
         plan
     }
@@ -125,7 +144,7 @@ impl Planner {
         let outcome = tracking.step(now, allowance, &mut self.plan, &mut self.prediction);
         self.failures = (self.failures + if outcome.is_some() { -FORGIVENESS } else { 1.0 }).clamp(0.0, 10.0);
         if outcome.is_some() {
-            self.replanning.checked = None;
+            self.replanning.recording = None;
         }
         outcome.ok_or_else(|| {
             self.rest = (self.failures - 1.0).exp2() as u32;
@@ -159,17 +178,10 @@ impl Planner {
             match self.replanning.step(
                 (problem, options),
                 (now, &allowance, !is_first && !self.is_cold),
-                &mut plan,
+                (&mut plan, &mut self.prediction),
                 observer,
             ) {
                 Ok(mut outcome) => {
-                    let states = problem.model().states.len();
-                    self.prediction = self
-                        .replanning
-                        .checked
-                        .as_ref()
-                        .map(|checked| Prediction::of(checked, states))
-                        .unwrap_or_default();
                     self.plan = plan;
                     if let Some((("max_simulations", needed), staged)) =
                         outcome.shortage.as_mut().zip(self.tracking_needs(problem))
@@ -179,7 +191,9 @@ impl Planner {
                     return Ok(Outcome { simulations: outcome.simulations + spent, ..outcome });
                 }
                 Err((growth, simulations)) => {
+                    let scenarios = problem.scenarios.clone();
                     *problem = problem.with_segments(shooting::segments_for(growth))?;
+                    problem.scenarios = scenarios;
                     self.plan.0.resize(problem.model().layout.size, f64::NAN);
                     (self.prediction, spent) = (Prediction::default(), spent + simulations);
                 }
@@ -188,17 +202,33 @@ impl Planner {
     }
 
     /// After a step of the whole search: builds the chain for the next with what is left of this one's allowance, so
-    /// that the next is as quick as any.
-    pub fn hand_over(&mut self, task: Task, applied: Present, allowance: &Allowance, outcome: &mut Outcome) {
-        let left = allowance.simulations.saturating_sub(outcome.simulations);
-        let is_usable = !matches!(outcome.standing, Standing::Failed(_)) && allowance.seconds_left() > 0.0;
+    /// that the next is as quick as any. Returns the simulations that this adds to those `spent`.
+    pub fn hand_over(&mut self, task: Task, applied: Present, allowance: &Allowance, spent: u64) -> u64 {
+        let left = allowance.simulations.saturating_sub(spent);
         self.track.0.take_if(|tracking| !tracking.fits(&task.0.compiled, applied.window));
-        if self.track.0.is_none() && is_usable && may_be_tracked(task.0.model()) {
-            self.start_tracking(task, &self.shifted(task.0, &applied, false), &applied, left);
-            if let Some(tracking) = &mut self.track.0 {
-                tracking.settle(&Allowance { simulations: left, iterations: None, ..*allowance });
-                outcome.simulations += tracking.take_spent();
-            }
+        if self.track.0.is_some() || allowance.seconds_left() <= 0.0 || !may_be_tracked(task.0.model()) {
+            return 0;
         }
+        self.start_tracking(task, &self.shifted(task.0, &applied, false), &applied, left);
+        self.track.0.as_mut().map_or(0, |tracking| {
+            tracking.settle(&Allowance { simulations: left, iterations: None, ..*allowance });
+            tracking.take_spent()
+        })
+    }
+
+    pub fn keepsake(&self) -> Keepsake {
+        Keepsake {
+            plan: self.plan.clone(),
+            prediction: self.prediction.clone(),
+            replanning: self.replanning.clone(),
+            failures: self.failures,
+            rest: self.rest,
+        }
+    }
+
+    /// Forgets all else.
+    pub fn recall(&mut self, Keepsake { plan, prediction, mut replanning, failures, rest }: Keepsake) {
+        (replanning.memory, replanning.scales) = Default::default();
+        *self = Planner { prediction, replanning, failures, rest, is_adrift: true, ..Planner::new(plan) };
     }
 }

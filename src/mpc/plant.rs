@@ -20,6 +20,8 @@ pub struct Plant<'a> {
     pub time: f64,
     /// The states, algebraic unknowns and outputs of the FMU.
     pub values: IndexMap<String, f64>,
+    /// What each sensor would read with no noise.
+    pub readings: Vec<f64>,
     pub trajectories: Trajectories,
     pub constraints: IndexMap<String, ConstraintResult>,
     pub warnings: Vec<String>,
@@ -44,6 +46,7 @@ impl<'a> Plant<'a> {
             totals,
             last,
             values,
+            readings: Vec::new(),
             trajectories,
             constraints,
             warnings,
@@ -63,7 +66,9 @@ impl<'a> Plant<'a> {
             fewest_steps: self.fewest_steps,
             ..Accuracy::for_check(model, std::slice::from_ref(&self.survey), 1.0)
         };
-        check_with(&mut self.fleet, &self.plan, Default::default(), &accuracy, false)
+        let checked = check_with(&mut self.fleet, &self.plan, Default::default(), &accuracy, false)?;
+        self.readings = model.sensors.iter().map(|sensor| checked.flights[0].results[sensor.reading]).collect();
+        Ok(checked)
     }
 
     /// Returns whether the end event has fired.

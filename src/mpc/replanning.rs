@@ -6,8 +6,8 @@ use crate::error::Result;
 use crate::expr::LANES;
 use crate::mads::{Memory, Progress, Search as Step, Settings, Stop};
 use crate::model::{Model, Plan};
-use crate::shooting::{self, Checked, Fleet, Scales, Search, check_with};
-use crate::sim::Accuracy;
+use crate::shooting::{self, Checked, Fleet, Prediction, Scales, Search, check_with};
+use crate::sim::{Accuracy, Recording};
 
 /// Feedback will correct what is left, so a warm step need not chase the last digits.
 const WARM_PRECISION: f64 = 1e-6;
@@ -19,12 +19,14 @@ const RECOVERY: (f64, u64) = (2.5, 200);
 /// The weight of the latest step in the usual number of simulations: a geometric mean, which one long step barely moves.
 const RECENCY: f64 = 0.2;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Replanning {
+    #[serde(skip)]
     pub memory: Memory,
+    #[serde(skip)]
     pub scales: Option<Scales>,
-    /// The last plan's simulation, if it was one of these steps and did not fail.
-    pub checked: Option<Checked>,
+    /// The last plan's simulation in the first scenario, if it was one of these steps and did not fail.
+    pub recording: Option<Recording>,
     pub steps: u64,
     usual_simulations: Option<f64>,
     /// The seconds that a step needs after its search has stopped.
@@ -74,7 +76,7 @@ impl Replanning {
         &mut self,
         (problem, options): (&Problem, &Options),
         (now, allowance, is_warm): (&Present, &Allowance, bool),
-        plan: &mut Plan,
+        (plan, prediction): (&mut Plan, &mut Prediction),
         observer: &mut dyn FnMut(&Progress),
     ) -> std::result::Result<Outcome, (f64, u64)> {
         let (model, settings) = (problem.model(), self.settings(problem.model(), (now, allowance), is_warm));
@@ -107,11 +109,12 @@ impl Replanning {
             }
             Err(error) => Standing::Failed(error.clone()),
         };
-        self.checked = found.checked.ok();
-        self.checked.iter().for_each(|checked| plan.clone_from(&checked.plan));
+        let checked = found.checked.ok();
+        checked.iter().for_each(|checked| plan.clone_from(&checked.plan));
+        *prediction = checked.as_ref().map(|checked| Prediction::of(checked, model.states.len())).unwrap_or_default();
         // What was learnt at a bad point would mislead the next step.
         let is_good = matches!(standing, Standing::Feasible);
-        self.scales = Some(found.scales).filter(|_| is_good || (now.is_outside && self.checked.is_some()));
+        self.scales = Some(found.scales).filter(|_| is_good || (now.is_outside && checked.is_some()));
         if is_good {
             self.memory = found.memory;
             let usual = self
@@ -131,7 +134,8 @@ impl Replanning {
             )),
             _ => None,
         };
-        let cost = self.checked.as_ref().map(|checked| (checked.cost, checked.gauge.cost_origin));
+        let cost = checked.as_ref().map(|checked| (checked.cost, checked.gauge.cost_origin));
+        self.recording = checked.map(|mut checked| checked.flights.swap_remove(0).recording);
         Ok(Outcome { standing, cost, stop: found.stop, simulations, shortage })
     }
 }

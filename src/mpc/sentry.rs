@@ -77,11 +77,13 @@ impl Sentry {
         model.load_constants(scenario, &mut self.values);
         self.arguments.run(&model.graph, &mut self.values);
         let is_past = |index: &&usize| {
-            let (used, values) = (&model.table_uses[**index], &self.values);
-            values[used.argument.index()] > used.range.1 + 1e-9 * (used.range.1 - used.range.0)
+            let used = &model.table_uses[**index];
+            let (first, last) = model.graph.array(used.knots).ends();
+            self.values[used.argument.index()] > last + 1e-9 * (last - first)
         };
         while let Some(used) = self.forecasts.iter().find(is_past).map(|&index| &model.table_uses[index]) {
-            let (table, read, last) = (&used.table, brief(self.values[used.argument.index()]), brief(used.range.1));
+            let (table, read, last) =
+                (&used.table, brief(self.values[used.argument.index()]), brief(model.graph.array(used.knots).ends().1));
             warnings.push(format!("the horizon runs past the end of the table `{table}`: it is read at {read}, and holds its value from {last} on"));
             self.forecasts.retain(|&index| model.table_uses[index].table != used.table);
         }

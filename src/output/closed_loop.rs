@@ -1,5 +1,6 @@
 //! The files and the summary of a closed loop.
 
+use super::estimation::{estimation_charts, with_estimates};
 use super::report::{constraint_table, trajectory_charts, violation_charts};
 use super::summary::constraint_lines;
 use super::{Chart, Csv, Page, Series, json, replace_all, trajectory_csv};
@@ -104,6 +105,9 @@ fn report(run: &ClosedLoop) -> String {
     page.verdict(run.feasible, &format!("Closed loop: {}", headline(run)), &run.warnings);
     constraint_table(&mut page, &run.constraints);
     page.charts("The plant", "Dashed lines are limits.", &trajectory_charts(&run.trajectories, &[], ""));
+    let [estimates, sensors] = estimation_charts(run);
+    page.charts("The estimate", "A spread is a standard deviation.", &estimates);
+    page.charts("The measurements", "", &sensors);
     page.charts("Accumulated violation", "", &violation_charts(&run.trajectories, ""));
     let budget = run.time_budget.iter().map(|seconds| (1e3 * seconds).log10()).collect();
     page.charts(
@@ -124,11 +128,12 @@ fn report(run: &ClosedLoop) -> String {
 }
 
 pub fn write_closed_loop(run: &ClosedLoop, folder: &Path) -> Result<()> {
-    let columns = run.trajectories.columns.iter().map(super::column_heading);
+    let trajectories = with_estimates(run);
+    let columns = trajectories.columns.iter().map(super::column_heading);
     replace_all(
         folder,
         &[
-            ("closed_loop.csv", trajectory_csv(&run.trajectories, None, columns, 0)),
+            ("closed_loop.csv", trajectory_csv(&trajectories, None, columns, 0)),
             ("steps.csv", steps_csv(run)),
             ("predictions.csv", predictions_csv(&run.predictions)),
             ("report.html", report(run).into()),

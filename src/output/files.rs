@@ -39,6 +39,15 @@ pub fn replace_all(folder: &Path, files: &[(&str, Vec<u8>)]) -> Result<()> {
         .try_for_each(|(file, path)| file.persist(&path).map(drop).map_err(|cause| Error::write(&path, cause.error)))
 }
 
+/// Replaces one file whole, and so that it outlasts a loss of power.
+pub fn replace_durably(path: &Path, contents: &[u8]) -> Result<()> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let file = temporary(folder, contents)
+        .and_then(|file| file.as_file().sync_data().map(|()| file))
+        .map_err(|cause| Error::write(path, cause))?;
+    file.persist(path).map(drop).map_err(|cause| Error::write(path, cause.error))
+}
+
 /// A single path component that stands for `name`.
 pub fn safe_file_name(name: &str) -> String {
     let kept = |c: char| if c.is_alphanumeric() || "-_.+ ".contains(c) { c } else { '_' };

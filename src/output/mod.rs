@@ -3,7 +3,9 @@
 mod batch;
 mod closed_loop;
 mod csv;
+mod estimation;
 mod files;
+mod fit;
 mod html;
 mod plot;
 mod report;
@@ -12,7 +14,7 @@ mod summary;
 pub use batch::{batch_csv, batch_headline, junit, write_batch};
 pub use closed_loop::{closed_loop_summary, write_closed_loop};
 pub use csv::Csv;
-pub use files::{prepare_folder, replace_all, safe_file_name};
+pub use files::{prepare_folder, replace_all, replace_durably, safe_file_name};
 pub use html::{Page, escape};
 pub use plot::{Chart, Series};
 pub use summary::summary;

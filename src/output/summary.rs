@@ -92,8 +92,16 @@ pub fn advice(solution: &Solution) -> &'static str {
 }
 
 pub fn summary(solution: &Solution) -> String {
-    let variables: String =
-        solution.variables.iter().take(12).map(|(name, value)| format!("  {name} = {}\n", brief(*value))).collect();
+    let error = |name: &String| {
+        let error = solution.fit.as_ref().and_then(|fit| *fit.standard_errors.get(name)?);
+        error.map(|error| format!(" ± {error:.2e}")).unwrap_or_default()
+    };
+    let variables: String = solution
+        .variables
+        .iter()
+        .take(12)
+        .map(|(name, value)| format!("  {name} = {}{}\n", brief(*value), error(name)))
+        .collect();
     let defect = solution
         .shooting
         .as_ref()

@@ -66,6 +66,14 @@ pub struct ProblemFile {
     /// What a solution must satisfy.
     #[serde(default)]
     pub constraints: Constraints,
+    /// The sensors, for an estimator or a fit.
+    #[serde(default)]
+    pub measurements: Named<super::Sensor>,
+    /// The states and constants that are uncertain in a closed loop.
+    #[serde(default)]
+    pub estimate: Named<super::Uncertain>,
+    /// Logged measurements, to which the variables are fitted.
+    pub data: Option<super::Data>,
     /// Settings of the search.
     #[serde(default)]
     pub solver: Solver,
@@ -265,7 +273,7 @@ pub enum Interpolation {
 #[serde(deny_unknown_fields)]
 pub struct Table {
     /// A CSV file, relative to the problem file. `x`, `y` and `z` then name its columns, or count them from 1.
-    pub file: Option<String>,
+    pub file: Option<super::Files>,
     /// The first argument's points, ascending or descending.
     pub x: OneOrMany<Expr>,
     /// The values, or the second argument's points if there is a `z`.
@@ -319,9 +327,8 @@ pub struct Cost {
     /// Default: minimize.
     #[serde(default)]
     pub goal: Goal,
-    /// How the scenarios' costs become one. Default: worst.
-    #[serde(default)]
-    pub scenarios: Combination,
+    /// How the scenarios' costs become one. Default: worst, or sum in a fit.
+    pub scenarios: Option<Combination>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -372,4 +379,11 @@ pub struct Constraint {
     /// How the constraint is enforced. Default: progressive.
     #[serde(default)]
     pub barrier: Barrier,
+}
+
+impl ProblemFile {
+    /// Whether a name is a variable here, and will be a constant in a closed loop.
+    pub fn is_fitted(&self, name: &str) -> bool {
+        self.data.is_some() && self.variables.contains_key(name)
+    }
 }

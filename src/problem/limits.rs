@@ -31,3 +31,8 @@ pub const TICKS: usize = 1_000_000;
 pub const DELAYS: usize = 1_000;
 pub const MPC_STEPS: usize = 1_000_000;
 pub const UNPACKED_FMU_BYTES: u64 = 2 << 30;
+/// The numbers that an estimator follows, and the unknowns in a moving horizon's window.
+pub const ESTIMATES: usize = 300;
+pub const WINDOW_UNKNOWNS: usize = 1_000;
+/// The variables of a fit.
+pub const FITTED: usize = 500;

@@ -3,7 +3,9 @@
 mod calendar;
 mod decode;
 mod document;
+mod estimation;
 mod file;
+mod fitted;
 pub mod limits;
 mod misreadings;
 mod overrides;
@@ -14,6 +16,7 @@ mod values;
 pub use calendar::{Calendar, DateOrder};
 pub use decode::{decode, read_text};
 pub use document::{Document, Key};
+pub use estimation::{Data, EstimatorKind, Files, Sensor, Uncertain};
 pub use file::*;
 pub use overrides::{Element, Override};
 pub use settings::*;

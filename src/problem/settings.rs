@@ -116,7 +116,12 @@ pub struct Mpc {
     pub iterations: Option<Count>,
     /// The first step's own budget. Default: that of the others.
     pub first: Option<Budget>,
-    /// Constants of the plant alone.
+    /// What turns measurements into a state. Default: ukf.
+    #[serde(default)]
+    pub estimator: super::EstimatorKind,
+    /// The steps that moving-horizon estimation looks back over. Default: 10.
+    pub window: Option<Count>,
+    /// Constants and initial states of the plant alone.
     #[serde(default)]
     pub plant: Named<Values>,
     /// Expressions added to the rates of the plant's states.

@@ -258,6 +258,22 @@ impl Sheet {
         self.cells(column).map(number).collect()
     }
 
+    /// As `numbers`, with NaN where a cell says that there is no value.
+    pub fn readings(&self, column: usize) -> Result<Vec<f64>> {
+        let mark = self.decimal_mark(column)?;
+        let number = |(line, cell): (u64, &str)| {
+            let cause = || format!("column `{}` holds `{cell}`, which is not a number", self.header[column]);
+            parse(cell, mark).or(is_blank(cell).then_some(f64::NAN)).ok_or_else(|| self.error(line, cause()))
+        };
+        self.cells(column).map(number).collect()
+    }
+
+    /// The column that stands for one of the `known` names, if any does.
+    pub fn column_among(&self, name: &str, known: &[&str]) -> Result<Option<usize>> {
+        let is_there = self.header.iter().any(|header| Sheet::respell(header, known) == name);
+        is_there.then(|| self.column(name)).transpose()
+    }
+
     /// Each cell as a number, where it is one.
     pub fn optional_numbers(&self, column: usize) -> Result<Vec<Option<f64>>> {
         let mark = self.decimal_mark(column)?;

@@ -110,6 +110,7 @@ impl Checked {
                 .collect(),
             constraints: self.constraints.clone(),
             shooting: self.shooting(model, scenarios),
+            fit: None,
             warnings: [&self.warnings[..], &self.table_warnings(model)].concat(),
             details,
         };
@@ -187,8 +188,10 @@ impl Checked {
     pub fn table_warnings(&self, model: &Model) -> Vec<String> {
         let mut warnings: Vec<(&str, String)> = Vec::new();
         for (index, used) in model.table_uses.iter().enumerate() {
-            let ((low, high), ranges) =
-                (used.range, self.flights.iter().map(|flight| flight.recording.table_ranges[index]));
+            let ((low, high), ranges) = (
+                model.graph.array(used.knots).ends(),
+                self.flights.iter().map(|flight| flight.recording.table_ranges[index]),
+            );
             let slack = 1e-9 * (high - low);
             let outside = ranges
                 .flat_map(|(least, most)| [(low - least, least), (most - high, most)])

@@ -6,6 +6,8 @@ mod depth;
 mod describe;
 mod encoding;
 mod explain;
+mod fit_statistics;
+mod fitting;
 mod fleet;
 mod gauge;
 mod helpers;

@@ -38,7 +38,13 @@ pub struct Scales {
 impl Scales {
     /// About a point. Also returns how long the survey took.
     pub fn find(fleet: &mut Fleet, encoding: &mut Encoding, point: &[f64], halt: &Halt) -> (Scales, Duration) {
-        encoding.scales = find_scales(fleet, encoding, point);
+        encoding.scales = match &encoding.model.data {
+            // A fit has found its variables already, so their values are their scales.
+            Some(data) if data.is_plain && point.iter().all(|value| *value != 0.0) && encoding.joints.is_empty() => {
+                point.iter().enumerate().map(|(axis, value)| (axis..axis + 1, value.abs())).collect()
+            }
+            _ => find_scales(fleet, encoding, point),
+        };
         let (plans, began) = (sample_plans(encoding, point), Instant::now());
         let (mut surveys, surveying) = (survey(fleet, &plans, halt), began.elapsed());
         deepen(fleet, &plans[0], &mut surveys);

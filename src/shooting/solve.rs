@@ -1,6 +1,8 @@
 //! A whole solve or simulation, from a plan to a solution with its warnings.
 
 use super::chain::{is_dense_possible, preference};
+use super::fit_statistics::describe_fit;
+use super::fitting::fit;
 use super::scaling::error_growth;
 use super::search::{Scales, Search};
 use super::settings::{HOPELESS, may_split, segments_for, settings};
@@ -52,7 +54,7 @@ fn refuse_too_many(fleet: &Fleet, unknowns: usize) -> Result<()> {
 /// `with_rows` keeps the trajectories and the history.
 pub fn solve(
     fleet: &mut Fleet,
-    (start, is_warm): (Plan, bool),
+    (mut start, is_warm): (Plan, bool),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
     with_rows: bool,
@@ -64,15 +66,18 @@ pub fn solve(
     let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
         check(fleet, plan, Some(&scales.gauge), tightening)
     };
-    let settings = Settings { is_warm, ..settings(model) };
+    let (mut settings, began) = (Settings { is_warm, ..settings(model) }, Instant::now());
+    let fitting = (fit(fleet, &mut start, &mut settings, halt), began.elapsed().as_secs_f64());
     let found =
         Search { window: Window::default(), settings, memory: Memory::default(), scales: None, halt, check, observer }
             .run(fleet, start);
-    let (mut growth, simulations, seconds) = (found.growth, found.progress.simulations, found.seconds);
+    let (mut growth, simulations, seconds) =
+        (found.growth, found.progress.simulations + fitting.0, found.seconds + fitting.1);
     let solution = found.checked.map(|checked| {
         let mut solution = checked.describe(model, fleet.scenarios, with_rows);
         (solution.stop, solution.simulations, solution.failed_simulations) = (found.stop, simulations, found.progress.failed);
         (solution.iterations, solution.seconds, solution.details.history) = (found.iterations, seconds, found.history);
+        describe_fit(fleet, &checked.plan, &mut solution);
         encoding.scales = found.scales.unknowns;
         let space = encoding.space(&first, &vec![1.0; model.states.len()]);
         if space.to_scaled(&encoding.encode(&checked.plan))[..unknowns].iter().any(|z| z.abs() > RUNAWAY) {
@@ -101,6 +106,7 @@ pub fn solve(
 
 pub fn simulate(fleet: &mut Fleet, plan: &Plan, with_rows: bool) -> Result<Solution> {
     let began = Instant::now();
-    let solution = check(fleet, plan, None, 1.0)?.describe(&fleet.compiled.model, fleet.scenarios, with_rows);
+    let mut solution = check(fleet, plan, None, 1.0)?.describe(&fleet.compiled.model, fleet.scenarios, with_rows);
+    describe_fit(fleet, plan, &mut solution);
     Ok(Solution { seconds: began.elapsed().as_secs_f64(), ..solution })
 }

@@ -68,6 +68,8 @@ pub struct Tracker<'a> {
     accuracy: Accuracy,
     results: Vec<f64>,
     scratch: Vec<f64>,
+    /// Whether the constants have changed since the stages were evaluated.
+    is_outdated: bool,
 }
 
 impl<'a> Tracker<'a> {
@@ -102,6 +104,7 @@ impl<'a> Tracker<'a> {
                     pursuit,
                     window,
                     scratch,
+                    is_outdated: false,
                     plan: encoding.template.clone(),
                     scales: scales.clone(),
                     simulator: Simulator::new(compiled),
@@ -176,7 +179,7 @@ impl<'a> Tracker<'a> {
             }
         }
         let (stages, _, outputs) = self.pursuit.parts();
-        if stages.take_givens(&self.plan, outputs) || has_moved || differences {
+        if stages.take_givens(&self.plan, outputs) | std::mem::take(&mut self.is_outdated) || has_moved || differences {
             self.pursuit.evaluate(meter, differences)
         } else {
             Ok(true)
@@ -185,6 +188,7 @@ impl<'a> Tracker<'a> {
 
     /// The stages must be posed again before they are used.
     pub fn set_constants(&mut self, scenarios: &[Scenario]) {
+        self.is_outdated = true;
         let own = self.pursuit.parts().0.scenarios_mut();
         own.iter_mut().zip(scenarios).for_each(|(own, new)| own.constants.copy_from_slice(&new.constants));
     }

@@ -116,6 +116,9 @@ pub struct Compiled {
     /// What the delayed lines remember.
     pub(super) sources: Program,
     pub(super) readings: Program,
+    /// The node of each sensor.
+    pub(super) sensed: Vec<Id>,
+    pub(super) sensors: Program,
     /// The results of `full`, which sliding blends.
     pub(super) blended: Vec<Id>,
     /// The states that `probe` reads, and whether it reads an unknown.
@@ -139,8 +142,8 @@ fn grids(model: &Model) -> Vec<Grid> {
     for (index, input) in
         model.inputs.iter().enumerate().filter(|(_, input)| matches!(input.kind, InputKind::Hold | InputKind::Linear))
     {
-        let outlived = input.kind == InputKind::Linear
-            && (input.until.is_some() || ends_differ || model.role == crate::model::Role::Plant);
+        let outlived =
+            input.kind == InputKind::Linear && (input.until.is_some() || ends_differ || model.role.is_driven());
         let last = input.intervals() - usize::from(!outlived);
         let shared = grids.iter_mut().find_map(|grid| match grid {
             Grid::Inputs { inputs, last: other_last } if *other_last == last => {
@@ -245,6 +248,7 @@ impl Compiled {
         held_leaves.extend(model.switches.iter().map(|switch| switch.mode));
         let instant = |roots: &[Id]| Program::compile(graph, roots, Tier::Instant..=Tier::Instant, isa);
         let grids = grids(&model);
+        let sensed: Vec<Id> = model.sensors.iter().map(|sensor| model.sensor_node(sensor)).collect();
         let (equation_band, state_band) = Band::of_equations_and_states(&model);
         let compiled = Compiled {
             implicit_effort: 0.0,
@@ -271,6 +275,8 @@ impl Compiled {
             captures: instant(&captures),
             sources: instant(&model.lines.iter().map(|line| line.source).collect::<Vec<Id>>()),
             readings: instant(&readings),
+            sensors: instant(&sensed),
+            sensed,
             // A switch that is not held can still make a linear equation piecewise.
             equations_are_linear: implicit.residuals.iter().all(|residual| degrees[residual.index()] <= 1)
                 && implicit.unknowns.iter().all(|unknown| unknown.bounds == (f64::NEG_INFINITY, f64::INFINITY))

@@ -65,6 +65,14 @@ impl<'a> Simulator<'a> {
         std::mem::take(&mut self.voyage.recorder.recordings)
     }
 
+    /// Like `run`, and returns the residuals of each simulation that completes.
+    pub fn residuals(&mut self, jobs: &[Job], accuracy: &Accuracy) -> Vec<Option<Vec<f64>>> {
+        self.voyage.misfit.kept = vec![Vec::new(); jobs.len()];
+        self.run(jobs, accuracy, &mut vec![0.0; jobs.len() * self.voyage.results.len()]);
+        let kept = std::mem::take(&mut self.voyage.misfit.kept).into_iter().enumerate();
+        kept.map(|(lane, residuals)| self.failure(lane).is_none().then_some(residuals)).collect()
+    }
+
     /// Like `run`, and notes the sizes in each simulation that completes.
     pub fn survey(&mut self, jobs: &[Job], accuracy: &Accuracy, out: &mut [f64]) -> Vec<Survey> {
         self.voyage.sizes = Sizes::new(self.voyage.motion.step.from.len());
@@ -141,6 +149,10 @@ impl<'a> Simulator<'a> {
                 let set = voyage.arrive(voyage.motion.system.alive & !voyage.switching.events.ended);
                 set_at_the_end |= set & !voyage.unfinished();
                 let going = voyage.unfinished();
+                // An observer covers one period of a whole plan, and has no results for the other intervals.
+                if going.none() && compiled.model.role == Role::Observer {
+                    break;
+                }
                 let Voyage { motion, recorder, results, pace, .. } = voyage;
                 let restarted = schedule.pass_breakpoint(motion, recorder, results, jobs, going);
                 // The events' conditions are remembered, so that one which turns true on the boundary still fires.
@@ -179,6 +191,7 @@ impl<'a> Simulator<'a> {
         }
         motion.system.memory.begin(model, jobs, registers, &motion.step.from);
         self.voyage.results.fill(Lane::LOWEST);
+        self.voyage.misfit.begin(model, jobs, lanes);
         self.voyage.begin(lanes, accuracy, is_implicit);
         let motion = &mut self.voyage.motion;
         for (index, state) in model.states.iter().enumerate() {
@@ -227,10 +240,11 @@ impl<'a> Simulator<'a> {
         if compiled.reads_edges_at_the_end {
             voyage.widen_edges(accuracy, voyage.motion.system.alive);
         }
-        let Voyage { motion, switching, peaks, recorder, results, .. } = voyage;
+        let Voyage { motion, switching, peaks, recorder, results, misfit, .. } = voyage;
         self.schedule.capture_the_rest(motion, recorder);
         motion.load_here();
         motion.system.solve_unknowns();
+        misfit.finish(motion);
         let just_fired = switching.events.fired_at.equals(motion.step.t) | ticked;
         peaks.watch_instant(motion, motion.system.alive & just_fired);
         peaks.finish(motion, timeless | just_fired);
@@ -243,7 +257,7 @@ impl<'a> Simulator<'a> {
         }
         motion.take_readings(switching.events.ended, results);
         // A plant is read after every period, when its terminal expressions need not mean anything.
-        for ((key, _), reading) in model.readings.iter().zip(results.iter()).filter(|_| model.role != Role::Plant) {
+        for ((key, _), reading) in model.readings.iter().zip(results.iter()).filter(|_| !model.role.is_driven()) {
             motion.fail(!reading.finite(), |_| Cause::NotFinite(key.to_string()));
         }
         if recorder.is_on() {

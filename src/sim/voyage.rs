@@ -8,6 +8,7 @@ use super::lookout::{Lookout, RETREAT};
 use super::motion::{Interval, Motion};
 use super::numerics::quartic::{Quartic, SAMPLE_AT};
 use super::observers::kinks::Kinks;
+use super::observers::misfit::Misfit;
 use super::observers::peaks::Peaks;
 use super::observers::recorder::{Action, Recorder};
 use super::observers::sizes::Sizes;
@@ -26,6 +27,7 @@ pub struct Voyage<'a> {
     pub peaks: Peaks,
     kinks: Kinks,
     clocks: Clocks,
+    pub misfit: Misfit,
     lookout: Lookout,
     edges: Edges,
     pub recorder: Recorder,
@@ -59,6 +61,7 @@ impl<'a> Voyage<'a> {
             clocks: Clocks::new(compiled.model.timers.len()),
             lookout: Lookout::new(&compiled.model),
             edges: Edges::default(),
+            misfit: Misfit::default(),
             recorder: Recorder::default(),
             sizes: Sizes::default(),
             results: vec![Lane::ZERO; results],
@@ -380,8 +383,15 @@ impl<'a> Voyage<'a> {
             self.peaks.raise(motion, interval, &mut self.results, real, span);
             self.peaks.move_on(lanes);
         }
-        if crossed.some() {
+        let reached = crossed.select(motion.step.t + motion.step.h * span, motion.step.end);
+        let read = if compiled.model.data.is_some() { self.misfit.due(motion, lanes, reached) } else { Mask::NONE };
+        if (crossed | read).some() {
             stepper.interpolate(&motion.system, &mut motion.step, &compiled.every_component);
+        }
+        if read.some() {
+            self.misfit.take_step(motion, read, reached);
+        }
+        if crossed.some() {
             self.switching.cut_short(motion, crossed, span);
         }
         self.sizes.note(&motion.step, lanes);

@@ -35,6 +35,15 @@ pub struct ControlStep {
     /// Every input's nodes, if any of them is meant to change between steps.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub plan: IndexMap<String, PlannedInput>,
+    /// With an estimator: the states and the estimated constants.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub estimate: IndexMap<String, f64>,
+    /// The standard deviation of each of those.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub spread: IndexMap<String, f64>,
+    /// The sensors whose readings were wild or no numbers, and were left out.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub rejected: Vec<String>,
     /// The path constraints that the measured state breaks already.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub outside: Vec<String>,
@@ -74,6 +83,15 @@ pub struct Predictions {
     pub courses: Vec<(usize, usize, Vec<f64>)>,
 }
 
+/// What a closed loop's estimator was told, and what was true.
+#[derive(Clone, Debug, Default)]
+pub struct Estimation {
+    /// Each sensor's name, its column in the trajectories, and its reading at each step.
+    pub sensors: Vec<(String, usize, Vec<f64>)>,
+    /// The plant's own value of each estimated constant.
+    pub constants: IndexMap<String, f64>,
+}
+
 /// `mpc.json`, and what the other files of a closed loop are made from.
 #[derive(Clone, Debug, Serialize)]
 pub struct ClosedLoop {
@@ -88,6 +106,8 @@ pub struct ClosedLoop {
     pub terminal_cost: Option<f64>,
     pub final_time: f64,
     pub final_state: IndexMap<String, f64>,
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub final_estimate: IndexMap<String, f64>,
     pub constraints: IndexMap<String, ConstraintResult>,
     pub steps: usize,
     pub infeasible_steps: usize,
@@ -111,4 +131,6 @@ pub struct ClosedLoop {
     pub log: Vec<ControlStep>,
     #[serde(skip)]
     pub predictions: Predictions,
+    #[serde(skip)]
+    pub estimation: Estimation,
 }

@@ -1,9 +1,11 @@
 //! A finished result, as `solution.json` holds it, and the trajectories behind it.
 
 mod control;
+mod fit;
 mod many;
 
-pub use control::{ClosedLoop, ControlStep, Predictions, StepTimes};
+pub use control::{ClosedLoop, ControlStep, Estimation, Predictions, StepTimes};
+pub use fit::{Fit, FittedReading, ResidualSize};
 pub use many::{BatchSummary, CaseResult, CaseRow, Comparison, Status, Verdict};
 
 use crate::error::{Error, Result};
@@ -48,6 +50,9 @@ pub struct Solution {
     /// The segments, if multiple shooting was used.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shooting: Option<Shooting>,
+    /// The statistics of the fit, if the problem has data.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fit: Option<Fit>,
     /// Anything that the user should know before trusting the result.
     pub warnings: Vec<String>,
     #[serde(skip)]

@@ -10,9 +10,10 @@ fn run_folder(folder: &str) {
             text.lines().filter_map(move |line| line.strip_prefix("# ")?.strip_prefix(key)?.strip_prefix(": "))
         };
         let scratch = Scratch::with(&text);
-        let table = path.with_extension("csv");
-        if let Ok(contents) = std::fs::read(&table) {
-            scratch.write(table.file_name().unwrap().to_str().unwrap(), contents);
+        for table in std::fs::read_dir(path.parent().unwrap()).unwrap().map(|entry| entry.unwrap().path()) {
+            if table.extension().is_some_and(|extension| extension == "csv") {
+                scratch.write(table.file_name().unwrap().to_str().unwrap(), std::fs::read(&table).unwrap());
+            }
         }
         let run = scratch.run(&format!("{} p.toml --json", header("run").next().unwrap()));
         assert!(
@@ -68,4 +69,9 @@ fn large_cases_are_right() {
 #[test]
 fn language_cases_are_right() {
     run_folder("language");
+}
+
+#[test]
+fn plant_cases_are_right() {
+    run_folder("plant");
 }

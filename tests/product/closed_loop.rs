@@ -17,7 +17,16 @@ pub fn tracker(input: &str, extra: &str) -> Scratch {
 pub const HOLD: &str = "kind = 'hold', intervals = 10";
 
 pub fn converse(scratch: &Scratch, lines: &[&str]) -> Vec<Value> {
-    let mut child = scratch.command("control p.toml").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    converse_with(scratch, "", lines)
+}
+
+pub fn converse_with(scratch: &Scratch, flags: &str, lines: &[&str]) -> Vec<Value> {
+    let mut child = scratch
+        .command(&format!("control p.toml {flags}"))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     let (mut input, mut output) = (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
     // Each answer is awaited before the next line is sent, so this hangs unless every line is flushed.
     let answers = lines

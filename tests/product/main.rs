@@ -7,16 +7,19 @@ mod check;
 mod closed_loop;
 mod conformance;
 mod dynamics;
+mod estimation;
 mod exports;
 #[cfg(unix)]
 mod external;
 mod files;
+mod fitting;
 mod invariance;
 mod loading;
 mod messages;
 mod real_time;
 mod released;
 mod search;
+mod signals;
 #[cfg(unix)]
 mod slurm;
 mod solve;

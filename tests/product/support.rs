@@ -133,3 +133,18 @@ impl Scratch {
         child.wait_with_output().unwrap().into()
     }
 }
+
+/// A problem whose lines are joined by `; `.
+pub fn file(text: &str) -> Scratch {
+    Scratch::with(&text.replace("; ", "\n"))
+}
+
+/// Seeded standard normal numbers, independent of the program's own.
+pub fn normals(seed: u64) -> impl FnMut() -> f64 {
+    let mut state = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1;
+    let mut uniform = move || {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        ((state >> 11) as f64 + 0.5) / (1u64 << 53) as f64
+    };
+    move || (-2.0 * uniform().ln()).sqrt() * (std::f64::consts::TAU * uniform()).cos()
+}

@@ -1,11 +1,7 @@
 //! Sampled states, clocks, delays, and constraints and costs that span time.
 
 use crate::closed_loop::{converse, mpc};
-use crate::support::{Run, Scratch, assert_near};
-
-fn file(text: &str) -> Scratch {
-    Scratch::with(&text.replace("; ", "\n"))
-}
+use crate::support::{Run, assert_near, file};
 
 fn end(run: &Run, state: &str) -> f64 {
     run.number(&format!("scenarios.nominal.final_state.{state}"))

@@ -26,16 +26,17 @@ pub struct Checkpoint {
     pub action: Action,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Recording {
     /// The time, the components, then the signals. A jump has a row for each side.
     pub rows: Vec<Vec<f64>>,
+    #[serde(skip)]
     pub(in crate::sim) checkpoints: Vec<Checkpoint>,
     /// Each watch's peak, and its time.
     pub peaks: Vec<(f64, f64)>,
     /// The least and the greatest argument of each use of a table.
     pub table_ranges: Vec<(f64, f64)>,
-    /// Whether an explicit scalar integrator could not repeat it: it slid, was stiff, solved equations or read its past.
+    /// Whether an explicit scalar integrator could not repeat it: it slid, was stiff, solved equations, or read its past or data.
     pub is_special: bool,
     /// Whether the end event fired.
     pub ended: bool,
@@ -140,8 +141,10 @@ impl Recorder {
             let recording = &mut self.recordings[lane];
             recording.peaks = peaks.iter().map(|(peak, time)| (peak[lane], time[lane])).collect();
             recording.traces = motion.system.memory.traces(lane);
-            recording.is_special |=
-                was_implicit || !recording.traces.is_empty() || !motion.compiled.model.implicit.unknowns.is_empty();
+            recording.is_special |= was_implicit
+                || !recording.traces.is_empty()
+                || motion.compiled.model.data.is_some()
+                || !motion.compiled.model.implicit.unknowns.is_empty();
             recording.ended = ended.has(lane);
             recording.conditions = holding.iter().map(|holds| holds.has(lane)).collect();
             recording.captures = motion

@@ -10,7 +10,7 @@ use super::failure::Cause;
 use super::motion::Motion;
 use super::observers::recorder::{Action, Recorder};
 use crate::expr::{Lane, Mask, simd};
-use crate::model::{Model, Role};
+use crate::model::Model;
 use crossings::{Crossings, GuardTrace};
 use events::{Events, reset_states};
 use sides::{MOST_ROUNDS, Sides};
@@ -67,7 +67,7 @@ impl<'a> Switching<'a> {
             self.events.due.fill(Mask::NONE);
             let starting = if moment == Moment::Start { lanes } else { Mask::NONE };
             self.classify(motion, lanes, moment, starting);
-            if moment != Moment::End || model.role == Role::Plant {
+            if moment != Moment::End || model.role.is_driven() {
                 // The simulation that this one continues has dealt with what time and state do at this instant.
                 self.leave_edges(motion, lanes, moment, starting & self.events.continued);
             }

@@ -29,13 +29,13 @@ pub struct SwitchState {
 
 impl SwitchState {
     /// Holds a mode, with its range stretched to a guard that rounding left just outside.
-    pub fn hold(&mut self, lane: usize, mode: f64, guard: f64, stair: Stair, knots: &[f64]) {
+    pub fn hold(&mut self, lane: usize, mode: f64, guard: f64, stair: Stair, knots: &crate::expr::Cells) {
         let (low, high) = if mode.is_nan() { (mode, mode) } else { stair.edges(mode, knots) };
         self.mode[lane] = mode;
         (self.low[lane], self.high[lane]) = if mode.is_nan() { (low, high) } else { (low.min(guard), high.max(guard)) };
     }
 
-    pub fn touch(&mut self, lane: usize, edge: f64, guard: f64, stair: Stair, knots: &[f64]) {
+    pub fn touch(&mut self, lane: usize, edge: f64, guard: f64, stair: Stair, knots: &crate::expr::Cells) {
         self.edge[lane] = edge;
         (self.below[lane], self.above[lane]) =
             (stair.apply(edge.next_down(), knots), stair.apply(edge.next_up(), knots));

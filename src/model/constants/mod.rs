@@ -1,11 +1,15 @@
 //! Constants, and their values in each scenario. An array is one constant for each element.
 
+mod follower;
+
+pub use follower::Follower;
+
 use super::built_in::{built_in, call, truth_hint};
 use super::order::{dependency_order, describe_cycle};
 use super::source::Source;
 use crate::error::{Result, suggestion};
-use crate::expr::{Array, Function, Graph, Id, Item, Names, Shape, Tier, expand, split_element};
-use crate::problem::{Document, Key, Named, ProblemFile, Values, limits};
+use crate::expr::{Array, Function, Graph, Id, Item, Names, Shape, Tier, array_name, expand, split_element};
+use crate::problem::{Document, Files, Key, Named, ProblemFile, Values, limits};
 use indexmap::{IndexMap, IndexSet};
 use std::sync::Arc;
 
@@ -122,7 +126,11 @@ impl Constants {
         if constants.scenarios.is_empty() {
             constants.scenarios.push(("nominal".into(), Vec::new()));
         }
-        constants.plant = constants.changes(document, &Key::new("mpc.plant"), &file.mpc.plant)?;
+        let mut plant = file.mpc.plant.clone();
+        plant.retain(|written, _| {
+            !file.states.contains_key(array_name(written)) && !file.is_fitted(array_name(written))
+        });
+        constants.plant = constants.changes(document, &Key::new("mpc.plant"), &plant)?;
         for (name, array) in
             constants.sources.keys().zip(constants.work_out(document, &constants.scenarios[0].1, &[])?)
         {
@@ -135,6 +143,11 @@ impl Constants {
             return Err(document.error_on_key(&Key::new("scenarios"), message));
         }
         constants.leaves = constants.names.iter().map(|_| graph.leaf(Tier::Constant)).collect();
+        let mut files =
+            file.tables.values().filter_map(|table| table.file.as_ref()).chain(file.data.iter().map(|data| &data.file));
+        constants
+            .leaves
+            .extend(files.any(|files| matches!(files, Files::PerScenario(_))).then(|| graph.leaf(Tier::Constant)));
         Ok(constants)
     }
 
@@ -155,6 +168,11 @@ impl Constants {
             })
         };
         table.iter().map(change).collect()
+    }
+
+    /// The leaf for a scenario's place among them, where they have files of their own.
+    pub(super) fn scenario_number(&self) -> Option<Id> {
+        self.leaves.get(self.names.len()).copied()
     }
 
     /// As the file has them.
@@ -184,11 +202,17 @@ impl Constants {
 
     /// Every scenario's constants, where those in `fixed` have the given value in all of them.
     pub fn scenarios(&self, document: &Document, fixed: &[(usize, f64)]) -> Result<Vec<Scenario>> {
-        self.scenarios.iter().map(|(name, changes)| self.resolve(document, name, changes, fixed)).collect()
+        let numbered = self.scenarios.iter().enumerate();
+        numbered.map(|(number, (name, changes))| self.resolve(document, (number, name), changes, fixed)).collect()
+    }
+
+    /// With no scenario's changes.
+    pub fn nominal(&self, document: &Document, fixed: &[(usize, f64)]) -> Result<Scenario> {
+        self.resolve(document, (0, "nominal"), &[], fixed)
     }
 
     pub fn plant(&self, document: &Document) -> Result<Scenario> {
-        self.resolve(document, "plant", &self.plant, &[])
+        self.resolve(document, (0, "plant"), &self.plant, &[])
     }
 
     /// Whether a model built from these constants is still right for `scenarios`.
@@ -196,11 +220,21 @@ impl Constants {
         scenarios.iter().all(|scenario| self.built_in.iter().all(|(&index, &value)| scenario.constants[index] == value))
     }
 
-    fn resolve(&self, document: &Document, name: &str, changes: &[Change], fixed: &[(usize, f64)]) -> Result<Scenario> {
+    fn resolve(
+        &self,
+        document: &Document,
+        (number, name): (usize, &str),
+        changes: &[Change],
+        fixed: &[(usize, f64)],
+    ) -> Result<Scenario> {
         let arrays = self.work_out(document, changes, fixed)?;
         Ok(Scenario {
             name: name.into(),
-            constants: arrays.iter().flat_map(|array| array.items.iter().copied()).collect(),
+            constants: arrays
+                .iter()
+                .flat_map(|array| array.items.iter().copied())
+                .chain(self.scenario_number().map(|_| number as f64))
+                .collect(),
         })
     }
 
@@ -211,7 +245,7 @@ impl Constants {
             .iter()
             .filter(|change| change.indices.is_none())
             .for_each(|change| sources[change.declared] = &change.source);
-        let is_plant = std::ptr::eq(changes, &self.plant[..]);
+        let is_plant = !changes.is_empty() && std::ptr::eq(changes, &self.plant[..]);
         let (early, late) = if is_plant { (&self.elements[..], changes) } else { (changes, &self.elements[..]) };
         let patches: Vec<(&Change, &Vec<usize>)> =
             early.iter().chain(late).filter_map(|change| Some((change, change.indices.as_ref()?))).collect();

@@ -1,0 +1,128 @@
+//! One line of the `control` protocol, as it is read.
+
+use crate::error::{Error, Result};
+use crate::problem::Calendar;
+use indexmap::IndexMap;
+use serde::Deserialize;
+use serde_json::Value;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object such as {\"t\": 0, \"state\": {\"x\": 1}}")]
+pub struct Line {
+    pub t: Instant,
+    pub state: Option<IndexMap<String, Numbers>>,
+    pub measured: Option<IndexMap<String, Value>>,
+    pub applied: Option<IndexMap<String, Numbers>>,
+    #[serde(default)]
+    pub set: IndexMap<String, Numbers>,
+    #[serde(default)]
+    pub tables: IndexMap<String, Forecast>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object such as {\"x\": [0, 1], \"y\": [5, 7]}")]
+pub struct Forecast {
+    pub x: Vec<Instant>,
+    pub y: Vec<f64>,
+}
+
+/// A time, or a timestamp.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a number, or a timestamp")]
+pub enum Instant {
+    Time(f64),
+    Stamp(String),
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a number, a list of numbers or a list of rows")]
+pub enum Numbers {
+    One(f64),
+    Vector(Vec<f64>),
+    Matrix(Vec<Vec<f64>>),
+}
+
+/// Python and others write `NaN` and `Infinity` bare, which is not JSON.
+fn with_quoted_words(line: &[u8]) -> Vec<u8> {
+    let (mut out, mut rest, mut is_quoted) = (Vec::with_capacity(line.len()), line, false);
+    while let [first, ..] = rest {
+        let words: [&[u8]; 6] = [b"NaN", b"nan", b"-Infinity", b"Infinity", b"-inf", b"inf"];
+        let word = words.into_iter().find(|word| !is_quoted && rest.starts_with(word));
+        let length = word.map_or(if is_quoted && *first == b'\\' { 2.min(rest.len()) } else { 1 }, <[u8]>::len);
+        let quote: &[u8] = if word.is_some() { b"\"" } else { b"" };
+        [quote, &rest[..length], quote].into_iter().for_each(|part| out.extend(part));
+        (is_quoted, rest) = (is_quoted ^ (*first == b'"'), &rest[length..]);
+    }
+    out
+}
+
+impl Line {
+    pub fn read(line: &[u8]) -> Result<Line> {
+        let parse = |text: &[u8]| {
+            let mut reader = serde_json::Deserializer::from_slice(text);
+            let read = serde_path_to_error::deserialize(&mut reader).map_err(|cause| cause.to_string())?;
+            reader.end().map(|()| read).map_err(|cause| cause.to_string())
+        };
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+        let read = parse(line).or_else(|cause: String| parse(&with_quoted_words(line)).map_err(|_| cause));
+        read.map_err(|cause| Error::invalid(format!("not a measurement: {}", cause.replace(" line 1 ", " "))))
+    }
+}
+
+/// Timestamps are read together, so that their order tells which hour is meant when the clocks go back.
+pub fn times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Result<Vec<f64>> {
+    let stamps: Vec<&str> = instants
+        .iter()
+        .filter_map(|own| if let Instant::Stamp(text) = own { Some(text.as_str()) } else { None })
+        .collect();
+    let read = match calendar {
+        _ if stamps.is_empty() => Vec::new(),
+        Some(calendar) => {
+            calendar.times(&stamps, (None, key), &mut Vec::new()).map_err(|(_, cause)| Error::invalid(cause))?
+        }
+        None => return Err(Error::invalid(format!("{key} must be a number, since the file has no `time.origin`"))),
+    };
+    let mut read = read.into_iter();
+    Ok(instants
+        .iter()
+        .filter_map(|own| if let Instant::Time(time) = own { Some(*time) } else { read.next() })
+        .collect())
+}
+
+/// Whole arrays as their elements.
+pub fn elements(values: &IndexMap<String, Numbers>) -> Vec<(String, f64)> {
+    let mut all = Vec::new();
+    for (name, numbers) in values {
+        match numbers {
+            Numbers::One(value) => all.push((name.replace(", ", ","), *value)),
+            Numbers::Vector(row) => all.extend((1..).zip(row).map(|(i, value)| (format!("{name}[{i}]"), *value))),
+            Numbers::Matrix(rows) => all.extend(
+                (1..)
+                    .zip(rows)
+                    .flat_map(|(i, row)| (1..).zip(row).map(move |(j, value)| (format!("{name}[{i},{j}]"), *value))),
+            ),
+        }
+    }
+    all
+}
+
+/// As `elements`. A `null` is left out, and whatever else is no number is NaN.
+pub fn readings(values: &IndexMap<String, Value>) -> Vec<(String, f64)> {
+    fn add(all: &mut Vec<(String, f64)>, name: &str, indices: &str, value: &Value) {
+        match value {
+            Value::Null => {}
+            Value::Array(items) => {
+                (1..).zip(items).for_each(|(i, item)| add(all, name, &format!("{indices},{i}"), item))
+            }
+            _ => {
+                let name = indices
+                    .strip_prefix(',')
+                    .map_or_else(|| name.replace(", ", ","), |indices| format!("{name}[{indices}]"));
+                all.push((name, value.as_f64().unwrap_or(f64::NAN)));
+            }
+        }
+    }
+    let mut all = Vec::new();
+    values.iter().for_each(|(name, value)| add(&mut all, name, "", value));
+    all
+}

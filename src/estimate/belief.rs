@@ -1,0 +1,64 @@
+//! A mean and a covariance, and what a measurement does to them.
+
+use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
+
+/// What is left of a variance below this share of it is rounding.
+const ROUNDING: f64 = 1e-14;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Belief {
+    pub mean: DVector<f64>,
+    pub covariance: DMatrix<f64>,
+}
+
+pub fn clamped(point: &DVector<f64>, bounds: &[(f64, f64)]) -> DVector<f64> {
+    point.map_with_location(|i, _, value| value.clamp(bounds[i].0, bounds[i].1))
+}
+
+impl Belief {
+    /// The Cholesky factor without its empty columns, and the row at which each column begins.
+    pub fn root(&self) -> (DMatrix<f64>, Vec<usize>) {
+        let (mut rest, mut columns, mut pivots) = (self.covariance.clone(), Vec::new(), Vec::new());
+        for i in 0..self.mean.len() {
+            if rest[(i, i)] > ROUNDING * self.covariance[(i, i)] {
+                let mut column = rest.column(i) / rest[(i, i)].sqrt();
+                column.rows_mut(0, i).fill(0.0);
+                rest.ger(-1.0, &column, &column, 1.0);
+                columns.extend(column.iter());
+                pivots.push(i);
+            }
+        }
+        (DMatrix::from_vec(self.mean.len(), pivots.len(), columns), pivots)
+    }
+
+    /// Kalman's update, in Joseph's form. `slopes` are those of the readings along `root`, and `noise` is the covariance of
+    /// all that they do not explain.
+    pub fn update(
+        &mut self,
+        (root, slopes): (&DMatrix<f64>, &DMatrix<f64>),
+        noise: &DMatrix<f64>,
+        surprise: &DVector<f64>,
+    ) {
+        let Some(total) = (slopes * slopes.transpose() + noise).cholesky().filter(|_| !surprise.is_empty()) else {
+            return;
+        };
+        let gain = total.solve(&(slopes * root.transpose())).transpose();
+        let (mean, left) = (&self.mean + &gain * surprise, root - &gain * slopes);
+        let covariance = &left * left.transpose() + &gain * noise * gain.transpose();
+        if mean.iter().chain(&covariance).all(|value| value.is_finite()) {
+            *self = Belief { mean, covariance };
+        }
+    }
+
+    /// Moves the mean onto each bound that it breaks, and with it whatever is correlated.
+    pub fn keep_within(&mut self, bounds: &[(f64, f64)]) {
+        for i in (0..2).flat_map(|_| 0..bounds.len()) {
+            let excess = self.mean[i] - self.mean[i].clamp(bounds[i].0, bounds[i].1);
+            if excess != 0.0 && self.covariance[(i, i)] > 0.0 {
+                self.mean.axpy(-excess / self.covariance[(i, i)], &self.covariance.column(i), 1.0);
+            }
+        }
+        self.mean = clamped(&self.mean, bounds);
+    }
+}

@@ -1,0 +1,261 @@
+//! Moving-horizon estimation: the likeliest course through the last few measurements that keeps the bounds.
+//!
+//! The unknowns are the first estimate and each step's drift, in standard deviations. What leaves the window is summed up
+//! by a Kalman update about the course that was found, so on a linear model with no bounds this is the Kalman filter.
+
+use super::belief::{Belief, clamped};
+use super::observer::{Leg, Observer, Output};
+use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
+
+const MOST_STEPS: usize = 30;
+const MOST_HALVINGS: usize = 8;
+const MOST_ACTIVE_SETS: usize = 10;
+/// A gain in the sum of squares below this moves the estimate by a hundredth of its spread.
+const ENOUGH: f64 = 1e-4;
+/// A bound is this many times stiffer than the sharpest measurement.
+const STIFFNESS: f64 = 30.0;
+/// The length of a difference, as a share of an entry's size.
+const DIFFERENCE: f64 = 1e-4;
+/// A sum of squares this many of its standard deviations above its mean suggests a better optimum elsewhere.
+const SUSPECT: f64 = 4.0;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Stage {
+    /// How the plant came here, and a column for each drift on the way. None if no time passed.
+    pub arrival: Option<(Leg, DMatrix<f64>)>,
+    pub instant: Leg,
+    /// Each with its sensor and its noise.
+    pub readings: Vec<(usize, f64, f64)>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Window {
+    /// Before the first stage's readings.
+    prior: Belief,
+    stages: VecDeque<Stage>,
+    /// The first estimate's unknowns, then each later stage's.
+    unknowns: Vec<f64>,
+    /// The steps before another optimum may be looked for.
+    rest: usize,
+}
+
+/// The course for some unknowns, and its slopes.
+struct Course {
+    unknowns: DVector<f64>,
+    residuals: DVector<f64>,
+    slopes: DMatrix<f64>,
+    estimates: Vec<(DVector<f64>, DMatrix<f64>)>,
+}
+
+/// A function and its slopes. Beyond the bounds, where it may have no value, it goes on straight.
+fn linearised(
+    observer: &mut Observer,
+    (leg, output): (&Leg, Output),
+    at: &DVector<f64>,
+    sizes: &[f64],
+) -> (DVector<f64>, DMatrix<f64>) {
+    let inside = clamped(at, &observer.bounds);
+    let lengths = DVector::from_fn(at.len(), |i, _| DIFFERENCE * inside[i].abs().max(0.01 * sizes[i]).max(1e-100));
+    let mut image = observer.image(leg, output, (&inside, &DMatrix::from_diagonal(&lengths), 1.0));
+    image.slopes.column_iter_mut().zip(&lengths).for_each(|(mut column, length)| column /= *length);
+    (image.centre + &image.slopes * (at - inside), image.slopes)
+}
+
+/// The step that minimises the squares of the unknowns and of some rows, and the triangular factor of that problem.
+fn least_squares(
+    unknowns: &DVector<f64>,
+    rows: &DMatrix<f64>,
+    values: &DVector<f64>,
+) -> Option<(DVector<f64>, DMatrix<f64>)> {
+    let (count, height) = (unknowns.len(), rows.nrows());
+    let stacked =
+        DMatrix::from_fn(
+            height + count,
+            count,
+            |i, j| if i < height { rows[(i, j)] } else { f64::from(i - height == j) },
+        );
+    let (factors, mut wanted) =
+        (stacked.qr(), -DVector::from_iterator(height + count, values.iter().chain(unknowns).copied()));
+    factors.q_tr_mul(&mut wanted);
+    let triangle = factors.unpack_r();
+    Some((triangle.solve_upper_triangular(&wanted.rows(0, count))?, triangle))
+}
+
+impl Course {
+    /// Each stage and entry that would be past a bound after a step, with that bound.
+    fn excesses(&self, step: &DVector<f64>, bounds: &[(f64, f64)]) -> Vec<(usize, usize, f64)> {
+        let of = |(stage, (estimate, slopes)): (usize, &(DVector<f64>, DMatrix<f64>))| {
+            let moved = estimate + slopes * step;
+            let inside = clamped(&moved, bounds);
+            (0..moved.len()).filter(|&i| moved[i] != inside[i]).map(|i| (stage, i, inside[i])).collect::<Vec<_>>()
+        };
+        self.estimates.iter().enumerate().flat_map(of).collect()
+    }
+
+    fn merit(&self, (bounds, weights): (&[(f64, f64)], &DVector<f64>)) -> f64 {
+        let excess = |(own, _): &(DVector<f64>, DMatrix<f64>)| {
+            (own - clamped(own, bounds)).component_mul(weights).norm_squared()
+        };
+        self.unknowns.norm_squared() + self.residuals.norm_squared() + self.estimates.iter().map(excess).sum::<f64>()
+    }
+
+    fn step(&self, (bounds, weights): (&[(f64, f64)], &DVector<f64>)) -> Option<DVector<f64>> {
+        let (mut step, mut active, height) = (DVector::zeros(self.unknowns.len()), None, self.residuals.len());
+        for _ in 0..MOST_ACTIVE_SETS {
+            let excesses = self.excesses(&step, bounds);
+            if active.as_ref() == Some(&excesses) {
+                break;
+            }
+            let mut rows = self.slopes.clone().resize_vertically(height + excesses.len(), 0.0);
+            let mut values = self.residuals.clone().resize_vertically(height + excesses.len(), 0.0);
+            for (row, &(stage, i, bound)) in (height..).zip(&excesses) {
+                rows.set_row(row, &(self.estimates[stage].1.row(i) * weights[i]));
+                values[row] = weights[i] * (self.estimates[stage].0[i] - bound);
+            }
+            (step, active) = (least_squares(&self.unknowns, &rows, &values)?.0, Some(excesses));
+        }
+        Some(step)
+    }
+
+    /// Columns whose squares sum to the covariance of some quantities with these slopes. Bounds do not narrow it.
+    fn spread_of(&self, slopes: &DMatrix<f64>) -> Option<DMatrix<f64>> {
+        let triangle = least_squares(&self.unknowns, &self.slopes, &self.residuals)?.1;
+        Some(triangle.tr_solve_upper_triangular(&slopes.transpose())?.transpose())
+    }
+}
+
+impl Window {
+    /// `prior` is the belief before the first stage's readings.
+    pub fn new(prior: Belief) -> Window {
+        Window { unknowns: vec![0.0; prior.root().1.len()], prior, stages: VecDeque::new(), rest: 0 }
+    }
+
+    pub fn start(&self) -> Option<f64> {
+        self.stages.front().map(|stage| stage.instant.start())
+    }
+
+    fn course(&self, observer: &mut Observer, unknowns: DVector<f64>, sizes: &[f64]) -> Option<Course> {
+        let (root, count) = (self.prior.root().0, unknowns.len());
+        let (mut used, height) = (root.ncols(), self.stages.iter().map(|stage| stage.readings.len()).sum());
+        let (mut estimate, mut slopes) =
+            (&self.prior.mean + &root * unknowns.rows(0, used), root.resize_horizontally(count, 0.0));
+        let mut course = Course {
+            residuals: DVector::zeros(height),
+            slopes: DMatrix::zeros(height, count),
+            estimates: Vec::new(),
+            unknowns,
+        };
+        let mut row = 0;
+        for (index, stage) in self.stages.iter().enumerate() {
+            if let Some((leg, drifts)) = stage.arrival.as_ref().filter(|_| index > 0) {
+                let (reached, transition) = linearised(observer, (leg, Output::Estimate), &estimate, sizes);
+                (estimate, slopes) =
+                    (reached + drifts * course.unknowns.rows(used, drifts.ncols()), transition * slopes);
+                slopes.columns_mut(used, drifts.ncols()).copy_from(drifts);
+                used += drifts.ncols();
+            }
+            estimate.iter().all(|value| value.is_finite()).then_some(())?;
+            let (predicted, sensing) = linearised(observer, (&stage.instant, Output::Readings), &estimate, sizes);
+            for &(sensor, reading, noise) in &stage.readings {
+                course.residuals[row] = (predicted[sensor] - reading) / noise;
+                course.slopes.set_row(row, &(sensing.row(sensor) * &slopes / noise));
+                row += 1;
+            }
+            course.estimates.push((estimate.clone(), slopes.clone()));
+        }
+        course.residuals.iter().chain(&course.slopes).all(|value| value.is_finite()).then_some(course)
+    }
+
+    fn descend(
+        &self,
+        observer: &mut Observer,
+        mut course: Course,
+        weights: &DVector<f64>,
+        sizes: &[f64],
+    ) -> (f64, Course) {
+        let bounds = observer.bounds.clone();
+        let mut merit = course.merit((&bounds, weights));
+        for _ in 0..MOST_STEPS {
+            let Some(step) = course.step((&bounds, weights)) else { break };
+            let is_last = step.norm_squared() + (&course.slopes * &step).norm_squared() < ENOUGH;
+            let trials = (0..if is_last { 1 } else { MOST_HALVINGS })
+                .map(|halvings| &course.unknowns + &step / f64::from(1 << halvings));
+            let mut tried = trials
+                .filter_map(|trial| self.course(observer, trial, sizes))
+                .map(|own| (own.merit((&bounds, weights)), own));
+            let Some(better) = tried.find(|own| own.0 < merit) else { break };
+            let gain = merit - better.0;
+            (merit, course) = better;
+            if is_last || gain < ENOUGH {
+                break;
+            }
+        }
+        (merit, course)
+    }
+
+    /// Starts on both sides of a course, along what is least certain about its first estimate.
+    fn other_starts(&self, course: &Course) -> Option<[DVector<f64>; 2]> {
+        let first = DMatrix::identity(self.prior.root().1.len(), course.unknowns.len());
+        let spread = course.spread_of(&first).filter(|spread| spread.nrows() > 0)?;
+        let eigen = (&spread * spread.transpose()).try_symmetric_eigen(f64::EPSILON, 10_000)?;
+        let (widest, variance) = eigen.eigenvalues.argmax();
+        let away = first.transpose() * eigen.eigenvectors.column(widest) * variance.max(0.0).sqrt() / 2.0;
+        Some([&course.unknowns + &away, &course.unknowns - away])
+    }
+
+    /// Takes in a stage, and returns the belief at its end. `None` if the window cannot be simulated.
+    pub fn push(&mut self, observer: &mut Observer, stage: Stage, length: usize, sizes: &[f64]) -> Option<Belief> {
+        let drifts = stage.arrival.as_ref().filter(|_| !self.stages.is_empty()).map_or(0, |own| own.1.ncols());
+        self.unknowns.resize(self.unknowns.len() + drifts, 0.0);
+        self.stages.push_back(stage);
+        (!self.unknowns.is_empty()).then_some(())?;
+        let start = self.course(observer, DVector::from_column_slice(&self.unknowns), sizes)?;
+        let reach = |i: usize| start.estimates.iter().map(|own| own.1.row(i).norm()).fold(0.0, f64::max);
+        let stiffness = STIFFNESS * start.slopes.norm().max(STIFFNESS);
+        let weights = DVector::from_fn(sizes.len(), |i, _| if reach(i) > 0.0 { stiffness / reach(i) } else { 0.0 });
+        let (mut merit, mut course) = self.descend(observer, start, &weights, sizes);
+        let expected = course.residuals.len() as f64;
+        self.rest = self.rest.saturating_sub(1);
+        if self.rest == 0 && merit > expected + SUSPECT * (2.0 * expected).sqrt() {
+            self.rest = length.div_ceil(4);
+            for start in self.other_starts(&course).into_iter().flatten() {
+                let other =
+                    self.course(observer, start, sizes).map(|start| self.descend(observer, start, &weights, sizes));
+                (merit, course) = other.filter(|other| other.0 < merit - 1.0).unwrap_or((merit, course));
+            }
+        }
+        self.unknowns = course.unknowns.as_slice().to_vec();
+        let (last, slopes) = course.estimates.last()?;
+        let spread = course.spread_of(slopes)?;
+        if self.stages.len() > length {
+            self.slide(observer, &course, sizes)?;
+        }
+        Some(Belief { mean: clamped(last, &observer.bounds), covariance: &spread * spread.transpose() })
+    }
+
+    /// Sums up the first stage in the prior of the second.
+    fn slide(&mut self, observer: &mut Observer, course: &Course, sizes: &[f64]) -> Option<()> {
+        let (first, at, root) = (self.stages.pop_front()?, &course.estimates[0].0, self.prior.root().0);
+        let (mut dropped, count) = (root.ncols(), first.readings.len());
+        let (predicted, sensing) = linearised(observer, (&first.instant, Output::Readings), at, sizes);
+        let sensors: Vec<usize> = first.readings.iter().map(|own| own.0).collect();
+        let expected = predicted + &sensing * (&self.prior.mean - at);
+        let surprise = DVector::from_iterator(count, first.readings.iter().map(|own| own.1 - expected[own.0]));
+        let noise =
+            DMatrix::from_diagonal(&DVector::from_iterator(count, first.readings.iter().map(|own| own.2 * own.2)));
+        self.prior.update((&root, &(sensing.select_rows(&sensors) * &root)), &noise, &surprise);
+        if let Some((leg, drifts)) = &self.stages.front()?.arrival {
+            let (reached, transition) = linearised(observer, (leg, Output::Estimate), at, sizes);
+            self.prior.mean = reached + &transition * (&self.prior.mean - at);
+            self.prior.covariance =
+                &transition * &self.prior.covariance * transition.transpose() + drifts * drifts.transpose();
+            dropped += drifts.ncols();
+        }
+        let ((root, pivots), away) = (self.prior.root(), &course.estimates[1].0 - &self.prior.mean);
+        let own = root.select_rows(&pivots).solve_lower_triangular(&away.select_rows(&pivots))?;
+        self.unknowns.splice(..dropped, own.iter().copied());
+        Some(())
+    }
+}

@@ -1,0 +1,219 @@
+//! `[measurements]` and `[estimate]`: what a plant shows, and what is uncertain about it.
+
+use super::builder::Builder;
+use super::lower::Scope;
+use super::{Model, Role, Signal};
+use crate::error::{Result, suggestion};
+use crate::expr::{Id, Shape, array_name, is_name, split_element};
+use crate::problem::{EstimatorKind, InputKind, Key, limits};
+use std::ops::Range;
+
+/// The steps that moving-horizon estimation looks back over.
+const WINDOW: usize = 10;
+
+#[derive(Clone, Debug)]
+pub struct Sensor {
+    pub name: String,
+    pub noise: Option<f64>,
+    /// Its place among the states and then the signals, as in a trajectory.
+    pub column: usize,
+    /// Its place in the results of a plant or an observer.
+    pub reading: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    State(usize),
+    Constant(usize),
+}
+
+#[derive(Clone, Debug)]
+pub struct Uncertain {
+    pub name: String,
+    pub place: Place,
+    pub spread: f64,
+    pub drift: f64,
+    pub bounds: (f64, f64),
+}
+
+impl Model {
+    pub fn sensor_node(&self, sensor: &Sensor) -> Id {
+        let signal = sensor.column.checked_sub(self.written_states().len());
+        signal.map_or_else(|| self.components[sensor.column].leaf, |signal| self.signals[signal].node)
+    }
+
+    /// The steps in the window, under moving-horizon estimation.
+    pub fn window(&self) -> Option<usize> {
+        (self.mpc.estimator == EstimatorKind::Mhe).then(|| self.mpc.window.map_or(WINDOW, |steps| steps.0 as usize))
+    }
+}
+
+impl Builder<'_> {
+    /// The shape of the constant or the element that an entry names, and its positions.
+    fn constants_named(&self, key: &Key, written: &str) -> Result<Option<(Shape, Range<usize>)>> {
+        let Some((shape, all)) = self.model.constants.elements(array_name(written)) else { return Ok(None) };
+        let Some((_, indices)) = split_element(written) else { return Ok(Some((shape, all))) };
+        let at = all.start + shape.place(&indices).map_err(|cause| self.document.error_on_key(key, cause))?;
+        Ok(Some((Shape::Scalar, at..at + 1)))
+    }
+
+    /// Before anything is built on the value of a constant that an estimator will change.
+    pub fn mark_moving_constants(&mut self) -> Result<()> {
+        let mut estimated = Vec::new();
+        for written in self.file.estimate.keys().filter(|_| self.model.role != Role::OpenLoop) {
+            estimated
+                .extend(self.constants_named(&Key::new("estimate").join(written), written)?.map_or(0..0, |own| own.1));
+        }
+        for (number, scenario) in self.scenarios.iter().enumerate().filter(|_| !estimated.is_empty()) {
+            self.moving.extend(
+                self.model.constants.follower(self.document, (Some(number), scenario), &estimated, &[])?.positions(),
+            );
+        }
+        Ok(())
+    }
+
+    pub fn sensors(&mut self) -> Result<()> {
+        for (name, written) in &self.file.measurements {
+            let key = Key::new("measurements").join(name);
+            if !is_name(array_name(name)) {
+                return Err(self
+                    .document
+                    .error_on_key(&key, format!("`{name}` cannot be a name: use letters, digits and _")));
+            } else if written.of.is_none() && !self.arrays.contains_key(array_name(name)) {
+                let hint = suggestion(name, self.declared.keys().map(String::as_str));
+                return Err(self.document.error_on_key(
+                    &key,
+                    format!("nothing is named `{name}`, so say what it measures with `of`{hint}"),
+                ));
+            }
+            let own = crate::problem::Values::One(crate::problem::Expr::Text(name.clone()));
+            let source = self.source(key.join("of"), written.of.as_ref().unwrap_or(&own))?;
+            let nodes = self.array(&source, Scope::Running)?;
+            let is_a_size = |size: f64| size > 0.0 && size.is_finite();
+            let noises = self.checked_bounds(
+                &key.join("noise"),
+                (&written.noise, nodes.shape),
+                "a finite number above 0",
+                is_a_size,
+            )?;
+            for (place, (&node, noise)) in nodes.items.iter().zip(noises).enumerate() {
+                let (name, model) = (nodes.shape.element(name, place).replace(' ', ""), &mut self.model);
+                if model.sensors.iter().any(|sensor| sensor.name == name) {
+                    return Err(self.document.error_on_key(
+                        &key,
+                        format!("`{name}` is measured twice; give the second sensor another name, and `of`"),
+                    ));
+                }
+                let states = model.components[..model.written_states().len()].iter().map(|state| state.leaf);
+                let column =
+                    states.chain(model.signals.iter().map(|signal| signal.node)).position(|shown| shown == node);
+                let column = column.unwrap_or_else(|| {
+                    let name =
+                        if self.names.contains_key(&name) { format!("measurements.{name}") } else { name.clone() };
+                    model.signals.push(Signal { name, node });
+                    model.written_states().len() + model.signals.len() - 1
+                });
+                model.sensors.push(Sensor { name, noise, column, reading: 0 });
+            }
+        }
+        Ok(())
+    }
+
+    /// After the cost and the constraints, whose readings come first.
+    pub fn read_sensors(&mut self) {
+        for index in (0..self.model.sensors.len()).filter(|_| self.model.role.is_driven()).collect::<Vec<_>>() {
+            let (sensor, model) = (&self.model.sensors[index], &self.model);
+            let (key, node) = (Key::new("measurements").join(&sensor.name), model.sensor_node(sensor));
+            self.model.sensors[index].reading = self.reading(&key, node);
+        }
+    }
+
+    pub fn uncertain(&mut self) -> Result<()> {
+        let (file, is_a_size) = (self.file, |size: f64| size >= 0.0 && size.is_finite());
+        for (written, entry) in file.estimate.iter().filter(|(written, _)| !file.is_fitted(array_name(written))) {
+            let key = Key::new("estimate").join(written);
+            let (shape, places): (_, Vec<Place>) = match self.constants_named(&key, written)? {
+                Some((shape, all)) => (shape, all.map(Place::Constant).collect()),
+                None if file.states.contains_key(array_name(written)) => {
+                    self.states_named(&key, written).map(|(shape, all)| (shape, all.map(Place::State).collect()))?
+                }
+                None => {
+                    let hint = suggestion(written, file.states.keys().chain(file.constants.keys()).map(String::as_str));
+                    return Err(self
+                        .document
+                        .error_on_key(&key, format!("`{written}` is neither a state nor a constant{hint}")));
+                }
+            };
+            if places.is_empty() {
+                continue;
+            }
+            let spread = self.checked_bounds(
+                &key.join("spread"),
+                (&entry.spread, shape),
+                "a finite number, 0 or more",
+                is_a_size,
+            )?;
+            let drift = self.checked_bounds(
+                &key.join("drift"),
+                (&entry.drift, shape),
+                "a finite number, 0 or more",
+                is_a_size,
+            )?;
+            let (min, max) = (
+                self.bounds(&key.join("min"), entry.min.as_ref(), shape)?,
+                self.bounds(&key.join("max"), entry.max.as_ref(), shape)?,
+            );
+            for (at, place) in places.into_iter().enumerate() {
+                let (name, bounds) = (
+                    shape.element(written, at).replace(' ', ""),
+                    (min[at].unwrap_or(f64::NEG_INFINITY), max[at].unwrap_or(f64::INFINITY)),
+                );
+                if bounds.0 >= bounds.1 {
+                    return Err(self.document.error_on_key(&key, "`min` must be below `max`"));
+                }
+                self.model.uncertain.retain(|earlier| earlier.place != place);
+                self.model.uncertain.push(Uncertain {
+                    name,
+                    place,
+                    spread: spread[at].unwrap_or(0.0),
+                    drift: drift[at].unwrap_or(0.0),
+                    bounds,
+                });
+            }
+        }
+        self.check_estimator()
+    }
+
+    fn check_estimator(&self) -> Result<()> {
+        let (file, model) = (self.file, &self.model);
+        let (count, drifting) =
+            (model.states.len() + model.uncertain.len(), model.uncertain.iter().filter(|own| own.drift > 0.0).count());
+        let (key, message) = if file.measurements.is_empty() && (!file.estimate.is_empty() || model.window().is_some())
+        {
+            (
+                if file.estimate.is_empty() { "mpc.estimator" } else { "estimate" },
+                "an estimator needs [measurements]".into(),
+            )
+        } else if file.measurements.is_empty() || model.role != Role::Observer {
+            return Ok(());
+        } else if !file.mpc.noise.is_empty() {
+            ("mpc.noise", "the controller sees only [measurements], so give the `noise` there".into())
+        } else if model.inputs.iter().any(|input| input.kind == InputKind::Feedback) {
+            (
+                "measurements",
+                "a feedback law reads the true state, which an estimator does not have; use another kind of input"
+                    .into(),
+            )
+        } else if count > 2 * limits::ESTIMATES || model.states.len().max(model.uncertain.len()) > limits::ESTIMATES {
+            ("estimate", format!("an estimator has a limit of {} states, and as many entries", limits::ESTIMATES))
+        } else if model.window().is_some_and(|steps| steps.saturating_mul(drifting.max(1)) > limits::WINDOW_UNKNOWNS) {
+            (
+                "mpc.window",
+                format!("the window times the entries with a `drift` is past the limit of {}", limits::WINDOW_UNKNOWNS),
+            )
+        } else {
+            return Ok(());
+        };
+        Err(self.document.error_on_key(&Key::new(key), message))
+    }
+}

@@ -1,0 +1,60 @@
+//! The file as a closed loop reads it, once its variables have been fitted to its data.
+
+use super::Document;
+use crate::expr::split_element;
+use indexmap::IndexMap;
+use toml::{Table, Value};
+
+/// The number or the array that has this name, from its elements.
+fn gathered(name: &str, values: &IndexMap<String, f64>) -> Option<Value> {
+    let mut rows: Vec<Value> = Vec::new();
+    for (element, &value) in values {
+        let Some((_, indices)) = split_element(element).filter(|own| own.0 == name) else { continue };
+        match (&indices[..], rows.last_mut()) {
+            ([_, column], Some(Value::Array(row))) if *column > 1 => row.push(value.into()),
+            ([_, _], _) => rows.push(vec![value].into()),
+            _ => rows.push(value.into()),
+        }
+    }
+    values.get(name).map(|&value| value.into()).or_else(|| (!rows.is_empty()).then(|| rows.into()))
+}
+
+fn entries<'t>(table: &'t mut Table, name: &str) -> impl Iterator<Item = (&'t String, &'t mut Table)> {
+    let all = table.get_mut(name).and_then(Value::as_table_mut).into_iter().flat_map(|own| own.iter_mut());
+    all.filter_map(|(name, entry)| Some((name, entry.as_table_mut()?)))
+}
+
+impl Document {
+    /// Its variables become constants, and its experiments are dropped. Sensors with no `noise` get that in `noises`.
+    pub fn with_fit(&self, values: &IndexMap<String, f64>, noises: &IndexMap<String, f64>) -> Document {
+        let mut document = self.clone();
+        let (table, data) = (&mut document.table, self.table.get("data"));
+        let unwrapped =
+            |(name, value): (&String, &f64)| Some((name.strip_prefix("initial(")?.strip_suffix(')')?.into(), *value));
+        let initial: IndexMap<String, f64> = values.iter().filter_map(unwrapped).collect();
+        let fitted: Table =
+            entries(table, "variables").filter_map(|(name, _)| Some((name.clone(), gathered(name, values)?))).collect();
+        table
+            .entry("constants")
+            .or_insert(Table::new().into())
+            .as_table_mut()
+            .into_iter()
+            .for_each(|own| own.extend(fitted.clone()));
+        for (name, state) in entries(table, "states") {
+            state.extend(gathered(name, &initial).map(|value| ("initial".into(), value)));
+        }
+        for (name, sensor) in entries(table, "measurements").filter(|(_, sensor)| !sensor.contains_key("noise")) {
+            sensor.extend(gathered(name, noises).map(|value| ("noise".into(), value)));
+        }
+        if data.and_then(|data| data.get("file")).is_some_and(Value::is_table) {
+            let first =
+                table.remove("scenarios").and_then(|all| all.as_table()?.keys().next().cloned()).unwrap_or_default();
+            for file in entries(table, "tables").filter_map(|(_, own)| own.get_mut("file")) {
+                *file = file.get(&first).unwrap_or(file).clone();
+            }
+        }
+        table.retain(|key, _| key != "data" && key != "variables");
+        document.elements.retain(|element| element.array.0[0] != "variables");
+        document
+    }
+}

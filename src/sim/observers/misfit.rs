@@ -1,0 +1,86 @@
+//! The distance between a simulation and the data, from the dense output, so that a reading costs no step.
+
+use crate::expr::{LANES, Lane, Mask};
+use crate::model::Model;
+use crate::sim::job::Job;
+use crate::sim::motion::Motion;
+
+#[derive(Default)]
+pub struct Misfit {
+    scenarios: [usize; LANES],
+    /// Each lane's next row, and its time.
+    rows: [usize; LANES],
+    next: Lane,
+    pub sum: Lane,
+    /// For each lane, the residuals of the readings so far, each over its noise. Empty unless they are wanted.
+    pub kept: Vec<Vec<f64>>,
+}
+
+impl Misfit {
+    pub fn begin(&mut self, model: &Model, jobs: &[Job], lanes: Mask) {
+        (self.rows, self.next, self.sum) = ([0; LANES], Lane::splat(f64::INFINITY), Lane::ZERO);
+        let Some(data) = &model.data else { return };
+        for lane in lanes {
+            self.scenarios[lane] = jobs[lane].scenario;
+            self.next[lane] = data.experiment(jobs[lane].scenario).times.first().copied().unwrap_or(f64::INFINITY);
+            self.kept.get_mut(lane).into_iter().for_each(Vec::clear);
+        }
+    }
+
+    /// The lanes that have a reading before a time. One at a jump is taken after it.
+    #[inline(always)]
+    pub fn due(&self, motion: &Motion, lanes: Mask, until: Lane) -> Mask {
+        lanes & self.next.below(until - motion.horizon.shortest)
+    }
+
+    /// Takes the readings within a step whose dense output is there.
+    #[inline(never)]
+    pub fn take_step(&mut self, motion: &mut Motion, lanes: Mask, until: Lane) {
+        let model = &motion.compiled.model;
+        while let due = self.due(motion, lanes, until)
+            && due.some()
+        {
+            let share = due.select(((self.next - motion.step.t) / motion.step.h).max(Lane::ZERO), Lane::ZERO);
+            for (state, dense) in model.components[..model.states.len()].iter().zip(&motion.step.dense) {
+                motion.system.registers[state.leaf] = dense.at(share);
+            }
+            motion.system.registers[model.clock.now] = motion.step.t + motion.step.h * share;
+            motion.system.solve_unknowns();
+            self.take_row(motion, due);
+        }
+    }
+
+    /// The readings that are left see the final state, which must be loaded.
+    pub fn finish(&mut self, motion: &mut Motion) {
+        let Some(data) = &motion.compiled.model.data else { return };
+        while let due = motion.system.alive & self.next.finite()
+            && due.some()
+        {
+            self.take_row(motion, due);
+        }
+        motion.system.registers[data.misfit] = self.sum;
+    }
+
+    fn take_row(&mut self, motion: &mut Motion, lanes: Mask) {
+        let (model, registers) = (&motion.compiled.model, &mut motion.system.registers);
+        let Some(data) = &model.data else { return };
+        motion.compiled.sensors.run(registers);
+        for (index, (sensor, &node)) in model.sensors.iter().zip(&motion.compiled.sensed).enumerate() {
+            let weight = sensor.noise.map_or(1.0, f64::recip);
+            for lane in lanes {
+                let reading =
+                    data.experiment(self.scenarios[lane]).readings[self.rows[lane] * model.sensors.len() + index];
+                if !reading.is_nan() {
+                    let residual = (registers[node][lane] - reading) * weight;
+                    self.sum[lane] += residual * residual;
+                    self.kept.get_mut(lane).into_iter().for_each(|kept| kept.push(residual));
+                }
+            }
+        }
+        for lane in lanes {
+            self.rows[lane] += 1;
+            self.next[lane] =
+                data.experiment(self.scenarios[lane]).times.get(self.rows[lane]).copied().unwrap_or(f64::INFINITY);
+        }
+    }
+}
