@@ -72,6 +72,10 @@ impl Controller {
         } else if new_programs {
             self.forecasts.release();
         }
+        self.write_tables();
+    }
+
+    pub(super) fn write_tables(&mut self) {
         let detaches = self.forecasts.make_room();
         self.forecasts.write(&mut self.problem, detaches);
         self.estimator.iter_mut().for_each(|own| own.with_problem(|problem| self.forecasts.write(problem, detaches)));

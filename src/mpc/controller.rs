@@ -80,7 +80,7 @@ impl Controller {
         }
 
         let (model, plan) = (problem.model(), problem.starting_plan(&options, &mut Vec::new())?);
-        Ok(Controller {
+        let mut controller = Controller {
             options,
             estimator: Estimator::new(&problem)?,
             constants: IndexMap::new(),
@@ -98,7 +98,12 @@ impl Controller {
             has_warned_of_its_budget: false,
             is_followed: false,
             problem,
-        })
+        };
+        // Now, so that the first forecast costs no more than any other.
+        if !controller.problem.model().tables.is_empty() {
+            controller.write_tables();
+        }
+        Ok(controller)
     }
 
     /// Notes the value that each input has just before a time.
@@ -118,7 +123,7 @@ impl Controller {
         self.history.look_back(self.problem.model(), time, since);
     }
 
-    /// Solves the last step's problem again from its plan, after a save has dropped the search's warm start.
+    /// Solves the last step's problem again from its plan, after the search's warm start has been dropped.
     fn regain_the_search(&mut self) {
         let time = self.answer.t;
         self.note_applied(time);
@@ -248,11 +253,20 @@ impl Controller {
         if let Some(estimator) = &mut self.estimator {
             estimator.predict(time, Drive { plan: &self.planner.plan, held: is_held.then_some(&self.applied) });
         }
+        let programs = self.problem.compiled.clone();
         changed.into_iter().for_each(|changed| self.adopt(changed, measurement.set));
         if !tables.is_empty() {
             let past = self.estimator.as_ref().and_then(Estimator::reach).map(|from| (from, time));
             tables.into_iter().for_each(|table| self.forecasts.add(self.problem.model(), table, past));
             self.rewrite_tables(false);
+        }
+        // A few iterations are worth little on a chain that has just been built.
+        if !Arc::ptr_eq(&programs, &self.problem.compiled)
+            && self.period.is_some()
+            && self.problem.model().mpc.iterations.is_some()
+        {
+            self.regain_the_search();
+            self.note_applied(time);
         }
         if let Some(estimator) = &mut self.estimator {
             match measurement.state {

@@ -66,7 +66,7 @@ impl Forecasts {
 
     /// Returns whether `write` must give the problems programs of their own first.
     pub fn make_room(&mut self) -> bool {
-        let needed = self.tables.values().map(|own| own.0.len() + 1).max().unwrap_or(0);
+        let needed = self.tables.values().map(|own| own.0.len() + 1).max().unwrap_or(1);
         let is_short = needed > self.room || Arc::strong_count(&self.owners) > 1;
         if is_short {
             (self.room, self.owners) = ((2 * needed).max(LEAST_ROOM), Arc::default());
