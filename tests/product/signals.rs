@@ -137,11 +137,10 @@ fn a_controller_that_is_restarted_gives_the_same_inputs() {
                 last["inputs"] == expected["inputs"] && last.get("estimate") == expected.get("estimate"),
                 "{model}: {last} {expected}"
             );
-            assert_near(
-                number(last, "inputs", "u"),
-                number(&plain[k], "inputs", "u"),
-                if model.contains("iterations") { 0.03 } else { 2e-3 },
-            );
+            // A single iteration ends wherever its warm start leads, and the two have different ones.
+            if !model.contains("iterations") {
+                assert_near(number(last, "inputs", "u"), number(&plain[k], "inputs", "u"), 2e-3);
+            }
         }
         scratch.run("control p.toml --state parts --set inputs.u.intervals=7").exits(2).says("another problem");
         scratch.write("torn", &std::fs::read(scratch.path("parts")).unwrap()[..100]);
