@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result, brief};
 use crate::expr::Isa;
-use crate::external::{Journal, Pool, PoolOptions, fingerprint};
+use crate::external::{Journal, Pool, PoolOptions, SharedPool, fingerprint, fmu};
 use crate::mads::{Halt, Progress};
 use crate::model::{Model, Plan, Role, Scenario};
 use crate::problem::{Document, Override};
@@ -27,6 +27,8 @@ pub struct Options {
     pub(crate) journal: Option<(PathBuf, bool)>,
     /// The `nmpc-mads` program, which hosts FMUs. By default it is looked for on the path.
     pub(crate) host: Option<PathBuf>,
+    /// A controller's workers, which last from step to step.
+    pub(crate) pool: Option<SharedPool>,
     /// Leaves out the trajectories, for callers that will not write them.
     pub(crate) is_brief: bool,
 }
@@ -98,7 +100,7 @@ impl Problem {
     }
 
     pub(crate) fn build(document: Arc<Document>, role: Role) -> Result<Problem> {
-        let (model, scenarios) = Model::build(&document, role)?;
+        let (model, scenarios) = Model::build(&document, role, fmu::outline)?;
         Ok(Problem { document, compiled: Arc::new(Compiled::new(model, Isa::best())), scenarios, fixed: Vec::new() })
     }
 
@@ -114,7 +116,11 @@ impl Problem {
         let (open, own) = (self.in_role(Role::OpenLoop)?, Options { is_brief: true, ..options.clone() });
         let fit = match &options.warm_start {
             Some(_) => open.deliver(
-                shooting::simulate(&mut open.fleet(1, None), &open.starting_plan(options, &mut Vec::new())?, false),
+                shooting::simulate(
+                    &mut open.fleet(1, open.pool(options, 1)?.as_mut()),
+                    &open.starting_plan(options, &mut Vec::new())?,
+                    false,
+                ),
                 open.warnings(),
             )?,
             None => open.solve(&own)?,
@@ -187,9 +193,9 @@ impl Problem {
         [&self.document.warnings[..], &self.model().warnings].concat()
     }
 
-    pub(crate) fn pool(&self, options: &Options, workers: usize) -> Result<Option<Pool<'_>>> {
+    pub(crate) fn pool(&self, options: &Options, workers: usize) -> Result<Option<Pool>> {
         let host = options.host.as_deref().unwrap_or(Path::new("nmpc-mads"));
-        Pool::new(&self.document, self.model(), &PoolOptions { is_allowed: options.allow_external, workers, host })
+        Pool::new(&self.document, &self.compiled, &PoolOptions { is_allowed: options.allow_external, workers, host })
     }
 
     pub(crate) fn fleet<'a>(&'a self, threads: usize, pool: Option<&'a mut Pool>) -> Fleet<'a> {
@@ -224,7 +230,8 @@ impl Problem {
         let start = (start, options.warm_start.is_some());
         let attempt =
             shooting::solve(&mut self.fleet(threads, pool.as_mut()), start, &halt, observer, !options.is_brief);
-        let solved = attempt.and_then(|attempt| self.split_if_unstable(attempt, options, &halt, observer));
+        let solved =
+            attempt.and_then(|attempt| self.split_if_unstable(attempt, (options, pool.as_mut()), &halt, observer));
         warnings.extend(
             pool.and_then(|pool| pool.journal.failure).map(|cause| format!("the journal is incomplete: {cause}")),
         );
@@ -240,7 +247,7 @@ impl Problem {
     fn split_if_unstable(
         &self,
         first: Attempt,
-        options: &Options,
+        (options, mut pool): (&Options, Option<&mut Pool>),
         halt: &Halt,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<Solution> {
@@ -250,8 +257,9 @@ impl Problem {
             .with_segments(shooting::segments_for(growth))?
             .with(&[Override::new("solver.max_simulations", &left.to_string())])?;
         let start = (split.starting_plan(options, &mut Vec::new())?, options.warm_start.is_some());
+        pool.iter_mut().for_each(|pool| pool.serve(&split.compiled));
         let second =
-            shooting::solve(&mut split.fleet(options.thread_count(), None), start, halt, observer, !options.is_brief)?;
+            shooting::solve(&mut split.fleet(options.thread_count(), pool), start, halt, observer, !options.is_brief)?;
         let mut solution = match (first.solution, second.solution) {
             (Ok(single), Ok(multiple))
                 if single.feasible

@@ -99,10 +99,12 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
         problem.scenarios.len(),
     );
     let mut warnings = problem.warnings();
-    // With data, the closed loop has no model until they are fitted.
-    if !model.sensors.is_empty() && model.data.is_none() {
+    // With data, the closed loop has no model until they are fitted. An external one is never run here.
+    if !model.sensors.is_empty() && model.data.is_none() && model.external.is_none() {
         lines.push(format!("measurements: {}", quoted(model.sensors.iter().map(|sensor| sensor.name.as_str()))));
-        warnings.extend(Estimator::new(&problem.in_role(Role::Controller)?)?.into_iter().flat_map(|own| own.warnings));
+        warnings.extend(
+            Estimator::new(&problem.in_role(Role::Controller)?, None)?.into_iter().flat_map(|own| own.warnings),
+        );
     }
     terminal::warn(&warnings);
     let count = |number: usize, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });

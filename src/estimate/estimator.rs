@@ -8,6 +8,7 @@ use super::visibility::unseen;
 use super::window::{Stage, Window};
 use crate::api::Problem;
 use crate::error::{Result, brief};
+use crate::external::SharedPool;
 use crate::model::{Follower, Model, Place, Plan, Role, Scenario, StateKind};
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -56,11 +57,11 @@ fn followers(controller: &Problem, estimated: &[usize]) -> Result<Vec<Follower>>
 
 impl Estimator {
     /// `None` if the controller's problem has no sensors.
-    pub fn new(controller: &Problem) -> Result<Option<Estimator>> {
+    pub fn new(controller: &Problem, pool: Option<SharedPool>) -> Result<Option<Estimator>> {
         if controller.model().sensors.is_empty() {
             return Ok(None);
         }
-        let observer = Observer::new(controller.in_role(Role::Observer)?, &[])?;
+        let observer = Observer::new(controller.in_role(Role::Observer)?, &[], pool)?;
         let (spreads, model) = (observer.directions(|own| own.spread), observer.model());
         let belief = Belief {
             mean: clamped(&observer.first_estimate(), &observer.bounds),
@@ -85,7 +86,7 @@ impl Estimator {
             Some(scenarios) => (problem.document, problem.scenarios) = (controller.document.clone(), scenarios),
             None => problem = controller.in_role(Role::Observer)?,
         }
-        let observer = Observer::new(problem, &controller.fixed)?;
+        let observer = Observer::new(problem, &controller.fixed, self.observer.pool.clone())?;
         let shape = |own: &Observer| {
             (own.bounds.len(), own.model().sensors.len(), own.model().layout.size, own.model().constants.leaves.len())
         };

@@ -6,9 +6,11 @@ use super::image::Image;
 use crate::api::Problem;
 use crate::error::Result;
 use crate::expr::LANES;
+use crate::external::SharedPool;
+use crate::halt::Halt;
 use crate::model::{Follower, Layout, Model, Place, Plan, StateKind, Uncertain};
-use crate::shooting::value_at;
-use crate::sim::{Accuracy, Compiled, Extent, Job, Simulator, Survey};
+use crate::shooting::{Sampler, value_at};
+use crate::sim::{Accuracy, Compiled, Extent, Job, Samples, Simulator, Survey};
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -52,6 +54,7 @@ pub enum Output {
 
 pub struct Observer {
     pub problem: Problem,
+    pub pool: Option<SharedPool>,
     cell: Cell,
     follower: Follower,
     /// The positions of the estimated constants.
@@ -66,6 +69,7 @@ impl Clone for Observer {
     fn clone(&self) -> Observer {
         Observer {
             problem: self.problem.clone(),
+            pool: self.pool.clone(),
             cell: Cell::new(self.problem.compiled.clone(), |compiled| Simulator::new(compiled)),
             follower: self.follower.clone(),
             constants: self.constants.clone(),
@@ -79,7 +83,7 @@ impl Clone for Observer {
 
 impl Observer {
     /// `fixed` are the constants that have been set since the problem was compiled.
-    pub fn new(problem: Problem, fixed: &[(usize, f64)]) -> Result<Observer> {
+    pub fn new(problem: Problem, fixed: &[(usize, f64)], pool: Option<SharedPool>) -> Result<Observer> {
         let (model, scenario) = (problem.model(), &problem.scenarios[0]);
         let constant = |own: &Uncertain| if let Place::Constant(at) = own.place { Some(at) } else { None };
         let constants: Vec<usize> = model.uncertain.iter().filter_map(constant).collect();
@@ -91,6 +95,7 @@ impl Observer {
             lanes: vec![Leg { plan: model.guess(), constants: scenario.constants.clone() }; LANES],
             results: vec![0.0; LANES * problem.compiled.shape.width],
             problem: problem.clone(),
+            pool,
             constants,
         };
         for own in &model.uncertain {
@@ -177,6 +182,13 @@ impl Observer {
         self.follower.apply(constants, &mut own.constants);
     }
 
+    /// What an external model gives for each job, unless it fails. Empty if there is no such model.
+    fn sample(&self, jobs: &[Job]) -> Vec<Option<Arc<Samples>>> {
+        let answers =
+            self.pool.iter().flat_map(|pool| pool.serve(&self.problem.compiled).sample(jobs, &Halt::default()));
+        answers.map(|answer| answer?.ok()).collect()
+    }
+
     /// A column for each of `estimates`, at the end of the leg. NaN where it cannot be simulated.
     fn run(&mut self, leg: &Leg, estimates: &DMatrix<f64>, output: Output) -> DMatrix<f64> {
         let compiled = self.problem.compiled.clone();
@@ -188,13 +200,17 @@ impl Observer {
         for first in (0..estimates.ncols()).step_by(LANES) {
             let count = LANES.min(estimates.ncols() - first);
             (0..count).for_each(|lane| self.load(lane, leg, &estimates.as_slice()[(first + lane) * size..][..size]));
-            let jobs: [Job; LANES] = std::array::from_fn(|lane| job(&self.lanes[lane]));
+            let mut jobs: [Job; LANES] = std::array::from_fn(|lane| job(&self.lanes[lane]));
+            let samples = self.sample(&jobs[..count]);
+            jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref());
             self.cell.with_dependent_mut(|_, simulator| {
                 simulator.run(&jobs[..count], &self.accuracy, &mut self.results);
                 for (lane, results) in self.results.chunks_exact(width).take(count).enumerate() {
                     let mut column = out.column_mut(first + lane);
                     match output {
-                        _ if simulator.failure(lane).is_some() => column.fill(f64::NAN),
+                        _ if simulator.failure(lane).is_some() || samples.get(lane).is_some_and(Option::is_none) => {
+                            column.fill(f64::NAN)
+                        }
                         Output::Estimate => {
                             (0..model.states.len()).for_each(|i| column[i] = results[Model::FINAL_STATE + i])
                         }
@@ -223,7 +239,8 @@ impl Observer {
             return;
         }
         self.load(0, leg, estimate.as_slice());
-        let (jobs, model) = ([job(&self.lanes[0])], self.problem.model());
+        let samples = self.sample(&[job(&self.lanes[0])]).pop().flatten();
+        let (jobs, model) = ([Job { samples: samples.as_deref(), ..job(&self.lanes[0]) }], self.problem.model());
         let mut recording =
             self.cell.with_dependent_mut(|_, own| own.record(&jobs, &self.accuracy, &mut self.results)).remove(0);
         model

@@ -46,6 +46,8 @@ pub struct Drive<'a> {
     /// Evaluates the parameters, the inputs, the feedback laws and the states' rates.
     program: &'a ScalarProgram,
     state: Vec<f64>,
+    /// The most samples to ask for.
+    pub most: usize,
 }
 
 impl<'a> Drive<'a> {
@@ -62,7 +64,15 @@ impl<'a> Drive<'a> {
         let scenario = Scenario { name: String::new(), constants: job.constants.to_vec() };
         let mut values = model.scalar_values(&scenario);
         model.load_plan(job.plan, job.scenario, &mut values);
-        Drive { model, external, job, values, program, state: model.initial_state(job.plan, job.scenario, &scenario) }
+        Drive {
+            model,
+            external,
+            job,
+            values,
+            program,
+            most: usize::MAX,
+            state: model.initial_state(job.plan, job.scenario, &scenario),
+        }
     }
 
     fn evaluate(&mut self, time: f64, state: &[f64]) {
@@ -86,6 +96,17 @@ impl<'a> Drive<'a> {
         self.evaluate(time, &state);
     }
 
+    /// Whether a leaf is an output, or a law that reads one.
+    fn is_fed_back(&self, leaf: Id) -> bool {
+        let law = self.external.sampled.iter().find(|own| own.0 == leaf);
+        self.external.outputs.iter().any(|output| output.level == leaf)
+            || law.is_some_and(|own| self.model.graph.depends(&[own.1], |id| self.is_fed_back(id)))
+    }
+
+    fn times(&self) -> Result<Vec<(f64, bool)>, Fault> {
+        sample_times(self.model, self.external.step, self.job).map(|times| times.into_iter().take(self.most).collect())
+    }
+
     fn finite(&self, table: &str, (name, node): &(String, Id)) -> Result<f64, Fault> {
         let value = Some(self.values[node.index()]).filter(|value| value.is_finite());
         value.ok_or_else(|| Fault::Refused(format!("{}.{table}.{name} is NaN or infinite", self.external.key)))
@@ -98,7 +119,13 @@ impl<'a> Drive<'a> {
             .iter()
             .map(|parameter| Ok((parameter.0.clone(), self.finite("parameters", parameter)?)))
             .collect::<Result<_, _>>()?;
-        Ok(Request { times, parameters, continues, ..Request::default() })
+        let own = self.external.states.iter().filter(|_| !continues);
+        let state: indexmap::IndexMap<_, _> =
+            own.map(|&(state, output)| (self.external.outputs[output].name.clone(), self.state[state])).collect();
+        if let Some((name, _)) = state.iter().find(|own| !own.1.is_finite()) {
+            return Err(Fault::Refused(format!("{}.states.{name} is NaN or infinite", self.external.key)));
+        }
+        Ok(Request { times, parameters, state, continues, ..Request::default() })
     }
 
     fn push_inputs(&self, request: &mut Request) -> Result<(), Fault> {
@@ -122,7 +149,7 @@ impl<'a> Drive<'a> {
 
     /// The whole request of a model with no feedback, and its samples but for the outputs.
     pub fn open_loop(&mut self, continues: bool) -> Result<(Request, Samples), Fault> {
-        let times = sample_times(self.model, self.external.step, self.job)?;
+        let times = self.times()?;
         let mut samples = Samples { times: times.iter().map(|time| time.0).collect(), ..Samples::default() };
         self.arrive(times[0]);
         let mut request = self.request(samples.times.clone(), continues)?;
@@ -135,10 +162,19 @@ impl<'a> Drive<'a> {
     }
 
     pub fn closed_loop(&mut self, continues: bool, ask: Ask) -> Result<Samples, Fault> {
-        let times = sample_times(self.model, self.external.step, self.job)?;
+        let times = self.times()?;
         self.arrive(times[0]);
-        let outputs = ask(&self.request(vec![times[0].0], continues)?)?;
-        let mut samples = Samples { times: times.iter().map(|time| time.0).collect(), outputs, held: Vec::new() };
+        // The first outputs may pass an input straight through. One that waits for them is left at its start value.
+        let mut first = self.request(vec![times[0].0], continues)?;
+        let known = self
+            .external
+            .inputs
+            .iter()
+            .filter(|input| !self.model.graph.depends(&[input.1], |id| self.is_fed_back(id)));
+        first.inputs =
+            known.filter_map(|input| Some((input.0.clone(), vec![self.finite("inputs", input).ok()?]))).collect();
+        let outputs = ask(&first)?;
+        let mut samples = Samples { times: times.iter().map(|time| time.0).collect(), outputs, ..Samples::default() };
         for (k, &time) in times.iter().enumerate() {
             self.values[self.external.since.index()] = time.0;
             self.external

@@ -92,6 +92,12 @@ impl Journal {
         Ok(Journal { file, recovered: index.len(), index, failure: None })
     }
 
+    /// For a controller, whose next step asks nothing that this one did.
+    pub fn forget(&mut self) {
+        self.index.clear();
+        self.failure = self.file.set_len(0).err();
+    }
+
     pub fn find(&mut self, key: &str) -> Option<Answer> {
         let mut line = String::new();
         self.file

@@ -3,9 +3,11 @@
 mod drive;
 pub mod fmu;
 mod journal;
+mod launcher;
 mod pool;
 mod protocol;
+mod segments;
 mod worker;
 
 pub use journal::{Journal, digest, file_digest, fingerprint};
-pub use pool::{Pool, PoolOptions};
+pub use pool::{Pool, PoolOptions, SharedPool};

@@ -2,8 +2,9 @@
 
 use super::drive::{Drive, sample_times};
 use super::fmu;
-use super::journal::{Answer, Journal, digest};
-use super::protocol::{Fault, Request, read_reply};
+use super::journal::Journal;
+use super::launcher::{Launcher, Question};
+use super::segments::{join, segment_plan};
 use super::worker::Worker;
 use crate::error::Result;
 use crate::expr::ScalarProgram;
@@ -11,13 +12,14 @@ use crate::mads::Halt;
 use crate::model::{Backend, External, Model, Role};
 use crate::problem::Document;
 use crate::shooting::Sampler;
-use crate::sim::{Job, Samples};
+use crate::sim::{Compiled, Job, Samples};
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Instant;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// `None` for a job that was skipped after a halt.
+type Sampled<T = Arc<Samples>> = Option<std::result::Result<T, String>>;
 
 pub struct PoolOptions<'a> {
     pub is_allowed: bool,
@@ -26,115 +28,56 @@ pub struct PoolOptions<'a> {
     pub host: &'a Path,
 }
 
-pub struct Pool<'a> {
+pub struct Pool {
     workers: Vec<Option<Worker>>,
-    launcher: Launcher<'a>,
+    compiled: Arc<Compiled>,
+    program: ScalarProgram,
+    words: Vec<OsString>,
     pub journal: Journal,
     /// A plant has one long life, where a prediction starts afresh each time.
     has_begun: bool,
     _unpacked: Option<tempfile::TempDir>,
 }
 
-struct Launcher<'a> {
-    model: &'a Model,
-    external: &'a External,
-    program: ScalarProgram,
-    words: Vec<OsString>,
+/// The workers that a controller shares with its estimator, and with its copies.
+#[derive(Clone)]
+pub struct SharedPool(Arc<Mutex<Pool>>);
+
+impl std::fmt::Debug for SharedPool {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("SharedPool")
+    }
 }
 
-impl Launcher<'_> {
-    fn start(&self) -> std::result::Result<Worker, String> {
-        let (name, folder) = (PathBuf::from(&self.words[0]), &self.external.folder);
-        // A relative path means the same as it does to the program's own arguments.
-        let path =
-            if name.components().count() > 1 { std::path::absolute(folder.join(&name)).unwrap_or(name) } else { name };
-        let mut command = Command::new(&path);
-        command.args(&self.words[1..]).current_dir(folder);
-        Worker::start(command).map_err(|cause| format!("cannot start `{}`: {cause}", path.display()))
+impl SharedPool {
+    pub fn new(pool: Pool) -> SharedPool {
+        SharedPool(Arc::new(Mutex::new(pool)))
     }
 
-    /// `None` after a halt.
-    fn simulate(&self, slot: &mut Option<Worker>, question: &Question, halt: &Halt) -> Option<Answer> {
-        let limit = (Instant::now() + self.external.timeout, self.external.timeout);
-        let is_fresh = slot.is_none();
-        let mut ask = |request: &Request| {
-            let worker = match slot {
-                Some(worker) => worker,
-                None => slot.insert(self.start().map_err(Fault::Broken)?),
-            };
-            let line = worker.ask(serde_json::to_string(request).unwrap_or_default(), limit, halt)?;
-            match read_reply(
-                &line,
-                self.external.outputs.iter().map(|output| output.name.as_str()),
-                request.times.len(),
-            ) {
-                // After an error, the standard promises little about an FMU's state.
-                Err(Fault::Refused(message)) if matches!(self.external.backend, Backend::Fmu(_)) => {
-                    Err(Fault::Broken(message))
-                }
-                other => other,
-            }
-        };
-        let answer = match &question.whole {
-            None => Drive::new(self.model, self.external, &self.program, question.job)
-                .closed_loop(question.continues, &mut ask),
-            Some(whole) => whole
-                .as_ref()
-                .map_err(Fault::clone)
-                .and_then(|(request, samples)| Ok(Samples { outputs: ask(request)?, ..samples.clone() })),
-        };
-        match answer {
-            Ok(samples) => Some(Ok(samples)),
-            Err(Fault::Refused(message)) => Some(Err(message)),
-            Err(Fault::Broken(message)) => {
-                let words = slot.take().map(Worker::last_words).filter(|words| !words.is_empty());
-                Some(Err(words.map_or(message.clone(), |words| format!("{message}; its last words were:\n{words}"))))
-            }
-            Err(Fault::Spent) if is_fresh => slot.take().map(|_| Err("a new worker could not take a request".into())),
-            Err(Fault::Spent) => {
-                *slot = None;
-                self.simulate(slot, question, halt)
-            }
-            Err(Fault::Halted) => slot.take().and(None),
+    pub fn serve(&self, compiled: &Arc<Compiled>) -> MutexGuard<'_, Pool> {
+        let mut pool = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        pool.serve(compiled);
+        pool
+    }
+}
+
+impl Pool {
+    /// Works for another build of the same file from now on.
+    pub fn serve(&mut self, compiled: &Arc<Compiled>) {
+        if let Some(external) = compiled.model.external.as_ref().filter(|_| !Arc::ptr_eq(compiled, &self.compiled)) {
+            (self.program, self.compiled) = (Drive::program(&compiled.model, external), compiled.clone());
         }
     }
 
-    fn question<'j>(&self, job: &'j Job<'j>, continues: bool) -> Question<'j> {
-        let drive = || Drive::new(self.model, self.external, &self.program, job).open_loop(continues);
-        Question { job, continues, whole: (!self.external.is_closed_loop).then(drive) }
-    }
-}
-
-struct Question<'a> {
-    job: &'a Job<'a>,
-    continues: bool,
-    /// With no feedback, the whole request is known in advance.
-    whole: Option<std::result::Result<(Request, Samples), Fault>>,
-}
-
-impl Question<'_> {
-    /// Jobs that ask the model the same thing have the same key.
-    fn key(&self) -> String {
-        let numbers: Vec<f64> = match &self.whole {
-            Some(Ok((request, samples))) => {
-                let columns = [&request.times].into_iter().chain(request.inputs.values()).chain(&samples.held);
-                columns.flatten().chain(request.parameters.values()).copied().collect()
-            }
-            _ => [&self.job.plan.0, self.job.constants, &[self.job.scenario as f64]].concat(),
-        };
-        digest(numbers.iter().map(|number| number.to_le_bytes()).collect::<Vec<_>>().as_flattened())
-    }
-}
-
-impl<'a> Pool<'a> {
     /// `None` for a model with nothing external.
-    pub fn new(document: &Document, model: &'a Model, options: &PoolOptions) -> Result<Option<Pool<'a>>> {
+    pub fn new(document: &Document, compiled: &Arc<Compiled>, options: &PoolOptions) -> Result<Option<Pool>> {
+        let model = &compiled.model;
         let Some(external) = &model.external else { return Ok(None) };
         if !options.is_allowed {
             let message = "this problem runs code from outside nmpc-mads; if you trust it, pass --allow-external";
             return Err(document.error_on_key(&external.key, message));
         }
-        let (words, unpacked) = match &external.backend {
+        let (words, unpacked): (Vec<OsString>, _) = match &external.backend {
             Backend::Command(words) => (words.iter().map(OsString::from).collect(), None),
             Backend::Fmu(path) => {
                 let description = fmu::describe(document, external, path)?;
@@ -151,10 +94,19 @@ impl<'a> Pool<'a> {
                 )
             }
         };
-        let launcher = Launcher { model, external, program: Drive::program(model, external), words };
+        let program = Drive::program(model, external);
+        let launcher = Launcher { model, external, program: &program, words: &words };
         let mut workers: Vec<Option<Worker>> = (0..options.workers.max(1)).map(|_| None).collect();
         workers[0] = Some(launcher.start().map_err(|message| document.error_on_key(&external.key, message))?);
-        Ok(Some(Pool { workers, launcher, journal: Journal::temporary()?, has_begun: false, _unpacked: unpacked }))
+        Ok(Some(Pool {
+            workers,
+            compiled: compiled.clone(),
+            program,
+            words,
+            journal: Journal::temporary()?,
+            has_begun: false,
+            _unpacked: unpacked,
+        }))
     }
 }
 
@@ -170,10 +122,35 @@ fn require_even_steps(document: &Document, model: &Model, external: &External) -
     Err(document.error(&external.key.join("step"), message))
 }
 
-impl Sampler for Pool<'_> {
-    fn sample(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Option<std::result::Result<Arc<Samples>, String>>> {
-        let launcher = &self.launcher;
-        if launcher.model.role == Role::Plant {
+impl Sampler for Pool {
+    fn sample(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Sampled> {
+        let (compiled, mut all) = (self.compiled.clone(), vec![Some(Ok(Vec::<Arc<Samples>>::new())); jobs.len()]);
+        let model = &compiled.model;
+        let Some(external) = model.external.as_ref().filter(|_| model.layout.segments > 1) else {
+            return self.ask(jobs, halt);
+        };
+        for segment in 0..model.layout.segments {
+            let plan = |(index, own): (usize, &Sampled<Vec<Arc<Samples>>>)| {
+                let before = own.as_ref()?.as_ref().ok()?.last().map(Arc::as_ref);
+                Some((index, segment_plan((model, external), &jobs[index], segment, before)))
+            };
+            let plans: Vec<_> = all.iter().enumerate().filter_map(plan).collect();
+            let own: Vec<Job> = plans.iter().map(|(index, plan)| Job { plan, ..jobs[*index] }).collect();
+            for ((index, _), answer) in plans.iter().zip(self.ask(&own, halt)) {
+                all[*index] = all[*index].take().zip(answer).map(|(earlier, new)| Ok([earlier?, vec![new?]].concat()));
+            }
+        }
+        let joined = |segments: Vec<Arc<Samples>>| Arc::new(join(external, segments.iter().map(Arc::as_ref)));
+        all.into_iter().map(|own| own.map(|own| own.map(joined))).collect()
+    }
+}
+
+impl Pool {
+    fn ask(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Sampled> {
+        let model = &self.compiled.model;
+        let Some(external) = &model.external else { return Vec::new() };
+        let launcher = &Launcher { model, external, program: &self.program, words: &self.words };
+        if model.role == Role::Plant && !external.is_restartable() {
             let mut step = |job| {
                 launcher.simulate(
                     &mut self.workers[0],

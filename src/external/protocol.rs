@@ -9,6 +9,9 @@ pub struct Request {
     /// Each value is held from its time to the next.
     pub inputs: IndexMap<String, Vec<f64>>,
     pub parameters: IndexMap<String, f64>,
+    /// Of a model that can be restarted, at the first time.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub state: IndexMap<String, f64>,
     /// For our FMU host only: go on from where the last request ended.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub continues: bool,
@@ -24,6 +27,9 @@ pub struct Reply {
     /// From our FMU host only: nothing is wrong with the request, but it needs a new process.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_spent: bool,
+    /// From our FMU host only, with an error: the times that it had got through.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reached: Option<usize>,
 }
 
 /// Why there is no usable answer.

@@ -22,6 +22,8 @@ pub struct Worker {
     errors: Arc<Mutex<Vec<u8>>>,
     listener: JoinHandle<()>,
     is_busy: bool,
+    /// How long it gets to leave by itself at the end.
+    farewell: Duration,
 }
 
 /// Puts the child in a process group of its own, so that Ctrl-C reaches it only through us.
@@ -65,7 +67,7 @@ fn serve(
 
 impl Worker {
     #[cfg_attr(not(unix), allow(unused_mut))]
-    pub fn start(mut command: Command) -> std::io::Result<Worker> {
+    pub fn start(mut command: Command, farewell: Option<Duration>) -> std::io::Result<Worker> {
         #[cfg(unix)]
         confine(&mut command);
         let ((started, child), (requests, inbox), (outbox, replies)) = (channel(), channel(), channel());
@@ -82,7 +84,7 @@ impl Worker {
                 kept.drain(..excess);
             }
         })?;
-        Ok(Worker { child, requests, replies, errors, listener, is_busy: false })
+        Ok(Worker { child, requests, replies, errors, listener, is_busy: false, farewell: farewell.unwrap_or(GRACE) })
     }
 
     pub fn ask(
@@ -112,17 +114,16 @@ impl Worker {
                     if let (Err(_), Ok(Some(line))) = (ended, self.replies.recv_timeout(Duration::from_millis(25))) {
                         return Ok(line);
                     }
-                    let status =
-                        self.wait_briefly().map_or("its output was closed".into(), |status| status.to_string());
+                    let status = self.wait(GRACE).map_or("its output was closed".into(), |status| status.to_string());
                     return Err(Fault::Broken(format!("it ended without answering ({status})")));
                 }
             }
         }
     }
 
-    fn wait_briefly(&mut self) -> Option<std::process::ExitStatus> {
+    fn wait(&mut self, longest: Duration) -> Option<std::process::ExitStatus> {
         let began = Instant::now();
-        while began.elapsed() < GRACE && matches!(self.child.try_wait(), Ok(None)) {
+        while began.elapsed() < longest && matches!(self.child.try_wait(), Ok(None)) {
             thread::sleep(Duration::from_millis(1));
         }
         self.child.try_wait().ok().flatten()
@@ -154,7 +155,7 @@ impl Drop for Worker {
     fn drop(&mut self) {
         if !self.is_busy {
             let _ = self.requests.send(String::new());
-            self.wait_briefly();
+            self.wait(self.farewell);
         }
         self.kill();
     }

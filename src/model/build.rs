@@ -2,18 +2,23 @@
 
 use super::builder::Builder;
 use super::lower::Scope;
-use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Role, Scenario};
+use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Outline, Role, Scenario};
 use crate::error::Result;
 use crate::expr::{Array, Binary, Id, Tier};
 use crate::problem::{Combination, Cost, Document, Goal, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 
 impl Model {
     /// The model, and the scenarios to simulate it in.
-    pub fn build(document: &Document, role: Role) -> Result<(Model, Vec<Scenario>)> {
+    pub fn build(
+        document: &Document,
+        role: Role,
+        read_outline: fn(&Path) -> Outline,
+    ) -> Result<(Model, Vec<Scenario>)> {
         let file = document.read()?;
-        let mut builder = Builder::new(document, &file, role)?;
+        let mut builder = Builder::new(document, &file, role, read_outline)?;
         builder.mark_moving_constants()?;
         builder.start_time()?;
         builder.read_logs()?;
@@ -62,7 +67,12 @@ impl Model {
 }
 
 impl<'a> Builder<'a> {
-    fn new(document: &'a Document, file: &'a ProblemFile, role: Role) -> Result<Builder<'a>> {
+    fn new(
+        document: &'a Document,
+        file: &'a ProblemFile,
+        role: Role,
+        read_outline: fn(&Path) -> Outline,
+    ) -> Result<Builder<'a>> {
         let stem = document.path.file_stem().unwrap_or_default().to_string_lossy();
         let mut model = Model {
             name: file.name.clone().unwrap_or(stem.into()),
@@ -94,6 +104,8 @@ impl<'a> Builder<'a> {
             moving: HashSet::new(),
             logs: Vec::new(),
             logged: Vec::new(),
+            outline: Outline::default(),
+            read_outline,
             continuous_tables: HashSet::new(),
             summaries: HashMap::new(),
             slacks: HashMap::new(),

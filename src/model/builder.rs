@@ -22,6 +22,9 @@ pub struct Builder<'a> {
     pub logs: Vec<super::data::Log>,
     /// The inputs that those have logged.
     pub logged: Vec<super::Signal>,
+    /// What the external model's description says, and how to read one. Its faults are reported when it is started.
+    pub outline: super::Outline,
+    pub read_outline: fn(&std::path::Path) -> super::Outline,
     pub declared: IndexMap<String, Key>,
     /// The nodes of each number and each element, and of each declared name as a whole.
     pub names: HashMap<String, Id>,

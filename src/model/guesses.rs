@@ -46,7 +46,9 @@ impl Builder<'_> {
     pub fn guesses(&mut self) -> Result<()> {
         let (file, start, end) = (self.file, self.model.start, self.model.end.guess());
         for (name, (shape, states)) in self.states.clone() {
-            let ValuesOr::Long(problem::State { guess: Some(guess), .. }) = &file.states[&name] else { continue };
+            let Some(ValuesOr::Long(problem::State { guess: Some(guess), .. })) = file.states.get(&name) else {
+                continue;
+            };
             let source = self.source(Key::new("states").join(&name).join("guess"), guess)?;
             let times: Vec<f64> = (1..=16).map(|k| start + (end - start) * f64::from(k) / 16.0).collect();
             for (state, &node) in states.zip(self.guess_nodes(&source, shape)?.items.iter()) {

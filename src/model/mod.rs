@@ -43,7 +43,7 @@ pub use data::Data;
 pub use delays::{Arc as TraceArc, Echo, Line, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::{Event, Implicit};
-pub use external::{Backend, External};
+pub use external::{Backend, External, Outline};
 pub use input::Input;
 pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
@@ -233,6 +233,11 @@ impl Model {
     /// The states that the file declares.
     pub fn written_states(&self) -> &[State] {
         &self.states[..self.states.partition_point(|state| state.kind == StateKind::Written)]
+    }
+
+    /// Whether a simulation can begin at any time, from any state.
+    pub fn is_restartable(&self) -> bool {
+        self.lines.is_empty() && self.external.as_ref().is_none_or(|own| own.is_restartable() && !own.is_closed_loop)
     }
 
     /// Whether a state can jump.

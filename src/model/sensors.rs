@@ -134,7 +134,7 @@ impl Builder<'_> {
             let key = Key::new("estimate").join(written);
             let (shape, places): (_, Vec<Place>) = match self.constants_named(&key, written)? {
                 Some((shape, all)) => (shape, all.map(Place::Constant).collect()),
-                None if file.states.contains_key(array_name(written)) => {
+                None if file.has_state(array_name(written)) => {
                     self.states_named(&key, written).map(|(shape, all)| (shape, all.map(Place::State).collect()))?
                 }
                 None => {

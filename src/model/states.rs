@@ -22,14 +22,16 @@ impl Builder<'_> {
     /// Whether the plant takes this state from its FMU.
     pub fn is_replaced(&self, state: &str) -> bool {
         let outputs = self.file.mpc.external.as_ref().filter(|_| self.model.role == Role::Plant);
-        outputs.is_some_and(|external| external.outputs.pairs().iter().any(|pair| pair.0 == state))
+        outputs.is_some_and(|external| {
+            external.states.contains_key(state) || external.outputs.pairs().iter().any(|pair| pair.0 == state)
+        })
     }
 
     /// The shape of what a table's entry names, and its places among the model's states. None if an FMU replaces it.
     pub fn states_named(&self, key: &Key, written: &str) -> Result<(Shape, std::ops::Range<usize>)> {
         let (name, indices) = split_element(written).map_or((written, None), |(name, indices)| (name, Some(indices)));
         match (self.states.get(name), indices) {
-            (None, _) if self.file.states.contains_key(name) => Ok((Shape::Scalar, 0..0)),
+            (None, _) if self.file.has_state(name) => Ok((Shape::Scalar, 0..0)),
             (None, _) => {
                 let hint = suggestion(name, self.file.states.keys().map(String::as_str));
                 Err(self.document.error_on_key(key, format!("`{name}` is not declared in [states]{hint}")))
@@ -202,7 +204,9 @@ impl Builder<'_> {
     }
 
     pub fn initial_values(&mut self) -> Result<()> {
-        for (name, (shape, states)) in self.states.clone() {
+        for (name, (shape, states)) in
+            self.states.clone().into_iter().filter(|own| !self.is_external_state(&own.0)).collect::<Vec<_>>()
+        {
             let values = match self.initial_source(&name)? {
                 Some(source) => self.shaped(&source, Scope::Start, (&Key::new("states").join(&name), Some(shape)))?,
                 None => self.arrays[&searched_initial(&name)].clone(),
@@ -214,7 +218,7 @@ impl Builder<'_> {
         }
         let (key, file) = (Key::new("mpc.plant"), self.file);
         let mut own: Vec<_> =
-            file.mpc.plant.iter().filter(|(written, _)| file.states.contains_key(array_name(written))).collect();
+            file.mpc.plant.iter().filter(|(written, _)| file.has_state(array_name(written))).collect();
         own.sort_by_key(|(written, _)| split_element(written).is_some());
         for (written, values) in own {
             let ((shape, states), source) =

@@ -38,6 +38,14 @@ pub fn closed_loop(
     let mut fleet = plant_problem.fleet(1, pool.as_mut());
     fleet.obey(options.halt(Instant::now(), None));
     let mut plant = Plant::new(fleet, &controller.planner.plan, (400.0 / most).clamp(1.0, 16.0))?;
+    if let Some(state) =
+        model.written_states().iter().find(|own| model.sensors.is_empty() && !plant.values.contains_key(&own.name))
+    {
+        return Err(own.document.error_on_key(
+            &Key::new("mpc.external"),
+            format!("the plant has no output for the controller's state `{}`", state.name),
+        ));
+    }
     let seed = model.solver.seed.map_or(0, |seed| seed.0);
     let mut sensing = Sensing::new(model, (plant_problem.model(), &plant_problem.scenarios[0]), seed);
     let (mut steps, mut stop, mut failure, mut has_run_out) = (Vec::new(), Stop::Simulated, None, false);

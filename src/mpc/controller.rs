@@ -11,6 +11,7 @@ use super::shift::window;
 use crate::api::{Options, Problem};
 use crate::error::{Error, Result};
 use crate::estimate::{Drive, Estimator};
+use crate::external::SharedPool;
 use crate::mads::Progress;
 use crate::problem::Key;
 use crate::solution::ControlStep;
@@ -72,17 +73,18 @@ impl Controller {
     /// Uses the problem's `[mpc]` table for the kind of horizon and the budget of each step. If the problem has
     /// `[data]`, its variables are fitted first, or taken from the warm start, and are constants from then on.
     pub fn new(problem: &Problem, options: &Options) -> std::result::Result<Controller, Error> {
-        let (problem, options) = problem.fitted(options)?;
-        if problem.model().external.is_some() {
-            let reason = "a controller must predict from a measured state, and an external model cannot be started from one; \
-                          write the controller's model in [dynamics], and name an FMU as the plant in [mpc.external]";
+        let (problem, mut options) = problem.fitted(options)?;
+        if problem.model().external.as_ref().is_some_and(|own| !own.is_restartable()) {
+            let reason = "a controller must predict from a measured state, and an external model cannot be started from one unless \
+                          its `states` are named; or write the controller's model in [dynamics], and name an FMU as the plant in [mpc.external]";
             return Err(problem.document.error_on_key(&Key::new("external"), reason));
         }
 
+        options.pool = problem.pool(&options, options.thread_count())?.map(SharedPool::new);
         let (model, plan) = (problem.model(), problem.starting_plan(&options, &mut Vec::new())?);
         let mut controller = Controller {
+            estimator: Estimator::new(&problem, options.pool.clone())?,
             options,
-            estimator: Estimator::new(&problem)?,
             constants: IndexMap::new(),
             forecasts: Forecasts::default(),
             given: Default::default(),
@@ -215,6 +217,7 @@ impl Controller {
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<&ControlStep> {
         let (called, beforehand) = (Instant::now(), self.preparation.unwrap_or_default());
+        self.options.pool.iter().for_each(|pool| pool.serve(&self.problem.compiled).journal.forget());
         self.take_in(measurement)?;
         let allowance = Allowance::new(
             self.problem.model(),

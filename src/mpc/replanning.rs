@@ -54,7 +54,7 @@ impl Replanning {
         };
         if is_warm || now.is_outside || model.mpc.iterations.is_some() {
             (settings.restarts, settings.precision, settings.is_real_time) = (Some(0), WARM_PRECISION, true);
-            settings.min_frame = model.solver.min_frame.unwrap_or(WARM_MIN_FRAME);
+            settings.min_frame = model.solver.min_frame.unwrap_or(WARM_MIN_FRAME.max(settings.min_frame));
         }
         if is_warm {
             (settings.is_warm, settings.most_growth, settings.least_cost) = (true, f64::INFINITY, now.least_cost);
@@ -96,7 +96,8 @@ impl Replanning {
             check: &quick_check,
             observer,
         };
-        let found = search.run(&mut problem.fleet(options.thread_count(), None), plan.clone());
+        let mut pool = options.pool.as_ref().map(|pool| pool.serve(&problem.compiled));
+        let found = search.run(&mut problem.fleet(options.thread_count(), pool.as_deref_mut()), plan.clone());
         let simulations = found.progress.simulations;
         if let Some(growth) = found.growth {
             return Err((growth, simulations));

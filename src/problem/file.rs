@@ -382,6 +382,12 @@ pub struct Constraint {
 }
 
 impl ProblemFile {
+    /// Whether a name is that of a state, the file's own or a black box's.
+    pub fn has_state(&self, name: &str) -> bool {
+        self.states.contains_key(name)
+            || self.external.iter().chain(&self.mpc.external).any(|own| own.states.contains_key(name))
+    }
+
     /// Whether a name is a variable here, and will be a constant in a closed loop.
     pub fn is_fitted(&self, name: &str) -> bool {
         self.data.is_some() && self.variables.contains_key(name)

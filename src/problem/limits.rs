@@ -36,3 +36,5 @@ pub const ESTIMATES: usize = 300;
 pub const WINDOW_UNKNOWNS: usize = 1_000;
 /// The variables of a fit.
 pub const FITTED: usize = 500;
+/// Of one array of an FMU.
+pub const EXTERNAL_ELEMENTS: usize = 10_000;

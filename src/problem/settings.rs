@@ -152,11 +152,15 @@ pub struct External {
     pub command: Option<Vec<String>>,
     /// The model's inputs, each with the expression that drives it.
     #[serde(default)]
-    pub inputs: Named<Expr>,
+    pub inputs: Named<Values>,
     /// The model's parameters, each with an expression of constants and variables.
     #[serde(default)]
-    pub parameters: Named<Expr>,
+    pub parameters: Named<Values>,
+    /// The model's states, each with its initial value. It can then be started from any, and each is also an output.
+    #[serde(default)]
+    pub states: Named<Values>,
     /// The model's outputs, which expressions can then use by name.
+    #[serde(default)]
     pub outputs: Outputs,
     /// The sample period. Default: a hundredth of the longest horizon.
     pub step: Option<Expr>,
@@ -171,6 +175,12 @@ pub enum Outputs {
     Same(Vec<String>),
     /// From the name used here to the model's, for names such as "tank.level".
     Renamed(Named<String>),
+}
+
+impl Default for Outputs {
+    fn default() -> Outputs {
+        Outputs::Same(Vec::new())
+    }
 }
 
 impl Outputs {

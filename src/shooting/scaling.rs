@@ -92,21 +92,28 @@ pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
     let model = &fleet.compiled.model;
     let (start, sizes) = (initial_state(fleet, plan, 0), state_sizes(model, surveys));
     let nudge = |state: usize| {
-        1e-9 * if start[state] == 0.0 {
-            sizes[state].min(1.0)
-        } else {
-            start[state].abs().max(1e-6 * sizes[state].min(1.0))
-        }
+        // An external model may round its answers.
+        (if model.external.is_some() { 1e-3 } else { 1e-9 })
+            * if start[state] == 0.0 {
+                sizes[state].min(1.0)
+            } else {
+                start[state].abs().max(1e-6 * sizes[state].min(1.0))
+            }
     };
     let mut plans = vec![plan.clone(); 1 + model.states.len().min(LANES - 1)];
     for (state, plan) in plans[1..].iter_mut().enumerate() {
         plan.0[model.layout.state + state] = start[state] + nudge(state);
     }
-    let (jobs, width) = (
+    let (mut jobs, width) = (
         fleet.jobs(&plans).into_iter().filter(|job| job.scenario == 0).collect::<Vec<_>>(),
         fleet.compiled.shape.width,
     );
     let mut results = vec![0.0; jobs.len() * width];
+    let samples = fleet.sample(&jobs, &Halt::default());
+    jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+    if samples.iter().any(Result::is_err) {
+        return 0.0;
+    }
     fleet.simulator().run(&jobs, &Accuracy::for_search(model, surveys, 1.0), &mut results);
     let simulator = fleet.simulator();
     let growth = |state: usize| match (simulator.failure(0), simulator.failure(state + 1)) {

@@ -9,10 +9,7 @@ pub const HOPELESS: f64 = 1e7;
 
 /// Whether the solver is free to use multiple shooting, and can.
 pub fn may_split(model: &Model) -> bool {
-    model.solver.shooting.is_none()
-        && model.external.is_none()
-        && model.lines.is_empty()
-        && !matches!(model.end, End::Event(_))
+    model.solver.shooting.is_none() && model.is_restartable() && !matches!(model.end, End::Event(_))
 }
 
 /// A segment for each tenfold growth of errors.

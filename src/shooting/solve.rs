@@ -63,6 +63,21 @@ pub fn solve(
     let mut encoding = Encoding::new(model, &fleet.scenarios[0], start.clone(), Window::default());
     let (unknowns, first) = (encoding.joints.start, encoding.encode(&start));
     refuse_too_many(fleet, unknowns)?;
+    // A search that has to be repeated is too dear with an external model, so its growth is measured first.
+    if model.external.is_some() && may_split(model) {
+        let surveys = super::survey(fleet, std::slice::from_ref(&start), halt);
+        let growth = (!surveys.is_empty())
+            .then(|| error_growth(fleet, &start, &surveys))
+            .filter(|growth| *growth > HOPELESS && growth.is_finite());
+        if growth.is_some() {
+            return Ok(Attempt {
+                solution: Err(Error::simulation("errors grow too much for one simulation")),
+                growth,
+                simulations: 1 + model.states.len() as u64,
+                seconds: 0.0,
+            });
+        }
+    }
     let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
         check(fleet, plan, Some(&scales.gauge), tightening)
     };

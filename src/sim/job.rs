@@ -19,4 +19,7 @@ pub struct Samples {
     pub outputs: Vec<Vec<f64>>,
     /// One value per time for each sampled feedback input, held until the next.
     pub held: Vec<Vec<f64>>,
+    /// Why it could not get past the last time but one, which matters unless an end event comes first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fault: Option<String>,
 }

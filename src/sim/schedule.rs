@@ -109,9 +109,13 @@ impl Schedule {
 
     fn load_samples(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) {
         let Some(external) = &motion.compiled.model.external else { return };
-        let (cursor, registers) = (&mut self.samples, &mut motion.system.registers);
+        let cursor = &mut self.samples;
         for (lane, samples) in lanes.into_iter().filter_map(|lane| Some((lane, jobs[lane].samples?))) {
             let (now, times) = (cursor.passed[lane], &samples.times);
+            if let Some(fault) = samples.fault.as_ref().filter(|_| now + 2 >= times.len()) {
+                motion.fail(Mask::only(lane), |_| super::Cause::External(fault.clone()));
+            }
+            let registers = &mut motion.system.registers;
             let next = (now + 1).min(times.len() - 1);
             cursor.next[lane] = if next + 1 < times.len() { times[next] } else { f64::INFINITY };
             registers[external.since][lane] = times[now];

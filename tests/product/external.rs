@@ -166,7 +166,7 @@ fn an_fmu_is_described_without_running_and_its_faults_are_named() {
     let validate = |edit: (&str, &str), flags: &str| fmu(2, "", edit).run(&format!("validate p.toml {flags}")).exits(2);
     validate(("", ""), "--set external.outputs=['x1','x2','x33']").says("no variable `x33`");
     validate(("", ""), "--set external.inputs.mu=t").says("fixed parameter");
-    validate(("CoSimulation", "ModelExchange"), "").says("model exchange only");
+    validate(("CoSimulation", "ScheduledExecution"), "").says("neither co-simulation nor model exchange");
     validate(("modelIdentifier=\"oscillator", "modelIdentifier=\"other"), "").says("no binary for this platform");
     validate(("fmiVersion=\"2.0", "fmiVersion=\"1.0"), "").says("version is 1.0");
     solve(&fmu(2, "escape", ("", "")), "").exits(2).says("outside its own folder");

@@ -2,7 +2,7 @@
 
 use super::description::{Description, Use};
 use crate::error::{Error, Result};
-use crate::model::External;
+use crate::model::{External, Outline};
 use crate::problem::{Document, decode, limits};
 use std::fs::File;
 use std::io::Read;
@@ -34,16 +34,20 @@ fn read_description(path: &Path) -> std::result::Result<Description, String> {
         .take(limits::DATA_BYTES)
         .read_to_end(&mut xml)
         .map_err(|cause| format!("cannot read its modelDescription.xml: {cause}"))?;
-    let description = Description::parse(&decode(&xml)?.0)?;
-    let (binary, names) = (description.binary(), names(&mut archive));
-    if names.contains(&binary) {
+    let (mut description, names) = (Description::parse(&decode(&xml)?.0)?, names(&mut archive));
+    if description.choose_platform(|binary| names.iter().any(|name| name == binary)) {
         return Ok(description);
     }
     let mut platforms: Vec<&str> =
         names.iter().filter_map(|name| Some(name.strip_prefix("binaries/")?.split_once('/')?.0)).collect();
     platforms.dedup();
     let has = if platforms.is_empty() { "none at all".into() } else { format!("only: {}", platforms.join(", ")) };
-    Err(format!("it has no binary for this platform ({binary}); it has {has}"))
+    Err(format!("it has no binary for this platform ({}); it has {has}", description.binary()))
+}
+
+/// Blank for an FMU that cannot be read, which `describe` reports.
+pub fn outline(path: &Path) -> Outline {
+    read_description(path).map(|description| description.outline()).unwrap_or_default()
 }
 
 pub fn describe(document: &Document, external: &External, path: &Path) -> Result<Description> {
@@ -62,9 +66,13 @@ impl Description {
                     .map_err(|cause| document.error_on_key(&external.key.join(table).join(name), cause))?;
             }
         }
-        for output in &external.outputs {
-            self.find(&output.name, Use::Output)
-                .map_err(|cause| document.error(&external.key.join("outputs"), cause))?;
+        for (index, output) in external.outputs.iter().enumerate() {
+            let (table, purpose) = if external.states.iter().any(|own| own.1 == index) {
+                ("states", Use::State)
+            } else {
+                ("outputs", Use::Output)
+            };
+            self.find(&output.name, purpose).map_err(|cause| document.error(&external.key.join(table), cause))?;
         }
         Ok(())
     }

@@ -13,6 +13,23 @@ use std::ptr::null_mut;
 type Handle = *mut c_void;
 type Outcome<T = ()> = Result<T, String>;
 
+const ASKED_TO_END: &str = "the FMU asked to end the simulation";
+
+/// What model exchange reads as a whole.
+#[derive(Clone, Copy)]
+pub enum Vector {
+    States,
+    Rates,
+    Indicators,
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct EventInfo {
+    flags: [c_int; 5],
+    next: f64,
+}
+
 #[repr(C)]
 struct Callbacks {
     logger: extern "C" fn(Handle, *const c_char, c_int, *const c_char, *const c_char),
@@ -23,7 +40,8 @@ struct Callbacks {
 }
 
 extern "C" fn log_3(_: Handle, status: c_int, _category: *const c_char, message: *const c_char) {
-    if !message.is_null() {
+    // Logging is on for the causes of errors, which the chatter of a sound run would bury.
+    if !message.is_null() && status != 0 {
         // SAFETY: the standard passes a C string that is valid during the call.
         let message = unsafe { CStr::from_ptr(message) }.to_string_lossy();
         let _ = writeln!(std::io::stderr(), "[{}] {message}", status_name(status));
@@ -133,11 +151,15 @@ impl<'a> Fmu<'a> {
     fn instantiate(&mut self) -> Outcome {
         type Text = *const c_char;
         let [name, token, location] = self.strings.each_ref().map(|text| text.as_ptr());
-        let (handle, function) = if self.description.is_version_3 {
-            call!(self, "InstantiateCoSimulation", (name => Text, token => Text, location => Text, false => bool, false => bool, false => bool, false => bool,
+        let is_exchange = self.description.exchange.is_some();
+        let (handle, function) = if self.description.is_version_3 && is_exchange {
+            call!(self, "InstantiateModelExchange", (name => Text, token => Text, location => Text, false => bool, true => bool,
+                null_mut() => Handle, log_3 => extern "C" fn(Handle, c_int, Text, Text)) -> Handle)?
+        } else if self.description.is_version_3 {
+            call!(self, "InstantiateCoSimulation", (name => Text, token => Text, location => Text, false => bool, true => bool, false => bool, false => bool,
                 std::ptr::null() => *const u32, 0 => usize, null_mut() => Handle, log_3 => extern "C" fn(Handle, c_int, Text, Text), null_mut() => Handle) -> Handle)?
         } else {
-            call!(self, "Instantiate", (name => Text, 1 => c_int, token => Text, location => Text, &*self.callbacks => *const Callbacks, 0 => c_int, 0 => c_int) -> Handle)?
+            call!(self, "Instantiate", (name => Text, c_int::from(!is_exchange) => c_int, token => Text, location => Text, &*self.callbacks => *const Callbacks, 0 => c_int, 1 => c_int) -> Handle)?
         };
         self.handle = handle;
         if handle.is_null() { Err(format!("{function} failed")) } else { Ok(()) }
@@ -189,38 +211,120 @@ impl<'a> Fmu<'a> {
         };
         self.is_running = outcome.is_ok();
         outcome
-            .and(if wants_to_end { Err("the FMU asked to end the simulation".into()) } else { Ok(()) })
+            .and(if wants_to_end { Err(ASKED_TO_END.into()) } else { Ok(()) })
             .map_err(|cause| format!("{cause} at t = {time}"))
     }
 
+    /// `values` are all of the variable's elements.
     #[allow(clippy::unnecessary_cast, reason = "the cast is needless for one of the types only")]
-    pub fn set(&mut self, variable: &Variable, value: f64) -> Outcome {
-        let value = match variable.kind.as_str() {
-            "Real" | "Float64" | "Float32" => value,
-            "Boolean" => f64::from(value != 0.0),
-            _ => value.round(),
-        };
-        let outcome = typed!(self, variable, |Value, suffix| match (format!("Set{suffix}"), value as Value) {
-            (name, value) if self.description.is_version_3 =>
-                invoke!(self, name, &variable.reference => *const u32, 1 => usize, &value => *const Value, 1 => usize),
-            (name, value) => invoke!(self, name, &variable.reference => *const u32, 1 => usize, &value => *const Value),
+    pub fn set(&mut self, variable: &Variable, values: &[f64]) -> Outcome {
+        let is_real = matches!(variable.kind.as_str(), "Real" | "Float64" | "Float32");
+        let whole = |value: &f64| if variable.kind == "Boolean" { f64::from(*value != 0.0) } else { value.round() };
+        let values: Vec<f64> = values.iter().map(|value| if is_real { *value } else { whole(value) }).collect();
+        let outcome = typed!(self, variable, |Value, suffix| {
+            let (name, own): (_, Vec<Value>) =
+                (format!("Set{suffix}"), values.iter().map(|&value| value as Value).collect());
+            match self.description.is_version_3 {
+                _ if !is_real && own.iter().zip(&values).any(|(own, value)| *own as f64 != *value) => {
+                    Err(format!("the type {} has no room", variable.kind))
+                }
+                true => {
+                    invoke!(self, name, &variable.reference => *const u32, 1 => usize, own.as_ptr() => *const Value, own.len() => usize)
+                }
+                false => {
+                    invoke!(self, name, &variable.reference => *const u32, 1 => usize, own.as_ptr() => *const Value)
+                }
+            }
         });
         self.is_running &= outcome.is_ok();
-        outcome.map_err(|cause| format!("{cause} for `{}` = {value}", variable.name))
+        outcome.map_err(|cause| {
+            format!(
+                "{cause} for `{}` = {}",
+                variable.name,
+                values.iter().map(f64::to_string).collect::<Vec<_>>().join(", ")
+            )
+        })
     }
 
+    /// `count` is the number of its elements.
     #[allow(clippy::unnecessary_cast, reason = "the cast is needless for one of the types only")]
-    pub fn get(&mut self, variable: &Variable) -> Outcome<f64> {
+    pub fn get(&mut self, variable: &Variable, count: usize) -> Outcome<Vec<f64>> {
         let outcome = typed!(self, variable, |Value, suffix| {
-            let (name, mut value) = (format!("Get{suffix}"), Value::default());
+            let (name, mut values) = (format!("Get{suffix}"), vec![Value::default(); count]);
             match self.description.is_version_3 {
-                true => invoke!(self, name, &variable.reference => *const u32, 1 => usize, &raw mut value => *mut Value, 1 => usize),
-                false => invoke!(self, name, &variable.reference => *const u32, 1 => usize, &raw mut value => *mut Value),
+                true => invoke!(self, name, &variable.reference => *const u32, 1 => usize, values.as_mut_ptr() => *mut Value, count => usize),
+                false => invoke!(self, name, &variable.reference => *const u32, 1 => usize, values.as_mut_ptr() => *mut Value),
             }
-            .map(|()| value as f64)
+            .map(|()| values.into_iter().map(|value| value as f64).collect())
         });
         self.is_running &= outcome.is_ok();
         outcome.map_err(|cause| format!("{cause} for `{}`", variable.name))
+    }
+
+    /// For the functions that change its mode, and take no arguments.
+    pub fn enter(&mut self, function: &str) -> Outcome {
+        invoke!(self, function)
+    }
+
+    pub fn set_point(&mut self, time: f64, states: &[f64]) -> Outcome {
+        invoke!(self, "SetTime", time => f64)?;
+        if states.is_empty() {
+            Ok(())
+        } else {
+            invoke!(self, "SetContinuousStates", states.as_ptr() => *const f64, states.len() => usize)
+        }
+    }
+
+    pub fn read(&mut self, vector: Vector, out: &mut [f64]) -> Outcome {
+        let name = match vector {
+            _ if out.is_empty() => return Ok(()),
+            Vector::States => "GetContinuousStates",
+            Vector::Rates if self.description.is_version_3 => "GetContinuousStateDerivatives",
+            Vector::Rates => "GetDerivatives",
+            Vector::Indicators => "GetEventIndicators",
+        };
+        invoke!(self, name, out.as_mut_ptr() => *mut f64, out.len() => usize)
+    }
+
+    /// The numbers of continuous states and of event indicators.
+    pub fn counts(&mut self) -> Outcome<(usize, usize)> {
+        let (mut states, mut indicators) =
+            self.description.exchange.as_ref().map_or((0, 0), |own| (own.states.len(), own.indicators));
+        if self.description.is_version_3 {
+            invoke!(self, "GetNumberOfContinuousStates", &raw mut states => *mut usize)?;
+            invoke!(self, "GetNumberOfEventIndicators", &raw mut indicators => *mut usize)?;
+        }
+        Ok((states, indicators))
+    }
+
+    /// Returns whether it asks for an event.
+    pub fn complete_step(&mut self) -> Outcome<bool> {
+        // Either version's Boolean fits in these, and reads as not 0.
+        let (mut event, mut ends): (c_int, c_int) = (0, 0);
+        match self.description.is_version_3 {
+            true => {
+                invoke!(self, "CompletedIntegratorStep", true => bool, &raw mut event => *mut c_int, &raw mut ends => *mut c_int)?
+            }
+            false => {
+                invoke!(self, "CompletedIntegratorStep", 1 => c_int, &raw mut event => *mut c_int, &raw mut ends => *mut c_int)?
+            }
+        }
+        if ends == 0 { Ok(event != 0) } else { Err(ASKED_TO_END.into()) }
+    }
+
+    /// One round of an event. Returns whether another is needed, and the time of the next event that it has planned.
+    pub fn update(&mut self) -> Outcome<(bool, f64)> {
+        let mut info = EventInfo::default();
+        let EventInfo { flags: [again, ends, nominals, values, is_planned], next } = &mut info;
+        match self.description.is_version_3 {
+            true => {
+                invoke!(self, "UpdateDiscreteStates", again => *mut c_int, ends => *mut c_int, nominals => *mut c_int,
+                values => *mut c_int, is_planned => *mut c_int, next => *mut f64)?
+            }
+            false => invoke!(self, "NewDiscreteStates", &raw mut info => *mut EventInfo)?,
+        }
+        let [again, ends, .., is_planned] = info.flags.map(|flag| flag != 0);
+        if ends { Err(ASKED_TO_END.into()) } else { Ok((again, if is_planned { info.next } else { f64::INFINITY })) }
     }
 }
 

@@ -1,6 +1,8 @@
-//! The few parts of `modelDescription.xml` that co-simulation needs, for both versions of the standard.
+//! The few parts of `modelDescription.xml` that a simulation needs, for both versions of the standard.
 
 use crate::error::suggestion;
+use crate::expr::array_name;
+use crate::model::Outline;
 use roxmltree::Node;
 
 #[derive(Clone, Debug)]
@@ -12,7 +14,17 @@ pub struct Variable {
     pub causality: String,
     pub variability: String,
     pub start: Option<String>,
-    is_array: bool,
+    /// Each a length, or the reference of the structural parameter that holds it.
+    dimensions: Vec<Result<usize, u32>>,
+}
+
+/// What model exchange needs besides.
+#[derive(Clone, Debug)]
+pub struct Exchange {
+    /// The references of the continuous states, in the order of their vector.
+    pub states: Vec<u32>,
+    /// In FMI 2. An FMU of FMI 3 is asked.
+    pub indicators: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -23,6 +35,12 @@ pub struct Description {
     pub identifier: String,
     pub has_variable_step: bool,
     pub is_once_per_process: bool,
+    /// `None` for co-simulation, which is preferred where there are both.
+    pub exchange: Option<Exchange>,
+    inner_step: Option<f64>,
+    usual_step: Option<f64>,
+    /// The folder of its library.
+    pub platform: String,
     pub variables: Vec<Variable>,
 }
 
@@ -31,6 +49,7 @@ pub struct Description {
 pub enum Use {
     Input,
     Parameter,
+    State,
     Output,
 }
 
@@ -44,49 +63,100 @@ impl Description {
         if !version.starts_with("2.") && !version.starts_with("3.") {
             return Err(format!("its FMI version is {version}; export it as FMI 2.0 or 3.0"));
         }
-        let interface = child("CoSimulation").ok_or(match child("ModelExchange") {
-            Some(_) => "it supports model exchange only; export it for co-simulation",
-            None => "it has no co-simulation interface",
-        })?;
+        let interface = child("CoSimulation")
+            .or(child("ModelExchange"))
+            .ok_or("it has neither co-simulation nor model exchange")?;
+        let is_exchange = interface.has_tag_name("ModelExchange");
+        let step = |node: Option<Node>, name: &str| {
+            node?.attribute(name)?.trim().parse().ok().filter(|step: &f64| *step > 0.0 && step.is_finite())
+        };
         let flag = |name: &str| matches!(interface.attribute(name), Some("true" | "1"));
         let identifier = interface
             .attribute("modelIdentifier")
             .filter(|name| crate::expr::is_name(&format!("_{}", name.replace('-', "_"))));
         let is_version_3 = version.starts_with("3.");
         let listed = child("ModelVariables").into_iter().flat_map(|list| list.children()).filter(Node::is_element);
+        let indicators =
+            root.attribute("numberOfEventIndicators").and_then(|text| text.trim().parse().ok()).unwrap_or(0);
+        let states = || continuous_states(&listed.clone().collect::<Vec<_>>(), child("ModelStructure"), is_version_3);
         Ok(Description {
+            exchange: is_exchange
+                .then(|| states().map(|states| Exchange { states, indicators }).ok_or("its list of states is faulty"))
+                .transpose()?,
+            inner_step: step(Some(interface), "fixedInternalStepSize"),
+            usual_step: step(child("DefaultExperiment"), "stepSize"),
+            platform: String::new(),
             is_version_3,
             name: root.attribute("modelName").unwrap_or_default().into(),
             token: root.attribute(if is_version_3 { "instantiationToken" } else { "guid" }).unwrap_or_default().into(),
             identifier: identifier.ok_or("its modelIdentifier is missing or is not a plain name")?.into(),
-            has_variable_step: flag("canHandleVariableCommunicationStepSize"),
+            has_variable_step: is_exchange || flag("canHandleVariableCommunicationStepSize"),
             is_once_per_process: flag("canBeInstantiatedOnlyOncePerProcess"),
             variables: listed.map(|node| variables(node, is_version_3)).collect::<Result<Vec<_>, _>>()?.concat(),
         })
     }
 
-    /// The library's path inside the FMU, for this platform.
-    pub fn binary(&self) -> String {
-        use std::env::consts::{ARCH, DLL_EXTENSION, OS};
+    /// The folders that a library for this platform may be in. FMI 2's own names say nothing of the processor.
+    pub fn platforms(&self) -> Vec<String> {
+        use std::env::consts::{ARCH, OS};
         let system = if OS == "macos" { "darwin" } else { OS };
-        let platform = if self.is_version_3 {
-            format!("{ARCH}-{system}")
+        let (tuple, old) = (format!("{ARCH}-{system}"), format!("{}{}", system.replace("windows", "win"), usize::BITS));
+        if self.is_version_3 {
+            vec![tuple]
+        } else if ARCH.starts_with("x86") {
+            vec![old, tuple]
         } else {
-            format!("{}{}", system.replace("windows", "win"), usize::BITS)
-        };
-        format!("binaries/{platform}/{}.{DLL_EXTENSION}", self.identifier)
+            vec![tuple, old]
+        }
     }
 
+    /// Chooses among them, or else takes the first. Returns whether any `exists`.
+    pub fn choose_platform(&mut self, exists: impl Fn(&str) -> bool) -> bool {
+        let platforms = self.platforms();
+        let found = platforms.iter().any(|platform| {
+            self.platform.clone_from(platform);
+            exists(&self.binary())
+        });
+        if !found {
+            self.platform.clone_from(&platforms[0]);
+        }
+        found
+    }
+
+    /// The library's path inside the FMU.
+    pub fn binary(&self) -> String {
+        format!("binaries/{}/{}.{}", self.platform, self.identifier, std::env::consts::DLL_EXTENSION)
+    }
+
+    /// Each dimension's length as the file has it, and the structural parameter that may replace that.
+    pub fn dimensions(&self, variable: &Variable) -> Vec<(usize, Option<String>)> {
+        let of = |reference: u32| {
+            let own = self.variables.iter().find(|own| own.reference == reference);
+            (own.and_then(|own| own.start.as_ref()?.trim().parse().ok()).unwrap_or(0), own.map(|own| own.name.clone()))
+        };
+        variable.dimensions.iter().map(|dimension| dimension.map_or_else(of, |length| (length, None))).collect()
+    }
+
+    pub fn outline(&self) -> Outline {
+        let arrays = self
+            .variables
+            .iter()
+            .filter(|own| !own.dimensions.is_empty())
+            .map(|own| (own.name.clone(), self.dimensions(own)));
+        let fixed_step = self.inner_step.or(self.usual_step).filter(|_| !self.has_variable_step);
+        Outline { arrays: arrays.collect(), inner_step: self.inner_step, fixed_step }
+    }
+
+    /// A number, or the array that has an element of this name.
     pub fn find(&self, name: &str, purpose: Use) -> Result<&Variable, String> {
-        let Some(variable) = self.variables.iter().find(|variable| variable.name == name) else {
+        let array = || self.variables.iter().find(|own| own.name == array_name(name) && !own.dimensions.is_empty());
+        let Some(variable) = self.variables.iter().find(|variable| variable.name == name).or_else(array) else {
             let hint = suggestion(name, self.variables.iter().map(|variable| variable.name.as_str()));
             return Err(format!("the FMU has no variable `{name}` (`validate` lists them){hint}"));
         };
         let (causality, variability) = (variable.causality.as_str(), variable.variability.as_str());
         let fault = match purpose {
-            _ if variable.is_array || matches!(variable.kind.as_str(), "String" | "Binary" | "Clock") => {
-                "is not a single number"
-            }
+            _ if matches!(variable.kind.as_str(), "String" | "Binary" | "Clock") => "is not a single number",
             Use::Output => return Ok(variable),
             Use::Input if causality == "input" || (causality, variability) == ("parameter", "tunable") => {
                 return Ok(variable);
@@ -95,16 +165,42 @@ impl Description {
                 "is a fixed parameter, which cannot change in time; list it under `parameters`"
             }
             Use::Input => "is neither an input nor a tunable parameter",
-            Use::Parameter if causality == "structuralParameter" => {
-                "is a structural parameter, which cannot be set here"
+            Use::State if self.exchange.as_ref().is_some_and(|own| own.states.contains(&variable.reference)) => {
+                return Ok(variable);
             }
-            Use::Parameter if variability == "constant" || variable.start.is_none() => {
+            Use::Parameter | Use::State if variability == "constant" || variable.start.is_none() => {
                 "is constant or calculated, so it cannot be set"
             }
-            Use::Parameter => return Ok(variable),
+            Use::Parameter | Use::State => return Ok(variable),
         };
         Err(format!("the FMU's variable `{name}` {fault}"))
     }
+}
+
+fn number(node: Node, attribute: &str) -> Option<u32> {
+    node.attribute(attribute)?.trim().parse().ok()
+}
+
+/// The structure lists the derivatives, and each of those names its state: in FMI 2 by position, and in 3 by reference.
+fn continuous_states(listed: &[Node], structure: Option<Node>, is_version_3: bool) -> Option<Vec<u32>> {
+    let entries = structure.into_iter().flat_map(|own| own.descendants());
+    if is_version_3 {
+        let state = |entry: Node| {
+            number(
+                *listed.iter().find(|own| number(**own, "valueReference") == number(entry, "valueReference"))?,
+                "derivative",
+            )
+        };
+        return entries.filter(|own| own.has_tag_name("ContinuousStateDerivative")).map(state).collect();
+    }
+    let at = |position: u32| listed.get((position as usize).checked_sub(1)?).copied();
+    let state = |entry: Node| {
+        number(at(number(at(number(entry, "index")?)?.first_element_child()?, "derivative")?)?, "valueReference")
+    };
+    entries
+        .filter(|own| own.has_tag_name("Unknown") && own.parent().is_some_and(|list| list.has_tag_name("Derivatives")))
+        .map(state)
+        .collect()
 }
 
 /// A variable under its own name and each of its aliases.
@@ -123,10 +219,22 @@ fn variables(node: Node, is_version_3: bool) -> Result<Vec<Variable>, String> {
         causality: causality.into(),
         variability: node
             .attribute("variability")
-            .unwrap_or(if causality.ends_with("arameter") { "fixed" } else { "continuous" })
+            .unwrap_or(match typed.tag_name().name() {
+                _ if causality.ends_with("arameter") => "fixed",
+                "Real" | "Float32" | "Float64" => "continuous",
+                _ => "discrete",
+            })
             .into(),
         start: typed.attribute("start").map(String::from),
-        is_array: node.children().any(|child| child.has_tag_name("Dimension")),
+        dimensions: node
+            .children()
+            .filter(|child| child.has_tag_name("Dimension"))
+            .map(|own| {
+                number(own, "start")
+                    .map(|length| length as usize)
+                    .ok_or(number(own, "valueReference").unwrap_or(u32::MAX))
+            })
+            .collect(),
     };
     let aliases =
         node.children().filter(|child| child.has_tag_name("Alias")).filter_map(|alias| alias.attribute("name"));

@@ -1,10 +1,11 @@
-//! FMI 2.0 and 3.0 co-simulation. An FMU's code runs only in a host process, so that its crashes stay there.
+//! FMI 2.0 and 3.0, for co-simulation and model exchange. An FMU's code runs only in a host process, so that its crashes stay there.
 
 mod archive;
 mod binding;
 mod description;
+mod exchange;
 mod host;
 mod library;
 
-pub use archive::{describe, unpack};
+pub use archive::{describe, outline, unpack};
 pub use host::serve;

@@ -127,9 +127,7 @@ impl Constants {
             constants.scenarios.push(("nominal".into(), Vec::new()));
         }
         let mut plant = file.mpc.plant.clone();
-        plant.retain(|written, _| {
-            !file.states.contains_key(array_name(written)) && !file.is_fitted(array_name(written))
-        });
+        plant.retain(|written, _| !file.has_state(array_name(written)) && !file.is_fitted(array_name(written)));
         constants.plant = constants.changes(document, &Key::new("mpc.plant"), &plant)?;
         for (name, array) in
             constants.sources.keys().zip(constants.work_out(document, &constants.scenarios[0].1, &[])?)

@@ -1,0 +1,149 @@
+//! One simulation by one worker, which is started when it is needed and replaced when it fails.
+
+use super::drive::Drive;
+use super::journal::{Answer, digest};
+use super::protocol::{Fault, Reply, Request, read_reply};
+use super::worker::Worker;
+use crate::expr::ScalarProgram;
+use crate::mads::Halt;
+use crate::model::{Backend, End, External, Model};
+use crate::sim::{Job, Samples};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+/// An FMU may write its results when it is terminated, and gets this long for that, unless its timeout is shorter.
+const FMU_FAREWELL: Duration = Duration::from_secs(30);
+
+pub struct Launcher<'a> {
+    pub model: &'a Model,
+    pub external: &'a External,
+    pub program: &'a ScalarProgram,
+    pub words: &'a [OsString],
+}
+
+impl Launcher<'_> {
+    pub fn start(&self) -> std::result::Result<Worker, String> {
+        let (name, folder) = (PathBuf::from(&self.words[0]), &self.external.folder);
+        // A relative path means the same as it does to the program's own arguments.
+        let path =
+            if name.components().count() > 1 { std::path::absolute(folder.join(&name)).unwrap_or(name) } else { name };
+        let mut command = Command::new(&path);
+        command.args(&self.words[1..]).current_dir(folder);
+        let farewell =
+            matches!(self.external.backend, Backend::Fmu(_)).then(|| FMU_FAREWELL.min(self.external.timeout));
+        Worker::start(command, farewell).map_err(|cause| format!("cannot start `{}`: {cause}", path.display()))
+    }
+
+    /// `None` after a halt. An FMU that fails is asked again for the time before that, in which an end event may come.
+    pub fn simulate(&self, slot: &mut Option<Worker>, question: &Question, halt: &Halt) -> Option<Answer> {
+        let mut reached = 0;
+        let fault = match self.attempt(slot, question, halt, &mut reached)? {
+            Err(fault) if reached > 1 && !question.continues && matches!(self.model.end, End::Event(_)) => fault,
+            answer => return Some(answer),
+        };
+        let shorter = self.attempt(slot, &self.shortened(question.job, false, reached), halt, &mut 0)?;
+        Some(shorter.map_err(|_| fault.clone()).map(|mut samples| {
+            samples.times.push(self.model.end.latest().max(samples.times[reached - 1] + self.external.step));
+            samples.outputs.iter_mut().chain(&mut samples.held).for_each(|values| values.push(values[reached - 1]));
+            Samples { fault: Some(fault), ..samples }
+        }))
+    }
+
+    /// `reached` counts the samples that were got before any failure.
+    fn attempt(
+        &self,
+        slot: &mut Option<Worker>,
+        question: &Question,
+        halt: &Halt,
+        reached: &mut usize,
+    ) -> Option<Answer> {
+        let limit = (Instant::now() + self.external.timeout, self.external.timeout);
+        let is_fresh = slot.is_none();
+        let mut ask = |request: &Request| {
+            let worker = match slot {
+                Some(worker) => worker,
+                None => slot.insert(self.start().map_err(Fault::Broken)?),
+            };
+            let line = worker.ask(serde_json::to_string(request).unwrap_or_default(), limit, halt)?;
+            let reply =
+                read_reply(&line, self.external.outputs.iter().map(|output| output.name.as_str()), request.times.len());
+            *reached = match question.whole {
+                None => *reached + usize::from(reply.is_ok()),
+                Some(_) if reply.is_ok() => 0,
+                Some(_) => serde_json::from_str::<Reply>(&line)
+                    .ok()
+                    .and_then(|own| own.reached)
+                    .unwrap_or(0)
+                    .min(request.times.len()),
+            };
+            match reply {
+                // After an error, the standard promises little about an FMU's state.
+                Err(Fault::Refused(message)) if matches!(self.external.backend, Backend::Fmu(_)) => {
+                    Err(Fault::Broken(message))
+                }
+                other => other,
+            }
+        };
+        let answer = match &question.whole {
+            None => self.drive(question.job, question.most).closed_loop(question.continues, &mut ask),
+            Some(whole) => whole
+                .as_ref()
+                .map_err(Fault::clone)
+                .and_then(|(request, samples)| Ok(Samples { outputs: ask(request)?, ..samples.clone() })),
+        };
+        match answer {
+            Ok(samples) => Some(Ok(samples)),
+            Err(Fault::Refused(message)) => Some(Err(message)),
+            Err(Fault::Broken(message)) => {
+                let words = slot.take().map(Worker::last_words).filter(|words| !words.is_empty());
+                Some(Err(words.map_or(message.clone(), |words| format!("{message}; its last words were:\n{words}"))))
+            }
+            Err(Fault::Spent) if is_fresh => slot.take().map(|_| Err("a new worker could not take a request".into())),
+            Err(Fault::Spent) => {
+                *slot = None;
+                self.attempt(slot, question, halt, reached)
+            }
+            Err(Fault::Halted) => slot.take().and(None),
+        }
+    }
+
+    pub fn question<'j>(&self, job: &'j Job<'j>, continues: bool) -> Question<'j> {
+        self.shortened(job, continues, usize::MAX)
+    }
+
+    fn drive<'j>(&'j self, job: &'j Job<'j>, most: usize) -> Drive<'j> {
+        let mut drive = Drive::new(self.model, self.external, self.program, job);
+        drive.most = most;
+        drive
+    }
+
+    fn shortened<'j>(&self, job: &'j Job<'j>, continues: bool, most: usize) -> Question<'j> {
+        let whole = (!self.external.is_closed_loop).then(|| self.drive(job, most).open_loop(continues));
+        Question { job, continues, most, whole }
+    }
+}
+
+pub struct Question<'a> {
+    job: &'a Job<'a>,
+    continues: bool,
+    /// The most samples to ask for.
+    most: usize,
+    /// With no feedback, the whole request is known in advance.
+    whole: Option<std::result::Result<(Request, Samples), Fault>>,
+}
+
+impl Question<'_> {
+    /// Jobs that ask the model the same thing have the same key.
+    pub fn key(&self) -> String {
+        let numbers: Vec<f64> = match &self.whole {
+            Some(Ok((request, samples))) => {
+                let columns = [&request.times].into_iter().chain(request.inputs.values()).chain(&samples.held);
+                columns.flatten().chain(request.parameters.values()).chain(request.state.values()).copied().collect()
+            }
+            _ => [&self.job.plan.0, self.job.constants, &[self.job.scenario as f64]].concat(),
+        };
+        digest(numbers.iter().map(|number| number.to_le_bytes()).collect::<Vec<_>>().as_flattened())
+    }
+}
