@@ -56,5 +56,5 @@ pub use mads::Stop;
 pub use mpc::{Controller, Measurement};
 pub use problem::{Barrier, InputKind};
 pub use solution::{
-    ConstraintResult, ControlStep, Fit, PlannedInput, ResidualSize, ScenarioResult, Shooting, Solution,
+    ConstraintResult, ControlStep, Fit, Noise, PlannedInput, ResidualSize, ScenarioResult, Shooting, Solution,
 };

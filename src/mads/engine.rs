@@ -61,7 +61,9 @@ impl Mads {
             }
             Outcome::Improving => {}
             Outcome::Unsuccessful => {
-                self.frame.shrink(if self.searches.is_stationary() { SHRINKS_WHEN_STATIONARY } else { 1 })
+                // Where simulations are dear, one failed poll confirms a stationary point.
+                let shrinks = SHRINKS_WHEN_STATIONARY * (1 + i32::from(oracle.structure().is_expensive));
+                self.frame.shrink(if self.searches.is_stationary() { shrinks } else { 1 })
             }
         }
         outcome

@@ -92,6 +92,7 @@ impl Replanning {
             settings,
             memory,
             scales: self.scales.take(),
+            margin: 0.0,
             halt: &halt,
             check: &quick_check,
             observer,

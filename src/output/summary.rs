@@ -106,9 +106,13 @@ pub fn summary(solution: &Solution) -> String {
         .shooting
         .as_ref()
         .map(|shooting| format!("  {} segments, largest defect {:.1e}\n", shooting.segments, shooting.largest_defect));
+    let noise = solution.noise.as_ref().filter(|noise| noise.cost > 1e-7 * solution.cost.abs());
+    let noise = noise
+        .map(|noise| format!("  the model's noise moves the cost by about {:.1e}\n", noise.cost))
+        .unwrap_or_default();
     let constraints = constraint_lines(&solution.constraints, solution.scenarios.len() > 1);
     format!(
-        "{}: {}\n{variables}{constraints}{}{}",
+        "{}: {}\n{variables}{constraints}{noise}{}{}",
         solution.problem,
         headline(solution),
         defect.unwrap_or_default(),

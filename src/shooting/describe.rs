@@ -111,6 +111,7 @@ impl Checked {
             constraints: self.constraints.clone(),
             shooting: self.shooting(model, scenarios),
             fit: None,
+            noise: None,
             warnings: [&self.warnings[..], &self.table_warnings(model)].concat(),
             details,
         };

@@ -12,6 +12,7 @@ mod fleet;
 mod gauge;
 mod helpers;
 mod judge;
+mod opening;
 mod prediction;
 mod reach;
 mod rearrange;
@@ -22,6 +23,7 @@ mod settings;
 mod solve;
 mod stored;
 mod structure;
+mod surrogate;
 mod tracker;
 mod transcription;
 

@@ -63,6 +63,8 @@ pub struct Search<'a> {
     pub memory: Memory,
     /// The scales from an earlier search of the same model. With none, the start is surveyed.
     pub scales: Option<Scales>,
+    /// Kept inside every inequality, in the units of its tolerance.
+    pub margin: f64,
     pub halt: &'a Halt,
     pub check: &'a Check,
     pub observer: &'a mut dyn FnMut(&Progress),
@@ -146,7 +148,7 @@ impl Search<'_> {
             growth: None,
             has_stalled: false,
         };
-        let (mut tightening, mut caution, mut is_overtime) = (1.0, 0.0, false);
+        let (mut tightening, mut caution, mut is_overtime) = (1.0, self.margin, false);
         for round in 0..=MOST_POLISHES {
             let best = self.descend(fleet, &encoding, &point, (tightening, caution, &halt), &mut found);
             found.seconds += began.elapsed().as_secs_f64();
@@ -233,7 +235,11 @@ impl Search<'_> {
         let settings = Settings {
             max_simulations: self.settings.max_simulations - before.simulations,
             target: self.settings.target.map(|target| target - origin),
-            least_gain: least_gain(gauge),
+            least_gain: least_gain(gauge).max(if self.settings.least_gain > Settings::default().least_gain {
+                self.settings.least_gain
+            } else {
+                0.0
+            }),
             ..self.settings.clone()
         };
         let total = |now: &Progress| Progress {

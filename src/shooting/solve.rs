@@ -2,10 +2,11 @@
 
 use super::chain::{is_dense_possible, preference};
 use super::fit_statistics::describe_fit;
-use super::fitting::fit;
+use super::opening::{Opening, doubt_about, open};
 use super::scaling::error_growth;
-use super::search::{Scales, Search};
+use super::search::{Found, Scales, Search};
 use super::settings::{HOPELESS, may_split, segments_for, settings};
+use super::surrogate::Doubt;
 use super::{Encoding, Fleet, Window, check};
 use crate::error::{Error, Result, brief};
 use crate::mads::{self, Halt, Memory, Preference, Progress, Settings, Stop};
@@ -51,10 +52,82 @@ fn refuse_too_many(fleet: &Fleet, unknowns: usize) -> Result<()> {
     )))
 }
 
+/// MADS, after what has been `spent` already.
+fn run_mads(
+    fleet: &mut Fleet,
+    Opening { plan, settings, spent, doubt }: Opening,
+    halt: &Halt,
+    observer: &mut dyn FnMut(&Progress),
+) -> Found {
+    let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
+        check(fleet, plan, Some(&scales.gauge), tightening)
+    };
+    let total = |now: &Progress| Progress {
+        simulations: spent.simulations + now.simulations,
+        failed: spent.failed + now.failed,
+        ..*now
+    };
+    let (margin, observer) = (doubt.map_or(0.0, |doubt| doubt.margin), &mut |now: &Progress| observer(&total(now)));
+    let mut found = Search {
+        window: Window::default(),
+        settings,
+        memory: Memory::default(),
+        scales: None,
+        margin,
+        halt,
+        check,
+        observer,
+    }
+    .run(fleet, plan);
+    found.history.iter_mut().for_each(|row| row.simulations += spent.simulations);
+    Found { progress: total(&found.progress), ..found }
+}
+
+/// An external model's answer is searched again if it has less margin than its noise calls for.
+fn search(
+    fleet: &mut Fleet,
+    (start, settings): (Plan, Settings),
+    halt: &Halt,
+    observer: &mut dyn FnMut(&Progress),
+) -> (Found, Option<Doubt>) {
+    let (model, began) = (&fleet.compiled.model, Instant::now());
+    let opening = open(fleet, (start, settings.clone()), halt, observer);
+    let (doubt, before) = (opening.doubt.clone(), began.elapsed().as_secs_f64());
+    let mut found = run_mads(fleet, opening, halt, observer);
+    found.seconds += before;
+    let left = |spent: &Progress| Settings {
+        max_simulations: settings.max_simulations - spent.simulations,
+        is_warm: true,
+        restarts: Some(0),
+        ..settings.clone()
+    };
+    let is_wanted = model.external.is_some() && doubt.is_none() && found.stop == Stop::Converged;
+    let Some(checked) = found.checked.as_ref().ok().filter(|checked| is_wanted && checked.feasible) else {
+        return (found, doubt);
+    };
+    let (began, (doubt, cost)) =
+        (Instant::now(), doubt_about(fleet, (checked, &found.scales), &left(&found.progress), halt));
+    (found.progress.simulations, found.progress.failed) =
+        (found.progress.simulations + cost.simulations, found.progress.failed + cost.failed);
+    found.seconds += began.elapsed().as_secs_f64();
+    if doubt.as_ref().is_some_and(|doubt| doubt.margin > 0.0 && !doubt.unsure(model, &checked.constraints).is_empty()) {
+        let opening = Opening {
+            plan: checked.plan.clone(),
+            settings: left(&found.progress),
+            spent: found.progress,
+            doubt: doubt.clone(),
+        };
+        let again = run_mads(fleet, opening, halt, observer);
+        (found.progress, found.seconds, found.stop) = (again.progress, found.seconds + again.seconds, again.stop);
+        found.checked = again.checked.ok().filter(|again| again.feasible).map_or(found.checked, Ok);
+    }
+    (found, doubt)
+}
+
 /// `with_rows` keeps the trajectories and the history.
 pub fn solve(
     fleet: &mut Fleet,
-    (mut start, is_warm): (Plan, bool),
+    (start, is_warm): (Plan, bool),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
     with_rows: bool,
@@ -78,21 +151,14 @@ pub fn solve(
             });
         }
     }
-    let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
-        check(fleet, plan, Some(&scales.gauge), tightening)
-    };
-    let (mut settings, began) = (Settings { is_warm, ..settings(model) }, Instant::now());
-    let fitting = (fit(fleet, &mut start, &mut settings, halt), began.elapsed().as_secs_f64());
-    let found =
-        Search { window: Window::default(), settings, memory: Memory::default(), scales: None, halt, check, observer }
-            .run(fleet, start);
-    let (mut growth, simulations, seconds) =
-        (found.growth, found.progress.simulations + fitting.0, found.seconds + fitting.1);
+    let (found, doubt) = search(fleet, (start, Settings { is_warm, ..settings(model) }), halt, observer);
+    let (mut growth, simulations, seconds) = (found.growth, found.progress.simulations, found.seconds);
     let solution = found.checked.map(|checked| {
         let mut solution = checked.describe(model, fleet.scenarios, with_rows);
         (solution.stop, solution.simulations, solution.failed_simulations) = (found.stop, simulations, found.progress.failed);
         (solution.iterations, solution.seconds, solution.details.history) = (found.iterations, seconds, found.history);
         describe_fit(fleet, &checked.plan, &mut solution);
+        doubt.iter().for_each(|doubt| doubt.report(model, &mut solution));
         encoding.scales = found.scales.unknowns;
         let space = encoding.space(&first, &vec![1.0; model.states.len()]);
         if space.to_scaled(&encoding.encode(&checked.plan))[..unknowns].iter().any(|z| z.abs() > RUNAWAY) {

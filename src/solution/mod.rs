@@ -53,6 +53,9 @@ pub struct Solution {
     /// The statistics of the fit, if the problem has data.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fit: Option<Fit>,
+    /// What an external model's noise does to this result, where it could be measured.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub noise: Option<Noise>,
     /// Anything that the user should know before trusting the result.
     pub warnings: Vec<String>,
     #[serde(skip)]
@@ -122,6 +125,17 @@ pub struct ConstraintResult {
     /// Whether the initial state breaks it, which no plan can mend.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub broken_at_start: bool,
+}
+
+/// Standard deviations, from a few fresh simulations near the answer. They are good to a factor of about two.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Noise {
+    /// Of the cost.
+    pub cost: f64,
+    /// Of each constraint's residual.
+    pub constraints: IndexMap<String, f64>,
 }
 
 /// The segments of multiple shooting.

@@ -1,0 +1,244 @@
+//! A trust-region descent on a linear model of the samples, with the file's own part exact. On a sum of squares that is
+//! Gauss-Newton. Each trial corrects the slopes by Broyden's update, so differences are taken only when those stop paying.
+
+use super::bench::{Bench, Worth};
+use super::noise::{Doubt, assess};
+use super::plane::Sampled;
+use crate::mads::{Budgeted, Memory, Search, Settings, Stop};
+use crate::model::{End, Model, Plan};
+
+/// Shares of each range: the first radius, the least, and the longest forward difference.
+const FIRST_RADIUS: f64 = 0.25;
+const LEAST_RADIUS: f64 = 1e-4;
+const DIFFERENCE: f64 = 0.015;
+/// A central difference on a noisy model is this many times the cube root of the relative noise, within these limits.
+const CENTRAL: (f64, f64, f64) = (1.0, 0.01, 0.12);
+/// A step that keeps more than the second share of its promise widens the region. Below the first, it is a miss.
+const KEPT: (f64, f64) = (0.1, 0.6);
+/// A round ends after so many misses in a row, or once its slopes promise less than this share of what they have gained.
+const MOST_MISSES: usize = 3;
+const WORN: f64 = 0.03;
+const MOST_STEPS: usize = 30;
+/// Rounds end when one gains less than this share of the cost: with forward differences, and with central ones.
+const ENOUGH: (f64, f64) = (3e-3, 3e-4);
+const MOST_ROUNDS: (usize, usize) = (40, 4);
+/// A violation of 1 costs at least this many times the cost's size.
+const LEAST_PRICE: f64 = 2.0;
+/// Steps into the margin aim this many times as far, so that noise does not undo them.
+const AIM: f64 = 1.3;
+const MOST_RETREATS: usize = 5;
+/// Beyond these, a solve on the plane takes longer than most simulators.
+const MOST_UNKNOWNS: usize = 150;
+
+/// Whether every plan has its samples at the same times, and its unknowns can be moved a little.
+pub fn suits(model: &Model, settings: &Settings) -> bool {
+    let mut domains =
+        model.variables.iter().map(|own| &own.domain).chain(model.inputs.iter().flat_map(|input| &input.nodes));
+    model.external.as_ref().is_some_and(|own| !own.is_closed_loop && own.sampled.is_empty())
+        && matches!(model.end, End::Fixed(_))
+        && settings.uses(Search::Model)
+        && model.has_cost
+        && model.data.is_none()
+        && !model.may_jump
+        && model.layout.segments == 1
+        && (1..=MOST_UNKNOWNS).contains(&model.unknowns())
+        && !model.inputs.iter().any(|input| input.free_switching)
+        && !model.constraints.iter().any(|own| own.barrier == crate::Barrier::Extreme)
+        && domains.all(|domain| !domain.is_discrete())
+}
+
+pub struct Ending {
+    pub plan: Plan,
+    pub doubt: Option<Doubt>,
+    /// Whether the plan is as good as the noise allows, and inside its margins.
+    pub is_settled: bool,
+}
+
+struct Descent<'d, 'b, 'a> {
+    bench: &'d mut Bench<'b, 'a>,
+    centre: (Sampled, Worth),
+    best_feasible: Option<(Vec<f64>, f64)>,
+    slopes: Vec<Vec<f64>>,
+    radius: f64,
+    price: f64,
+    /// The length of the last differences, and the standard deviation of the cost if that is known.
+    length: f64,
+    noise: f64,
+    memory: Memory,
+    doubt: Option<Doubt>,
+}
+
+impl Descent<'_, '_, '_> {
+    fn merit(&self, worth: &Worth) -> f64 {
+        worth.cost + self.price * self.bench.excess(worth, 0.0)
+    }
+
+    /// A side that fails, or that a bound cuts off, is replaced by the other.
+    fn difference(&mut self, length: f64, is_central: bool) -> Budgeted<()> {
+        let (centre, axes) = (self.centre.0.clone(), self.bench.axes());
+        let mut sides: Vec<Vec<Sampled>> = vec![Vec::new(); centre.point.len()];
+        for (round, factor) in [1.0, -1.0, 0.8].into_iter().enumerate() {
+            let moved = |&i: &usize| {
+                let (axis, mut point) = (&self.bench.space.axes[i], centre.point.clone());
+                let step =
+                    factor * length * point[i].abs().max(1.0) * if point[i] + length > axis.upper { -1.0 } else { 1.0 };
+                point[i] = axis.clamp(point[i] + step);
+                ((point[i] - centre.point[i]).abs() > 0.1 * length
+                    && (sides[i].is_empty() || (is_central && round == 1)))
+                    .then_some((i, point))
+            };
+            let (open, points): (Vec<usize>, Vec<Vec<f64>>) = axes.iter().filter_map(moved).unzip();
+            open.into_iter().zip(self.bench.sample(points)?).for_each(|(i, own)| sides[i].extend(own));
+        }
+        for (i, own) in sides.iter().enumerate().filter(|own| !own.1.is_empty()) {
+            let (first, second) = (&own[0], own.get(1).unwrap_or(&centre));
+            self.slopes[i] = first
+                .values()
+                .zip(second.values())
+                .map(|(a, b)| (a - b) / (first.point[i] - second.point[i]))
+                .collect();
+        }
+        self.length = length;
+        Ok(())
+    }
+
+    /// A step much shorter than the differences knows less than they do, and changes little.
+    fn learn(&mut self, trial: &Sampled) {
+        let step: Vec<f64> = trial.point.iter().zip(&self.centre.0.point).map(|(to, from)| to - from).collect();
+        let mut missed: Vec<f64> = trial.values().zip(self.centre.0.values()).map(|(to, from)| to - from).collect();
+        for (slopes, step) in self.slopes.iter().zip(&step) {
+            missed.iter_mut().zip(slopes).for_each(|(missed, slope)| *missed -= step * slope);
+        }
+        let square = step.iter().map(|step| step * step).sum::<f64>() + self.length.powi(2);
+        for (slopes, step) in self.slopes.iter_mut().zip(&step) {
+            slopes.iter_mut().zip(&missed).for_each(|(slope, missed)| *slope += missed * step / square);
+        }
+    }
+
+    fn propose(&mut self, margin: f64) -> Option<(Vec<f64>, Worth)> {
+        let plane = (&self.centre.0, &self.slopes[..]);
+        let point = self.bench.optimum(plane, (self.radius, margin), &mut self.memory)?;
+        self.bench.worth(plane, &point).map(|worth| (point, worth))
+    }
+
+    fn try_point(&mut self, point: Vec<f64>) -> Budgeted<Option<(Sampled, Worth)>> {
+        let trial = self.bench.sample(vec![point])?.remove(0);
+        let Some((trial, worth)) =
+            trial.and_then(|own| self.bench.worth((&own, &[]), &own.point).map(|worth| (own, worth)))
+        else {
+            return Ok(None);
+        };
+        self.learn(&trial);
+        if self.bench.excess(&worth, 0.0) == 0.0 && self.best_feasible.as_ref().is_none_or(|best| worth.cost < best.1) {
+            (self.best_feasible, self.bench.progress.best) =
+                (Some((trial.point.clone(), worth.cost)), Some((worth.cost, true)));
+            if self.bench.settings.target.is_some_and(|target| worth.cost <= target) {
+                return Err(Stop::Target);
+            }
+        }
+        Ok(Some((trial, worth)))
+    }
+
+    /// Steps on one set of differences. Returns the share of the cost that they gained.
+    fn round(&mut self, enough: f64) -> Budgeted<f64> {
+        let (start, mut misses) = (self.centre.1.clone(), 0);
+        self.price = (0.5 * self.price).max(LEAST_PRICE * self.bench.size(&start));
+        for count in 0..MOST_STEPS {
+            let Some((point, expected)) = self.propose(0.0) else { break };
+            let relief = self.bench.excess(&self.centre.1, 0.0) - self.bench.excess(&expected, 0.0);
+            if relief > 1e-3 * self.bench.excess(&self.centre.1, 0.0) {
+                self.price = self.price.max(2.0 * (expected.cost - self.centre.1.cost) / relief).max(f64::MIN_POSITIVE);
+            }
+            let (before, reach) = (
+                self.merit(&self.centre.1),
+                point.iter().zip(&self.centre.0.point).fold(0.0f64, |most, (a, b)| most.max((a - b).abs())),
+            );
+            let (promise, gained) = (before - self.merit(&expected), self.merit(&start) - before);
+            if promise
+                <= (0.1 * enough * self.bench.size(&self.centre.1)).max(if reach < 0.9 * self.radius {
+                    WORN * gained
+                } else {
+                    0.0
+                })
+            {
+                break;
+            }
+            let Some(trial) = self.try_point(point)? else {
+                self.radius = 0.7 * reach;
+                continue;
+            };
+            let gain = before - self.merit(&trial.1);
+            // Fresh central differences know more than one noisy comparison does.
+            if gain > if count == 0 { -2.0 * self.noise } else { 0.0 } {
+                self.centre = trial;
+            }
+            misses = if gain < KEPT.0 * promise { misses + 1 } else { 0 };
+            if gain > KEPT.1 * promise {
+                self.radius = self.radius.max(2.0 * reach);
+            } else if misses > 0 {
+                self.radius = (0.5 * reach).max(LEAST_RADIUS);
+            }
+            let has_moved = self.merit(&start) > self.merit(&self.centre.1);
+            if misses >= if has_moved { MOST_MISSES - 1 } else { 2 * MOST_MISSES } || promise < self.noise {
+                // The slopes were to blame more than the region.
+                self.radius *= if has_moved { 3.0 } else { 1.0 };
+                break;
+            }
+        }
+        Ok((self.merit(&start) - self.merit(&self.centre.1)) / self.bench.size(&self.centre.1).max(f64::MIN_POSITIVE))
+    }
+
+    /// Returns whether it has settled.
+    fn run(&mut self) -> Budgeted<bool> {
+        let mut has_arrived = false;
+        for _ in 0..MOST_ROUNDS.0 {
+            self.difference(DIFFERENCE.min(self.radius), false)?;
+            has_arrived = self.round(ENOUGH.0)? < ENOUGH.0;
+            if has_arrived {
+                break;
+            }
+        }
+        self.doubt = assess(self.bench, &self.centre.0)?;
+        let Some(doubt) = self.doubt.clone().filter(|doubt| has_arrived && doubt.is_noisy()) else { return Ok(false) };
+        self.noise = doubt.cost.0;
+        for _ in 0..MOST_ROUNDS.1 {
+            self.difference((CENTRAL.0 * doubt.cost.1.cbrt()).clamp(CENTRAL.1, CENTRAL.2), true)?;
+            self.radius = self.radius.max(2.0 * self.length);
+            if self.round(ENOUGH.1)? < ENOUGH.1.max(doubt.cost.1) {
+                break;
+            }
+        }
+        self.radius = self.radius.max(self.length);
+        for _ in 0..MOST_RETREATS {
+            if self.bench.excess(&self.centre.1, doubt.margin) == 0.0 {
+                return Ok(true);
+            }
+            let Some((point, _)) = self.propose(AIM * doubt.margin) else { break };
+            self.try_point(point)?.into_iter().for_each(|trial| self.centre = trial);
+            self.radius /= 2.0;
+        }
+        Ok(self.bench.excess(&self.centre.1, doubt.margin) == 0.0)
+    }
+}
+
+/// `None` if the start cannot be simulated.
+pub fn descend(bench: &mut Bench, start: Vec<f64>) -> Option<Ending> {
+    let centre = bench.sample(vec![start]).ok()?.remove(0)?;
+    let worth = bench.worth((&centre, &[]), &centre.point)?;
+    let mut descent = Descent {
+        best_feasible: (bench.excess(&worth, 0.0) == 0.0).then(|| (centre.point.clone(), worth.cost)),
+        slopes: vec![Vec::new(); centre.point.len()],
+        centre: (centre, worth),
+        radius: FIRST_RADIUS,
+        price: 0.0,
+        length: DIFFERENCE,
+        noise: 0.0,
+        memory: Memory::default(),
+        doubt: None,
+        bench,
+    };
+    // If the run is over, nothing will mend a small violation any more.
+    let (outcome, feasible) = (descent.run(), descent.best_feasible.take());
+    let point = feasible.filter(|_| outcome.is_err()).map_or(descent.centre.0.point, |own| own.0);
+    Some(Ending { plan: descent.bench.plan(&point), doubt: descent.doubt, is_settled: outcome == Ok(true) })
+}
