@@ -35,6 +35,8 @@ pub struct Oracle<'a> {
     pub is_relaxed: bool,
     /// The relative noise in the results, once it has been estimated.
     pub noise: Option<f64>,
+    /// That of the cost, as a share of the cost alone.
+    pub cost_noise: f64,
     /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
     pub growth: f64,
     /// The structure's, until the stage-wise search has proved unfit.
@@ -109,6 +111,7 @@ impl<'a> Oracle<'a> {
             barriers: Vec::new(),
             is_relaxed: false,
             noise: None,
+            cost_noise: 0.0,
             progress,
             work: 0.0,
             halt,

@@ -7,6 +7,8 @@ use crate::model::Plan;
 
 /// Around a point that is as good as the noise allows, one poll is made, at this frame size.
 const LAST_FRAME: f64 = 0.02;
+/// A success is a hundred times the precision, and so four standard deviations of the noise.
+const PRECISION_PER_NOISE: f64 = 0.04;
 
 /// What MADS starts from.
 pub struct Opening {
@@ -40,8 +42,10 @@ pub fn open(
     {
         (settings.searches, settings.initial_frame, settings.min_frame) =
             (vec![Search::Discrete], LAST_FRAME, LAST_FRAME);
-        (settings.least_gain, settings.poll) =
-            (4.0 * doubt.cost.0, if model.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll });
+        (settings.precision, settings.poll) = (
+            settings.precision.max(PRECISION_PER_NOISE * doubt.level),
+            if model.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll },
+        );
     }
     Opening { plan, settings, spent, doubt }
 }

@@ -235,11 +235,7 @@ impl Search<'_> {
         let settings = Settings {
             max_simulations: self.settings.max_simulations - before.simulations,
             target: self.settings.target.map(|target| target - origin),
-            least_gain: least_gain(gauge).max(if self.settings.least_gain > Settings::default().least_gain {
-                self.settings.least_gain
-            } else {
-                0.0
-            }),
+            least_gain: least_gain(gauge),
             ..self.settings.clone()
         };
         let total = |now: &Progress| Progress {

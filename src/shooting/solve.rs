@@ -67,18 +67,12 @@ fn run_mads(
         failed: spent.failed + now.failed,
         ..*now
     };
+    // With no model search to steer it, a poll could only wander among the infeasible points.
+    let mut memory = Memory::default();
+    memory.eta = (doubt.is_some() && !settings.uses(mads::Search::Model)).then_some(0.0);
     let (margin, observer) = (doubt.map_or(0.0, |doubt| doubt.margin), &mut |now: &Progress| observer(&total(now)));
-    let mut found = Search {
-        window: Window::default(),
-        settings,
-        memory: Memory::default(),
-        scales: None,
-        margin,
-        halt,
-        check,
-        observer,
-    }
-    .run(fleet, plan);
+    let mut found = Search { window: Window::default(), settings, memory, scales: None, margin, halt, check, observer }
+        .run(fleet, plan);
     found.history.iter_mut().for_each(|row| row.simulations += spent.simulations);
     Found { progress: total(&found.progress), ..found }
 }

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 const OPTIMUM: f64 = 2.972_277;
 
-fn compile(name: &str, kind: &str) -> PathBuf {
+pub fn compile(name: &str, kind: &str) -> PathBuf {
     let built = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{}", std::process::id()));
     let source = repository(&format!("tests/fixtures/{name}.rs"));
     assert!(
@@ -22,7 +22,7 @@ fn compile(name: &str, kind: &str) -> PathBuf {
     built
 }
 
-static WORKER: LazyLock<PathBuf> = LazyLock::new(|| compile("worker", "bin"));
+pub static WORKER: LazyLock<PathBuf> = LazyLock::new(|| compile("worker", "bin"));
 static LIBRARY: LazyLock<Vec<u8>> = LazyLock::new(|| std::fs::read(compile("oscillator", "cdylib")).unwrap());
 
 fn problem(model: &str) -> Scratch {
@@ -31,7 +31,7 @@ fn problem(model: &str) -> Scratch {
 }
 
 /// The worker's arguments are the digits that it keeps, and the fault that it has where the last input exceeds 0.3.
-fn command(digits: u32, fault: &str) -> Scratch {
+pub fn command(digits: u32, fault: &str) -> Scratch {
     problem(&format!(
         "command = ['{}', '{digits}', '{fault}']\ntimeout = {}",
         WORKER.display(),
@@ -41,11 +41,14 @@ fn command(digits: u32, fault: &str) -> Scratch {
 
 /// `edit` changes the description, and `mode` is read by the FMU from its resources.
 fn fmu(version: u32, mode: &str, edit: (&str, &str)) -> Scratch {
+    packed((&format!("oscillator{version}"), &LIBRARY), version, mode, edit)
+}
+
+pub fn packed((name, library): (&str, &[u8]), version: u32, mode: &str, edit: (&str, &str)) -> Scratch {
     use std::env::consts::{ARCH, DLL_EXTENSION, OS};
     let scratch = problem("fmu = 'm.fmu'");
-    let xml = std::fs::read_to_string(repository(&format!("tests/fixtures/oscillator{version}.xml")))
-        .unwrap()
-        .replace(edit.0, edit.1);
+    let xml =
+        std::fs::read_to_string(repository(&format!("tests/fixtures/{name}.xml"))).unwrap().replace(edit.0, edit.1);
     let system = OS.replace("macos", "darwin");
     let binary = format!(
         "binaries/{}/oscillator.{DLL_EXTENSION}",
@@ -53,7 +56,7 @@ fn fmu(version: u32, mode: &str, edit: (&str, &str)) -> Scratch {
     );
     let resource = if mode == "escape" { "../escaped" } else { "resources/mode.txt" };
     let mut archive = zip::ZipWriter::new(std::fs::File::create(scratch.path("m.fmu")).unwrap());
-    for (name, contents) in [("modelDescription.xml", xml.as_bytes()), (&binary, &LIBRARY), (resource, mode.as_bytes())]
+    for (name, contents) in [("modelDescription.xml", xml.as_bytes()), (&binary, library), (resource, mode.as_bytes())]
     {
         archive
             .start_file(
@@ -67,7 +70,7 @@ fn fmu(version: u32, mode: &str, edit: (&str, &str)) -> Scratch {
     scratch
 }
 
-fn solve(scratch: &Scratch, flags: &str) -> Run {
+pub fn solve(scratch: &Scratch, flags: &str) -> Run {
     scratch.run(&format!("solve p.toml --json --allow-external {flags}"))
 }
 
@@ -146,9 +149,9 @@ fn a_fault_costs_one_point_and_keeps_the_last_words() {
 fn a_killed_run_resumes_to_the_same_answer_without_repeating_itself() {
     let (whole, scratch) = (solve(&command(17, ""), "--threads 1").exits(0), command(17, "slow"));
     let line = "solve p.toml --json --allow-external --threads 2";
-    scratch.signal(line, "INT", || requests(&scratch).len() > 60).exits(130);
+    scratch.signal(line, "INT", || requests(&scratch).len() > 40).exits(130);
     assert_no_worker_is_left(&scratch);
-    scratch.signal(&format!("{line} --resume"), "KILL", || requests(&scratch).len() > 200).exits(-1);
+    scratch.signal(&format!("{line} --resume"), "KILL", || requests(&scratch).len() > 110).exits(-1);
     let resumed = solve(&scratch, "--resume --threads 3").exits(0);
     for field in ["cost", "inputs", "simulations"] {
         assert_eq!(resumed.field(field), whole.field(field));

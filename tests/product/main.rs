@@ -2,6 +2,8 @@
 
 mod arrays;
 mod batch;
+#[cfg(unix)]
+mod black_boxes;
 mod cases;
 mod check;
 mod closed_loop;

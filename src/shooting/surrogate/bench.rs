@@ -142,13 +142,8 @@ impl<'b, 'a> Bench<'b, 'a> {
         (worth.cost - self.scales.gauge.cost_origin).abs()
     }
 
-    /// The optimum on a plane, within `radius` of its anchor. `memory` carries the curvature from one solve to the next.
-    pub fn optimum(
-        &self,
-        (anchor, slopes): (&Sampled, &[Vec<f64>]),
-        (radius, margin): (f64, f64),
-        memory: &mut Memory,
-    ) -> Option<Vec<f64>> {
+    /// The optimum on a plane, within `radius` of its anchor.
+    pub fn optimum(&self, (anchor, slopes): (&Sampled, &[Vec<f64>]), (radius, margin): (f64, f64)) -> Option<Vec<f64>> {
         let (compiled, scenarios, encoding) = (self.fleet.compiled, self.fleet.scenarios, &self.encoding);
         let (mut space, mut plane) = (self.space.clone(), Plane { encoding, space: &self.space, anchor, slopes });
         for (axis, &at) in space.axes.iter_mut().zip(&anchor.point) {
@@ -162,7 +157,12 @@ impl<'b, 'a> Bench<'b, 'a> {
         let mut blackbox = Transcription {
             setting: Setting { encoding, scenarios, judge, sizes: &sizes, prediction: None },
             accuracy: Accuracy::for_search(&compiled.model, &self.scales.surveys, 1.0),
-            structure: Structure { is_expensive: false, batch: (LANES / 4 / scenarios.len()).max(1), ..structure },
+            structure: Structure {
+                is_expensive: false,
+                violation_row: Some(scenarios.len() * compiled.shape.width),
+                batch: (LANES / 4 / scenarios.len()).max(1),
+                ..structure
+            },
             screen: Screen::new(encoding, &space, scenarios, judge),
             fleet: Fleet::new(compiled, scenarios, 1, Some(&mut plane)),
             compiled,
@@ -177,16 +177,16 @@ impl<'b, 'a> Bench<'b, 'a> {
             most_steps: CHEAP_SIMULATIONS,
             ..Settings::default()
         };
-        (memory.eta, memory.frame) = (None, None);
+
         let report = mads::run(
             &mut blackbox,
             (&space, &self.space.to_values(&anchor.point)),
             &settings,
-            std::mem::take(memory),
+            Memory::default(),
             self.halt,
             &mut |_| {},
         );
-        *memory = report.memory;
+
         let values = report.best?.0;
         Some(self.space.to_scaled(&values).into_iter().zip(&space.axes).map(|(at, axis)| axis.clamp(at)).collect())
     }

@@ -4,13 +4,16 @@
 use super::bench::{Bench, Worth};
 use super::noise::{Doubt, assess};
 use super::plane::Sampled;
-use crate::mads::{Budgeted, Memory, Search, Settings, Stop};
+use crate::expr::Tier;
+use crate::mads::{Budgeted, Search, Settings, Stop};
 use crate::model::{End, Model, Plan};
 
 /// Shares of each range: the first radius, the least, and the longest forward difference.
 const FIRST_RADIUS: f64 = 0.25;
 const LEAST_RADIUS: f64 = 1e-4;
 const DIFFERENCE: f64 = 0.015;
+/// A radius that covers a whole range.
+const FAR: f64 = 1.0;
 /// A central difference on a noisy model is this many times the cube root of the relative noise, within these limits.
 const CENTRAL: (f64, f64, f64) = (1.0, 0.01, 0.12);
 /// A step that keeps more than the second share of its promise widens the region. Below the first, it is a miss.
@@ -19,9 +22,13 @@ const KEPT: (f64, f64) = (0.1, 0.6);
 const MOST_MISSES: usize = 3;
 const WORN: f64 = 0.03;
 const MOST_STEPS: usize = 30;
+/// A simulation may fail for no reason, so the next is nearly as bold.
+const FAILED: f64 = 0.8;
 /// Rounds end when one gains less than this share of the cost: with forward differences, and with central ones.
 const ENOUGH: (f64, f64) = (3e-3, 3e-4);
-const MOST_ROUNDS: (usize, usize) = (40, 4);
+const MOST_ROUNDS: (usize, usize) = (40, 5);
+/// So many rounds in a row that gain less than this share show a curvature in the samples themselves.
+const SLOW: (f64, usize) = (0.2, 3);
 /// A violation of 1 costs at least this many times the cost's size.
 const LEAST_PRICE: f64 = 2.0;
 /// Steps into the margin aim this many times as far, so that noise does not undo them.
@@ -30,6 +37,20 @@ const MOST_RETREATS: usize = 5;
 /// Beyond these, a solve on the plane takes longer than most simulators.
 const MOST_UNKNOWNS: usize = 150;
 
+/// A cost that is linear in all that the file knows would leave only steepest descent. The dense search learns a curvature.
+fn has_curvature(model: &Model) -> bool {
+    let degrees = model.graph.degrees(|leaf| {
+        u8::from(
+            model.graph.tier(leaf) > Tier::Constant
+                && leaf != model.clock.now
+                && model.external.iter().all(|own| leaf != own.since),
+        )
+    });
+    [model.readings[Model::COST].1, model.components[model.states.len()].rate]
+        .iter()
+        .any(|node| degrees[node.index()] > 1)
+}
+
 /// Whether every plan has its samples at the same times, and its unknowns can be moved a little.
 pub fn suits(model: &Model, settings: &Settings) -> bool {
     let mut domains =
@@ -37,7 +58,7 @@ pub fn suits(model: &Model, settings: &Settings) -> bool {
     model.external.as_ref().is_some_and(|own| !own.is_closed_loop && own.sampled.is_empty())
         && matches!(model.end, End::Fixed(_))
         && settings.uses(Search::Model)
-        && model.has_cost
+        && has_curvature(model)
         && model.data.is_none()
         && !model.may_jump
         && model.layout.segments == 1
@@ -45,6 +66,10 @@ pub fn suits(model: &Model, settings: &Settings) -> bool {
         && !model.inputs.iter().any(|input| input.free_switching)
         && !model.constraints.iter().any(|own| own.barrier == crate::Barrier::Extreme)
         && domains.all(|domain| !domain.is_discrete())
+}
+
+fn reach(to: &[f64], from: &[f64]) -> f64 {
+    to.iter().zip(from).fold(0.0, |most, (a, b)| most.max((a - b).abs()))
 }
 
 pub struct Ending {
@@ -64,7 +89,6 @@ struct Descent<'d, 'b, 'a> {
     /// The length of the last differences, and the standard deviation of the cost if that is known.
     length: f64,
     noise: f64,
-    memory: Memory,
     doubt: Option<Doubt>,
 }
 
@@ -115,10 +139,21 @@ impl Descent<'_, '_, '_> {
         }
     }
 
-    fn propose(&mut self, margin: f64) -> Option<(Vec<f64>, Worth)> {
+    fn propose(&self, margin: f64) -> Option<(Vec<f64>, Worth)> {
         let plane = (&self.centre.0, &self.slopes[..]);
-        let point = self.bench.optimum(plane, (self.radius, margin), &mut self.memory)?;
-        self.bench.worth(plane, &point).map(|worth| (point, worth))
+        let judged = |point: Vec<f64>| self.bench.worth(plane, &point).map(|worth| (point, worth));
+        let near = self.bench.optimum(plane, (self.radius, margin)).and_then(judged);
+        if near.as_ref().is_some_and(|own| self.bench.excess(&own.1, margin) == 0.0) {
+            return near;
+        }
+        // Where the region holds no feasible point, the way to one beyond it is mostly the better.
+        let far = self.bench.optimum(plane, (FAR.max(2.0 * self.radius), margin)).and_then(|far| {
+            let share = (self.radius / reach(&far, &plane.0.point)).min(1.0);
+            judged(far.iter().zip(&plane.0.point).map(|(to, from)| from + share * (to - from)).collect())
+        });
+        near.into_iter()
+            .chain(far)
+            .min_by(|a, b| self.bench.excess(&a.1, margin).total_cmp(&self.bench.excess(&b.1, margin)))
     }
 
     fn try_point(&mut self, point: Vec<f64>) -> Budgeted<Option<(Sampled, Worth)>> {
@@ -149,10 +184,7 @@ impl Descent<'_, '_, '_> {
             if relief > 1e-3 * self.bench.excess(&self.centre.1, 0.0) {
                 self.price = self.price.max(2.0 * (expected.cost - self.centre.1.cost) / relief).max(f64::MIN_POSITIVE);
             }
-            let (before, reach) = (
-                self.merit(&self.centre.1),
-                point.iter().zip(&self.centre.0.point).fold(0.0f64, |most, (a, b)| most.max((a - b).abs())),
-            );
+            let (before, reach) = (self.merit(&self.centre.1), reach(&point, &self.centre.0.point));
             let (promise, gained) = (before - self.merit(&expected), self.merit(&start) - before);
             if promise
                 <= (0.1 * enough * self.bench.size(&self.centre.1)).max(if reach < 0.9 * self.radius {
@@ -164,7 +196,7 @@ impl Descent<'_, '_, '_> {
                 break;
             }
             let Some(trial) = self.try_point(point)? else {
-                self.radius = 0.7 * reach;
+                self.radius = FAILED * reach;
                 continue;
             };
             let gain = before - self.merit(&trial.1);
@@ -190,22 +222,25 @@ impl Descent<'_, '_, '_> {
 
     /// Returns whether it has settled.
     fn run(&mut self) -> Budgeted<bool> {
-        let mut has_arrived = false;
+        let mut slow = 0;
         for _ in 0..MOST_ROUNDS.0 {
             self.difference(DIFFERENCE.min(self.radius), false)?;
-            has_arrived = self.round(ENOUGH.0)? < ENOUGH.0;
-            if has_arrived {
+            let gain = self.round(ENOUGH.0)?;
+            slow = if gain < SLOW.0 { slow + 1 } else { 0 };
+            if gain < ENOUGH.0 || slow >= SLOW.1 {
                 break;
             }
         }
         self.doubt = assess(self.bench, &self.centre.0)?;
-        let Some(doubt) = self.doubt.clone().filter(|doubt| has_arrived && doubt.is_noisy()) else { return Ok(false) };
-        self.noise = doubt.cost.0;
-        for _ in 0..MOST_ROUNDS.1 {
-            self.difference((CENTRAL.0 * doubt.cost.1.cbrt()).clamp(CENTRAL.1, CENTRAL.2), true)?;
+        let Some(doubt) = self.doubt.clone().filter(Doubt::is_noisy) else { return Ok(false) };
+        self.noise = doubt.cost;
+        for round in 1.. {
+            self.difference((CENTRAL.0 * doubt.level.cbrt()).clamp(CENTRAL.1, CENTRAL.2), true)?;
             self.radius = self.radius.max(2.0 * self.length);
-            if self.round(ENOUGH.1)? < ENOUGH.1.max(doubt.cost.1) {
+            if self.round(ENOUGH.1)? < ENOUGH.1.max(doubt.level) {
                 break;
+            } else if round == MOST_ROUNDS.1 {
+                return Ok(false);
             }
         }
         self.radius = self.radius.max(self.length);
@@ -233,7 +268,6 @@ pub fn descend(bench: &mut Bench, start: Vec<f64>) -> Option<Ending> {
         price: 0.0,
         length: DIFFERENCE,
         noise: 0.0,
-        memory: Memory::default(),
         doubt: None,
         bench,
     };

@@ -13,6 +13,7 @@ use std::sync::Arc;
 /// a third difference to show anything but noise.
 const SPACING: f64 = 1e-3;
 const FRESH: u32 = 5;
+const SHUFFLES: usize = 6;
 /// The margin is this many standard deviations, and this many times what the samples may have missed between them.
 const MARGIN: (f64, f64) = (3.0, 1.5);
 /// Below this share of the cost, noise is the rounding of a sound model.
@@ -20,8 +21,9 @@ const CLEAN: f64 = 1e-7;
 
 #[derive(Clone)]
 pub struct Doubt {
-    /// The standard deviation of the cost, and its share of the cost's size.
-    pub cost: (f64, f64),
+    /// The standard deviation of the cost, and the largest relative one of the cost or an enforced constraint.
+    pub cost: f64,
+    pub level: f64,
     /// For each constraint: the standard deviation of its residual, and the margin that it needs.
     constraints: Vec<(f64, f64)>,
     /// The widest of those margins among the inequalities that come near it, in the units of their tolerances.
@@ -87,25 +89,32 @@ pub fn assess(bench: &mut Bench, centre: &Sampled) -> Budgeted<Option<Doubt>> {
             .collect::<Vec<f64>>()
     };
     let worth = |own: &Sampled| bench.worth((own, &[]), &centre.point);
-    let shaken = line
-        .windows(4)
-        .map(draw)
-        .flat_map(|noise| [1.0, -1.0].map(|side| worth(&centre.moved(noise.iter().map(|own| side * own)))));
-    let shaken: Vec<Worth> = shaken.flatten().collect();
+    // So few draws may happen to cancel in a sum. With signs at random there are more, of a noise that has no memory.
+    let mut shaken = [Vec::new(), Vec::new()];
+    for noise in line.windows(4).map(draw) {
+        shaken[0].extend(
+            [1.0, -1.0].into_iter().filter_map(|side| worth(&centre.moved(noise.iter().map(|own| side * own)))),
+        );
+        shaken[1]
+            .extend((0..SHUFFLES).filter_map(|_| worth(&centre.moved(noise.iter().map(|own| random.sign() * own)))));
+    }
     let finer = Sampled {
         point: centre.point.clone(),
         samples: centre.samples.iter().map(|own| Arc::new(refined(own))).collect(),
     };
     Ok(worth(centre)
         .zip(worth(&finer))
-        .filter(|_| !shaken.is_empty())
+        .filter(|_| shaken.iter().all(|own| !own.is_empty()))
         .map(|(plain, finer)| Doubt::of(bench, &plain, &shaken, &finer)))
 }
 
 impl Doubt {
-    fn of(bench: &Bench, plain: &Worth, shaken: &[Worth], finer: &Worth) -> Doubt {
+    fn of(bench: &Bench, plain: &Worth, shaken: &[Vec<Worth>; 2], finer: &Worth) -> Doubt {
         let deviation = |of: &dyn Fn(&Worth) -> f64| {
-            (shaken.iter().map(|own| (of(own) - of(plain)).powi(2)).sum::<f64>() / shaken.len() as f64).sqrt()
+            let variance = |draws: &Vec<Worth>| {
+                draws.iter().map(|own| (of(own) - of(plain)).powi(2)).sum::<f64>() / draws.len() as f64
+            };
+            shaken.iter().map(variance).fold(0.0, f64::max).sqrt()
         };
         let needed =
             |of: &dyn Fn(&Worth) -> f64| MARGIN.0 * deviation(of) + MARGIN.1 * (of(finer) - of(plain)).max(0.0);
@@ -117,7 +126,11 @@ impl Doubt {
         let margins =
             inequalities.map(|(i, own)| (needed(&|own| own.residuals[i].1), plain.residuals[i].1, own.tolerance));
         Doubt {
-            cost: (cost, cost / bench.size(plain).max(f64::MIN_POSITIVE)),
+            cost,
+            level: (0..all.len())
+                .filter(|&i| all[i].barrier.is_enforced())
+                .map(|i| deviation(&|own| own.residuals[i].0))
+                .fold(cost / bench.size(plain).max(f64::MIN_POSITIVE), f64::max),
             constraints: (0..all.len())
                 .map(|i| (deviation(&|own| own.residuals[i].0), needed(&|own| own.residuals[i].0)))
                 .collect(),
@@ -131,7 +144,7 @@ impl Doubt {
     }
 
     pub fn is_noisy(&self) -> bool {
-        self.cost.1 > CLEAN
+        self.level > CLEAN
     }
 
     /// The enforced constraints that hold by less than they need.
@@ -153,7 +166,7 @@ impl Doubt {
     pub fn report(&self, model: &Model, solution: &mut Solution) {
         let constraints =
             model.constraints.iter().zip(&self.constraints).map(|(own, found)| (own.name.clone(), found.0)).collect();
-        solution.noise = Some(Noise { cost: self.cost.0, constraints });
+        solution.noise = Some(Noise { cost: self.cost, constraints });
         let unsure = self.unsure(model, &solution.constraints);
         solution.warnings.extend((!unsure.is_empty()).then(|| {
             format!(

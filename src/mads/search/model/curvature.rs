@@ -12,6 +12,14 @@ impl Curvature {
         Curvature { matrix: diagonal(size, value), updates: 0 }
     }
 
+    /// From the second derivatives along the axes, unless none is positive. None is taken as less than a thousandth of the largest.
+    pub fn of_bends(bends: &[f64]) -> Option<Curvature> {
+        let least = Some(1e-3 * bends.iter().copied().fold(0.0, f64::max)).filter(|least| *least > 0.0)?;
+        let mut matrix = diagonal(bends.len(), 0.0);
+        matrix.iter_mut().step_by(bends.len() + 1).zip(bends).for_each(|(entry, bend)| *entry = bend.abs().max(least));
+        Some(Curvature { matrix, updates: 1 })
+    }
+
     /// Learns that the Lagrangian's slope changed by `change` over `step`.
     pub fn update(&mut self, step: &[f64], mut change: Vec<f64>) {
         let mut expected = times(&self.matrix, step);

@@ -17,6 +17,11 @@ pub struct Planes {
 }
 
 impl Planes {
+    /// `slopes` holds those of each term in turn.
+    pub fn new(values: Vec<f64>, slopes: Vec<f64>, size: usize) -> Planes {
+        Planes { values, norms: slopes.chunks_exact(size).map(norm).collect(), slopes, size }
+    }
+
     pub fn slope(&self, term: usize) -> &[f64] {
         &self.slopes[term * self.size..][..self.size]
     }
@@ -57,14 +62,18 @@ fn estimate_noise(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &T
     else {
         return Ok(0.0);
     };
+    // A third difference of independent errors has twenty times their variance.
+    let deviation = |values: &[f64]| {
+        let thirds: Vec<f64> = values.windows(4).map(|v| v[3] - 3.0 * v[2] + 3.0 * v[1] - v[0]).collect();
+        norm(&thirds) / (20.0 * thirds.len() as f64).sqrt()
+    };
+    let costs: Vec<f64> = table.iter().map(|row| terms.cost(row)).collect();
+    oracle.cost_noise = Some(deviation(&costs) / largest(&costs)).filter(|noise| noise.is_finite()).unwrap_or(0.0);
     let relative = |term: usize| {
         let values: Vec<f64> = table.iter().map(|row| row[term]).collect();
-        let thirds: Vec<f64> = values.windows(4).map(|v| v[3] - 3.0 * v[2] + 3.0 * v[1] - v[0]).collect();
-        // A third difference of independent errors has twenty times their variance.
-        let deviation = norm(&thirds) / (20.0 * thirds.len() as f64).sqrt();
         let size = largest(&values) + (values[6] - values[0]).abs() / 1.2e-4;
         // A result that does not move at all may be rounded too coarsely to show it.
-        if values.iter().all(|&value| value == values[0]) { None } else { Some(deviation / size) }
+        if values.iter().all(|&value| value == values[0]) { None } else { Some(deviation(&values) / size) }
     };
     let mut levels: Vec<f64> = (0..terms.count()).filter_map(relative).collect();
     levels.sort_by(f64::total_cmp);
@@ -130,5 +139,5 @@ pub fn planes(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &Trial
     let mut slopes = Vec::with_capacity(columns.len());
     (0..count).for_each(|term| slopes.extend((0..size).map(|j| columns[j * count + term])));
     oracle.work += 4.0 * slopes.len() as f64;
-    Ok(Some(Planes { values, norms: slopes.chunks_exact(size).map(norm).collect(), slopes, size }))
+    Ok(Some(Planes::new(values, slopes, size)))
 }

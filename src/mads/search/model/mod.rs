@@ -1,5 +1,6 @@
 //! The dense search: trust-region SQP steps on planes fitted to nearby simulations, under its own merit function.
 
+mod central;
 mod curvature;
 mod differences;
 mod line;
@@ -13,6 +14,7 @@ use super::verdict::Verdict;
 use crate::mads::dense::{add_scaled, distance, dot, largest};
 use crate::mads::oracle::{Budgeted, Oracle};
 use crate::mads::trial::Trial;
+use central::Central;
 use curvature::Curvature;
 use differences::{Planes, planes};
 use pricing::Pricing;
@@ -53,6 +55,7 @@ pub struct ModelSearch {
     terms: Terms,
     current: Option<Trial>,
     curvature: Option<Curvature>,
+    central: Option<Central>,
     region: Region,
     pricing: Pricing,
     warm: WarmStart,
@@ -92,6 +95,7 @@ impl ModelSearch {
             terms,
             current,
             curvature,
+            central: None,
             region,
             pricing,
             warm,
@@ -136,15 +140,38 @@ impl ModelSearch {
         for _ in 0..steps {
             let Some(centre) = self.current.clone() else { return Ok(Verdict::Blind) };
             oracle.allow_step()?;
-            let Some(planes) = planes(oracle, &self.terms, &self.axes, &centre)? else { return Ok(Verdict::Blind) };
+            let found = match &mut self.central {
+                Some(central) => central.planes(oracle, &self.terms, &self.axes, &centre)?,
+                None => planes(oracle, &self.terms, &self.axes, &centre)?,
+            };
+            let Some(planes) = found else { return Ok(Verdict::Blind) };
+            if let Some(central) = self.central.as_ref().filter(|_| self.curvature.is_none()) {
+                self.curvature = Curvature::of_bends(&central.bends);
+            }
             self.learn(&planes);
             let verdict = self.step_from(oracle, &centre, &planes)?;
             oracle.progress.steps += 1;
-            if verdict != Verdict::Unfinished {
+            if verdict != Verdict::Unfinished && !self.resume_centrally(oracle) {
                 return Ok(verdict);
             }
         }
         Ok(Verdict::Unfinished)
+    }
+
+    /// On a noisy function, a descent may have ended for no more than the error of its differences.
+    fn resume_centrally(&mut self, oracle: &Oracle) -> bool {
+        let Some(current) =
+            self.current.clone().filter(|_| oracle.cost_noise > ROUGH_PRECISION && !oracle.settings.is_real_time)
+        else {
+            return false;
+        };
+        let central = self.central.get_or_insert_with(|| Central::new(self.axes.len(), oracle.cost_noise));
+        let resumes = central.is_worth_resuming(current.result.cost);
+        if resumes {
+            self.move_to(current);
+            self.curvature = None;
+        }
+        resumes
     }
 
     fn learn(&mut self, planes: &Planes) {
