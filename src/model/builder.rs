@@ -19,7 +19,7 @@ pub struct Builder<'a> {
     /// The constants that an estimator changes, and those that follow from them.
     pub moving: HashSet<usize>,
     /// The files of `[data]`: one for all scenarios, or one for each.
-    pub logs: Vec<super::data::Log>,
+    pub logs: Vec<super::log::Log>,
     /// The inputs that those have logged.
     pub logged: Vec<super::Signal>,
     /// What the external model's description says, and how to read one. Its faults are reported when it is started.

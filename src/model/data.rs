@@ -1,18 +1,12 @@
 //! `[data]`: the readings of each experiment, and the inputs that were logged beside them.
 
 use super::builder::Builder;
+use super::log::Log;
 use super::tables::merged;
 use super::{End, Role, Signal};
 use crate::error::{Result, brief};
 use crate::expr::{Array, Id, Tier};
 use crate::problem::{self, Column, Duplicates, Expr, InputKind, Interpolation, Key, Sheet, limits};
-
-/// A file as it was read, with the time of each row.
-pub struct Log {
-    sheet: Sheet,
-    times: Vec<f64>,
-    time_column: usize,
-}
 
 #[derive(Clone, Debug, Default)]
 pub struct Experiment {
@@ -34,14 +28,6 @@ pub struct Data {
 impl Data {
     pub fn experiment(&self, scenario: usize) -> &Experiment {
         &self.experiments[scenario.min(self.experiments.len() - 1)]
-    }
-}
-
-impl Log {
-    fn column(&self, name: &str, known: &[&str]) -> Result<Option<Vec<f64>>> {
-        let known = [known, &[self.sheet.header[self.time_column].as_str()]].concat();
-        let column = self.sheet.column_among(name, &known)?.filter(|&column| column != self.time_column);
-        column.map(|column| self.sheet.readings(column)).transpose()
     }
 }
 

@@ -20,6 +20,7 @@ mod input;
 mod inputs;
 mod kinks;
 mod lifts;
+mod log;
 mod lookout;
 mod lower;
 mod numbers;

@@ -1,6 +1,5 @@
 //! The part of a report that shows a fit.
 
-use super::report::chart;
 use super::{Chart, Page, Series};
 use crate::error::brief;
 use crate::solution::{Fit, FittedReading, Trajectories};
@@ -9,7 +8,8 @@ use crate::solution::{Fit, FittedReading, Trajectories};
 const MOST_CORRELATED: usize = 20;
 const MOST_SENSORS: usize = 60;
 
-pub fn add_fit(page: &mut Page, fit: &Fit, trajectories: &Trajectories) {
+/// `chart` draws a column of the trajectories, under a title.
+pub fn add_fit(page: &mut Page, fit: &Fit, trajectories: &Trajectories, chart: impl Fn(usize, String) -> Chart) {
     let dots = |readings: &[FittedReading], value: fn(&FittedReading) -> f64| -> Vec<Series> {
         let of = |own: &[FittedReading]| {
             let (name, colour) = if trajectories.rows.len() == 1 { ("data", 1) } else { ("", own[0].scenario) };
@@ -19,7 +19,7 @@ pub fn add_fit(page: &mut Page, fit: &Fit, trajectories: &Trajectories) {
     };
     let (mut fits, mut residuals) = (Vec::new(), Vec::new());
     for (name, column, readings) in fit.series.iter().filter(|own| !own.2.is_empty()).take(MOST_SENSORS) {
-        let mut own = chart(trajectories, *column, name.clone(), "");
+        let mut own = chart(*column, name.clone());
         own.series.splice(0..0, dots(readings, |own| own.reading));
         let series = dots(readings, |own| own.residual);
         residuals.push(Chart {

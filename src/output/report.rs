@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 const MOST_COLOURED: usize = 7;
 const MOST_DRAWN: usize = 100;
 
-pub fn chart(trajectories: &Trajectories, column: usize, title: String, highlight: &str) -> Chart {
+fn chart(trajectories: &Trajectories, column: usize, title: String, highlight: &str) -> Chart {
     let count = trajectories.rows.len();
     let mut series = Vec::new();
     for (index, (name, rows)) in trajectories
@@ -115,7 +115,11 @@ pub fn solution_report(solution: &Solution) -> String {
         vec![name.clone(), brief(*value), details.units.get(name).cloned().unwrap_or_default()]
     };
     page.table("Variables", &["Variable", "Value", "Unit"], solution.variables.iter().map(variable));
-    solution.fit.iter().for_each(|fit| super::fit::add_fit(&mut page, fit, &details.trajectories));
+    if let Some(fit) = &solution.fit {
+        super::fit::add_fit(&mut page, fit, &details.trajectories, |column, title| {
+            chart(&details.trajectories, column, title, "")
+        });
+    }
     constraint_table(&mut page, &solution.constraints);
     let worst = solution.costliest().map_or("", |worst| worst.0);
     let note = if details.switching_times.is_empty() {
