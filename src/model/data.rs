@@ -144,12 +144,7 @@ impl Builder<'_> {
             (model.start, if matches!(model.end, End::Computed { .. }) { f64::INFINITY } else { model.end.latest() });
         let (mut experiments, mut counts, mut outside) = (Vec::new(), vec![0; names.len()], 0);
         for log in &logs {
-            let known = [&names[..], &self.column_names()]
-                .concat()
-                .into_iter()
-                .collect::<indexmap::IndexSet<_>>()
-                .into_iter()
-                .collect::<Vec<_>>();
+            let known = [&names[..], &self.column_names()].concat();
             let columns = names.iter().map(|name| log.column(name, &known)).collect::<Result<Vec<_>>>()?;
             let readings =
                 |row: usize| columns.iter().map(move |column| column.as_ref().map_or(f64::NAN, |values| values[row]));

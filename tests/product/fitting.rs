@@ -59,7 +59,7 @@ fn experiments_share_their_variables_and_have_their_own_logs() {
                     if time == 3.0 { String::new() } else { (10.0 * exact(time)).to_string() }
                 )
             };
-            scratch.write(name, log("t,u,y", every(0.25, count), cells));
+            scratch.write(name, log(if start == 0.0 { "t,u,y" } else { "T,U,Y" }, every(0.25, count), cells));
         }
         let run = scratch.run("solve p.toml --json").exits(0);
         [("gain", 0.8), ("tau", 1.5), ("dead", 0.37)]
