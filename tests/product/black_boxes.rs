@@ -104,6 +104,20 @@ fn an_answer_from_rounded_samples_holds_on_the_exact_model() {
 }
 
 #[test]
+fn a_sharp_but_exact_model_is_not_taken_for_a_noisy_one() {
+    // Its third differences are large, although it has no noise.
+    let model = format!(
+        "external = {{ command = ['{}', '17', ''], inputs.u = '2 * sin(40 * k)', parameters.mu = 1, outputs = ['x1', 'x2'] }}",
+        WORKER.display()
+    );
+    let scratch = file(&format!(
+        "time.end = 1; {model}; variables.k = {{ min = -0.5, max = 0.5, guess = 0.01 }}; cost.terminal = '1 + 100 * k^2 + x1^2'"
+    ));
+    let run = solve(&scratch, "").exits(0);
+    assert!(run.number("noise.cost") < 1e-6, "{}", run.out);
+}
+
+#[test]
 fn a_sum_of_squares_takes_few_simulations() {
     let scratch = command(17, "");
     let model = format!(

@@ -137,7 +137,15 @@ fn tables_load_from_csv_as_spreadsheets_save_it() {
 
 #[test]
 fn mutated_problems_never_panic_or_hang() {
-    let folders = ["problems", "problems/worked", "problems/mpc", "tests/cases/dynamics", "tests/cases/search"];
+    let folders = [
+        "problems",
+        "problems/worked",
+        "problems/mpc",
+        "tests/cases/dynamics",
+        "tests/cases/search",
+        "tests/cases/language",
+        "tests/cases/plant",
+    ];
     let texts: Vec<String> = folders
         .iter()
         .flat_map(|folder| toml_files(folder))
@@ -182,7 +190,15 @@ fn the_schema_file_is_current_and_every_shipped_problem_is_valid() {
         scratch.run("schema").out == std::fs::read_to_string(repository("schemas/problem.schema.json")).unwrap(),
         "run: nmpc-mads schema > schemas/problem.schema.json"
     );
-    for folder in ["problems", "problems/literature", "problems/worked", "problems/mpc", "problems/external"] {
+    for folder in [
+        "problems",
+        "problems/literature",
+        "problems/worked",
+        "problems/mpc",
+        "problems/external",
+        "problems/models",
+        "problems/plant",
+    ] {
         assert!(scratch.command("validate -q").args(toml_files(folder)).status().unwrap().success());
     }
     scratch

@@ -33,6 +33,8 @@ const SLOW: (f64, usize) = (0.2, 3);
 const LEAST_PRICE: f64 = 2.0;
 /// Steps into the margin aim this many times as far, so that noise does not undo them.
 const AIM: f64 = 1.3;
+/// A round that gains nothing of a promise this many times as large has met a curvature, and no optimum.
+const UNKEPT: f64 = 20.0;
 const MOST_RETREATS: usize = 5;
 /// Beyond these, a solve on the plane takes longer than most simulators.
 const MOST_UNKNOWNS: usize = 150;
@@ -89,6 +91,8 @@ struct Descent<'d, 'b, 'a> {
     /// The length of the last differences, and the standard deviation of the cost if that is known.
     length: f64,
     noise: f64,
+    /// What the last differences promised when they were fresh, as a share of the cost.
+    promise: f64,
     doubt: Option<Doubt>,
 }
 
@@ -186,6 +190,9 @@ impl Descent<'_, '_, '_> {
             }
             let (before, reach) = (self.merit(&self.centre.1), reach(&point, &self.centre.0.point));
             let (promise, gained) = (before - self.merit(&expected), self.merit(&start) - before);
+            if count == 0 {
+                self.promise = promise / self.bench.size(&start).max(f64::MIN_POSITIVE);
+            }
             if promise
                 <= (0.1 * enough * self.bench.size(&self.centre.1)).max(if reach < 0.9 * self.radius {
                     WORN * gained
@@ -237,9 +244,10 @@ impl Descent<'_, '_, '_> {
         for round in 1.. {
             self.difference((CENTRAL.0 * doubt.level.cbrt()).clamp(CENTRAL.1, CENTRAL.2), true)?;
             self.radius = self.radius.max(2.0 * self.length);
-            if self.round(ENOUGH.1)? < ENOUGH.1.max(doubt.level) {
+            let (gain, enough) = (self.round(ENOUGH.1)?, ENOUGH.1.max(doubt.level));
+            if gain < enough && self.promise < UNKEPT * enough {
                 break;
-            } else if round == MOST_ROUNDS.1 {
+            } else if gain < enough || round == MOST_ROUNDS.1 {
                 return Ok(false);
             }
         }
@@ -268,6 +276,7 @@ pub fn descend(bench: &mut Bench, start: Vec<f64>) -> Option<Ending> {
         price: 0.0,
         length: DIFFERENCE,
         noise: 0.0,
+        promise: 0.0,
         doubt: None,
         bench,
     };

@@ -18,6 +18,8 @@ const SHUFFLES: usize = 6;
 const MARGIN: (f64, f64) = (3.0, 1.5);
 /// Below this share of the cost, noise is the rounding of a sound model.
 const CLEAN: f64 = 1e-7;
+/// The highest difference of a smooth function is below this share of its third.
+const SMOOTH: f64 = 0.03;
 
 #[derive(Clone)]
 pub struct Doubt {
@@ -75,23 +77,26 @@ pub fn assess(bench: &mut Bench, centre: &Sampled) -> Budgeted<Option<Doubt>> {
         .filter_map(|(own, k)| Some((f64::from(k), own?.values().collect::<Vec<f64>>())))
         .filter(|own| own.1.len() == count)
         .collect();
-    // A third divided difference, scaled so that it has the variance of the noise.
-    let draw = |four: &[(f64, Vec<f64>)]| {
-        let weights: Vec<f64> = four
+    // A divided difference, scaled so that it has the variance of the noise.
+    let draw = |points: &[(f64, Vec<f64>)]| {
+        let weights: Vec<f64> = points
             .iter()
             .map(|own| {
-                four.iter().filter(|other| other.0 != own.0).map(|other| own.0 - other.0).product::<f64>().recip()
+                points.iter().filter(|other| other.0 != own.0).map(|other| own.0 - other.0).product::<f64>().recip()
             })
             .collect();
         let norm = weights.iter().map(|weight| weight * weight).sum::<f64>().sqrt();
         (0..count)
-            .map(|at| four.iter().zip(&weights).map(|(own, weight)| weight * own.1[at]).sum::<f64>() / norm)
+            .map(|at| points.iter().zip(&weights).map(|(own, weight)| weight * own.1[at]).sum::<f64>() / norm)
             .collect::<Vec<f64>>()
     };
+    // Noise is as large in a difference of any order, where a smooth function's die away.
+    let size = |values: Vec<f64>| values.iter().map(|value| value * value).sum::<f64>().sqrt();
+    let is_smooth = line.len() > 4 && size(draw(&line)) < SMOOTH * size(draw(&line[..4]));
     let worth = |own: &Sampled| bench.worth((own, &[]), &centre.point);
     // So few draws may happen to cancel in a sum. With signs at random there are more, of a noise that has no memory.
     let mut shaken = [Vec::new(), Vec::new()];
-    for noise in line.windows(4).map(draw) {
+    for noise in line.windows(if is_smooth { line.len() } else { 4 }).map(draw) {
         shaken[0].extend(
             [1.0, -1.0].into_iter().filter_map(|side| worth(&centre.moved(noise.iter().map(|own| side * own)))),
         );
@@ -102,10 +107,10 @@ pub fn assess(bench: &mut Bench, centre: &Sampled) -> Budgeted<Option<Doubt>> {
         point: centre.point.clone(),
         samples: centre.samples.iter().map(|own| Arc::new(refined(own))).collect(),
     };
-    Ok(worth(centre)
-        .zip(worth(&finer))
-        .filter(|_| shaken.iter().all(|own| !own.is_empty()))
-        .map(|(plain, finer)| Doubt::of(bench, &plain, &shaken, &finer)))
+    Ok(worth(centre).zip(worth(&finer)).filter(|_| shaken.iter().all(|own| !own.is_empty())).map(|(plain, finer)| {
+        let doubt = Doubt::of(bench, &plain, &shaken, &finer);
+        Doubt { level: if is_smooth { 0.0 } else { doubt.level }, ..doubt }
+    }))
 }
 
 impl Doubt {
