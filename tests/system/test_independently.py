@@ -24,7 +24,8 @@ def test_an_independent_validator_accepts_every_shipped_problem_and_refuses_a_wr
     paths = [*ROOT.glob("problems/**/*.toml"), *ROOT.glob("tests/released/*/*.toml"), ROOT / "src/cli/template.toml"]
     assert len(paths) > 30
     for path in paths:
-        jsonschema.validate(tomllib.loads(path.read_text()), schema)
+        # JSON has no dates, so editors hand those of TOML to a schema as text.
+        jsonschema.validate(json.loads(json.dumps(tomllib.loads(path.read_text()), default=str)), schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"time": {"end": 1}, "solver": {"sead": 1}}, schema)
     for table in (schema, *schema["definitions"].values()):
