@@ -17,7 +17,7 @@ mod blackbox;
 mod cache;
 mod chain;
 mod closure;
-mod dense;
+pub(crate) mod dense;
 mod driver;
 mod engine;
 mod frame;

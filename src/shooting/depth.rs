@@ -7,7 +7,7 @@ use super::Fleet;
 use crate::expr::LANES;
 use crate::mads::Halt;
 use crate::model::{Model, Plan};
-use crate::sim::{Accuracy, DEEPEST, Extent, Survey};
+use crate::sim::{Accuracy, DEEPEST, Extent, Job, Survey};
 
 /// A state has sunk when its absolute tolerance is this share of its size.
 const SUNK: f64 = 1e-4;
@@ -44,7 +44,7 @@ pub fn deepen(fleet: &mut Fleet, plan: &Plan, surveys: &mut [Survey]) -> Vec<usi
     }
     jobs.truncate(LANES);
     let samples = fleet.sample(&jobs, &Halt::default());
-    jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+    Job::attach(&mut jobs, &samples);
     let mut results = vec![0.0; jobs.len() * fleet.compiled.shape.width];
     let before = fleet.simulator().survey(&jobs, &usual, &mut results);
     let steps = before.iter().map(|survey| survey.steps).fold(0.0, f64::max);

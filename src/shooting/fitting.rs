@@ -2,9 +2,10 @@
 
 use super::{Encoding, Fleet, Window, survey};
 use crate::expr::LANES;
+use crate::mads::dense::dot;
 use crate::mads::{Budgeted, Halt, LeastSquares, Random, Settings, Squares, Stop};
 use crate::model::{Layout, Model, Plan};
-use crate::sim::Accuracy;
+use crate::sim::{Accuracy, Job};
 
 /// A trial is wild, and not worth finishing, if it takes this many steps plus this multiple of the best point's.
 const WILD_STEPS: (f64, f64) = (200.0, 20.0);
@@ -95,7 +96,7 @@ impl<'c, 'a> Comparison<'c, 'a> {
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
         let mut jobs = self.fleet.jobs(&plans);
         let samples = self.fleet.sample(&jobs, self.halt);
-        jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+        Job::attach(&mut jobs, &samples);
         let mut found = Vec::new();
         for block in jobs.chunks(LANES) {
             self.halt.reason().map_or(Ok(()), Err)?;
@@ -108,8 +109,7 @@ impl<'c, 'a> Comparison<'c, 'a> {
                 .reduce(|all, next| all.zip(next).map(|(all, next)| [all, next].concat()))?
         };
         let all: Vec<Option<Vec<f64>>> = found.chunks_mut(self.fleet.scenarios.len()).map(joined).collect();
-        let sums =
-            all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| own.iter().map(|value| value * value).sum()));
+        let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| dot(own, own)));
         if let Some((best, sum)) =
             sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|best| best.1 < self.sums.0)
         {

@@ -113,7 +113,7 @@ impl<'a> Fleet<'a> {
     pub fn run(&mut self, plans: &[Plan], accuracy: &Accuracy, halt: &Halt) -> (Vec<f64>, Vec<Ending>) {
         let mut jobs = self.jobs(plans);
         let samples = self.sample(&jobs, halt);
-        jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+        Job::attach(&mut jobs, &samples);
         // What an external model has been paid for is always used.
         let halt = if samples.is_empty() { halt } else { &Halt::default() };
         let (width, blocks) = (self.compiled.shape.width, jobs.len().div_ceil(LANES));

@@ -6,7 +6,7 @@ use super::{Encoding, Fleet};
 use crate::expr::LANES;
 use crate::mads::{Halt, Random};
 use crate::model::{Model, Plan};
-use crate::sim::{Accuracy, Cause, Failure, NOISE_LEVEL, Survey};
+use crate::sim::{Accuracy, Cause, Failure, Job, NOISE_LEVEL, Survey};
 
 /// A random plan that needs more steps than this is left out of the survey.
 const PATIENCE: f64 = 2_000.0;
@@ -21,7 +21,7 @@ pub fn survey(fleet: &mut Fleet, plans: &[Plan], halt: &Halt) -> Vec<Survey> {
     jobs.drain(own..fleet.scenarios.len());
     jobs.truncate(LANES);
     let samples = fleet.sample(&jobs, halt);
-    jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+    Job::attach(&mut jobs, &samples);
     jobs.retain(|job| samples.is_empty() || job.samples.is_some());
     let mut results = vec![0.0; jobs.len() * fleet.compiled.shape.width];
     let (accuracy, intervals) = (Accuracy::for_survey(model), fleet.compiled.shape.intervals as f64);
@@ -110,7 +110,7 @@ pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
     );
     let mut results = vec![0.0; jobs.len() * width];
     let samples = fleet.sample(&jobs, &Halt::default());
-    jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+    Job::attach(&mut jobs, &samples);
     if samples.iter().any(Result::is_err) {
         return 0.0;
     }

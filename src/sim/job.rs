@@ -1,6 +1,7 @@
 //! What one lane simulates.
 
 use crate::model::Plan;
+use std::sync::Arc;
 
 /// One plan in one scenario.
 #[derive(Clone, Copy)]
@@ -9,6 +10,13 @@ pub struct Job<'a> {
     pub scenario: usize,
     pub constants: &'a [f64],
     pub samples: Option<&'a Samples>,
+}
+
+impl<'a> Job<'a> {
+    /// Gives each job its samples, where the external model had any for it.
+    pub fn attach<E>(jobs: &mut [Job<'a>], samples: &'a [Result<Arc<Samples>, E>]) {
+        jobs.iter_mut().zip(samples).for_each(|(job, samples)| job.samples = samples.as_deref().ok());
+    }
 }
 
 /// What an external model gave for a job.

@@ -6,6 +6,7 @@ use super::compiled::Grid;
 use super::job::Job;
 use super::motion::{Interval, Motion};
 use super::observers::recorder::{Action, Recorder};
+use super::samples::SampleCursor;
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::Model;
 
@@ -20,7 +21,7 @@ pub struct Cursor {
 pub struct Schedule {
     pub interval: Interval,
     cursors: Vec<Cursor>,
-    samples: Cursor,
+    samples: SampleCursor,
     /// The running cost at the start of the current segment.
     cost_before: Lane,
 }
@@ -43,7 +44,7 @@ impl Schedule {
         let (compiled, lanes) = (motion.compiled, motion.system.alive);
         self.cursors.resize(compiled.grids.len(), Cursor::default());
         self.cost_before = Lane::ZERO;
-        self.samples = Cursor { passed: [0; LANES], next: NEVER };
+
         for (grid, cursor) in self.cursors.iter_mut().enumerate() {
             *cursor = Cursor { passed: [0; LANES], next: NEVER };
             if let Grid::Capture(capture) = compiled.grids[grid] {
@@ -51,7 +52,7 @@ impl Schedule {
             }
         }
         (0..compiled.grids.len()).for_each(|grid| self.load_grid(motion, jobs, grid, lanes));
-        self.load_samples(motion, jobs, lanes);
+        self.samples.begin(motion, jobs, lanes);
     }
 
     #[inline(always)]
@@ -107,39 +108,9 @@ impl Schedule {
         }
     }
 
-    fn load_samples(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) {
-        let Some(external) = &motion.compiled.model.external else { return };
-        let cursor = &mut self.samples;
-        for (lane, samples) in lanes.into_iter().filter_map(|lane| Some((lane, jobs[lane].samples?))) {
-            let (now, times) = (cursor.passed[lane], &samples.times);
-            if let Some(fault) = samples.fault.as_ref().filter(|_| now + 2 >= times.len()) {
-                motion.fail(Mask::only(lane), |_| super::Cause::External(fault.clone()));
-            }
-            let registers = &mut motion.system.registers;
-            let next = (now + 1).min(times.len() - 1);
-            cursor.next[lane] = if next + 1 < times.len() { times[next] } else { f64::INFINITY };
-            registers[external.since][lane] = times[now];
-            for (output, values) in external.outputs.iter().zip(&samples.outputs) {
-                registers[output.level][lane] = values[now];
-                registers[output.slope][lane] =
-                    if next > now { (values[next] - values[now]) / (times[next] - times[now]) } else { 0.0 };
-            }
-            for ((leaf, _), values) in external.sampled.iter().zip(&samples.held) {
-                registers[*leaf][lane] = values[now];
-            }
-        }
-    }
-
-    /// Moves on to the next sample of the external model, in the lanes that have reached it.
     #[inline(always)]
     pub fn pass_samples(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) -> Mask {
-        let reached = lanes & self.samples.next.at_most(motion.step.t);
-        if reached.some() {
-            reached.into_iter().for_each(|lane| self.samples.passed[lane] += 1);
-            self.load_samples(motion, jobs, reached);
-            motion.compiled.per_interval.run(&mut motion.system.registers);
-        }
-        reached
+        self.samples.pass(motion, jobs, lanes)
     }
 
     #[inline(always)]

@@ -1,6 +1,7 @@
 //! Integrates an FMU for model exchange: Dormand and Prince's pair with error control, and its state and time events.
 
 use super::binding::{Fmu, Vector};
+use crate::sim::{ERROR_WEIGHTS, STAGES};
 
 const RTOL: f64 = 1e-9;
 /// Errors count against a state's size, down to this share of the largest that it has been.
@@ -10,19 +11,6 @@ const LOCATION: f64 = 1e-13;
 /// For one stretch between samples. A stiff model, or one that chatters, runs into the first.
 const MOST_STEPS: usize = 1_000_000;
 const MOST_ROUNDS: usize = 1_000;
-
-#[rustfmt::skip]
-const STAGES: [(f64, &[f64]); 7] = [
-    (0.0, &[]),
-    (0.2, &[0.2]),
-    (0.3, &[3.0 / 40.0, 9.0 / 40.0]),
-    (0.8, &[44.0 / 45.0, -56.0 / 15.0, 32.0 / 9.0]),
-    (8.0 / 9.0, &[19372.0 / 6561.0, -25360.0 / 2187.0, 64448.0 / 6561.0, -212.0 / 729.0]),
-    (1.0, &[9017.0 / 3168.0, -355.0 / 33.0, 46732.0 / 5247.0, 49.0 / 176.0, -5103.0 / 18656.0]),
-    (1.0, &[35.0 / 384.0, 0.0, 500.0 / 1113.0, 125.0 / 192.0, -2187.0 / 6784.0, 11.0 / 84.0]),
-];
-const ERROR: [f64; 7] =
-    [71.0 / 57600.0, 0.0, -71.0 / 16695.0, 71.0 / 1920.0, -17253.0 / 339200.0, 22.0 / 525.0, -1.0 / 40.0];
 
 #[derive(Default)]
 pub struct Integrator {
@@ -86,7 +74,7 @@ impl Integrator {
             rates.push(rate);
         }
         let size = |i: usize| point[i].abs().max(self.states[i].abs()).max(FLOOR * self.largest[i]).max(1e-12);
-        let errors = (0..point.len()).map(|i| along(&rates, &ERROR, i).abs() / (RTOL * size(i)));
+        let errors = (0..point.len()).map(|i| along(&rates, &ERROR_WEIGHTS, i).abs() / (RTOL * size(i)));
         let error = errors.map(|error| if error.is_nan() { f64::INFINITY } else { error }).fold(0.0, f64::max);
         let mut indicators = self.indicators.clone();
         fmu.read(Vector::Indicators, &mut indicators)?;

@@ -5,6 +5,7 @@ use super::bench::{Bench, Worth};
 use super::noise::{Doubt, assess};
 use super::plane::Sampled;
 use crate::expr::Tier;
+use crate::mads::dense::distance;
 use crate::mads::{Budgeted, Search, Settings, Stop};
 use crate::model::{End, Model, Plan};
 
@@ -68,10 +69,6 @@ pub fn suits(model: &Model, settings: &Settings) -> bool {
         && !model.inputs.iter().any(|input| input.free_switching)
         && !model.constraints.iter().any(|own| own.barrier == crate::Barrier::Extreme)
         && domains.all(|domain| !domain.is_discrete())
-}
-
-fn reach(to: &[f64], from: &[f64]) -> f64 {
-    to.iter().zip(from).fold(0.0, |most, (a, b)| most.max((a - b).abs()))
 }
 
 pub struct Ending {
@@ -152,7 +149,7 @@ impl Descent<'_, '_, '_> {
         }
         // Where the region holds no feasible point, the way to one beyond it is mostly the better.
         let far = self.bench.optimum(plane, (FAR.max(2.0 * self.radius), margin)).and_then(|far| {
-            let share = (self.radius / reach(&far, &plane.0.point)).min(1.0);
+            let share = (self.radius / distance(&far, &plane.0.point)).min(1.0);
             judged(far.iter().zip(&plane.0.point).map(|(to, from)| from + share * (to - from)).collect())
         });
         near.into_iter()
@@ -188,7 +185,7 @@ impl Descent<'_, '_, '_> {
             if relief > 1e-3 * self.bench.excess(&self.centre.1, 0.0) {
                 self.price = self.price.max(2.0 * (expected.cost - self.centre.1.cost) / relief).max(f64::MIN_POSITIVE);
             }
-            let (before, reach) = (self.merit(&self.centre.1), reach(&point, &self.centre.0.point));
+            let (before, reach) = (self.merit(&self.centre.1), distance(&point, &self.centre.0.point));
             let (promise, gained) = (before - self.merit(&expected), self.merit(&start) - before);
             if count == 0 {
                 self.promise = promise / self.bench.size(&start).max(f64::MIN_POSITIVE);

@@ -3,6 +3,7 @@
 use super::bench::{Bench, Worth};
 use super::plane::Sampled;
 use crate::error::quoted;
+use crate::mads::dense::norm;
 use crate::mads::{Budgeted, Random};
 use crate::model::Model;
 use crate::sim::Samples;
@@ -85,14 +86,14 @@ pub fn assess(bench: &mut Bench, centre: &Sampled) -> Budgeted<Option<Doubt>> {
                 points.iter().filter(|other| other.0 != own.0).map(|other| own.0 - other.0).product::<f64>().recip()
             })
             .collect();
-        let norm = weights.iter().map(|weight| weight * weight).sum::<f64>().sqrt();
+        let size = norm(&weights);
         (0..count)
-            .map(|at| points.iter().zip(&weights).map(|(own, weight)| weight * own.1[at]).sum::<f64>() / norm)
+            .map(|at| points.iter().zip(&weights).map(|(own, weight)| weight * own.1[at]).sum::<f64>() / size)
             .collect::<Vec<f64>>()
     };
     // Noise is as large in a difference of any order, where a smooth function's die away.
-    let size = |values: Vec<f64>| values.iter().map(|value| value * value).sum::<f64>().sqrt();
-    let is_smooth = line.len() > 4 && size(draw(&line)) < SMOOTH * size(draw(&line[..4]));
+
+    let is_smooth = line.len() > 4 && norm(&draw(&line)) < SMOOTH * norm(&draw(&line[..4]));
     let worth = |own: &Sampled| bench.worth((own, &[]), &centre.point);
     // So few draws may happen to cancel in a sum. With signs at random there are more, of a noise that has no memory.
     let mut shaken = [Vec::new(), Vec::new()];
