@@ -13,15 +13,17 @@ const SUBSTEPS: usize = 4;
 
 pub type Ask<'a> = &'a mut dyn FnMut(&Request) -> Result<Vec<Vec<f64>>, Fault>;
 
-/// The sample grid and every input node, each with whether it is on the grid.
-pub fn sample_times(model: &Model, step: f64, job: &Job) -> Result<Vec<(f64, bool)>, Fault> {
+/// The sample grid from `origin` on and every input node, each with whether it is on the grid.
+pub fn sample_times(model: &Model, (origin, step): (f64, f64), job: &Job) -> Result<Vec<(f64, bool)>, Fault> {
     let (start, end) = (job.plan.start(), job.plan.0[model.layout.ends + job.scenario]);
     if !(0.0..=limits::SAMPLES as f64).contains(&((end - start) / step)) {
         return Err(Fault::Refused(format!("the final time {end} gives no samples, or too many")));
     }
     let slack = SAME_TIME * (end - start);
+    let grid =
+        (((start - origin) / step) as u32..).map(|k| origin + f64::from(k) * step).filter(|&time| time > start + slack);
     let mut times: Vec<(f64, bool)> =
-        (0..).map(|k| (start + f64::from(k) * step, true)).take_while(|time| time.0 < end - slack).collect();
+        [start].into_iter().chain(grid).take_while(|&time| time < end - slack).map(|time| (time, true)).collect();
     let nodes = model
         .planned_inputs()
         .filter(|input| input.kind != InputKind::Polynomial)
@@ -48,6 +50,8 @@ pub struct Drive<'a> {
     state: Vec<f64>,
     /// The most samples to ask for.
     pub most: usize,
+    /// Where the sample grid begins, which is before the plan does if that is part of a horizon.
+    pub origin: f64,
 }
 
 impl<'a> Drive<'a> {
@@ -71,6 +75,7 @@ impl<'a> Drive<'a> {
             values,
             program,
             most: usize::MAX,
+            origin: job.plan.start(),
             state: model.initial_state(job.plan, job.scenario, &scenario),
         }
     }
@@ -104,7 +109,8 @@ impl<'a> Drive<'a> {
     }
 
     fn times(&self) -> Result<Vec<(f64, bool)>, Fault> {
-        sample_times(self.model, self.external.step, self.job).map(|times| times.into_iter().take(self.most).collect())
+        sample_times(self.model, (self.origin, self.external.step), self.job)
+            .map(|times| times.into_iter().take(self.most).collect())
     }
 
     fn finite(&self, table: &str, (name, node): &(String, Id)) -> Result<f64, Fault> {

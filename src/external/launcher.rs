@@ -21,6 +21,8 @@ pub struct Launcher<'a> {
     pub external: &'a External,
     pub program: &'a ScalarProgram,
     pub words: &'a [OsString],
+    /// The start of the horizon, for jobs that are parts of it.
+    pub origin: Option<f64>,
 }
 
 impl Launcher<'_> {
@@ -115,7 +117,7 @@ impl Launcher<'_> {
 
     fn drive<'j>(&'j self, job: &'j Job<'j>, most: usize) -> Drive<'j> {
         let mut drive = Drive::new(self.model, self.external, self.program, job);
-        drive.most = most;
+        (drive.most, drive.origin) = (most, self.origin.unwrap_or(drive.origin));
         drive
     }
 

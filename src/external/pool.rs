@@ -95,7 +95,7 @@ impl Pool {
             }
         };
         let program = Drive::program(model, external);
-        let launcher = Launcher { model, external, program: &program, words: &words };
+        let launcher = Launcher { model, external, program: &program, words: &words, origin: None };
         let mut workers: Vec<Option<Worker>> = (0..options.workers.max(1)).map(|_| None).collect();
         workers[0] = Some(launcher.start().map_err(|message| document.error_on_key(&external.key, message))?);
         Ok(Some(Pool {
@@ -112,8 +112,12 @@ impl Pool {
 
 fn require_even_steps(document: &Document, model: &Model, external: &External) -> Result<()> {
     let plan = model.guess();
-    let times = sample_times(model, external.step, &Job { plan: &plan, scenario: 0, constants: &[], samples: None })
-        .unwrap_or_default();
+    let times = sample_times(
+        model,
+        (model.start, external.step),
+        &Job { plan: &plan, scenario: 0, constants: &[], samples: None },
+    )
+    .unwrap_or_default();
     let is_even = times.windows(2).all(|pair| ((pair[1].0 - pair[0].0) / external.step - 1.0).abs() < 1e-6);
     if is_even && model.end.is_static() && !model.inputs.iter().any(|input| input.free_switching) {
         return Ok(());
@@ -123,11 +127,15 @@ fn require_even_steps(document: &Document, model: &Model, external: &External) -
 }
 
 impl Sampler for Pool {
+    fn sample_stages(&mut self, jobs: &[Job], origin: f64, halt: &Halt) -> Vec<Sampled> {
+        self.ask(jobs, Some(origin), halt)
+    }
+
     fn sample(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Sampled> {
         let (compiled, mut all) = (self.compiled.clone(), vec![Some(Ok(Vec::<Arc<Samples>>::new())); jobs.len()]);
         let model = &compiled.model;
         let Some(external) = model.external.as_ref().filter(|_| model.layout.segments > 1) else {
-            return self.ask(jobs, halt);
+            return self.ask(jobs, None, halt);
         };
         for segment in 0..model.layout.segments {
             let plan = |(index, own): (usize, &Sampled<Vec<Arc<Samples>>>)| {
@@ -136,7 +144,8 @@ impl Sampler for Pool {
             };
             let plans: Vec<_> = all.iter().enumerate().filter_map(plan).collect();
             let own: Vec<Job> = plans.iter().map(|(index, plan)| Job { plan, ..jobs[*index] }).collect();
-            for ((index, _), answer) in plans.iter().zip(self.ask(&own, halt)) {
+            for ((index, _), answer) in plans.iter().zip(self.ask(&own, jobs.first().map(|job| job.plan.start()), halt))
+            {
                 all[*index] = all[*index].take().zip(answer).map(|(earlier, new)| Ok([earlier?, vec![new?]].concat()));
             }
         }
@@ -146,10 +155,10 @@ impl Sampler for Pool {
 }
 
 impl Pool {
-    fn ask(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Sampled> {
+    fn ask(&mut self, jobs: &[Job], origin: Option<f64>, halt: &Halt) -> Vec<Sampled> {
         let model = &self.compiled.model;
         let Some(external) = &model.external else { return Vec::new() };
-        let launcher = &Launcher { model, external, program: &self.program, words: &self.words };
+        let launcher = &Launcher { model, external, program: &self.program, words: &self.words, origin };
         if model.role == Role::Plant && !external.is_restartable() {
             let mut step = |job| {
                 launcher.simulate(

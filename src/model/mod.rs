@@ -288,7 +288,17 @@ impl Model {
             self.inputs.iter().filter(is_gridded).any(|input| place.is_some_and(|at| input.values.contains(&at)))
         };
         let read: Vec<Id> = self.final_rows().map(|row| self.readings[row].1).collect();
-        self.external.is_none()
+        let has_stages = |own: &External| {
+            // A stage knows the outputs only while it is under way.
+            let outputs = own.outputs.iter().map(|output| output.level);
+            let wanted: Vec<Id> =
+                self.captures.iter().map(|capture| capture.node).chain(read.iter().copied()).collect();
+            self.is_restartable()
+                && self.end.is_static()
+                && own.sampled.is_empty()
+                && !self.graph.depends(&wanted, |id| outputs.clone().any(|level| level == id))
+        };
+        self.external.as_ref().is_none_or(has_stages)
             && self.data.is_none()
             && self.lines.is_empty()
             && (self.timers.is_empty() || self.end.is_static())

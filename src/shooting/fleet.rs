@@ -17,7 +17,16 @@ const MOST_FORKS: usize = 16;
 pub trait Sampler: Send {
     /// The model's answer for each job, or why there is none. `None` for a job that was skipped after a halt.
     fn sample(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Option<Result<Arc<Samples>, String>>>;
+
+    /// The same for jobs that each cover one stage of a horizon that begins at `origin`.
+    fn sample_stages(&mut self, jobs: &[Job], _origin: f64, halt: &Halt) -> Vec<Option<Result<Arc<Samples>, String>>> {
+        self.sample(jobs, halt)
+    }
 }
+
+/// `Sampler::sample_stages`, for a chain to use between the fleet's own requests.
+pub type StageSampler<'a> =
+    Arc<dyn Fn(&[Job], f64, &Halt) -> Vec<Option<Result<Arc<Samples>, String>>> + Send + Sync + 'a>;
 
 /// How one job ended.
 #[derive(Clone, Debug, Default)]
@@ -31,7 +40,7 @@ pub enum Ending {
 pub struct Fleet<'a> {
     pub compiled: &'a Compiled,
     pub scenarios: &'a [Scenario],
-    sampler: Option<&'a mut dyn Sampler>,
+    sampler: Option<Arc<Mutex<&'a mut dyn Sampler>>>,
     threads: usize,
     simulators: Vec<Simulator<'a>>,
     /// A repeatable estimate of the nanoseconds spent, in all and on a recent block.
@@ -49,7 +58,7 @@ impl<'a> Fleet<'a> {
         Fleet {
             compiled,
             scenarios,
-            sampler,
+            sampler: sampler.map(|sampler| Arc::new(Mutex::new(sampler))),
             threads: threads.max(1),
             simulators: vec![Simulator::new(compiled)],
             work: 0.0,
@@ -61,6 +70,13 @@ impl<'a> Fleet<'a> {
     pub fn forks(&self) -> impl Iterator<Item = Fleet<'a>> {
         let count = if self.threads > 1 && self.sampler.is_none() { self.threads.min(MOST_FORKS) } else { 0 };
         (0..count).map(|_| Fleet::new(self.compiled, self.scenarios, 1, None))
+    }
+
+    pub fn stage_sampler(&self) -> Option<StageSampler<'a>> {
+        let sampler = self.sampler.clone()?;
+        Some(Arc::new(move |jobs, origin, halt| {
+            sampler.lock().unwrap_or_else(PoisonError::into_inner).sample_stages(jobs, origin, halt)
+        }))
     }
 
     /// Makes `simulator` stop on this halt. `run` has one of its own.
@@ -99,7 +115,11 @@ impl<'a> Fleet<'a> {
 
     /// What the external model gives for each job. Empty if there is no such model.
     pub fn sample(&mut self, jobs: &[Job], halt: &Halt) -> Vec<Result<Arc<Samples>, Ending>> {
-        let answers = self.sampler.as_mut().map(|sampler| sampler.sample(jobs, halt)).unwrap_or_default();
+        let answers = self
+            .sampler
+            .as_ref()
+            .map(|own| own.lock().unwrap_or_else(PoisonError::into_inner).sample(jobs, halt))
+            .unwrap_or_default();
         let failed =
             |job: &Job, message| Ending::Failed(Failure { time: job.plan.start(), cause: Cause::External(message) });
         answers

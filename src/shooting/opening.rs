@@ -2,7 +2,7 @@
 
 use super::surrogate::{self, Bench, Doubt};
 use super::{Checked, Fleet, Scales};
-use crate::mads::{Halt, Poll, Progress, Search, Settings};
+use crate::mads::{Halt, Iteration, Poll, Progress, Search, Settings};
 use crate::model::Plan;
 
 /// Around a point that is as good as the noise allows, one poll is made, at this frame size.
@@ -15,6 +15,7 @@ pub struct Opening {
     pub plan: Plan,
     pub settings: Settings,
     pub spent: Progress,
+    pub history: Vec<Iteration>,
     pub doubt: Option<Doubt>,
 }
 
@@ -27,13 +28,20 @@ pub fn open(
     let model = &fleet.compiled.model;
     if !surrogate::suits(model, &settings) {
         let simulations = super::fitting::fit(fleet, &mut plan, &mut settings, halt);
-        return Opening { plan, settings, spent: Progress { simulations, ..Progress::default() }, doubt: None };
+        return Opening {
+            plan,
+            settings,
+            spent: Progress { simulations, ..Progress::default() },
+            history: Vec::new(),
+            doubt: None,
+        };
     }
     let (mut bench, start) = Bench::new(fleet, (&plan, None), &settings, halt, observer);
     let (ending, spent) = (surrogate::descend(&mut bench, start), bench.progress);
+    let history = bench.history;
     settings.max_simulations -= spent.simulations;
     let Some(surrogate::Ending { plan, doubt, is_settled }) = ending else {
-        return Opening { plan, settings, spent, doubt: None };
+        return Opening { plan, settings, spent, history, doubt: None };
     };
     settings.is_warm = true;
     if let Some(doubt) = doubt
@@ -47,7 +55,7 @@ pub fn open(
             if model.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll },
         );
     }
-    Opening { plan, settings, spent, doubt }
+    Opening { plan, settings, spent, history, doubt }
 }
 
 /// For an answer that came with none. Also returns what finding out has cost.

@@ -9,7 +9,7 @@ use super::settings::{HOPELESS, may_split, segments_for, settings};
 use super::surrogate::Doubt;
 use super::{Encoding, Fleet, Window, check};
 use crate::error::{Error, Result, brief};
-use crate::mads::{self, Halt, Memory, Preference, Progress, Settings, Stop};
+use crate::mads::{self, Halt, Iteration, Memory, Preference, Progress, Settings, Stop};
 use crate::model::{Model, Plan};
 use crate::problem::limits;
 use crate::solution::Solution;
@@ -55,7 +55,7 @@ fn refuse_too_many(fleet: &Fleet, unknowns: usize) -> Result<()> {
 /// MADS, after what has been `spent` already.
 fn run_mads(
     fleet: &mut Fleet,
-    Opening { plan, settings, spent, doubt }: Opening,
+    Opening { plan, settings, spent, mut history, doubt }: Opening,
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
 ) -> Found {
@@ -73,8 +73,14 @@ fn run_mads(
     let (margin, observer) = (doubt.map_or(0.0, |doubt| doubt.margin), &mut |now: &Progress| observer(&total(now)));
     let mut found = Search { window: Window::default(), settings, memory, scales: None, margin, halt, check, observer }
         .run(fleet, plan);
-    found.history.iter_mut().for_each(|row| row.simulations += spent.simulations);
-    Found { progress: total(&found.progress), ..found }
+    let before = history.last().map_or(0, |row| row.number);
+    let continued = |row: Iteration| Iteration {
+        number: before + row.number,
+        simulations: spent.simulations + row.simulations,
+        ..row
+    };
+    history.extend(found.history.drain(..).map(continued));
+    Found { progress: total(&found.progress), iterations: before + found.iterations, history, ..found }
 }
 
 /// An external model's answer is searched again if it has less margin than its noise calls for.
@@ -109,10 +115,12 @@ fn search(
             plan: checked.plan.clone(),
             settings: left(&found.progress),
             spent: found.progress,
+            history: std::mem::take(&mut found.history),
             doubt: doubt.clone(),
         };
         let again = run_mads(fleet, opening, halt, observer);
         (found.progress, found.seconds, found.stop) = (again.progress, found.seconds + again.seconds, again.stop);
+        (found.history, found.iterations) = (again.history, again.iterations);
         found.checked = again.checked.ok().filter(|again| again.feasible).map_or(found.checked, Ok);
     }
     (found, doubt)

@@ -90,7 +90,7 @@ impl<'a> Tracker<'a> {
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
             let cut = Cut { origin, is_lifted: true, is_coarse: false };
             let Some(mut stages) =
-                Stages::new((compiled, setting), &accuracy, &space, (&axes, &point), cut, &Halt::default())
+                Stages::new((compiled, setting, None), &accuracy, &space, (&axes, &point), cut, &Halt::default())
             else {
                 continue;
             };

@@ -100,7 +100,14 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
     where
         Self: 's,
     {
-        let stages = Stages::new((self.compiled, self.setting), &self.accuracy, space, from, cut, halt)?;
+        let stages = Stages::new(
+            (self.compiled, self.setting, self.fleet.borrow().stage_sampler()),
+            &self.accuracy,
+            space,
+            from,
+            cut,
+            halt,
+        )?;
         let placement = stages.placement(self.setting.encoding, space, from.1);
         Some((Box::new(stages), placement))
     }

@@ -3,7 +3,9 @@
 use super::accuracy::Accuracy;
 use super::compiled::Compiled;
 use super::failure::Cause;
+use super::job::Job;
 use super::motion::{Horizon, Interval};
+use super::samples::SampleCursor;
 use super::steppers::explicit::DormandPrince;
 use super::steppers::implicit::Radau;
 use super::steppers::sketch::Sketch;
@@ -27,6 +29,8 @@ pub struct Leg<'l> {
     /// The lanes that open the horizon, and for the others, where each event's condition held before.
     pub opening: Mask,
     pub holding: &'l [Mask],
+    /// With an external model: what it has answered for each lane.
+    pub jobs: &'l [Job<'l>],
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,6 +50,7 @@ pub struct StageSimulator<'a> {
     explicit: DormandPrince,
     implicit: Radau,
     sketch: Sketch,
+    samples: SampleCursor,
     /// The most steps that any leg has taken.
     pub most_steps: f64,
     /// Once any stage has proved stiff, all are taken to be.
@@ -62,6 +67,7 @@ impl<'a> StageSimulator<'a> {
             explicit: DormandPrince::new(compiled.model.components.len()),
             implicit: Radau::default(),
             sketch: Sketch::default(),
+            samples: SampleCursor::default(),
             most_steps: 0.0,
             is_stiff: compiled.model.integrator.method == Method::Implicit,
             first_watches: vec![Lane::ZERO; compiled.model.watches.len()],
@@ -126,6 +132,9 @@ impl<'a> StageSimulator<'a> {
         let stepper: &mut dyn Stepper = if self.is_stiff { &mut self.implicit } else { &mut self.explicit };
         stepper.begin();
         simd!(compiled.isa, {
+            if !leg.jobs.is_empty() {
+                self.samples.begin(&mut voyage.motion, leg.jobs, leg.lanes);
+            }
             compiled.per_interval.run(&mut voyage.motion.system.registers);
             voyage.motion.horizon = Horizon::new(leg.horizon.0, leg.horizon.1);
             (voyage.motion.step.t, voyage.motion.step.h) = (leg.since, Lane::ZERO);
@@ -153,7 +162,13 @@ impl<'a> StageSimulator<'a> {
                 } else if step.is_multiple_of(BETWEEN_LOOKS) && self.halt.reason().is_some() {
                     voyage.motion.fail(moving, |_| Cause::Halted);
                 }
-                let stop = voyage.pass_stops(accuracy, moving, leg.until);
+                let mut until = leg.until;
+                if !leg.jobs.is_empty() {
+                    let sampled = self.samples.pass(&mut voyage.motion, leg.jobs, moving);
+                    voyage.restart(accuracy, sampled);
+                    until = until.min(self.samples.next);
+                }
+                let stop = voyage.pass_stops(accuracy, moving, until);
                 voyage.advance(stepper, accuracy, (&interval, stop), moving & voyage.motion.system.alive);
             }
             voyage.peaks.fill_windows(&voyage.motion, &interval, &mut voyage.results);

@@ -96,14 +96,18 @@ impl Description {
         })
     }
 
-    /// The folders that a library for this platform may be in. FMI 2's own names say nothing of the processor.
-    pub fn platforms(&self) -> Vec<String> {
-        use std::env::consts::{ARCH, OS};
-        let system = if OS == "macos" { "darwin" } else { OS };
-        let (tuple, old) = (format!("{ARCH}-{system}"), format!("{}{}", system.replace("windows", "win"), usize::BITS));
+    fn platforms(&self) -> Vec<String> {
+        self.platforms_of(std::env::consts::ARCH, std::env::consts::OS)
+    }
+
+    /// The folders that a library may be in. FMI 2's own names say nothing of the processor.
+    fn platforms_of(&self, processor: &str, system: &str) -> Vec<String> {
+        let system = if system == "macos" { "darwin" } else { system };
+        let (tuple, old) =
+            (format!("{processor}-{system}"), format!("{}{}", system.replace("windows", "win"), usize::BITS));
         if self.is_version_3 {
             vec![tuple]
-        } else if ARCH.starts_with("x86") {
+        } else if processor.starts_with("x86") {
             vec![old, tuple]
         } else {
             vec![tuple, old]
@@ -220,8 +224,9 @@ fn variables(node: Node, is_version_3: bool) -> Result<Vec<Variable>, String> {
         variability: node
             .attribute("variability")
             .unwrap_or(match typed.tag_name().name() {
+                _ if !is_version_3 => "continuous",
                 _ if causality.ends_with("arameter") => "fixed",
-                "Real" | "Float32" | "Float64" => "continuous",
+                "Float32" | "Float64" => "continuous",
                 _ => "discrete",
             })
             .into(),
@@ -239,4 +244,33 @@ fn variables(node: Node, is_version_3: bool) -> Result<Vec<Variable>, String> {
     let aliases =
         node.children().filter(|child| child.has_tag_name("Alias")).filter_map(|alias| alias.attribute("name"));
     Ok([name].into_iter().chain(aliases).map(variable).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Description;
+
+    fn described(version: &str, variables: &str) -> Description {
+        let xml = format!(
+            "<fmiModelDescription fmiVersion='{version}'><CoSimulation modelIdentifier='m'/><ModelVariables>{variables}</ModelVariables></fmiModelDescription>"
+        );
+        Description::parse(&xml).unwrap()
+    }
+
+    // The expected names and defaults are those that FMPy uses.
+    #[test]
+    fn a_library_for_arm_is_found_under_either_name() {
+        assert_eq!(described("2.0", "").platforms_of("aarch64", "macos"), ["aarch64-darwin", "darwin64"]);
+        assert_eq!(described("2.0", "").platforms_of("x86_64", "windows")[0], "win64");
+        assert_eq!(described("3.0", "").platforms_of("aarch64", "linux"), ["aarch64-linux"]);
+    }
+
+    #[test]
+    fn the_default_variability_follows_the_version_the_type_and_the_causality() {
+        let new = "<Float64 name='a' valueReference='0'/><Int32 name='b' valueReference='1'/><Float64 name='c' valueReference='2' causality='parameter'/>";
+        let found: Vec<String> = described("3.0", new).variables.into_iter().map(|own| own.variability).collect();
+        assert_eq!(found, ["continuous", "discrete", "fixed"]);
+        let old = described("2.0", "<ScalarVariable name='a' valueReference='0'><Integer/></ScalarVariable>");
+        assert_eq!(old.variables[0].variability, "continuous");
+    }
 }

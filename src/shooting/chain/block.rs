@@ -1,5 +1,6 @@
 //! Up to sixteen links of one kind, side by side, and how their lanes connect to the chain's variables and outputs.
 
+use super::requests::Requests;
 use super::station::{Argument, Kind, Station, Value, cost_components};
 use super::stops::feed;
 use crate::expr::{LANES, Lane, Mask};
@@ -48,6 +49,7 @@ pub struct Runner<'a> {
     pub is_exact: bool,
     pub runs: f64,
     pub has_variables: bool,
+    pub requests: Option<Requests<'a>>,
 }
 
 impl Block {
@@ -205,8 +207,12 @@ impl Runner<'_> {
                 }
                 let first_step = block.first_steps[usize::from(pacing != Pacing::Free)];
                 let horizon = (Lane::splat(self.horizon.0 + self.lateness), end);
+                let (jobs, lanes) = match &mut self.requests {
+                    Some(requests) => requests.ask((model, &self.scenarios), (station, block), arguments, lanes),
+                    None => (Vec::new(), lanes),
+                };
                 done = simulator.cross(
-                    &Leg { lanes, horizon, since, until, first_step, opening, holding: &block.holding },
+                    &Leg { lanes, horizon, since, until, first_step, opening, holding: &block.holding, jobs: &jobs },
                     accuracy,
                     pacing,
                 );

@@ -3,12 +3,14 @@
 use super::block::Runner;
 use super::course::Course;
 use super::differences::Differences;
+use super::requests::Requests;
 use super::stages::Stages;
 use super::station::{Kind, Station};
 use super::stops::{Stops, coarse_stride};
 use super::wiring::{Parts, Unit, Unknown, Wiring};
 use crate::mads::{Chain, Cut, Halt, Origin, Space};
 use crate::model::{Plan, Scenario};
+use crate::shooting::fleet::StageSampler;
 
 use crate::shooting::{Encoding, Judge, Prediction};
 use crate::sim::{Accuracy, Compiled, StageSimulator};
@@ -19,6 +21,9 @@ const LOOSENING: f64 = 100.0;
 const CRAWLING_STEPS: f64 = 1000.0;
 /// An epigraph starts this far above what it bounds.
 const HEADROOM: f64 = 0.01;
+
+/// An external model's own error control leaves ripples in its answers, so its differences are this much longer.
+const EXTERNAL_COARSENESS: f64 = 1024.0;
 
 /// What a chain is built on.
 #[derive(Clone, Copy)]
@@ -64,7 +69,7 @@ fn unknowns(
 impl<'a> Stages<'a> {
     /// `None` if there is no horizon, or the states cannot be started from `origin`.
     pub fn new(
-        (compiled, setting): (&'a Compiled, Setting),
+        (compiled, setting, sampler): (&'a Compiled, Setting, Option<StageSampler<'a>>),
         accuracy: &Accuracy,
         space: &Space,
         from @ (axes, point): (&[usize], &[f64]),
@@ -84,11 +89,12 @@ impl<'a> Stages<'a> {
             lateness: 0.0,
             is_exact: true,
             runs: 0.0,
+            requests: sampler.clone().map(|sampler| Requests::new(sampler, &plan, halt)),
             has_variables: !model.variables.is_empty()
                 || model.planned_inputs().any(|input| !super::stops::is_gridded(input)),
         };
         runner.load_plan(&plan);
-        let is_lifted = lifted && !model.lifts.is_empty();
+        let is_lifted = lifted && !model.lifts.is_empty() && model.external.is_none();
         let stations = [Kind::Start, Kind::Interval, Kind::Finish]
             .map(|kind| Station::new(model, kind, compiled.shape.windows, is_lifted));
         let courses: Vec<Vec<Course>> =
@@ -121,7 +127,11 @@ impl<'a> Stages<'a> {
         let mut differences = Differences::default();
         differences.has_corners = !model.is_smooth();
         differences.may_sketch = !differences.has_corners && !model.has_resets() && model.implicit.unknowns.is_empty();
-        differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(1.0);
+        differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(if model.external.is_some() {
+            EXTERNAL_COARSENESS
+        } else {
+            1.0
+        });
         let tight = if is_coarse { loose.clone() } else { tight };
         let accuracies = [tight, loose];
         let (start, arguments, values) = Default::default();
@@ -151,7 +161,7 @@ impl<'a> Stages<'a> {
         // Inputs that have been thinned out would take an unstable plant somewhere else.
         let cut = Cut { origin, is_lifted: lifted, is_coarse: false };
         stages.start = if is_coarse && origin == Origin::Simulation {
-            let whole = Stages::new((compiled, setting), accuracy, space, from, cut, halt)?;
+            let whole = Stages::new((compiled, setting, sampler), accuracy, space, from, cut, halt)?;
             stages.first_variables(&courses, Origin::Line, Some(&whole.prediction(&whole.start)))?
         } else {
             stages.first_variables(&courses, origin, prediction)?

@@ -19,6 +19,8 @@ const FEW_IN_REAL_TIME: usize = 200;
 const TRACKING_LEAD: f64 = 5.0;
 /// As a second opinion, the stage-wise search may take this many times the dense one's work.
 const SECOND_OPINION: f64 = 30.0;
+/// With an external model, the stage-wise search must save this factor, since it also asks more often.
+const EXTERNAL_LEAD: u64 = 2;
 /// The most numbers in the chain's slopes.
 const MOST_SLOPES: f64 = 2e7;
 /// The most unknowns in one stage, whose factors take the cube of that.
@@ -75,11 +77,16 @@ pub fn tracking_effort(compiled: &Compiled, unknowns: usize) -> Option<(f64, u64
 
 pub fn preference(compiled: &Compiled, unknowns: usize, is_real_time: bool) -> Preference {
     let (model, shape) = (&compiled.model, &compiled.shape);
-    let Some(Efforts { staged, dense, .. }) = efforts(compiled, unknowns) else { return Preference::DenseOnly };
+    let Some(Efforts { staged, dense, tracking: (_, passes) }) = efforts(compiled, unknowns) else {
+        return Preference::DenseOnly;
+    };
     let (staged, dense) = (STAGE_STEPS * staged, (DENSE_STEPS.0 + DENSE_STEPS.1 * unknowns as f64) * dense);
     let is_guessed = model.states.iter().any(|state| state.guess.is_some()) && !is_real_time;
     if !is_dense_possible(compiled, unknowns) {
         Preference::StagesOnly
+    } else if model.external.is_some() {
+        // Only the model's own time counts: a pass over the stages takes what one difference of the dense search does.
+        if unknowns as u64 > EXTERNAL_LEAD * passes { Preference::StagesFirst } else { Preference::DenseOnly }
     } else if is_guessed || (staged < dense && unknowns >= if is_real_time { FEW_IN_REAL_TIME } else { FEW_UNKNOWNS }) {
         Preference::StagesFirst
     } else if staged < SECOND_OPINION * dense && shape.intervals > 1 && !is_real_time {

@@ -7,6 +7,7 @@ mod course;
 mod differences;
 mod moving;
 mod placement;
+mod requests;
 mod stages;
 mod station;
 mod stops;

@@ -85,6 +85,7 @@ pub fn courses(model: &Model) -> Vec<Course> {
     });
     let course = |watch: &Watch| match degrees[watch.node.index()] {
         _ if graph.depends(&[watch.node], |id| matches!(graph.node(id), Node::Held(..))) => Course::Curved,
+        _ if model.external.is_some() => Course::Curved,
         0 => Course::Constant,
         1 => Course::Straight { jumps: graph.depends(&[watch.node], is_held) },
         _ => Course::Curved,
@@ -214,7 +215,8 @@ impl Station {
                 break;
             }
         }
-        let is_opaque = self.kind != Kind::Start && (model.has_resets() || !model.implicit.unknowns.is_empty());
+        let is_opaque = (self.kind != Kind::Start && (model.has_resets() || !model.implicit.unknowns.is_empty()))
+            || (is_interval && model.external.is_some());
         let is_among = |nodes: &[Id], argument: &Argument| {
             is_opaque || argument.leaves(model).iter().any(|leaf| nodes.binary_search(leaf).is_ok())
         };

@@ -50,7 +50,12 @@ pub fn coarse_stride(model: &Model) -> Option<usize> {
     let gridded = || model.inputs.iter().filter(|input| is_gridded(input));
     let stride = gridded().map(Input::intervals).max()?.div_ceil(COARSE_INTERVALS);
     let is_free = |input: &Input| input.max_change.is_none() && input.intervals() >= 4 * stride;
-    (stride > 1 && model.echoes.is_empty() && model.timers.is_empty() && gridded().all(is_free)).then_some(stride)
+    (stride > 1
+        && model.external.is_none()
+        && model.echoes.is_empty()
+        && model.timers.is_empty()
+        && gridded().all(is_free))
+    .then_some(stride)
 }
 
 impl Stops {

@@ -2,7 +2,9 @@
 
 use super::plane::{Plane, Sampled};
 use crate::expr::LANES;
-use crate::mads::{self, Budgeted, Halt, Memory, Preference, Progress, Search, Settings, Space, Stop, Structure};
+use crate::mads::{
+    self, Budgeted, Halt, Iteration, Memory, Outcome, Preference, Progress, Search, Settings, Space, Stop, Structure,
+};
 use crate::model::Plan;
 use crate::shooting::chain::Setting;
 use crate::shooting::scaling::state_sizes;
@@ -25,6 +27,7 @@ pub struct Bench<'b, 'a> {
     halt: &'b Halt,
     observer: &'b mut dyn FnMut(&Progress),
     pub progress: Progress,
+    pub history: Vec<Iteration>,
 }
 
 /// What the file makes of some samples.
@@ -61,6 +64,7 @@ impl<'b, 'a> Bench<'b, 'a> {
                 halt,
                 observer,
                 progress: Progress::default(),
+                history: Vec::new(),
             },
             point,
         )
@@ -135,6 +139,22 @@ impl<'b, 'a> Bench<'b, 'a> {
                 (residual.1 - judge.threshold(own.tolerance, own.parts.iter().any(|part| part.is_equality))).max(0.0)
             })
             .sum()
+    }
+
+    /// Adds a row to the history, for a trial after which the descent stands at `centre`.
+    pub fn note(&mut self, centre: &Worth, radius: f64, has_moved: bool) {
+        let excess = self.excess(centre, 0.0);
+        self.history.push(Iteration {
+            number: self.history.len() as u64 + 1,
+            simulations: self.progress.simulations,
+            outcome: if has_moved { Outcome::Dominating } else { Outcome::Unsuccessful },
+            step: if has_moved { "samples" } else { "" },
+            frame: radius,
+            mesh: 0.0,
+            feasible_cost: self.progress.best.map(|best| best.0),
+            infeasible: (excess > 0.0).then_some((centre.cost, excess * excess)),
+            eta: f64::INFINITY,
+        });
     }
 
     /// The size against which a gain in cost is judged.

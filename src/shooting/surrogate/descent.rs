@@ -208,6 +208,7 @@ impl Descent<'_, '_, '_> {
             if gain > if count == 0 { -2.0 * self.noise } else { 0.0 } {
                 self.centre = trial;
             }
+            self.bench.note(&self.centre.1, self.radius, gain > 0.0);
             misses = if gain < KEPT.0 * promise { misses + 1 } else { 0 };
             if gain > KEPT.1 * promise {
                 self.radius = self.radius.max(2.0 * reach);
