@@ -105,7 +105,7 @@ impl Estimator {
     /// Takes over what another has learnt. An estimated constant that has been `set` starts again from that value.
     pub fn succeed(&mut self, mut other: Estimator, set: &[(&str, f64)]) {
         for (own, (_, value)) in
-            self.model().uncertain.iter().filter_map(|own| Some((own, set.iter().rfind(|set| set.0 == own.name)?)))
+            self.model().estimated.iter().filter_map(|own| Some((own, set.iter().rfind(|set| set.0 == own.name)?)))
         {
             other.knowledge.belief.mean[self.observer.index(own)] = value.clamp(own.bounds.0, own.bounds.1);
             other.knowledge.window = None;
@@ -249,7 +249,7 @@ impl Estimator {
     pub fn entries(&self) -> impl Iterator<Item = (&str, f64, f64)> {
         let (model, belief) = (self.model(), &self.knowledge.belief);
         let constants = model
-            .uncertain
+            .estimated
             .iter()
             .filter(|own| matches!(own.place, Place::Constant(_)))
             .map(|own| (&own.name, self.observer.index(own)));

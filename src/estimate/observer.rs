@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::expr::LANES;
 use crate::external::SharedPool;
 use crate::halt::Halt;
-use crate::model::{Follower, Layout, Model, Place, Plan, StateKind, Uncertain};
+use crate::model::{Estimated, Follower, Layout, Model, Place, Plan, StateKind};
 use crate::shooting::{Sampler, value_at};
 use crate::sim::{Accuracy, Compiled, Extent, Job, Samples, Simulator, Survey};
 use nalgebra::{DMatrix, DVector};
@@ -85,8 +85,8 @@ impl Observer {
     /// `fixed` are the constants that have been set since the problem was compiled.
     pub fn new(problem: Problem, fixed: &[(usize, f64)], pool: Option<SharedPool>) -> Result<Observer> {
         let (model, scenario) = (problem.model(), &problem.scenarios[0]);
-        let constant = |own: &Uncertain| if let Place::Constant(at) = own.place { Some(at) } else { None };
-        let constants: Vec<usize> = model.uncertain.iter().filter_map(constant).collect();
+        let constant = |own: &Estimated| if let Place::Constant(at) = own.place { Some(at) } else { None };
+        let constants: Vec<usize> = model.estimated.iter().filter_map(constant).collect();
         let mut observer = Observer {
             cell: Cell::new(problem.compiled.clone(), |compiled| Simulator::new(compiled)),
             follower: model.constants.follower(&problem.document, (None, scenario), &constants, fixed)?,
@@ -98,7 +98,7 @@ impl Observer {
             pool,
             constants,
         };
-        for own in &model.uncertain {
+        for own in &model.estimated {
             let index = observer.index(own);
             observer.bounds[index] = own.bounds;
         }
@@ -115,7 +115,7 @@ impl Observer {
     }
 
     /// Where an entry is in an estimate.
-    pub fn index(&self, entry: &Uncertain) -> usize {
+    pub fn index(&self, entry: &Estimated) -> usize {
         match entry.place {
             Place::State(state) => state,
             Place::Constant(at) => {
@@ -125,10 +125,10 @@ impl Observer {
     }
 
     /// A column for each entry that has a size, which moves it by that. A sampled state's next value moves with it.
-    pub fn directions(&self, size: impl Fn(&Uncertain) -> f64) -> DMatrix<f64> {
+    pub fn directions(&self, size: impl Fn(&Estimated) -> f64) -> DMatrix<f64> {
         let model = self.model();
         let entries: Vec<(usize, f64)> =
-            model.uncertain.iter().map(|own| (self.index(own), size(own))).filter(|own| own.1 > 0.0).collect();
+            model.estimated.iter().map(|own| (self.index(own), size(own))).filter(|own| own.1 > 0.0).collect();
         let follows = |row: usize, index: usize| {
             row == index || model.states.get(row).is_some_and(|own| own.kind == StateKind::Next(index))
         };

@@ -4,7 +4,7 @@ use super::belief::clamped;
 use super::observer::{Drive, Observer, Output};
 use crate::error::quoted;
 use crate::mads::{Random, Resolution};
-use crate::model::Uncertain;
+use crate::model::Estimated;
 use nalgebra::DMatrix;
 
 /// The least steps of the trial, and the steps for each entry.
@@ -20,8 +20,8 @@ const FAINT: f64 = 1e-6;
 pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
     let problem = observer.problem.clone();
     let (model, span) = (problem.model(), problem.model().end.guess() - problem.model().start);
-    let size = |own: &Uncertain| own.spread.max(own.drift * span.sqrt());
-    let names: Vec<&str> = model.uncertain.iter().filter(|own| size(own) > 0.0).map(|own| own.name.as_str()).collect();
+    let size = |own: &Estimated| own.spread.max(own.drift * span.sqrt());
+    let names: Vec<&str> = model.estimated.iter().filter(|own| size(own) > 0.0).map(|own| own.name.as_str()).collect();
     if names.is_empty() {
         return Some(vec![
             "nothing in [estimate] has a `spread` or a `drift`, so the measurements cannot correct the model".into(),

@@ -50,7 +50,7 @@ impl Model {
         builder.cost_and_constraints()?;
         builder.read_sensors();
         builder.settings()?;
-        builder.uncertain()?;
+        builder.estimated()?;
         builder.refuse_idle_overrides()?;
         builder.look_for_jumps();
         builder.lift_corners();

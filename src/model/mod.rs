@@ -50,7 +50,7 @@ pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
 pub use lookout::Lookout;
 pub use plan::{Layout, Past, Plan};
-pub use sensors::{Place, Sensor, Uncertain};
+pub use sensors::{Estimated, Place, Sensor};
 pub use switches::Switch;
 pub use table::TableUse;
 pub use tables::ascend;
@@ -217,7 +217,7 @@ pub struct Model {
     /// The standard deviation of each state's measurement.
     pub noise: Vec<f64>,
     pub sensors: Vec<Sensor>,
-    pub uncertain: Vec<Uncertain>,
+    pub estimated: Vec<Estimated>,
     pub data: Option<Data>,
     /// The data files that were read.
     pub files: Vec<PathBuf>,

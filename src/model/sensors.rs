@@ -28,7 +28,7 @@ pub enum Place {
 }
 
 #[derive(Clone, Debug)]
-pub struct Uncertain {
+pub struct Estimated {
     pub name: String,
     pub place: Place,
     pub spread: f64,
@@ -128,7 +128,7 @@ impl Builder<'_> {
         }
     }
 
-    pub fn uncertain(&mut self) -> Result<()> {
+    pub fn estimated(&mut self) -> Result<()> {
         let (file, is_a_size) = (self.file, |size: f64| size >= 0.0 && size.is_finite());
         for (written, entry) in file.estimate.iter().filter(|(written, _)| !file.is_fitted(array_name(written))) {
             let key = Key::new("estimate").join(written);
@@ -171,8 +171,8 @@ impl Builder<'_> {
                 if bounds.0 >= bounds.1 {
                     return Err(self.document.error_on_key(&key, "`min` must be below `max`"));
                 }
-                self.model.uncertain.retain(|earlier| earlier.place != place);
-                self.model.uncertain.push(Uncertain {
+                self.model.estimated.retain(|earlier| earlier.place != place);
+                self.model.estimated.push(Estimated {
                     name,
                     place,
                     spread: spread[at].unwrap_or(0.0),
@@ -187,7 +187,7 @@ impl Builder<'_> {
     fn check_estimator(&self) -> Result<()> {
         let (file, model) = (self.file, &self.model);
         let (count, drifting) =
-            (model.states.len() + model.uncertain.len(), model.uncertain.iter().filter(|own| own.drift > 0.0).count());
+            (model.states.len() + model.estimated.len(), model.estimated.iter().filter(|own| own.drift > 0.0).count());
         let (key, message) = if file.measurements.is_empty() && (!file.estimate.is_empty() || model.window().is_some())
         {
             (
@@ -204,7 +204,7 @@ impl Builder<'_> {
                 "a feedback law reads the true state, which an estimator does not have; use another kind of input"
                     .into(),
             )
-        } else if count > 2 * limits::ESTIMATES || model.states.len().max(model.uncertain.len()) > limits::ESTIMATES {
+        } else if count > 2 * limits::ESTIMATES || model.states.len().max(model.estimated.len()) > limits::ESTIMATES {
             ("estimate", format!("an estimator has a limit of {} states, and as many entries", limits::ESTIMATES))
         } else if model.window().is_some_and(|steps| steps.saturating_mul(drifting.max(1)) > limits::WINDOW_UNKNOWNS) {
             (

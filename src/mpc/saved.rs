@@ -55,7 +55,7 @@ impl Controller {
         let inputs: Vec<_> = model.inputs.iter().map(|own| (&own.name, own.kind, own.nodes.len())).collect();
         let (sensors, entries): (Vec<_>, Vec<_>) = (
             model.sensors.iter().map(|own| &own.name).collect(),
-            model.uncertain.iter().map(|own| &own.name).collect(),
+            model.estimated.iter().map(|own| &own.name).collect(),
         );
         let observer = self
             .estimator

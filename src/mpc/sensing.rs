@@ -14,10 +14,10 @@ pub struct Sensing<'m> {
 impl<'m> Sensing<'m> {
     pub fn new(controller: &'m Model, (plant, truth): (&Model, &Scenario), seed: u64) -> Sensing<'m> {
         let sensors = plant.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
-        let constant = |own: &crate::model::Uncertain| {
+        let constant = |own: &crate::model::Estimated| {
             if let Place::Constant(at) = own.place { Some((own.name.clone(), truth.constants[at])) } else { None }
         };
-        let log = Estimation { sensors, constants: controller.uncertain.iter().filter_map(constant).collect() };
+        let log = Estimation { sensors, constants: controller.estimated.iter().filter_map(constant).collect() };
         // A stream of its own, so that the noise is the same whatever the search does.
         Sensing { controller, noise: Random::new(!seed), log }
     }

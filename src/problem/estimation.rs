@@ -15,7 +15,7 @@ pub struct Sensor {
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Uncertain {
+pub struct Estimated {
     /// The standard deviation of the file's value. Default: 0.
     pub spread: Option<Values>,
     /// Its variance grows by the square of this in each unit of time. Default: 0.

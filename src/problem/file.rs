@@ -71,7 +71,7 @@ pub struct ProblemFile {
     pub measurements: Named<super::Sensor>,
     /// The states and constants that are uncertain in a closed loop.
     #[serde(default)]
-    pub estimate: Named<super::Uncertain>,
+    pub estimate: Named<super::Estimated>,
     /// Logged measurements, to which the variables are fitted.
     pub data: Option<super::Data>,
     /// Settings of the search.
