@@ -5,7 +5,7 @@ use super::bench::{Bench, Worth};
 use super::noise::{Doubt, assess};
 use super::plane::Sampled;
 use crate::expr::Tier;
-use crate::mads::dense::distance;
+use crate::mads::dense::{add_scaled, distance, dot, largest, norm};
 use crate::mads::{Budgeted, Search, Settings, Stop};
 use crate::model::{End, Model, Plan};
 
@@ -17,6 +17,16 @@ const DIFFERENCE: f64 = 0.015;
 const FAR: f64 = 1.0;
 /// A central difference on a noisy model is this many times the cube root of the relative noise, within these limits.
 const CENTRAL: (f64, f64, f64) = (1.0, 0.01, 0.12);
+/// It is shortened until its bend is within the first share of its rise, or the second of the samples themselves.
+const BEND: (f64, f64) = (0.2, 0.02);
+/// Differences that had to be shortened below this share are taken again.
+const REDONE: f64 = 0.3;
+/// The distance at which any visible change in the samples is their noise.
+const PROBE: f64 = 1e-7;
+/// A worse trial that misses the plane by this many times the expected change would only spoil the slopes.
+const WILD: f64 = 2.0;
+/// After a miss the radius is between these shares of the step, and the smaller the wilder that was.
+const SHRINKING: (f64, f64) = (0.1, 0.5);
 /// A step that keeps more than the second share of its promise widens the region. Below the first, it is a miss.
 const KEPT: (f64, f64) = (0.1, 0.6);
 /// A round ends after so many misses in a row, or once its slopes promise less than this share of what they have gained.
@@ -65,10 +75,23 @@ pub fn suits(model: &Model, settings: &Settings) -> bool {
         && model.data.is_none()
         && !model.may_jump
         && model.layout.segments == 1
+        && model.branches() == 1
         && (1..=MOST_UNKNOWNS).contains(&model.unknowns())
         && !model.inputs.iter().any(|input| input.free_switching)
         && !model.constraints.iter().any(|own| own.barrier == crate::Barrier::Extreme)
         && domains.all(|domain| !domain.is_discrete())
+}
+
+/// The factor on the length of a central difference that keeps its bend a small part of its rise.
+fn shortening(centre: &Sampled, sides: &[Sampled]) -> f64 {
+    let [ahead, behind] = sides else { return 1.0 };
+    let all = ahead.values().zip(behind.values()).zip(centre.values());
+    let (rise, bend): (Vec<f64>, Vec<f64>) =
+        all.map(|((up, down), middle)| ((up - down) / 2.0, up + down - 2.0 * middle)).unzip();
+    let size = norm(&centre.values().collect::<Vec<f64>>());
+
+    let bend = norm(&bend).max(f64::MIN_POSITIVE);
+    (BEND.0 * norm(&rise) / bend).max((BEND.1 * size / bend).sqrt()).clamp(SHRINKING.0 * REDONE, 1.0)
 }
 
 pub struct Ending {
@@ -84,12 +107,15 @@ struct Descent<'d, 'b, 'a> {
     best_feasible: Option<(Vec<f64>, f64)>,
     slopes: Vec<Vec<f64>>,
     radius: f64,
+
     price: f64,
     /// The length of the last differences, and the standard deviation of the cost if that is known.
     length: f64,
     noise: f64,
     /// What the last differences promised when they were fresh, as a share of the cost.
     promise: f64,
+    /// What `learn` said of the last trial.
+    surprise: f64,
     doubt: Option<Doubt>,
 }
 
@@ -99,12 +125,12 @@ impl Descent<'_, '_, '_> {
     }
 
     /// A side that fails, or that a bound cuts off, is replaced by the other.
-    fn difference(&mut self, length: f64, is_central: bool) -> Budgeted<()> {
+    fn difference(&mut self, lengths: &[f64], is_central: bool) -> Budgeted<Vec<Vec<Sampled>>> {
         let (centre, axes) = (self.centre.0.clone(), self.bench.axes());
         let mut sides: Vec<Vec<Sampled>> = vec![Vec::new(); centre.point.len()];
         for (round, factor) in [1.0, -1.0, 0.8].into_iter().enumerate() {
             let moved = |&i: &usize| {
-                let (axis, mut point) = (&self.bench.space.axes[i], centre.point.clone());
+                let (axis, length, mut point) = (&self.bench.space.axes[i], lengths[i], centre.point.clone());
                 let step =
                     factor * length * point[i].abs().max(1.0) * if point[i] + length > axis.upper { -1.0 } else { 1.0 };
                 point[i] = axis.clamp(point[i] + step);
@@ -123,21 +149,23 @@ impl Descent<'_, '_, '_> {
                 .map(|(a, b)| (a - b) / (first.point[i] - second.point[i]))
                 .collect();
         }
-        self.length = length;
-        Ok(())
+        self.length = largest(lengths);
+        Ok(sides)
     }
 
-    /// A step much shorter than the differences knows less than they do, and changes little.
-    fn learn(&mut self, trial: &Sampled) {
+    /// A step much shorter than the differences knows less than they do, and changes little. Returns how far the trial
+    /// missed the plane, as a multiple of the change that was expected.
+    fn learn(&mut self, trial: &Sampled, is_better: bool) -> f64 {
         let step: Vec<f64> = trial.point.iter().zip(&self.centre.0.point).map(|(to, from)| to - from).collect();
         let mut missed: Vec<f64> = trial.values().zip(self.centre.0.values()).map(|(to, from)| to - from).collect();
-        for (slopes, step) in self.slopes.iter().zip(&step) {
-            missed.iter_mut().zip(slopes).for_each(|(missed, slope)| *missed -= step * slope);
+        let mut expected = vec![0.0; missed.len()];
+        self.slopes.iter().zip(&step).for_each(|(slopes, step)| add_scaled(&mut expected, *step, slopes));
+        add_scaled(&mut missed, -1.0, &expected);
+        let (square, surprise) = (dot(&step, &step) + self.length.powi(2), norm(&missed) / norm(&expected));
+        if is_better || surprise < WILD {
+            self.slopes.iter_mut().zip(&step).for_each(|(slopes, step)| add_scaled(slopes, step / square, &missed));
         }
-        let square = step.iter().map(|step| step * step).sum::<f64>() + self.length.powi(2);
-        for (slopes, step) in self.slopes.iter_mut().zip(&step) {
-            slopes.iter_mut().zip(&missed).for_each(|(slope, missed)| *slope += missed * step / square);
-        }
+        surprise
     }
 
     fn propose(&self, margin: f64) -> Option<(Vec<f64>, Worth)> {
@@ -164,7 +192,7 @@ impl Descent<'_, '_, '_> {
         else {
             return Ok(None);
         };
-        self.learn(&trial);
+        self.surprise = self.learn(&trial, self.merit(&worth) < self.merit(&self.centre.1));
         if self.bench.excess(&worth, 0.0) == 0.0 && self.best_feasible.as_ref().is_none_or(|best| worth.cost < best.1) {
             (self.best_feasible, self.bench.progress.best) =
                 (Some((trial.point.clone(), worth.cost)), Some((worth.cost, true)));
@@ -178,6 +206,7 @@ impl Descent<'_, '_, '_> {
     /// Steps on one set of differences. Returns the share of the cost that they gained.
     fn round(&mut self, enough: f64) -> Budgeted<f64> {
         let (start, mut misses) = (self.centre.1.clone(), 0);
+
         self.price = (0.5 * self.price).max(LEAST_PRICE * self.bench.size(&start));
         for count in 0..MOST_STEPS {
             let Some((point, expected)) = self.propose(0.0) else { break };
@@ -199,6 +228,7 @@ impl Descent<'_, '_, '_> {
             {
                 break;
             }
+
             let Some(trial) = self.try_point(point)? else {
                 self.radius = FAILED * reach;
                 continue;
@@ -210,10 +240,12 @@ impl Descent<'_, '_, '_> {
             }
             self.bench.note(&self.centre.1, self.radius, gain > 0.0);
             misses = if gain < KEPT.0 * promise { misses + 1 } else { 0 };
+
             if gain > KEPT.1 * promise {
                 self.radius = self.radius.max(2.0 * reach);
             } else if misses > 0 {
-                self.radius = (0.5 * reach).max(LEAST_RADIUS);
+                self.radius =
+                    (reach * (SHRINKING.1 / self.surprise.max(1.0).sqrt()).max(SHRINKING.0)).max(LEAST_RADIUS);
             }
             let has_moved = self.merit(&start) > self.merit(&self.centre.1);
             if misses >= if has_moved { MOST_MISSES - 1 } else { 2 * MOST_MISSES } || promise < self.noise {
@@ -225,11 +257,25 @@ impl Descent<'_, '_, '_> {
         Ok((self.merit(&start) - self.merit(&self.centre.1)) / self.bench.size(&self.centre.1).max(f64::MIN_POSITIVE))
     }
 
+    /// One simulation a tiny way off bounds the noise. Where most samples stay as they were, they may be rounded.
+    fn forward_length(&mut self) -> Budgeted<f64> {
+        let (centre, mut point) = (&self.centre.0, self.centre.0.point.clone());
+        for i in self.bench.axes() {
+            point[i] += PROBE * if point[i] + PROBE < self.bench.space.axes[i].upper { 1.0 } else { -1.0 };
+        }
+        let Some(near) = self.bench.sample(vec![point])?.remove(0) else { return Ok(DIFFERENCE) };
+        let (values, changes): (Vec<f64>, Vec<f64>) =
+            centre.values().zip(near.values()).map(|(from, to)| (from, to - from)).unzip();
+        let is_rounded = 2 * changes.iter().filter(|change| **change == 0.0).count() >= changes.len();
+        Ok(if is_rounded { DIFFERENCE } else { (norm(&changes) / norm(&values)).sqrt().min(DIFFERENCE) })
+    }
+
     /// Returns whether it has settled.
     fn run(&mut self) -> Budgeted<bool> {
-        let mut slow = 0;
+        let (mut slow, count) = (0, self.slopes.len());
+        let forward = self.forward_length()?;
         for _ in 0..MOST_ROUNDS.0 {
-            self.difference(DIFFERENCE.min(self.radius), false)?;
+            self.difference(&vec![forward.min(self.radius); count], false)?;
             let gain = self.round(ENOUGH.0)?;
             slow = if gain < SLOW.0 { slow + 1 } else { 0 };
             if gain < ENOUGH.0 || slow >= SLOW.1 {
@@ -239,8 +285,16 @@ impl Descent<'_, '_, '_> {
         self.doubt = assess(self.bench, &self.centre.0)?;
         let Some(doubt) = self.doubt.clone().filter(Doubt::is_noisy) else { return Ok(false) };
         self.noise = doubt.cost;
+        let mut lengths = vec![(CENTRAL.0 * doubt.level.cbrt()).clamp(CENTRAL.1, CENTRAL.2); count];
         for round in 1.. {
-            self.difference((CENTRAL.0 * doubt.level.cbrt()).clamp(CENTRAL.1, CENTRAL.2), true)?;
+            for _ in 0..2 {
+                let sides = self.difference(&lengths, true)?;
+                let factors: Vec<f64> = sides.iter().map(|own| shortening(&self.centre.0, own)).collect();
+                lengths.iter_mut().zip(&factors).for_each(|(length, factor)| *length *= factor);
+                if factors.iter().all(|factor| *factor > REDONE) {
+                    break;
+                }
+            }
             self.radius = self.radius.max(2.0 * self.length);
             let (gain, enough) = (self.round(ENOUGH.1)?, ENOUGH.1.max(doubt.level));
             if gain < enough && self.promise < UNKEPT * enough {
@@ -272,9 +326,11 @@ pub fn descend(bench: &mut Bench, start: Vec<f64>) -> Option<Ending> {
         centre: (centre, worth),
         radius: FIRST_RADIUS,
         price: 0.0,
+
         length: DIFFERENCE,
         noise: 0.0,
         promise: 0.0,
+        surprise: 0.0,
         doubt: None,
         bench,
     };
