@@ -1,9 +1,9 @@
-//! The library's front door: load a problem, change it, solve it, simulate it.
+//! The library's front door: load a problem, change it, and solve or simulate it in its scenarios.
 
 use crate::error::{Error, Result, brief};
 use crate::expr::Isa;
 use crate::external::{Journal, Pool, PoolOptions, SharedPool, fingerprint, fmu};
-use crate::mads::{Halt, Progress};
+use crate::mads::{Halt, Progress, Settings};
 use crate::model::{Model, Plan, Role, Scenario};
 use crate::problem::{Document, Override};
 use crate::shooting::{self, Attempt, Fleet, Sampler};
@@ -123,7 +123,7 @@ impl Problem {
                 ),
                 open.warnings(),
             )?,
-            None => open.solve(&own)?,
+            None => open.solve_listed(&own, &mut |_| {})?,
         };
         let noises = fit
             .fit
@@ -159,7 +159,7 @@ impl Problem {
                 .as_float()
                 .or(change.value.as_integer().map(|whole| whole as f64))
                 .filter(|value| value.is_finite());
-            constants.position(change.constant()?).zip(value)
+            constants.position(change.constant()?).filter(|&at| !constants.is_uncertain(at)).zip(value)
         };
         if let Some(mut fixed) = changes.iter().rev().map(number).collect::<Option<Vec<_>>>() {
             let earlier: Vec<(usize, f64)> =
@@ -173,16 +173,6 @@ impl Problem {
             }
         }
         Problem::build(document.into(), self.model().role)
-    }
-
-    /// Searches for the best plan. An infeasible result is not an error: see [`Solution::feasible`].
-    pub fn solve(&self, options: &Options) -> std::result::Result<Solution, Error> {
-        self.solve_observed(options, &mut |_| {})
-    }
-
-    /// Simulates a solution's plan on this problem, or else the guess.
-    pub fn simulate(&self, plan: Option<&Solution>, options: &Options) -> std::result::Result<Solution, Error> {
-        self.replay(plan.map(Solution::plan).as_ref().map(|plan| (plan, Path::new("the plan"))), options)
     }
 
     pub(crate) fn model(&self) -> &Model {
@@ -212,9 +202,9 @@ impl Problem {
             .map_err(|cause| Error::in_file(path, format!("cannot start from it: {cause}")))
     }
 
-    pub(crate) fn solve_observed(&self, options: &Options, observer: &mut dyn FnMut(&Progress)) -> Result<Solution> {
-        let (mut warnings, threads) = (self.warnings(), options.thread_count());
-        let (start, mut pool) = (self.starting_plan(options, &mut warnings)?, self.pool(options, threads)?);
+    /// The workers of a solve, with their journal.
+    pub(crate) fn journalled_pool(&self, options: &Options, warnings: &mut Vec<String>) -> Result<Option<Pool>> {
+        let mut pool = self.pool(options, options.thread_count())?;
         if let Some((pool, (path, resume))) = pool.as_mut().zip(options.journal.as_ref()) {
             pool.journal = Journal::open(
                 path,
@@ -226,16 +216,41 @@ impl Problem {
                     .then(|| format!("{} held nothing to resume from", path.display())),
             );
         }
+        Ok(pool)
+    }
+
+    fn start(&self, options: &Options, warnings: &mut Vec<String>) -> Result<(Plan, Settings)> {
+        let settings = Settings { is_warm: options.warm_start.is_some(), ..shooting::settings(self.model()) };
+        Ok((self.starting_plan(options, warnings)?, settings))
+    }
+
+    /// In the scenarios as they stand, whatever ranges there are.
+    pub(crate) fn solve_listed(&self, options: &Options, observer: &mut dyn FnMut(&Progress)) -> Result<Solution> {
+        let mut warnings = self.warnings();
+        let (start, mut pool) = (self.start(options, &mut warnings)?, self.journalled_pool(options, &mut warnings)?);
         let halt = options.halt(Instant::now(), self.model().solver.max_time);
-        let start = (start, options.warm_start.is_some());
-        let attempt =
-            shooting::solve(&mut self.fleet(threads, pool.as_mut()), start, &halt, observer, !options.is_brief);
+        let attempt = shooting::solve(
+            &mut self.fleet(options.thread_count(), pool.as_mut()),
+            start,
+            &halt,
+            observer,
+            !options.is_brief,
+        );
         let solved =
             attempt.and_then(|attempt| self.split_if_unstable(attempt, (options, pool.as_mut()), &halt, observer));
-        warnings.extend(
-            pool.and_then(|pool| pool.journal.failure).map(|cause| format!("the journal is incomplete: {cause}")),
-        );
+        warnings.extend(pool.and_then(|pool| pool.journal.warning()));
         self.deliver(solved, warnings)
+    }
+
+    /// The same problem with these points of its ranges as scenarios, after the nominal one.
+    pub(crate) fn at_points(&self, points: &[Vec<f64>]) -> Result<Problem> {
+        let document = Arc::new(self.document.with_points(points));
+        let scenarios = self.model().constants.scenarios(&document, &self.fixed)?;
+        if scenarios.len() == self.scenarios.len() {
+            Ok(Problem { document, scenarios, ..self.clone() })
+        } else {
+            Problem::build(document, self.model().role)
+        }
     }
 
     /// The same problem under multiple shooting.
@@ -256,7 +271,7 @@ impl Problem {
         let split = self
             .with_segments(shooting::segments_for(growth))?
             .with(&[Override::new("solver.max_simulations", &left.to_string())])?;
-        let start = (split.starting_plan(options, &mut Vec::new())?, options.warm_start.is_some());
+        let start = split.start(options, &mut Vec::new())?;
         pool.iter_mut().for_each(|pool| pool.serve(&split.compiled));
         let second =
             shooting::solve(&mut split.fleet(options.thread_count(), pool), start, halt, observer, !options.is_brief)?;
@@ -281,25 +296,28 @@ impl Problem {
         Ok(solution)
     }
 
-    pub(crate) fn replay(&self, stored: Option<(&StoredPlan, &Path)>, options: &Options) -> Result<Solution> {
+    pub(crate) fn replay_listed(&self, stored: Option<(&StoredPlan, &Path)>, options: &Options) -> Result<Solution> {
         // The solver may have chosen the segments itself.
         let segments = stored.and_then(|(stored, _)| stored.shooting.as_ref()).map(|shooting| shooting.segments);
         if let Some(segments) = segments.filter(|_| self.model().solver.shooting.is_none()) {
-            return self.with_segments(segments)?.replay(stored, options);
+            return self.with_segments(segments)?.replay_listed(stored, options);
         }
-        let plan = match stored {
-            None => self.guess(),
-            Some((stored, path)) => shooting::replay(self.model(), &self.scenarios, stored).map_err(|cause| {
-                Error::in_file(path, format!("it is not a plan for {}: {cause}", self.document.path.display()))
-            })?,
-        };
+        let plan = self.stored_plan(stored)?;
         let mut pool = self.pool(options, options.thread_count())?;
         let mut fleet = self.fleet(1, pool.as_mut());
         fleet.obey(options.halt(Instant::now(), None));
         self.deliver(shooting::simulate(&mut fleet, &plan, !options.is_brief), self.warnings())
     }
 
-    fn deliver(&self, outcome: Result<Solution>, warnings: Vec<String>) -> Result<Solution> {
+    /// With none, the guess.
+    pub(crate) fn stored_plan(&self, stored: Option<(&StoredPlan, &Path)>) -> Result<Plan> {
+        let Some((stored, path)) = stored else { return Ok(self.guess()) };
+        shooting::replay(self.model(), &self.scenarios, stored).map_err(|cause| {
+            Error::in_file(path, format!("it is not a plan for {}: {cause}", self.document.path.display()))
+        })
+    }
+
+    pub(crate) fn deliver(&self, outcome: Result<Solution>, warnings: Vec<String>) -> Result<Solution> {
         let mut solution = outcome.map_err(|mut error| {
             error.message = format!("{}: {}", self.document.path.display(), error.message);
             error

@@ -40,6 +40,8 @@ mod model;
 mod mpc;
 mod output;
 mod problem;
+mod robust;
+mod run;
 mod shooting;
 mod sim;
 mod solution;
@@ -57,4 +59,5 @@ pub use mpc::{Controller, Measurement};
 pub use problem::{Barrier, InputKind};
 pub use solution::{
     ConstraintResult, ControlStep, Fit, Noise, PlannedInput, ResidualSize, ScenarioResult, Shooting, Solution,
+    Uncertainty,
 };

@@ -1,5 +1,6 @@
 //! The cases of a batch: every combination of a row, the swept values, a sample and a seed, in a fixed order.
 
+use crate::api::Problem;
 use crate::error::{Error, Result, suggestion};
 use crate::mads::Random;
 use crate::problem::{Override, Sheet, limits};
@@ -73,11 +74,51 @@ impl FromStr for Sweep {
 }
 
 /// `KEY=uniform:low:high` or `KEY=normal:mean:deviation`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Draw {
     key: String,
-    is_normal: bool,
-    parameters: (f64, f64),
+    law: Law,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Law {
+    Uniform(f64, f64),
+    Normal(f64, f64),
+    /// Values, each with its probability.
+    Choice(Vec<(String, f64)>),
+}
+
+impl Draw {
+    /// One for each entry of `[uncertain]`: even over a range, and by weight among `values`.
+    pub fn of_uncertain(problem: &Problem) -> Result<Vec<Draw>> {
+        let model = problem.model();
+        let ranges = model.constants.ranges(&problem.document, &problem.fixed)?;
+        let mut draws: Vec<Draw> =
+            ranges.into_iter().map(|range| Draw { key: range.name, law: Law::Uniform(range.min, range.max) }).collect();
+        for (key, weights) in &model.chances {
+            let values = problem.document.table["uncertain"][key]["values"].as_array().into_iter().flatten();
+            draws.push(Draw {
+                key: key.clone(),
+                law: Law::Choice(values.map(ToString::to_string).zip(weights.iter().copied()).collect()),
+            });
+        }
+        Ok(draws)
+    }
+
+    fn value(&self, random: &mut Random) -> String {
+        match &self.law {
+            Law::Uniform(low, high) => number_text(random.between(*low, *high)),
+            Law::Normal(mean, deviation) => number_text(mean + deviation * random.normal()),
+            Law::Choice(choices) => {
+                let mut left = random.uniform();
+                let is_reached = |choice: &&(String, f64)| {
+                    left -= choice.1;
+                    left < 0.0
+                };
+                choices.iter().find(is_reached).or(choices.last()).map(|choice| choice.0.clone()).unwrap_or_default()
+            }
+        }
+    }
 }
 
 impl FromStr for Draw {
@@ -91,9 +132,8 @@ impl FromStr for Draw {
             ["normal", a, b] => (true, a, b),
             _ => return Err(usage.into()),
         };
-        let parameters =
-            finite(a).zip(finite(b)).filter(|&(a, b)| b >= if is_normal { 0.0 } else { a }).ok_or(usage)?;
-        Ok(Draw { key: key.trim().into(), is_normal, parameters })
+        let (a, b) = finite(a).zip(finite(b)).filter(|&(a, b)| b >= if is_normal { 0.0 } else { a }).ok_or(usage)?;
+        Ok(Draw { key: key.trim().into(), law: if is_normal { Law::Normal(a, b) } else { Law::Uniform(a, b) } })
     }
 }
 
@@ -173,10 +213,10 @@ impl Cases {
     /// A longer sample with the same seed starts with the shorter one.
     pub fn add_sample(&mut self, count: usize, draws: &[Draw], seed: u64) -> Result<()> {
         let mut random = Random::new(seed);
-        let mut value = |Draw { is_normal, parameters: (a, b), .. }: &Draw| {
-            number_text(if *is_normal { a + b * random.normal() } else { random.between(*a, *b) })
-        };
-        let rows = (0..count.min(limits::CASES + 1)).map(|_| draws.iter().map(&mut value).collect()).collect();
+
+        let rows = (0..count.min(limits::CASES + 1))
+            .map(|_| draws.iter().map(|draw| draw.value(&mut random)).collect())
+            .collect();
         self.add(Factor { keys: draws.iter().map(|draw| draw.key.clone()).collect(), rows })
     }
 

@@ -223,8 +223,8 @@ pub struct Batch {
     /// Solve each case with this many seeds, counting from --seed
     #[arg(long, value_name = "N", conflicts_with = "plan", value_parser = value_parser!(u32).range(1..))]
     pub seeds: Option<u32>,
-    /// Draw this many random cases
-    #[arg(long, value_name = "N", requires = "draw", value_parser = value_parser!(u32).range(1..))]
+    /// Draw this many random cases: as --draw says, or else from the file's [uncertain]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub sample: Option<u32>,
     /// How to draw a key: uniform:low:high or normal:mean:deviation
     #[arg(long, value_name = "KEY=LAW", requires = "sample")]

@@ -4,7 +4,7 @@ use super::arguments::Batch;
 use super::{Exit, terminal};
 use crate::api::Problem;
 use crate::batch::slurm::{SHARD_VARIABLE, Submission};
-use crate::batch::{Campaign, Cases, Shard};
+use crate::batch::{Campaign, Cases, Draw, Shard};
 use crate::error::{Error, Result};
 use crate::model::Role;
 use crate::output::{batch_csv, batch_headline, json, prepare_folder, replace_all, write_batch};
@@ -14,6 +14,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 const DEFAULT_SHARDS: usize = 16;
+
+/// Those of `[uncertain]`, which all the files must agree on.
+fn default_draws(problems: &[(PathBuf, Result<Problem>)]) -> Result<Vec<Draw>> {
+    let mut all = Vec::new();
+    for (path, problem) in problems {
+        let draws = Draw::of_uncertain(problem.as_ref().map_err(Error::clone)?)?;
+        if draws.is_empty() || !(all.is_empty() || all == draws) {
+            return Err(Error::in_file(
+                path,
+                "--sample needs --draw, or an [uncertain] table that is the same in every file",
+            ));
+        }
+        all = draws;
+    }
+    Ok(all)
+}
 
 fn cases(arguments: &Batch, problems: &[(PathBuf, Result<Problem>)]) -> Result<Cases> {
     let (mut cases, seed) = (Cases::default(), arguments.common.seed.unwrap_or(0) as u64);
@@ -28,7 +44,10 @@ fn cases(arguments: &Batch, problems: &[(PathBuf, Result<Problem>)]) -> Result<C
         terminal::warn(&warnings);
     }
     arguments.sweep.iter().try_for_each(|sweep| cases.add_sweep(sweep))?;
-    arguments.sample.map_or(Ok(()), |count| cases.add_sample(count as usize, &arguments.draw, seed))?;
+    if let Some(count) = arguments.sample {
+        let draws = if arguments.draw.is_empty() { default_draws(problems)? } else { arguments.draw.clone() };
+        cases.add_sample(count as usize, &draws, seed)?;
+    }
     arguments.seeds.map_or(Ok(()), |count| cases.add_seeds(seed, count as usize))?;
     if let Some(both) = arguments.common.set.iter().find(|change| cases.keys().any(|key| key == change.key)) {
         return Err(Error::invalid(format!("`{}` is both set and varied", both.key)));

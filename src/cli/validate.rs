@@ -47,6 +47,9 @@ fn describe(model: &Model) -> Vec<String> {
         model.variables.iter().map(|variable| format!("variable {}: {}", variable.name, range(&variable.domain))),
     );
     lines.extend(model.inputs.iter().map(|input| format!("input {}: {}", input.name, describe_input(input))));
+    lines.extend(model.inputs.iter().filter_map(|input| {
+        Some(format!("input {}: each scenario has its own nodes after the first {}", input.name, input.shared?))
+    }));
     lines.extend(model.timers.iter().map(|timer| format!("{}: every {}", timer.key, brief(timer.every))));
     let delays = model.lines.len() + model.echoes.iter().filter(|echo| echo.lag.is_some()).count();
     lines.extend((delays > 0).then(|| format!("delayed signals: {delays}")));
@@ -88,6 +91,10 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
     let problem = common.load(path, &Search::default(), Role::OpenLoop)?;
     let model = problem.model();
     let mut lines = [describe(model), describe_external(&problem)?].concat();
+    let ranges = model.constants.ranges(&problem.document, &problem.fixed)?;
+    lines.extend(
+        ranges.iter().map(|own| format!("uncertain {}: from {} to {}", own.name, brief(own.min), brief(own.max))),
+    );
     if model.mpc.external.is_some() {
         lines.extend(describe_external(&problem.in_role(Role::Plant)?)?);
     }

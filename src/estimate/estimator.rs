@@ -33,7 +33,7 @@ pub struct Knowledge {
 #[derive(Clone)]
 pub struct Estimator {
     observer: Observer,
-    /// One for each of the controller's scenarios.
+    /// One for each of the controller's scenarios at a point of the ranges.
     followers: Vec<Follower>,
     knowledge: Knowledge,
     arrival: Option<(Leg, DMatrix<f64>)>,
@@ -44,15 +44,17 @@ pub struct Estimator {
 }
 
 fn followers(controller: &Problem, estimated: &[usize]) -> Result<Vec<Follower>> {
+    let leaders: Vec<usize> =
+        estimated.iter().copied().chain(controller.model().constants.ranged_positions()).collect();
     let of = |(number, scenario)| {
         controller.model().constants.follower(
             &controller.document,
             (Some(number), scenario),
-            estimated,
+            &leaders,
             &controller.fixed,
         )
     };
-    controller.scenarios.iter().enumerate().map(of).collect()
+    controller.scenarios.iter().enumerate().take(controller.model().constants.base_count()).map(of).collect()
 }
 
 impl Estimator {
@@ -263,10 +265,12 @@ impl Estimator {
         let (estimates, sizes) = (&self.knowledge.belief.mean.as_slice()[first..], &self.knowledge.sizes[first..]);
         let each = self.observer.constants.iter().zip(estimates).zip(sizes);
         let change = each.map(|((&at, new), size)| (new - scenarios[0].constants[at]).abs() / size).fold(0.0, f64::max);
-        self.followers
-            .iter_mut()
-            .zip(scenarios)
-            .for_each(|(follower, scenario)| follower.apply(estimates, &mut scenario.constants));
+        for scenarios in scenarios.chunks_mut(self.followers.len()) {
+            self.followers
+                .iter_mut()
+                .zip(scenarios)
+                .for_each(|(follower, scenario)| follower.apply(estimates, &mut scenario.constants));
+        }
         change
     }
 }

@@ -55,7 +55,7 @@ pub struct Journal {
     /// Where each answer's line starts.
     index: HashMap<String, u64>,
     pub recovered: usize,
-    pub failure: Option<std::io::Error>,
+    failure: Option<std::io::Error>,
 }
 
 impl Journal {
@@ -96,6 +96,10 @@ impl Journal {
     pub fn forget(&mut self) {
         self.index.clear();
         self.failure = self.file.set_len(0).err();
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.failure.as_ref().map(|cause| format!("the journal is incomplete: {cause}"))
     }
 
     pub fn find(&mut self, key: &str) -> Option<Answer> {

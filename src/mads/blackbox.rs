@@ -81,6 +81,8 @@ pub enum Preference {
 pub struct Structure {
     /// The cost is the largest of these.
     pub costs: Vec<Composite>,
+    /// If there are any, the costs come in groups of as many, and it is the largest `tail_mean` with these shares.
+    pub tail: Vec<f64>,
     pub conditions: Vec<Condition>,
     /// Runs of unknowns that sample one signal in time order.
     pub sequences: Vec<Range<usize>>,

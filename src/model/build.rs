@@ -5,7 +5,7 @@ use super::lower::Scope;
 use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Outline, Role, Scenario};
 use crate::error::Result;
 use crate::expr::{Array, Binary, Id, Tier};
-use crate::problem::{Combination, Cost, Document, Goal, Key, ProblemFile};
+use crate::problem::{Document, Goal, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -131,23 +131,12 @@ impl<'a> Builder<'a> {
     }
 
     /// What the data add to each scenario's cost, so that the total has their sum.
-    fn misfit_term(&mut self, cost: &Cost, is_plain: bool) -> Result<Option<Id>> {
+    fn misfit_term(&mut self, is_plain: bool) -> Option<Id> {
         let (count, model) = (self.scenarios.len(), &mut self.model);
-        let Some(data) = &mut model.data else { return Ok(None) };
+        let data = model.data.as_mut()?;
         data.is_plain =
             is_plain && model.inputs.is_empty() && model.variables.iter().all(|own| !own.domain.is_discrete());
-        model.combination = cost.scenarios.unwrap_or(Combination::Sum);
-        if model.combination == Combination::Worst && count > 1 {
-            return Err(self.document.error(
-                &Key::new("cost.scenarios"),
-                "a fit sums its experiments, so this must be \"sum\" or \"mean\"",
-            ));
-        }
-        Ok(Some(model.graph.with(
-            Binary::Mul,
-            data.misfit,
-            if model.combination == Combination::Mean { count as f64 } else { 1.0 },
-        )))
+        Some(model.graph.with(Binary::Mul, data.misfit, (count as f64 / model.blend.mass()).round()))
     }
 
     fn cost_and_constraints(&mut self) -> Result<()> {
@@ -167,7 +156,8 @@ impl<'a> Builder<'a> {
         let written = if has_task { self.written_constraints()? } else { Default::default() };
         let (sign, accumulated) =
             (if cost.goal == Goal::Maximize { -1.0 } else { 1.0 }, self.model.graph.leaf(Tier::Instant));
-        (self.model.sign, self.model.combination) = (sign, cost.scenarios.unwrap_or_default());
+        self.model.sign = sign;
+        self.blend(cost)?;
         let states: Vec<(Key, Id)> =
             self.model.components.iter().map(|state| (state.key.clone(), state.leaf)).collect();
         self.model.readings = vec![
@@ -185,7 +175,7 @@ impl<'a> Builder<'a> {
         });
         let mut terms = if has_task { self.constraints(written)? } else { Vec::new() };
         let is_plain = cost.running.is_none() && cost.terminal.is_none() && self.model.constraints.is_empty();
-        terms.extend(self.misfit_term(cost, is_plain)?);
+        terms.extend(self.misfit_term(is_plain));
         self.model.has_cost = cost.running.is_some() || cost.terminal.is_some() || !terms.is_empty();
         let graph = &mut self.model.graph;
         let own = graph.add(terminal, accumulated);

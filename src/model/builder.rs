@@ -16,7 +16,7 @@ pub struct Builder<'a> {
     pub scenarios: Vec<Scenario>,
     /// The plant's constants, where the file gives it any of its own.
     pub plant: Option<Scenario>,
-    /// The constants that an estimator changes, and those that follow from them.
+    /// The constants that an estimator changes or that have a range, and those that follow from them.
     pub moving: HashSet<usize>,
     /// The files of `[data]`: one for all scenarios, or one for each.
     pub logs: Vec<super::log::Log>,

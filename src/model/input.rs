@@ -19,6 +19,8 @@ pub struct Input {
     pub previous: Option<f64>,
     pub max_change: Option<f64>,
     pub min_hold: Option<f64>,
+    /// How many first nodes all scenarios have in common, unless that is all of them.
+    pub shared: Option<usize>,
     /// For an uneven grid, the share of its span before each node, and 1.
     pub shares: Option<Arc<[f64]>>,
     /// Positions in a plan. The previous value, and whether there is one, follow the values.

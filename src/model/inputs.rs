@@ -38,6 +38,7 @@ impl Builder<'_> {
         )?;
         let min_hold =
             written.min_hold.as_ref().map(|least| self.non_negative(&key.join("min_hold"), least)).transpose()?;
+        let shared = self.shared_nodes(&key, written, count)?;
         let (free_switching, mut values) = (
             written.switching == Some(Switching::Free) && matches!(kind, InputKind::Hold | InputKind::Linear),
             Vec::new(),
@@ -63,6 +64,7 @@ impl Builder<'_> {
                 nodes,
                 free_switching,
                 min_hold,
+                shared,
                 level,
                 slope,
                 since,
@@ -122,9 +124,10 @@ impl Builder<'_> {
     fn refuse_foreign_keys(&mut self, key: &Key, input: &problem::Input) -> Result<()> {
         use InputKind::{Feedback, Hold, Linear, Polynomial};
         let planned: &[InputKind] = &[Hold, Linear, Polynomial];
-        let keys: [(&str, bool, &[InputKind]); 13] = [
+        let keys: [(&str, bool, &[InputKind]); 14] = [
             ("intervals", input.intervals.is_some(), &[Hold, Linear]),
             ("times", input.times.is_some(), &[Hold, Linear]),
+            ("shared", input.shared.is_some(), &[Hold, Linear]),
             ("min_hold", input.min_hold.is_some(), &[Hold]),
             ("switching", input.switching.is_some(), &[Hold, Linear]),
             ("degree", input.degree.is_some(), &[Polynomial]),

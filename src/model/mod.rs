@@ -26,6 +26,8 @@ mod lower;
 mod numbers;
 mod order;
 mod plan;
+mod recourse;
+mod risk;
 mod sensors;
 mod settings;
 mod source;
@@ -38,7 +40,7 @@ mod timers;
 mod timing;
 mod variables;
 
-pub use constants::{Constants, Follower, Scenario};
+pub use constants::{Constants, Follower, Range, Scenario};
 pub use constraints::{Constraint, Part, TOLERANCE, Written};
 pub use data::Data;
 pub use delays::{Arc as TraceArc, Echo, Line, Origin as LineOrigin, Trace};
@@ -50,6 +52,7 @@ pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
 pub use lookout::Lookout;
 pub use plan::{Layout, Past, Plan};
+pub use risk::Blend;
 pub use sensors::{Estimated, Place, Sensor};
 pub use switches::Switch;
 pub use table::TableUse;
@@ -58,7 +61,7 @@ pub use timers::Timer;
 pub use timing::End;
 
 use crate::expr::{Binary, Graph, Id, Node, ScalarProgram, Tier, Unary};
-use crate::problem::{Calendar, Combination, InputKind, Integrator, Key, Mpc, Solver};
+use crate::problem::{Calendar, InputKind, Integrator, Key, Mpc, Solver};
 use std::path::PathBuf;
 
 /// What a model is built for.
@@ -202,7 +205,9 @@ pub struct Model {
     pub has_cost: bool,
     /// Whether the results can jump as the unknowns vary, for all that the expressions show.
     pub may_jump: bool,
-    pub combination: Combination,
+    pub blend: Blend,
+    /// For each entry of `[uncertain]` with `values`, their probabilities.
+    pub chances: Vec<(String, Vec<f64>)>,
     pub cost_kinks: Vec<Kink>,
     pub running_kinks: Vec<RunningKink>,
     pub lifts: Vec<Lift>,
@@ -241,6 +246,14 @@ impl Model {
         self.lines.is_empty() && self.external.as_ref().is_none_or(|own| own.is_restartable() && !own.is_closed_loop)
     }
 
+    /// Whether the horizon may be cut into segments, each of which every scenario starts from a stored state.
+    pub fn may_be_split(&self) -> bool {
+        self.is_restartable()
+            && !matches!(self.end, End::Event(_))
+            && !self.constants.has_ranges()
+            && self.branches() == 1
+    }
+
     /// Whether a state can jump.
     pub fn has_resets(&self) -> bool {
         !(self.events.is_empty() && self.timers.is_empty())
@@ -250,16 +263,6 @@ impl Model {
     pub fn resets(&self) -> impl Iterator<Item = &(usize, Id)> {
         let timed = self.timers.iter().flat_map(|timer| timer.on_arrival.iter().chain(&timer.on_leaving));
         self.events.iter().flat_map(|event| &event.resets).chain(timed)
-    }
-
-    /// One cost from those of the scenarios.
-    pub fn total(&self, costs: impl ExactSizeIterator<Item = f64>) -> f64 {
-        let count = costs.len() as f64;
-        match self.combination {
-            Combination::Worst => costs.fold(f64::NEG_INFINITY, f64::max),
-            Combination::Mean => costs.sum::<f64>() / count,
-            Combination::Sum => costs.sum(),
-        }
     }
 
     /// Everything that is evaluated within a step and steers it: rates, equations, watches and guards.
@@ -300,6 +303,8 @@ impl Model {
         };
         self.external.as_ref().is_none_or(has_stages)
             && self.data.is_none()
+            && (self.layout.scenarios == self.constants.base_count()
+                || (self.blend == Blend::Worst && self.branches() == 1))
             && self.lines.is_empty()
             && (self.timers.is_empty() || self.end.is_static())
             && !self.inputs.iter().any(|input| input.free_switching)
@@ -314,7 +319,7 @@ impl Model {
             && match self.end {
                 End::Fixed(_) => true,
                 End::Computed { .. } => !is_anchored,
-                End::Free(_) => !is_anchored && self.layout.scenarios == 1,
+                End::Free(_) => !is_anchored && self.final_times() == 1,
                 End::Event(_) => false,
             }
     }

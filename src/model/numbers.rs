@@ -59,7 +59,9 @@ impl Builder<'_> {
             for constant in self.model.constants.elements(name).map_or(0..0, |found| found.1) {
                 if !self.is_shared(constant) {
                     let message = match self.moving.contains(&constant) {
-                        true => format!("this is fixed when the file loads, but `{name}` changes with the estimate"),
+                        true => format!(
+                            "this is fixed when the file loads, but `{name}` changes with the estimate or over a range"
+                        ),
                         false => {
                             format!("this is shared by all scenarios and the plant, but `{name}` differs between them")
                         }

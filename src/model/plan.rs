@@ -6,9 +6,10 @@ use crate::problem::InputKind;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// The numbers, and in a closed loop what each delayed signal did before the start.
+/// The numbers; in a closed loop, what each delayed signal did before the start; and with recourse, the numbers up to the
+/// final times again for each scenario after the first, of which only its own nodes are read.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Plan(pub Vec<f64>, pub Option<Arc<[Trace]>>);
+pub struct Plan(pub Vec<f64>, pub Option<Arc<[Trace]>>, #[serde(default)] pub Vec<Vec<f64>>);
 
 /// Where things are in a plan. The start, the variables and the inputs come first, as they do for the plant.
 #[derive(Clone, Debug, Default)]
@@ -82,12 +83,23 @@ impl Plan {
     pub fn start(&self) -> f64 {
         self.0[Layout::START]
     }
+
+    /// Without its branches.
+    pub fn trunk(&self) -> Plan {
+        Plan(self.0.clone(), self.1.clone(), Vec::new())
+    }
+
+    /// For the same model with another number of scenarios.
+    pub fn refit(&mut self, from: &Layout, to: &Layout) {
+        let ends = self.0[from.final_times()].to_vec();
+        self.0.splice(from.final_times(), ends.into_iter().cycle().take(to.scenarios));
+    }
 }
 
 impl Model {
     /// The file's guess. States at the starts of segments are NaN, which means to carry on from the segment before.
     pub fn guess(&self) -> Plan {
-        let mut plan = Plan(vec![f64::NAN; self.layout.size], None);
+        let mut plan = Plan(vec![f64::NAN; self.layout.size], None, Vec::new());
         plan.0[Layout::START] = self.start;
         for (i, variable) in self.variables.iter().enumerate() {
             plan.0[Layout::VARIABLES + i] = variable.domain.guess;
@@ -108,12 +120,21 @@ impl Model {
         plan
     }
 
+    /// How many a search may choose. One for each listed scenario must serve the whole of the ranges.
+    pub fn final_times(&self) -> usize {
+        self.constants.base_count().min(self.layout.scenarios)
+    }
+
     /// Without the states of multiple shooting.
     pub fn unknowns(&self) -> usize {
         let per_input =
             |input: &super::Input| input.nodes.len() + if input.free_switching { input.intervals() - 1 } else { 0 };
-        let free_ends = if matches!(self.end, End::Free(_)) { self.layout.scenarios } else { 0 };
-        self.variables.len() + self.planned_inputs().map(per_input).sum::<usize>() + free_ends
+        let free_ends = if matches!(self.end, End::Free(_)) { self.final_times() } else { 0 };
+        let own: usize = self.inputs.iter().filter_map(|input| Some(input.nodes.len() - input.shared?)).sum();
+        self.variables.len()
+            + self.planned_inputs().map(per_input).sum::<usize>()
+            + free_ends
+            + own * (self.branches() - 1)
     }
 
     pub fn has_continuous_unknowns(&self) -> bool {
@@ -151,7 +172,7 @@ impl Model {
         plan.0[self.layout.final_times()].iter().copied().fold(f64::INFINITY, f64::min)
     }
 
-    /// Works out a final time that depends on the variables, `delay` later than the file has it.
+    /// Works out a final time that depends on the variables, `delay` later than the file has it, and those that repeat others.
     pub fn compute_end(&self, plan: &mut Plan, scenario: &Scenario, delay: f64) {
         if let End::Computed { node, program, .. } = &self.end {
             let mut values = self.scalar_values(scenario);
@@ -159,5 +180,7 @@ impl Model {
             program.run(&self.graph, &mut values);
             plan.0[self.layout.final_times()].fill(values[node.index()] + delay);
         }
+        let (ends, chosen) = (&mut plan.0[self.layout.final_times()], self.final_times());
+        (chosen..ends.len()).for_each(|scenario| ends[scenario] = ends[scenario - chosen]);
     }
 }

@@ -57,14 +57,16 @@ impl Builder<'_> {
         Ok(Some((Shape::Scalar, at..at + 1)))
     }
 
-    /// Before anything is built on the value of a constant that an estimator will change.
+    /// Before anything is built on the value of a constant that an estimator will change, or that has a range.
     pub fn mark_moving_constants(&mut self) -> Result<()> {
-        let mut estimated = Vec::new();
+        let mut estimated: Vec<usize> = self.model.constants.ranged_positions().collect();
         for written in self.file.estimate.keys().filter(|_| self.model.role != Role::OpenLoop) {
             estimated
                 .extend(self.constants_named(&Key::new("estimate").join(written), written)?.map_or(0..0, |own| own.1));
         }
-        for (number, scenario) in self.scenarios.iter().enumerate().filter(|_| !estimated.is_empty()) {
+        for (number, scenario) in
+            self.scenarios.iter().enumerate().take(self.model.constants.base_count()).filter(|_| !estimated.is_empty())
+        {
             self.moving.extend(
                 self.model.constants.follower(self.document, (Some(number), scenario), &estimated, &[])?.positions(),
             );

@@ -1,7 +1,7 @@
 //! Checks the settings tables and the problem's overall size, and lays out its plans.
 
 use super::builder::Builder;
-use super::{End, Layout, Past, Role};
+use super::{Layout, Past, Role};
 use crate::error::Result;
 use crate::problem::{Count, InputKind, Key, Method, ProblemFile, limits};
 
@@ -60,9 +60,9 @@ impl Builder<'_> {
         let is_plant = model.role.is_driven();
         let segments = if is_plant { 1 } else { model.solver.shooting.map_or(1, |count| count.0 as usize) };
         let scenarios = if is_plant { 1 } else { self.scenarios.len() };
-        if segments > 1 && (matches!(model.end, End::Event(_)) || !model.is_restartable()) {
+        if segments > 1 && !model.may_be_split() {
             let message = "multiple shooting must be able to start each segment at a known time from any state, \
-                           so it cannot be combined with an end event, [external] with feedback or with no `states`, or a delay other than a fixed one of an input";
+                           so it cannot be combined with an end event, a range in [uncertain], `shared`, [external] with feedback or with no `states`, or a delay other than a fixed one of an input";
             return Err(self.document.error(&Key::new("solver.shooting"), message));
         }
         let (ends, states) = (model.layout.ends, model.states.len());

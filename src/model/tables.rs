@@ -82,7 +82,7 @@ impl Builder<'_> {
 
     /// One file for all scenarios, or that of each.
     pub fn files<'f>(&self, key: &Key, files: &'f problem::Files) -> Result<Vec<&'f str>> {
-        let (key, names) = (key.join("file"), || self.scenarios.iter().map(|scenario| scenario.name.as_str()));
+        let (key, names) = (key.join("file"), || self.model.constants.listed());
         let files = match files {
             problem::Files::One(file) => return Ok(vec![file]),
             problem::Files::PerScenario(files) => files,

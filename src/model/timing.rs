@@ -148,7 +148,9 @@ impl Builder<'_> {
             values[node.index()]
         };
         let guess = at_guess(&self.scenarios[0]);
-        if self.scenarios.iter().any(|scenario| at_guess(scenario).to_bits() != guess.to_bits()) {
+        let moves = |id: Id| model.constants.leaves.binary_search(&id).is_ok_and(|at| self.moving.contains(&at));
+        let is_ranged = model.constants.has_ranges() && model.graph.depends(&[node], moves);
+        if is_ranged || self.scenarios.iter().any(|scenario| at_guess(scenario).to_bits() != guess.to_bits()) {
             return Err(self.document.error(key, "this is shared by all scenarios, but differs between them"));
         }
         // A guess that gives no horizon is an ordinary bad start, but the model still needs a scale of time.

@@ -54,6 +54,10 @@ impl Controller {
             let (t, inputs) = (self.answer.t, self.answer.inputs.clone());
             self.answer = ControlStep { t, inputs, ..ControlStep::blank(model, &self.planner.plan) };
         }
+        // An override that ends a range leaves its cases without a meaning.
+        if model.constants.ranged_positions().ne(before.model().constants.ranged_positions()) {
+            self.cases = Default::default();
+        }
         if is_recompiled {
             self.sentry = Sentry::new(model, &self.problem.scenarios[0]);
         }

@@ -4,7 +4,7 @@ use super::Measurement;
 use super::answer::{planned_value, shortage_warning};
 use super::forecasts::{Forecasts, checked};
 use super::history::{History, add_hidden_states};
-use super::outcome::{Allowance, Present, Standing};
+use super::outcome::{Allowance, Outcome, Present, Standing};
 use super::planner::Planner;
 use super::sentry::Sentry;
 use super::shift::window;
@@ -13,7 +13,9 @@ use crate::error::{Error, Result};
 use crate::estimate::{Drive, Estimator};
 use crate::external::SharedPool;
 use crate::mads::Progress;
+use crate::model::Trace;
 use crate::problem::Key;
+use crate::robust::Cases;
 use crate::solution::ControlStep;
 use indexmap::IndexMap;
 use std::sync::Arc;
@@ -46,8 +48,10 @@ const PEAK_COST: (f64, f64) = (1e-4, 0.99);
 #[derive(Clone)]
 pub struct Controller {
     pub(crate) problem: Problem,
-    options: Options,
+    pub(super) options: Options,
     pub(super) planner: Planner,
+    /// The worst cases of the ranges.
+    pub(super) cases: Cases,
     pub(super) sentry: Sentry,
     pub(super) estimator: Option<Estimator>,
     /// The constants and the tables that have been given anew.
@@ -91,6 +95,7 @@ impl Controller {
             sentry: Sentry::new(model, &problem.scenarios[0]),
             answer: ControlStep::blank(model, &plan),
             planner: Planner::new(plan),
+            cases: Cases::default(),
             period: None,
             preparation: None,
             state: Vec::new(),
@@ -291,6 +296,28 @@ impl Controller {
         Ok(())
     }
 
+    /// One search from the state in hand. Only the very first `is_cold`.
+    pub(super) fn plan_for_scenarios(
+        &mut self,
+        (time, traces): (f64, Option<&Arc<[Trace]>>),
+        allowance: &Allowance,
+        is_cold: bool,
+        observer: &mut dyn FnMut(&Progress),
+    ) -> Result<Outcome> {
+        let model = self.problem.model();
+        let now = Present {
+            past: &self.history.past,
+            traces,
+            time,
+            state: &self.state,
+            applied: &self.applied,
+            window: window(model, time, self.is_followed && self.period.is_some()),
+            is_outside: self.sentry.look_at(model, &self.problem.scenarios, time, &self.state),
+            least_cost: PEAK_COST.0 * self.peak_cost,
+        };
+        self.planner.step((&mut self.problem, &self.options), (&now, allowance), is_cold, observer)
+    }
+
     /// Shifts, solves and checks from the state in hand, and fills in the answer.
     fn plan(&mut self, time: f64, allowance: &Allowance, observer: &mut dyn FnMut(&Progress)) -> Result<()> {
         self.note_applied(time);
@@ -298,18 +325,10 @@ impl Controller {
         add_hidden_states(model, (time, (!is_first).then_some(&self.planner.prediction)), &mut self.state);
         let since = self.planner.since(!is_first, (!self.is_followed).then_some(&self.applied));
         let traces = self.history.traces(model, (time, &self.state), since);
-        let now = Present {
-            past: &self.history.past,
-            traces: traces.as_ref(),
-            time,
-            state: &self.state,
-            applied: &self.applied,
-            window: window(model, time, self.is_followed && !is_first),
-            is_outside: self.sentry.look_at(model, &self.problem.scenarios, time, &self.state),
-            least_cost: PEAK_COST.0 * self.peak_cost,
+        let mut outcome = match model.constants.has_ranges() {
+            true => self.plan_over_ranges((time, traces.as_ref()), allowance, observer)?,
+            false => self.plan_for_scenarios((time, traces.as_ref()), allowance, is_first, observer)?,
         };
-        let mut outcome =
-            self.planner.step((&mut self.problem, &self.options), (&now, allowance), is_first, observer)?;
         let (model, scenario) = (self.problem.model(), &self.problem.scenarios[0]);
         self.period = Some(self.period.map_or_else(
             || model.default_period(),

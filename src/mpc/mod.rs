@@ -12,6 +12,7 @@ mod past;
 mod planner;
 mod plant;
 mod predictions;
+mod ranges;
 mod replanning;
 mod saved;
 mod sensing;

@@ -32,6 +32,7 @@ impl Recorder {
         let (model, planner) = (controller.problem.model(), &controller.planner);
         for scenario in (0..self.kept.scenarios.len()).filter(|_| step.is_multiple_of(self.stride)) {
             let (rows, mut numbers) = (planner.prediction.rows(scenario), Vec::new());
+            let plan = model.branch(&planner.plan, scenario);
             let (count, stride) = (rows.len(), rows.len().div_ceil(MOST_ROWS));
             for (_, row) in rows.enumerate().filter(|(index, _)| index % stride == 0 || index + 1 == count) {
                 // A node's own time may differ from a row's by rounding.
@@ -40,7 +41,7 @@ impl Recorder {
                     row[..=model.written_states().len()]
                         .iter()
                         .copied()
-                        .chain(model.planned_inputs().map(|input| planned_value(input, &planner.plan, time))),
+                        .chain(model.planned_inputs().map(|input| planned_value(input, &plan, time))),
                 );
             }
             self.kept.courses.push((step, scenario, numbers));

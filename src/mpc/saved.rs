@@ -7,6 +7,7 @@ use super::planner::Keepsake;
 use crate::error::{Error, Result};
 use crate::estimate::Knowledge;
 use crate::problem::FORMAT;
+use crate::robust::Cases;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -20,6 +21,9 @@ struct Saved {
     format: u64,
     shape: String,
     segments: usize,
+    /// The worst cases that the plan was made for, and those for the next.
+    #[serde(default)]
+    cases: (Vec<Vec<f64>>, Cases),
     constants: IndexMap<String, f64>,
     tables: IndexMap<String, Points>,
     time: f64,
@@ -86,6 +90,7 @@ impl Controller {
             format: FORMAT,
             shape: self.shape(),
             segments: self.problem.model().layout.segments,
+            cases: (self.problem.document.points.clone(), self.cases.clone()),
             constants: self.constants.clone(),
             tables: self.forecasts.tables.clone(),
             time: self.answer.t,
@@ -122,6 +127,9 @@ impl Controller {
         if !constants.is_empty() {
             new.adopt(new.with_constants(&constants).map_err(|error| foreign(error.to_string()))?, &constants);
         }
+        new.cases = Cases::new(saved.cases.0);
+        new.pose_cases()?;
+        new.cases = saved.cases.1;
         if saved.shape != new.shape() {
             return Err(foreign("its states, inputs, sensors or sizes differ".into()));
         }

@@ -18,7 +18,14 @@ pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
 
 /// `last` is the plan to shift, and `prediction` where it was expected to go.
 pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
-    let (window, mut plan) = (now.window, last.clone());
+    let of = |index: usize| shifted_branch(model, scenario, &model.branch(last, index), prediction, now);
+    let mut plan = of(0);
+    let Ok(()) = model.grow_branches(&mut plan, |index| Ok::<_, std::convert::Infallible>(of(index)));
+    plan
+}
+
+fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
+    let (window, mut plan) = (now.window, last.trunk());
     let moved = if model.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
     plan.0[Layout::START] = now.time;
     for end in &mut plan.0[model.layout.final_times()] {

@@ -110,9 +110,10 @@ pub fn summary(solution: &Solution) -> String {
     let noise = noise
         .map(|noise| format!("  the model's noise moves the cost by about {:.1e}\n", noise.cost))
         .unwrap_or_default();
+    let ranges = solution.uncertainty.as_ref().map(|own| format!("{}\n", own.note)).unwrap_or_default();
     let constraints = constraint_lines(&solution.constraints, solution.scenarios.len() > 1);
     format!(
-        "{}: {}\n{variables}{constraints}{noise}{}{}",
+        "{}: {}\n{variables}{constraints}{noise}{}{ranges}{}",
         solution.problem,
         headline(solution),
         defect.unwrap_or_default(),

@@ -40,6 +40,8 @@ pub struct Document {
     /// The keys that overrides changed, each with the override as it was typed.
     pub(super) overridden: Vec<(Key, String)>,
     pub elements: Vec<super::Element>,
+    /// The points of the ranges in `[uncertain]` that are made scenarios, besides the nominal one.
+    pub points: Vec<Vec<f64>>,
     pub warnings: Vec<String>,
 }
 
@@ -69,8 +71,13 @@ impl Document {
             table,
             overridden: Vec::new(),
             elements: Vec::new(),
+            points: Vec::new(),
             warnings: Vec::new(),
         })
+    }
+
+    pub fn with_points(&self, points: &[Vec<f64>]) -> Document {
+        Document { points: points.to_vec(), ..self.clone() }
     }
 
     /// The folder that paths in the file are relative to.

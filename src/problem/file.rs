@@ -60,6 +60,9 @@ pub struct ProblemFile {
     /// Sets of constants that one plan must cope with.
     #[serde(default)]
     pub scenarios: Named<Named<Values>>,
+    /// Constants that lie anywhere in a range, or that have one of some values.
+    #[serde(default)]
+    pub uncertain: Named<super::Uncertain>,
     /// What to optimise. Without it, the task is to find a feasible point.
     #[serde(default)]
     pub cost: Cost,
@@ -235,6 +238,8 @@ pub struct Input {
     pub until: Option<Expr>,
     /// The largest difference between consecutive nodes.
     pub max_change: Option<Values>,
+    /// Only this many first nodes are common to all scenarios, and each has its own after that. Default: all.
+    pub shared: Option<Expr>,
     /// The value before the start, from which `max_change` and `variation` count the first move.
     pub previous: Option<Values>,
     /// Labels plots.
@@ -308,15 +313,6 @@ pub enum Goal {
     Maximize,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Combination {
-    #[default]
-    Worst,
-    Mean,
-    Sum,
-}
-
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Cost {
@@ -328,7 +324,10 @@ pub struct Cost {
     #[serde(default)]
     pub goal: Goal,
     /// How the scenarios' costs become one. Default: worst, or sum in a fit.
-    pub scenarios: Option<Combination>,
+    pub scenarios: Option<super::Combination>,
+    /// The weight of each listed scenario. They are normalised. Default: 1.
+    #[serde(default)]
+    pub weights: Named<Expr>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]

@@ -38,3 +38,6 @@ pub const WINDOW_UNKNOWNS: usize = 1_000;
 pub const FITTED: usize = 500;
 /// Of one array of an FMU.
 pub const EXTERNAL_ELEMENTS: usize = 10_000;
+/// Constants that lie in a range, and scenarios that have inputs of their own.
+pub const RANGES: usize = 1_000;
+pub const BRANCHES: usize = 2_000;

@@ -3,7 +3,7 @@
 use toml::{Table, Value};
 
 /// Where a table belongs. The reader would take an array there for the table's values in order.
-const TABLES: [&[&str]; 14] = [
+const TABLES: [&[&str]; 15] = [
     &["time"],
     &["cost"],
     &["constraints"],
@@ -18,6 +18,7 @@ const TABLES: [&[&str]; 14] = [
     &["events", "*"],
     &["tables", "*"],
     &["scenarios", "*"],
+    &["uncertain", "*"],
 ];
 /// Where a date is a label or a timestamp. Anywhere else it would become text, and 2020-01-01 would be worked out as 2018.
 const LABELS: [&[&str]; 7] = [

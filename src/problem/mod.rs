@@ -11,6 +11,7 @@ mod misreadings;
 mod overrides;
 mod settings;
 mod sheet;
+mod uncertainty;
 mod values;
 
 pub use calendar::{Calendar, DateOrder};
@@ -21,6 +22,7 @@ pub use file::*;
 pub use overrides::{Element, Override};
 pub use settings::*;
 pub use sheet::{Column, Sheet};
+pub use uncertainty::{Combination, Uncertain};
 pub use values::{Count, Expr, OneOrMany, ShortOrLong, Values, ValuesOr};
 
 /// The JSON Schema of problem files.

@@ -2,7 +2,7 @@
 
 use super::{Document, Expr, Key};
 use crate::error::{Error, Result, suggestion};
-use crate::expr::split_element;
+use crate::expr::{array_name, split_element};
 use serde::Deserialize;
 use std::str::FromStr;
 use toml::{Table, Value};
@@ -84,7 +84,7 @@ pub struct Element {
 impl Document {
     /// Returns whether the key names an element. `states.x[1].initial` is `states.x[1]`.
     fn set_element(&mut self, key: &Key, value: &Value) -> std::result::Result<bool, String> {
-        let named = key.0.get(1).filter(|_| !matches!(key.0[0].as_str(), "scenarios" | "mpc"));
+        let named = key.0.get(1).filter(|_| !matches!(key.0[0].as_str(), "scenarios" | "mpc" | "uncertain"));
         let Some((name, indices)) = named.and_then(|part| split_element(part)) else { return Ok(false) };
         let mut array = key.clone();
         array.0[1] = name.into();
@@ -99,7 +99,7 @@ impl Document {
         self.elements.iter().filter(move |element| element.array == *array)
     }
 
-    /// A constant takes its new value in every scenario, also in those that set it themselves.
+    /// A constant takes its new value in every scenario, also in those that set it themselves, and is no longer uncertain.
     pub fn apply(&mut self, change: &Override) -> Result<()> {
         let typed = format!("{}={}", change.key, change.value);
         let refuse = |path, cause: String| Error::in_file(path, format!("cannot set {typed}: {cause}"));
@@ -111,6 +111,8 @@ impl Document {
             }
             Some(name) if known.contains(&name) => {
                 self.remove_from_scenarios(name);
+                let uncertain = self.table.get_mut("uncertain").and_then(Value::as_table_mut);
+                uncertain.into_iter().for_each(|table| table.retain(|key, _| array_name(key) != name));
                 Key::new("constants").join(name)
             }
             Some(name) if !(matches!(change.key.as_str(), "name" | "description") || change.value.is_table()) => {

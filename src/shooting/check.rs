@@ -55,7 +55,8 @@ pub fn explain(fleet: &Fleet, scenario: usize, failure: &Failure) -> String {
 
 /// Simulates every scenario tightly, and if `twice`, again by other means.
 fn record(fleet: &mut Fleet, plan: &Plan, accuracy: &Accuracy, twice: bool) -> Result<Vec<Flight>> {
-    let (compiled, mut jobs) = (fleet.compiled, fleet.jobs(std::slice::from_ref(plan)));
+    let lineup = fleet.lineup(std::slice::from_ref(plan));
+    let (compiled, mut jobs) = (fleet.compiled, lineup.jobs());
     let samples = fleet.sample(&jobs, &Halt::default());
     let cannot = |fleet: &Fleet, job: &Job, failure: &Failure| {
         Error::simulation(format!("the model cannot be simulated: {}", explain(fleet, job.scenario, failure)))
@@ -254,7 +255,7 @@ fn judge_flights(
         let index = fleet.scenarios.iter().position(|scenario| scenario.name == result.scenario).unwrap_or(0);
         if !result.satisfied {
             let (scenario, recording) = ((index, &fleet.scenarios[index]), &flights[index].recording);
-            Scene { model, plan, scenario, recording }.explain(constraint, result);
+            Scene { model, plan: &model.branch(plan, index), scenario, recording }.explain(constraint, result);
         } else if result.residual > constraint.tolerance {
             warnings.push(format!(
                 "`{}` holds only to within {:.1e}, which is all that the integrator can resolve of so large a quantity; \

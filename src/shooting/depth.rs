@@ -32,7 +32,7 @@ fn differ(model: &Model, usual: &Survey, deep: &Survey) -> bool {
 
 /// Notes in `surveys` how deep each state must be followed. Returns the states that cannot be followed far enough.
 pub fn deepen(fleet: &mut Fleet, plan: &Plan, surveys: &mut [Survey]) -> Vec<usize> {
-    let (model, mut jobs) = (&fleet.compiled.model, fleet.jobs(std::slice::from_ref(plan)));
+    let model = &fleet.compiled.model;
     let usual = Accuracy::for_search(model, surveys, 1.0);
     let has_sunk = |&i: &usize| {
         let is_low = |survey: &Survey| survey.extents[i].valley * SUNK < usual.atol[i];
@@ -42,6 +42,8 @@ pub fn deepen(fleet: &mut Fleet, plan: &Plan, surveys: &mut [Survey]) -> Vec<usi
     if sunk.is_empty() || model.integrator.atol.is_some() {
         return Vec::new();
     }
+    let lineup = fleet.lineup(std::slice::from_ref(plan));
+    let mut jobs = lineup.jobs();
     jobs.truncate(LANES);
     let samples = fleet.sample(&jobs, &Halt::default());
     Job::attach(&mut jobs, &samples);

@@ -44,6 +44,7 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         columns,
         violations: paths.map(|constraint| constraint.name.clone()).collect(),
         rows: Default::default(),
+        envelope: None,
         time_unit: model.time_unit.clone(),
         calendar: model.calendar.clone(),
     }
@@ -106,12 +107,21 @@ impl Checked {
             scenarios: scenarios
                 .iter()
                 .enumerate()
-                .map(|(index, scenario)| (scenario.name.clone(), self.ending(model, index)))
+                .map(|(index, scenario)| {
+                    (
+                        scenario.name.clone(),
+                        ScenarioResult {
+                            constants: model.constants.uncertain_values(scenario),
+                            ..self.ending(model, index)
+                        },
+                    )
+                })
                 .collect(),
             constraints: self.constraints.clone(),
             shooting: self.shooting(model, scenarios),
             fit: None,
             noise: None,
+            uncertainty: None,
             warnings: [&self.warnings[..], &self.table_warnings(model)].concat(),
             details,
         };
@@ -159,6 +169,13 @@ impl Checked {
             cost: model.sign * flight.results[Model::COST] + 0.0,
             final_state: states.chain(solved).collect(),
             steps: flight.steps as u64,
+            inputs: model
+                .inputs
+                .iter()
+                .filter(|input| input.shared.is_some())
+                .map(|input| (input.name.clone(), PlannedInput::of(input, &model.branch(&self.plan, scenario))))
+                .collect(),
+            constants: Default::default(),
         }
     }
 

@@ -24,12 +24,26 @@ impl Window {
 }
 
 /// An unknown that is one number of the plan.
+#[derive(Clone)]
 struct Slot {
     at: usize,
     domain: Domain,
 }
 
-/// A point holds the variables, final times, each input's values, the switching shares, then the segments' states.
+impl Slot {
+    fn value(&self, rank: f64) -> f64 {
+        if self.domain.is_discrete() { self.domain.value(rank).clamp(self.domain.min, self.domain.max) } else { rank }
+    }
+
+    fn rank(&self, numbers: &[f64]) -> f64 {
+        let rank = self.domain.rank(self.domain.nearest(numbers[self.at]));
+        if self.domain.is_discrete() { rank.round() } else { rank }
+    }
+}
+
+/// A point holds the variables, final times, each input's values, the switching shares, each further scenario's own
+/// nodes, then the segments' states.
+#[derive(Clone)]
 pub struct Encoding<'a> {
     pub model: &'a Model,
     scenario: &'a Scenario,
@@ -40,6 +54,9 @@ pub struct Encoding<'a> {
     /// Positions in the point of each input's values, and of its switching shares.
     pub values: Vec<Range<usize>>,
     pub shares: Vec<Range<usize>>,
+    pub branches: Range<usize>,
+    /// The stretches of the point that hold the first scenario's own nodes, which each branch repeats.
+    own: Vec<Range<usize>>,
     pub joints: Range<usize>,
     /// The scales that were found for stretches of the point that have no useful bounds.
     pub scales: Vec<(Range<usize>, f64)>,
@@ -58,7 +75,7 @@ impl<'a> Encoding<'a> {
                 guess: end.guess + window.delay,
                 levels: Levels::Continuous,
             };
-            slots.extend(model.layout.final_times().map(|at| slot((at, &domain))));
+            slots.extend(model.layout.final_times().take(model.final_times()).map(|at| slot((at, &domain))));
         }
         let (mut values, mut shares) = (Vec::new(), Vec::new());
         for input in &model.inputs {
@@ -70,17 +87,42 @@ impl<'a> Encoding<'a> {
             shares.push(next..next + if input.free_switching { input.intervals() - 1 } else { 0 });
             next += shares[shares.len() - 1].len();
         }
-        let joints = next..next + model.layout.size - model.layout.segment_states;
+        let (template, (branches, own, joints, scales)) = (template.trunk(), Default::default());
         let mut encoding =
-            Encoding { model, scenario, window, template, slots, values, shares, joints, scales: Vec::new() };
+            Encoding { model, scenario, window, template, slots, values, shares, branches, own, joints, scales };
         let mut template = encoding.template.clone();
         model.compute_end(&mut template, scenario, window.delay);
         model
             .planned_inputs()
             .filter(|input| !input.free_switching)
             .for_each(|input| encoding.lay_grid(input, &mut template));
+        let own = |(input, values): (&Input, &Range<usize>)| values.end - input.own_nodes(&template).len()..values.end;
+        encoding.own = model.inputs.iter().zip(&encoding.values).map(own).filter(|own| !own.is_empty()).collect();
+        encoding.branches = next..next + encoding.own_axes().count() * (model.branches() - 1);
+        encoding.joints =
+            encoding.branches.end..encoding.branches.end + model.layout.size - model.layout.segment_states;
         encoding.template = template;
         encoding
+    }
+
+    /// The axes of the first scenario's own nodes.
+    pub fn own_axes(&self) -> impl Iterator<Item = usize> + Clone {
+        self.own.iter().flat_map(Range::clone)
+    }
+
+    /// Each input's own nodes in each further scenario, after the stretch that they repeat.
+    pub fn own_stretches(&self) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+        let all = (1..self.model.branches()).flat_map(|_| &self.own);
+        all.scan(self.branches.start, |next, own| {
+            *next += own.len();
+            Some((own.clone(), *next - own.len()..*next))
+        })
+    }
+
+    /// For one scenario alone, whose points are the beginning of this one's.
+    pub fn trunk(&self) -> Encoding<'a> {
+        let none = self.branches.start..self.branches.start;
+        Encoding { branches: none.clone(), own: Vec::new(), joints: none, ..self.clone() }
     }
 
     pub fn size(&self) -> usize {
@@ -166,7 +208,8 @@ impl<'a> Encoding<'a> {
                 axes[first + 1].narrow(start[first] - reach, start[first] + reach);
             }
         }
-        axes.resize(self.joints.start, Axis::new(0.0, 1.0, 0.5, false));
+        axes.resize(self.branches.start, Axis::new(0.0, 1.0, 0.5, false));
+        self.own_stretches().for_each(|(own, _)| axes.extend_from_within(own));
         let joint =
             |(i, size): (usize, &f64)| Axis::scaled(f64::NEG_INFINITY, f64::INFINITY, start[i], 4.0 * size, false);
         axes.extend(self.joints.clone().zip(joint_sizes.iter().cycle()).map(joint));
@@ -176,11 +219,7 @@ impl<'a> Encoding<'a> {
     pub fn decode(&self, point: &[f64]) -> Plan {
         let (model, mut plan) = (self.model, self.template.clone());
         for (slot, &rank) in self.slots.iter().zip(point) {
-            plan.0[slot.at] = if slot.domain.is_discrete() {
-                slot.domain.value(rank).clamp(slot.domain.min, slot.domain.max)
-            } else {
-                rank
-            };
+            plan.0[slot.at] = slot.value(rank);
         }
         plan.0[model.layout.segment_states..].copy_from_slice(&point[self.joints.clone()]);
         model.compute_end(&mut plan, self.scenario, self.window.delay);
@@ -198,22 +237,28 @@ impl<'a> Encoding<'a> {
                 self.lay_grid(input, &mut plan);
             }
         }
+        for ranks in point[self.branches.clone()].chunks(self.own_axes().count().max(1)) {
+            let mut branch = plan.0[..model.layout.ends].to_vec();
+            self.own_axes()
+                .zip(ranks)
+                .for_each(|(axis, &rank)| branch[self.slots[axis].at] = self.slots[axis].value(rank));
+            plan.2.push(branch);
+        }
         plan
     }
 
     /// The nearest point to a plan.
     pub fn encode(&self, plan: &Plan) -> Vec<f64> {
-        let rank = |Slot { at, domain }: &Slot| {
-            let rank = domain.rank(domain.nearest(plan.0[*at]));
-            if domain.is_discrete() { rank.round() } else { rank }
-        };
-        let mut point: Vec<f64> = self.slots.iter().map(rank).collect();
+        let mut point: Vec<f64> = self.slots.iter().map(|slot| slot.rank(&plan.0)).collect();
         for (input, shares) in self.model.inputs.iter().zip(&self.shares).filter(|(input, _)| input.free_switching) {
             let until = self.span(input, plan).1;
             let share = |pair: &[f64]| {
                 if until > pair[0] { ((pair[1] - pair[0]) / (until - pair[0])).clamp(0.0, 1.0) } else { 0.5 }
             };
             point.extend(plan.0[input.times.clone()].windows(2).take(shares.len()).map(share));
+        }
+        for branch in (1..self.model.branches()).map(|index| plan.2.get(index - 1).unwrap_or(&plan.0)) {
+            point.extend(self.own_axes().map(|axis| self.slots[axis].rank(branch)));
         }
         point.extend(&plan.0[self.model.layout.segment_states..]);
         point

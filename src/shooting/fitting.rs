@@ -94,7 +94,8 @@ impl<'c, 'a> Comparison<'c, 'a> {
         }
         self.simulations += points.len() as u64;
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
-        let mut jobs = self.fleet.jobs(&plans);
+        let lineup = self.fleet.lineup(&plans);
+        let mut jobs = lineup.jobs();
         let samples = self.fleet.sample(&jobs, self.halt);
         Job::attach(&mut jobs, &samples);
         let mut found = Vec::new();

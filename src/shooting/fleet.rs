@@ -5,6 +5,7 @@ use crate::expr::LANES;
 use crate::mads::Halt;
 use crate::model::{Plan, Scenario};
 use crate::sim::{Accuracy, Cause, Compiled, Failure, Job, Samples, Simulator};
+use std::borrow::Cow;
 use std::sync::{Arc, Mutex, PoisonError};
 
 /// Waking a thread costs tens of microseconds, so each must get at least this many nanoseconds of work.
@@ -35,6 +36,29 @@ pub enum Ending {
     Skipped,
     Completed,
     Failed(Failure),
+}
+
+/// Some plans, as each scenario follows them.
+pub struct Lineup<'p> {
+    scenarios: &'p [Scenario],
+    pub plans: Vec<Cow<'p, Plan>>,
+    branches: usize,
+}
+
+impl Lineup<'_> {
+    pub fn jobs(&self) -> Vec<Job<'_>> {
+        let mut jobs = Vec::with_capacity(self.plans.len() / self.branches * self.scenarios.len());
+        for branches in self.plans.chunks(self.branches) {
+            let pairs = self.scenarios.iter().zip(branches.iter().cycle()).enumerate();
+            jobs.extend(pairs.map(|(scenario, (own, plan))| Job {
+                plan,
+                scenario,
+                constants: &own.constants,
+                samples: None,
+            }));
+        }
+        jobs
+    }
 }
 
 pub struct Fleet<'a> {
@@ -97,20 +121,13 @@ impl<'a> Fleet<'a> {
         self.compiled.shape.width * self.scenarios.len()
     }
 
-    pub fn jobs<'p>(&self, plans: &'p [Plan]) -> Vec<Job<'p>>
+    pub fn lineup<'p>(&self, plans: &'p [Plan]) -> Lineup<'p>
     where
         'a: 'p,
     {
-        let scenarios = self.scenarios;
-        let of = |plan| {
-            scenarios.iter().enumerate().map(move |(scenario, own)| Job {
-                plan,
-                scenario,
-                constants: &own.constants,
-                samples: None,
-            })
-        };
-        plans.iter().flat_map(of).collect()
+        let (model, branches) = (&self.compiled.model, self.compiled.model.branches());
+        let all = plans.iter().flat_map(|plan| (0..branches).map(move |index| model.branch(plan, index)));
+        Lineup { scenarios: self.scenarios, plans: all.collect(), branches }
     }
 
     /// What the external model gives for each job. Empty if there is no such model.
@@ -131,8 +148,11 @@ impl<'a> Fleet<'a> {
 
     /// Every job's results, one after another, and how each job ended.
     pub fn run(&mut self, plans: &[Plan], accuracy: &Accuracy, halt: &Halt) -> (Vec<f64>, Vec<Ending>) {
-        let mut jobs = self.jobs(plans);
-        let samples = self.sample(&jobs, halt);
+        self.run_jobs(&self.lineup(plans).jobs(), accuracy, halt)
+    }
+
+    pub fn run_jobs(&mut self, jobs: &[Job], accuracy: &Accuracy, halt: &Halt) -> (Vec<f64>, Vec<Ending>) {
+        let (samples, mut jobs) = (self.sample(jobs, halt), jobs.to_vec());
         Job::attach(&mut jobs, &samples);
         // What an external model has been paid for is always used.
         let halt = if samples.is_empty() { halt } else { &Halt::default() };

@@ -1,9 +1,9 @@
 //! From a plan's results to its cost, its violation, and the worst case of each constraint.
 
 use super::gauge::Gauge;
-use crate::mads::Evaluation;
-use crate::model::{Constraint, Model, Plan, TOLERANCE};
-use crate::problem::{Barrier, Combination};
+use crate::mads::{Evaluation, tail_mean};
+use crate::model::{Blend, Constraint, Model, Plan, TOLERANCE};
+use crate::problem::Barrier;
 use crate::sim::Compiled;
 use crate::solution::ConstraintResult;
 
@@ -96,9 +96,24 @@ impl Judge<'_> {
     /// What `evaluate` takes out of a scenario's cost row.
     pub fn cost_set_aside(&self, results: &[f64]) -> f64 {
         let (model, shape) = (&self.compiled.model, &self.compiled.shape);
-        let shares = if model.combination == Combination::Sum { model.layout.scenarios as f64 } else { 1.0 };
+
         (0..model.layout.segments - 1).map(|segment| results[shape.segment_cost(segment)]).sum::<f64>()
-            + self.gauge.cost_origin / shares
+            + self.gauge.cost_origin / model.blend.mass()
+    }
+}
+
+impl Model {
+    /// One cost from those of the scenarios.
+    pub fn total(&self, mut costs: impl ExactSizeIterator<Item = f64>) -> f64 {
+        let mut worst = f64::NEG_INFINITY;
+        while costs.len() > 0 {
+            worst = worst.max(match &self.blend {
+                Blend::Worst => costs.next().unwrap_or(worst),
+                Blend::Shares(shares) => shares.iter().zip(&mut costs).map(|(share, cost)| share * cost).sum(),
+                Blend::Tail(shares) => tail_mean(&costs.by_ref().take(shares.len()).collect::<Vec<f64>>(), shares).0,
+            });
+        }
+        worst
     }
 }
 

@@ -32,7 +32,7 @@ pub use check::{Checked, check, check_with};
 pub use describe::{columns, trajectory_rows};
 pub use encoding::{Encoding, Window};
 pub use explain::Scene;
-pub use fleet::{Fleet, Sampler};
+pub use fleet::{Ending, Fleet, Sampler};
 pub use judge::{Judge, worst_cases};
 pub use prediction::Prediction;
 pub use scaling::survey;

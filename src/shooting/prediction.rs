@@ -23,6 +23,11 @@ impl Prediction {
         self.states = states;
     }
 
+    /// Further scenarios are expected to go where the first ones do.
+    pub fn repeat_for(&mut self, scenarios: usize) {
+        self.rows = self.rows.iter().cycle().take(scenarios).cloned().collect();
+    }
+
     pub fn push(&mut self, scenario: usize, time: f64, state: impl Iterator<Item = f64>) {
         self.rows[scenario].push(time);
         self.rows[scenario].extend(state);

@@ -16,7 +16,8 @@ const UNSTABLE: f64 = 1e3;
 
 /// Surveys `plans[0]` in its first scenarios, and the others in whatever lanes are left.
 pub fn survey(fleet: &mut Fleet, plans: &[Plan], halt: &Halt) -> Vec<Survey> {
-    let (model, mut jobs) = (&fleet.compiled.model, fleet.jobs(plans));
+    let lineup = fleet.lineup(plans);
+    let (model, mut jobs) = (&fleet.compiled.model, lineup.jobs());
     let own = fleet.scenarios.len().min(if plans.len() > 1 { LANES / 2 } else { LANES });
     jobs.drain(own..fleet.scenarios.len());
     jobs.truncate(LANES);
@@ -100,14 +101,13 @@ pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
                 start[state].abs().max(1e-6 * sizes[state].min(1.0))
             }
     };
-    let mut plans = vec![plan.clone(); 1 + model.states.len().min(LANES - 1)];
+    let mut plans = vec![plan.trunk(); 1 + model.states.len().min(LANES - 1)];
     for (state, plan) in plans[1..].iter_mut().enumerate() {
         plan.0[model.layout.state + state] = start[state] + nudge(state);
     }
-    let (mut jobs, width) = (
-        fleet.jobs(&plans).into_iter().filter(|job| job.scenario == 0).collect::<Vec<_>>(),
-        fleet.compiled.shape.width,
-    );
+    let lineup = fleet.lineup(&plans);
+    let (mut jobs, width) =
+        (lineup.jobs().into_iter().filter(|job| job.scenario == 0).collect::<Vec<_>>(), fleet.compiled.shape.width);
     let mut results = vec![0.0; jobs.len() * width];
     let samples = fleet.sample(&jobs, &Halt::default());
     Job::attach(&mut jobs, &samples);

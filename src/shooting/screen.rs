@@ -21,7 +21,7 @@ pub struct Screen<'a> {
     encoding: &'a Encoding<'a>,
     tests: Vec<Test<'a>>,
     program: ScalarProgram,
-    /// One scenario is enough, unless the tests use constants that differ.
+    /// One scenario is enough, unless the tests use constants that differ. Branches are left to the simulation.
     scenarios: &'a [Scenario],
     /// The continuous unknowns that the tests read.
     axes: Vec<(usize, crate::mads::Axis)>,
@@ -50,7 +50,9 @@ impl<'a> Screen<'a> {
         let is_used = |leaf: &Id| used.binary_search(leaf).is_ok();
         let differs =
             |index: usize| scenarios.iter().any(|other| other.constants[index] != scenarios[0].constants[index]);
-        let count = if model.constants.leaves.iter().enumerate().any(|(index, leaf)| is_used(leaf) && differs(index)) {
+        let count = if model.branches() == 1
+            && model.constants.leaves.iter().enumerate().any(|(index, leaf)| is_used(leaf) && differs(index))
+        {
             scenarios.len()
         } else {
             1

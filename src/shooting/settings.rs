@@ -1,7 +1,7 @@
 //! The file's `[solver]` table as MADS takes it, and when the horizon is split.
 
 use crate::mads::{self, Poll, Settings};
-use crate::model::{End, Model};
+use crate::model::Model;
 use crate::problem::{PollName, SearchName};
 
 /// Past this growth of errors, the last digits of the unknowns decide where the trajectory ends.
@@ -9,7 +9,7 @@ pub const HOPELESS: f64 = 1e7;
 
 /// Whether the solver is free to use multiple shooting, and can.
 pub fn may_split(model: &Model) -> bool {
-    model.solver.shooting.is_none() && model.is_restartable() && !matches!(model.end, End::Event(_))
+    model.solver.shooting.is_none() && model.may_be_split()
 }
 
 /// A segment for each tenfold growth of errors.

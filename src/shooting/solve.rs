@@ -5,7 +5,7 @@ use super::fit_statistics::describe_fit;
 use super::opening::{Opening, doubt_about, open};
 use super::scaling::error_growth;
 use super::search::{Found, Scales, Search};
-use super::settings::{HOPELESS, may_split, segments_for, settings};
+use super::settings::{HOPELESS, may_split, segments_for};
 use super::surrogate::Doubt;
 use super::{Encoding, Fleet, Window, check};
 use crate::error::{Error, Result, brief};
@@ -129,7 +129,7 @@ fn search(
 /// `with_rows` keeps the trajectories and the history.
 pub fn solve(
     fleet: &mut Fleet,
-    (start, is_warm): (Plan, bool),
+    (start, settings): (Plan, Settings),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
     with_rows: bool,
@@ -153,7 +153,7 @@ pub fn solve(
             });
         }
     }
-    let (found, doubt) = search(fleet, (start, Settings { is_warm, ..settings(model) }), halt, observer);
+    let (found, doubt) = search(fleet, (start, settings), halt, observer);
     let (mut growth, simulations, seconds) = (found.growth, found.progress.simulations, found.seconds);
     let solution = found.checked.map(|checked| {
         let mut solution = checked.describe(model, fleet.scenarios, with_rows);

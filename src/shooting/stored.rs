@@ -5,7 +5,7 @@ use super::{Encoding, Window};
 use crate::error::brief;
 use crate::model::{Domain, End, Input, Layout, Model, Plan, Scenario};
 use crate::problem::InputKind;
-use crate::solution::{PlannedInput, StoredPlan};
+use crate::solution::{PlannedInput, StoredEnd, StoredPlan};
 
 impl PlannedInput {
     pub(crate) fn of(input: &Input, plan: &Plan) -> PlannedInput {
@@ -117,6 +117,39 @@ pub fn warm_start(
     stored: &StoredPlan,
     warnings: &mut Vec<String>,
 ) -> Result<Plan, String> {
+    let of = |index: usize, warnings: &mut Vec<String>| {
+        nearest(model, scenarios, (stored, entry(model, stored, &scenarios[index])), warnings)
+    };
+    let mut plan = of(0, warnings)?;
+    model.grow_branches(&mut plan, |index| of(index, &mut Vec::new())).map(|()| plan)
+}
+
+/// What a stored plan says of a scenario. An override may have made that one of several `values`, under another name.
+fn entry<'s>(model: &Model, stored: &'s StoredPlan, scenario: &Scenario) -> Option<&'s StoredEnd> {
+    let has = |(name, value): (&String, &f64)| {
+        model.constants.position(name).is_some_and(|at| scenario.constants[at] == *value)
+    };
+    let is_same = |(name, own): &(&String, &StoredEnd)| {
+        let is_kin = scenario.name == "nominal"
+            || scenario.name.split(' ').all(|word| name.split(' ').any(|other| other == word));
+        is_kin && !own.constants.is_empty() && own.constants.iter().all(has)
+    };
+    stored.scenarios.get(&scenario.name).or_else(|| stored.scenarios.iter().find(is_same).map(|own| own.1))
+}
+
+/// A plan for this problem, and what it says of one scenario.
+type Source<'s> = (&'s StoredPlan, Option<&'s StoredEnd>);
+
+fn planned<'s>((stored, own): Source<'s>, input: &Input) -> Option<&'s PlannedInput> {
+    own.and_then(|own| own.inputs.get(&input.name)).or(stored.inputs.get(&input.name))
+}
+
+fn nearest(
+    model: &Model,
+    scenarios: &[Scenario],
+    source @ (stored, _): Source,
+    warnings: &mut Vec<String>,
+) -> Result<Plan, String> {
     let (mut plan, mut used, mut missing) = (model.guess(), 0, Vec::new());
     for (index, variable) in model.variables.iter().enumerate() {
         match stored.variables.get(&variable.name) {
@@ -126,7 +159,7 @@ pub fn warm_start(
     }
     if let End::Free(domain) = &model.end {
         for (at, scenario) in model.layout.final_times().zip(scenarios) {
-            if let Some(end) = stored.scenarios.get(&scenario.name).or(stored.scenarios.values().next()) {
+            if let Some(end) = entry(model, stored, scenario).or(stored.scenarios.values().next()) {
                 plan.0[at] = domain.nearest(end.final_time);
             }
         }
@@ -134,7 +167,7 @@ pub fn warm_start(
     let encoding = Encoding::new(model, &scenarios[0], plan, Window::default());
     let mut plan = encoding.template.clone();
     for input in model.planned_inputs() {
-        let source = stored.inputs.get(&input.name).map(|source| match source.kind {
+        let source = planned(source, input).map(|source| match source.kind {
             InputKind::Feedback => {
                 let (times, values) = source.samples.iter().copied().unzip();
                 PlannedInput { kind: InputKind::Linear, times, values, samples: Vec::new() }
@@ -176,6 +209,30 @@ fn allowed(name: &str, value: f64, domain: &Domain) -> Result<f64, String> {
 
 /// The stored plan as it is. An error says why it is not a plan for this model.
 pub fn replay(model: &Model, scenarios: &[Scenario], stored: &StoredPlan) -> Result<Plan, String> {
+    let has_recourse = stored.scenarios.values().any(|own| !own.inputs.is_empty());
+    let of = |index: usize| match entry(model, stored, &scenarios[index]) {
+        None if has_recourse => {
+            Err(format!("its scenarios have inputs of their own, and it has none for `{}`", scenarios[index].name))
+        }
+        own => exactly(model, scenarios, (stored, own)),
+    };
+    let mut plan = of(0)?;
+    model.grow_branches(&mut plan, of)?;
+    for (index, scenario) in scenarios.iter().enumerate().take(model.constants.base_count()).filter(|_| has_recourse) {
+        let (branch, source) = (model.branch(&plan, index), (stored, entry(model, stored, scenario)));
+        let differs =
+            |input: &&Input| planned(source, input).is_some_and(|own| own.values != branch.0[input.values.clone()]);
+        if let Some(input) = model.planned_inputs().find(differs) {
+            return Err(format!(
+                "scenarios.{}.inputs.{} differs from the others in a node that this problem shares",
+                scenario.name, input.name
+            ));
+        }
+    }
+    Ok(plan)
+}
+
+fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -> Result<Plan, String> {
     let mut plan = model.guess();
     let foreign_variable =
         stored.variables.keys().find(|name| !model.variables.iter().any(|variable| variable.name == **name));
@@ -193,20 +250,17 @@ pub fn replay(model: &Model, scenarios: &[Scenario], stored: &StoredPlan) -> Res
         )?;
     }
     if let End::Free(domain) = &model.end {
-        for (at, scenario) in model.layout.final_times().zip(scenarios) {
+        for (at, scenario) in model.layout.final_times().zip(scenarios).take(model.final_times()) {
             let name = format!("scenarios.{}.final_time", scenario.name);
-            plan.0[at] = allowed(
-                &name,
-                stored.scenarios.get(&scenario.name).ok_or(format!("it has no {name}"))?.final_time,
-                domain,
-            )?;
+            plan.0[at] =
+                allowed(&name, entry(model, stored, scenario).ok_or(format!("it has no {name}"))?.final_time, domain)?;
         }
     }
     let encoding = Encoding::new(model, &scenarios[0], plan, Window::default());
     let mut plan = encoding.template.clone();
     for input in model.planned_inputs() {
         let name = format!("inputs.{}", input.name);
-        let source = stored.inputs.get(&input.name).ok_or(format!("it has no {name}"))?;
+        let source = planned(whole, input).ok_or(format!("it has no {name}"))?;
         if source.kind != input.kind || source.values.len() != input.nodes.len() || !source.is_usable() {
             let (kind, count) = (format!("{:?}", input.kind).to_lowercase(), input.nodes.len());
             return Err(format!(

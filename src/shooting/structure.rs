@@ -3,8 +3,8 @@
 use super::{Encoding, Judge};
 use crate::expr::{Id, LANES};
 use crate::mads::{self, Composite, Condition, Preference, Sparsity, Structure};
-use crate::model::{Kink, Model, Piece, Scenario, TOLERANCE};
-use crate::problem::{Barrier, Combination, InputKind};
+use crate::model::{Blend, Kink, Model, Piece, Scenario, TOLERANCE};
+use crate::problem::{Barrier, InputKind};
 use crate::sim::{Compiled, Grid, segment_start};
 
 /// One scenario's stretch of the results.
@@ -93,6 +93,16 @@ impl Rows<'_> {
     }
 }
 
+fn blended(costs: &[Composite], shares: &[f64]) -> Composite {
+    let mut all = Composite::default();
+    for (cost, &share) in costs.iter().zip(shares).filter(|own| *own.1 > 0.0) {
+        all.total.extend(cost.total.iter().map(|&(row, _)| (row, share)));
+        all.kinks
+            .extend(cost.kinks.iter().map(|kink| mads::Kink { weight: share * kink.weight, rows: kink.rows.clone() }));
+    }
+    all
+}
+
 pub fn structure(
     judge: Judge,
     scenarios: &[Scenario],
@@ -109,22 +119,22 @@ pub fn structure(
     }
     if !model.has_cost {
         costs.clear();
-    } else if model.combination != Combination::Worst {
-        let share = if model.combination == Combination::Mean { 1.0 / scenarios.len() as f64 } else { 1.0 };
-        let total = costs.iter().flat_map(|cost| &cost.total).map(|&(row, _)| (row, share)).collect();
-        let kinks = costs
-            .into_iter()
-            .flat_map(|cost| cost.kinks)
-            .map(|kink| mads::Kink { weight: share * kink.weight, ..kink })
-            .collect();
-        costs = vec![Composite { total, kinks }];
+    } else if let Blend::Shares(shares) = &model.blend {
+        costs = costs.chunks(shares.len()).map(|group| blended(group, shares)).collect();
     }
     let is_expensive = model.external.is_some();
     let sparsity = (preference != Preference::StagesOnly).then(|| sparsity(compiled, encoding)).flatten();
     Structure {
         costs,
+        tail: if let Blend::Tail(shares) = &model.blend { shares.clone() } else { Vec::new() },
         conditions,
-        sequences: encoding.values.iter().filter(|values| !values.is_empty()).cloned().collect(),
+        sequences: encoding
+            .values
+            .iter()
+            .cloned()
+            .chain(encoding.own_stretches().map(|own| own.1))
+            .filter(|values| !values.is_empty())
+            .collect(),
         dependent: encoding.joints.clone(),
         violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
         preference,

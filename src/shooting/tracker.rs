@@ -26,7 +26,7 @@ pub fn may_be_tracked(model: &Model) -> bool {
     };
     model.mpc.horizon == Horizon::Receding
         && matches!(model.end, End::Fixed(_))
-&& model.external.is_none() && !model.may_jump
+&& model.external.is_none() && model.branches() == 1 && !model.may_jump
         && model.events.is_empty()
 // Between two ticks, the chain does not know what a sampled state will become.
 && model.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)

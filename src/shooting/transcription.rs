@@ -1,7 +1,7 @@
 //! The optimal control problem as a black box for MADS.
 
 use super::Fleet;
-use super::chain::{Setting, Stages};
+use super::chain::{Setting, Stages, tree};
 use super::fleet::Ending;
 use super::screen::Screen;
 use crate::mads::{Blackbox, Chain, Cut, Evaluation, Halt, Placement, Purpose, Space, Structure};
@@ -100,14 +100,11 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
     where
         Self: 's,
     {
-        let stages = Stages::new(
-            (self.compiled, self.setting, self.fleet.borrow().stage_sampler()),
-            &self.accuracy,
-            space,
-            from,
-            cut,
-            halt,
-        )?;
+        let parts = (self.compiled, self.setting, self.fleet.borrow().stage_sampler());
+        if self.compiled.model.branches() > 1 {
+            return tree(parts, &self.accuracy, space, from, cut, halt);
+        }
+        let stages = Stages::new(parts, &self.accuracy, space, from, cut, halt)?;
         let placement = stages.placement(self.setting.encoding, space, from.1);
         Some((Box::new(stages), placement))
     }

@@ -56,6 +56,9 @@ pub struct Solution {
     /// What an external model's noise does to this result, where it could be measured.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub noise: Option<Noise>,
+    /// How the ranges in `[uncertain]` were searched, if there are any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uncertainty: Option<Uncertainty>,
     /// Anything that the user should know before trusting the result.
     pub warnings: Vec<String>,
     #[serde(skip)]
@@ -92,6 +95,12 @@ pub struct ScenarioResult {
     pub final_state: IndexMap<String, f64>,
     /// The steps that the integrator attempted in the checking simulation.
     pub steps: u64,
+    /// The values that it gives the constants in `[uncertain]`.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub constants: IndexMap<String, f64>,
+    /// Its own nodes of each input that is not wholly `shared`, with the common ones before them.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub inputs: IndexMap<String, PlannedInput>,
 }
 
 /// The worst case of one constraint, over time and scenarios.
@@ -138,6 +147,29 @@ pub struct Noise {
     pub constraints: IndexMap<String, f64>,
 }
 
+/// The search for the worst cases in the ranges. The scenarios hold those that it found.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Uncertainty {
+    /// How often a plan was sought.
+    pub rounds: u64,
+    /// The points of the ranges that were simulated, which the solution's own count leaves out.
+    pub simulations: u64,
+    /// Those of the last independent sample. 0 if the run ended before it.
+    pub samples: u64,
+    /// What that does and does not show, in words.
+    pub note: String,
+}
+
+/// The least and the most of each column of a trajectory, over a sample of the ranges.
+#[derive(Clone, Debug, Default)]
+pub struct Envelope {
+    pub times: Vec<f64>,
+    /// For each column, at each time.
+    pub bounds: Vec<Vec<(f64, f64)>>,
+}
+
 /// The segments of multiple shooting.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -167,6 +199,7 @@ pub struct Trajectories {
     pub violations: Vec<String>,
     /// For each scenario, rows of the time, the columns, then the accumulated violations.
     pub rows: IndexMap<String, Vec<Vec<f64>>>,
+    pub envelope: Option<Envelope>,
     pub time_unit: Option<String>,
     pub calendar: Option<Calendar>,
 }
@@ -204,6 +237,10 @@ pub(crate) struct StoredPlan {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StoredEnd {
     pub final_time: f64,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub constants: IndexMap<String, f64>,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub inputs: IndexMap<String, PlannedInput>,
 }
 
 /// Reads one of the JSON files that this program writes.
@@ -249,7 +286,16 @@ impl Solution {
             scenarios: self
                 .scenarios
                 .iter()
-                .map(|(name, end)| (name.clone(), StoredEnd { final_time: end.final_time }))
+                .map(|(name, end)| {
+                    (
+                        name.clone(),
+                        StoredEnd {
+                            final_time: end.final_time,
+                            constants: end.constants.clone(),
+                            inputs: end.inputs.clone(),
+                        },
+                    )
+                })
                 .collect(),
             shooting: self.shooting.clone(),
         }

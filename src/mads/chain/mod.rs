@@ -7,7 +7,9 @@ mod links;
 mod riccati;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 pub use interior::Interior;
 pub use limits::Constraint;
 pub use links::{Chain, Cut, Link, Links, Origin, Placement, Quadratic};
+pub use tree::{Tree, Trunk};

@@ -1,4 +1,4 @@
-//! Keeps derived constants true while an estimator changes those that they come from.
+//! Keeps derived constants true while an estimator, or a search of ranges, changes those that they come from.
 
 use super::{Constants, Plain, Scenario};
 use crate::error::Result;
@@ -13,7 +13,8 @@ pub struct Follower {
     graph: Graph,
     program: ScalarProgram,
     values: Vec<f64>,
-    leaves: Vec<Id>,
+    /// The leaf and the position of each constant that leads.
+    leaves: Vec<(Id, usize)>,
     /// The position and the node of each constant that moves, the estimated ones included.
     moving: Vec<(usize, Id)>,
 }
@@ -23,8 +24,11 @@ impl Follower {
         self.moving.iter().map(|own| own.0)
     }
 
+    /// Leaders beyond the `estimates` keep the values that they have in `constants`.
     pub fn apply(&mut self, estimates: &[f64], constants: &mut [f64]) {
-        self.leaves.iter().zip(estimates).for_each(|(leaf, value)| self.values[leaf.index()] = *value);
+        for (index, &(leaf, at)) in self.leaves.iter().enumerate() {
+            self.values[leaf.index()] = estimates.get(index).copied().unwrap_or(constants[at]);
+        }
         self.program.run(&self.graph, &mut self.values);
         self.moving.iter().for_each(|&(at, node)| constants[at] = self.values[node.index()]);
     }
@@ -39,7 +43,7 @@ impl Constants {
         estimated: &[usize],
         fixed: &[(usize, f64)],
     ) -> Result<Follower> {
-        let changes = number.map_or(&[][..], |number| &self.scenarios[number].1);
+        let changes = number.map_or(&[][..], |number| &self.bases[number % self.bases.len()].changes);
         let mut sources: Vec<&Source> = self.sources.values().collect();
         changes
             .iter()
@@ -77,6 +81,12 @@ impl Constants {
             plain.seen.insert(declared, Array::new(shape, nodes));
         }
         let program = ScalarProgram::new(&plain.graph, &moving.iter().map(|own| own.1).collect::<Vec<Id>>());
-        Ok(Follower { values: vec![0.0; plain.graph.size()], graph: plain.graph, program, leaves, moving })
+        Ok(Follower {
+            values: vec![0.0; plain.graph.size()],
+            graph: plain.graph,
+            program,
+            leaves: leaves.into_iter().zip(estimated.iter().copied()).collect(),
+            moving,
+        })
     }
 }

@@ -1,8 +1,11 @@
 //! Constants, and their values in each scenario. An array is one constant for each element.
 
 mod follower;
+mod uncertain;
 
 pub use follower::Follower;
+pub use uncertain::Range;
+use uncertain::{Base, Ranged};
 
 use super::built_in::{built_in, call, truth_hint};
 use super::order::{dependency_order, describe_cycle};
@@ -37,7 +40,12 @@ pub struct Constants {
     shapes: Vec<(Shape, usize)>,
     names: IndexSet<String>,
     pub leaves: Vec<Id>,
-    scenarios: Vec<(String, Vec<Change>)>,
+    /// The names in `[scenarios]`, and each of those in every combination with the `values` of `[uncertain]`.
+    listed: Vec<String>,
+    bases: Vec<Base>,
+    ranged: Vec<Ranged>,
+    /// The positions that `[uncertain]` gives `values` to.
+    varied: Vec<usize>,
     plant: Vec<Change>,
     /// The elements that overrides have set, in every scenario.
     elements: Vec<Change>,
@@ -121,21 +129,23 @@ impl Constants {
         }
         for (name, table) in file.scenarios.iter().take(limits::SCENARIOS) {
             let changes = constants.changes(document, &Key::new("scenarios").join(name), table)?;
-            constants.scenarios.push((name.clone(), changes));
+            constants.bases.push(Base::listed(name, constants.bases.len(), changes));
         }
-        if constants.scenarios.is_empty() {
-            constants.scenarios.push(("nominal".into(), Vec::new()));
+        if constants.bases.is_empty() {
+            constants.bases.push(Base::listed("nominal", 0, Vec::new()));
         }
+        constants.listed = constants.bases.iter().map(|base| base.name.clone()).collect();
         let mut plant = file.mpc.plant.clone();
         plant.retain(|written, _| !file.has_state(array_name(written)) && !file.is_fitted(array_name(written)));
         constants.plant = constants.changes(document, &Key::new("mpc.plant"), &plant)?;
         for (name, array) in
-            constants.sources.keys().zip(constants.work_out(document, &constants.scenarios[0].1, &[])?)
+            constants.sources.keys().zip(constants.work_out(document, &constants.bases[0].changes, &[])?)
         {
             constants.shapes.push((array.shape, constants.names.len()));
             constants.names.extend((0..array.items.len()).map(|place| array.shape.element(name, place)));
         }
-        if file.scenarios.len() > limits::SCENARIOS || file.scenarios.len() * constants.names.len() > 10_000_000 {
+        constants.read_uncertain(document, file)?;
+        if file.scenarios.len() > limits::SCENARIOS || constants.bases.len() * constants.names.len() > 10_000_000 {
             let message =
                 format!("more than the limit of {} scenarios, or of ten million values in all", limits::SCENARIOS);
             return Err(document.error_on_key(&Key::new("scenarios"), message));
@@ -194,14 +204,30 @@ impl Constants {
     }
 
     pub(super) fn all_sources(&self) -> impl Iterator<Item = &Source> {
-        let changes = self.scenarios.iter().flat_map(|scenario| &scenario.1).chain(&self.plant);
+        let changes = self.bases.iter().flat_map(|base| &base.changes).chain(&self.plant);
         self.sources.values().chain(changes.map(|change| &change.source))
     }
 
-    /// Every scenario's constants, where those in `fixed` have the given value in all of them.
+    /// Every scenario's constants, where those in `fixed` have the given value in all of them. The listed ones come first
+    /// at the nominal point of the ranges, and then at each of the document's points.
     pub fn scenarios(&self, document: &Document, fixed: &[(usize, f64)]) -> Result<Vec<Scenario>> {
-        let numbered = self.scenarios.iter().enumerate();
-        numbered.map(|(number, (name, changes))| self.resolve(document, (number, name), changes, fixed)).collect()
+        let mut scenarios = Vec::new();
+        for (label, values) in self.points(document, fixed)? {
+            let fixed = [fixed, &values].concat();
+            for base in &self.bases {
+                scenarios.push(self.resolve(
+                    document,
+                    (base.number, &base.name_with(&label)),
+                    &base.changes,
+                    &fixed,
+                )?);
+            }
+        }
+        Ok(scenarios)
+    }
+
+    pub(super) fn listed(&self) -> impl Iterator<Item = &str> + Clone {
+        self.listed.iter().map(String::as_str)
     }
 
     /// With no scenario's changes.

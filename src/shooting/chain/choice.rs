@@ -2,7 +2,7 @@
 
 use super::station::{Kind, Station};
 use super::stops::is_gridded;
-use super::wiring::counts_the_worst;
+use super::wiring::{counts_the_worst, side_by_side};
 use crate::expr::LANES;
 use crate::mads::Preference;
 use crate::problem::{InputKind, limits};
@@ -42,7 +42,7 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
         return None;
     }
     let station = Station::new(model, Kind::Interval, shape.windows, false);
-    let (n, stages, scenarios) = (unknowns as f64, shape.intervals as f64, model.layout.scenarios as f64);
+    let (n, stages, scenarios) = (unknowns as f64, shape.intervals as f64, side_by_side(model) as f64);
     let nodes = |input: &crate::model::Input| {
         if is_gridded(input) {
             1 + usize::from(input.kind == InputKind::Linear || input.max_change.is_some())
@@ -54,7 +54,14 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
     let delayed = |echo: &crate::model::Echo| {
         echo.lag.map_or(1.0, |lag| (lag / model.longest_span()).min(1.0) * model.inputs[echo.input].nodes.len() as f64)
     };
-    let width = model.echoes.iter().map(delayed).sum::<f64>()
+    let carried: usize = model
+        .inputs
+        .iter()
+        .filter(|_| model.branches() > 1)
+        .map(|input| input.shared.unwrap_or(input.nodes.len()))
+        .sum();
+    let width = carried as f64
+        + model.echoes.iter().map(delayed).sum::<f64>()
         + scenarios * own as f64
         + (model.variables.len() + model.inputs.iter().map(nodes).sum::<usize>()) as f64;
     let rows = width + scenarios * (model.watches.len() * (1 + shape.windows)) as f64;
@@ -84,6 +91,8 @@ pub fn preference(compiled: &Compiled, unknowns: usize, is_real_time: bool) -> P
     let is_guessed = model.states.iter().any(|state| state.guess.is_some()) && !is_real_time;
     if !is_dense_possible(compiled, unknowns) {
         Preference::StagesOnly
+    } else if model.branches() > 1 && unknowns >= FEW_UNKNOWNS {
+        if unknowns > FEW_IN_REAL_TIME { Preference::StagesOnly } else { Preference::StagesFirst }
     } else if model.external.is_some() {
         // Only the model's own time counts: a pass over the stages takes what one difference of the dense search does.
         if unknowns as u64 > EXTERNAL_LEAD * passes { Preference::StagesFirst } else { Preference::DenseOnly }

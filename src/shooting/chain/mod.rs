@@ -1,6 +1,7 @@
 //! The optimal control problem as a chain of stages, for the stage-wise search.
 
 mod block;
+mod branches;
 mod build;
 mod choice;
 mod course;
@@ -14,6 +15,7 @@ mod stops;
 mod turns;
 mod wiring;
 
+pub use branches::tree;
 pub use build::Setting;
 pub use choice::{is_dense_possible, preference, tracking_effort};
 pub use course::guessed;

@@ -8,8 +8,8 @@ use super::station::{Argument, Course, Kind, Station, Value, bounded_watches, co
 use super::stops::{Stops, feeds, is_gridded};
 use crate::expr::{Lane, Mask};
 use crate::mads::{Link, Links};
-use crate::model::{Model, Part, Plan, TOLERANCE};
-use crate::problem::Combination;
+use crate::model::{Blend, Model, Part, Plan, TOLERANCE};
+
 use crate::shooting::Judge;
 use std::collections::HashMap;
 
@@ -125,11 +125,19 @@ struct Electrician<'p> {
     /// The epigraphs of each scenario's peaks, and of the present link's lifts.
     peaks: HashMap<(usize, usize), usize>,
     lifts: HashMap<(usize, usize), usize>,
+    /// The worst cost or the threshold of a tail, and in a tail, each scenario's excess over it with its share.
     worst: Option<usize>,
+    excesses: Vec<(usize, f64)>,
 }
 
+/// The scenarios in one chain. Those with inputs of their own each have a chain to themselves.
+pub fn side_by_side(model: &Model) -> usize {
+    if model.branches() > 1 { 1 } else { model.layout.scenarios }
+}
+
+/// Whether each scenario must carry its cost to the end, to be compared with the others there.
 pub fn counts_the_worst(model: &Model) -> bool {
-    model.layout.scenarios > 1 && model.combination == Combination::Worst && model.has_cost
+    side_by_side(model) > 1 && !matches!(model.blend, Blend::Shares(_)) && model.has_cost
 }
 
 impl Wiring {
@@ -146,8 +154,18 @@ impl Wiring {
             given_lanes: Vec::new(),
         };
         let (readings, watches, peaks, lifts) = Default::default();
-        let mut electrician =
-            Electrician { parts, model, wiring, courses: courses(model), readings, watches, peaks, lifts, worst: None };
+        let mut electrician = Electrician {
+            parts,
+            model,
+            wiring,
+            courses: courses(model),
+            readings,
+            watches,
+            peaks,
+            lifts,
+            worst: None,
+            excesses: Vec::new(),
+        };
         for constraint in &model.constraints {
             for part in &constraint.parts {
                 let aimed = (part, judge.aim(constraint.tolerance));
@@ -156,7 +174,7 @@ impl Wiring {
             }
         }
         for watch in bounded_watches(model).filter(|&watch| !model.watches[watch].is_residual) {
-            for scenario in 0..model.layout.scenarios {
+            for scenario in 0..side_by_side(model) {
                 let size = judge.gauge.watch_sizes.get(watch).copied().unwrap_or(1.0);
                 electrician.peaks.insert((scenario, watch), electrician.wiring.unknowns.len());
                 electrician.wiring.unknowns.push(Unknown::epigraph(size, -EPIGRAPH_REACH, (0, last)));
@@ -166,6 +184,13 @@ impl Wiring {
             electrician.worst = Some(electrician.wiring.unknowns.len());
             let bounds = (f64::NEG_INFINITY, f64::INFINITY);
             electrician.wiring.unknowns.push(Unknown { bounds, ..Unknown::epigraph(cost.scale, 0.0, (last, last)) });
+            for &share in if let Blend::Tail(shares) = &model.blend { &shares[..] } else { &[] } {
+                electrician.excesses.push((electrician.wiring.unknowns.len(), share.min(1.0)));
+                electrician
+                    .wiring
+                    .unknowns
+                    .push(Unknown { bounds: (0.0, f64::INFINITY), ..Unknown::epigraph(cost.scale, 0.0, (last, last)) });
+            }
         }
         let mut births = vec![Vec::new(); last + 1];
         electrician.wiring.unknowns.iter().enumerate().for_each(|(index, unknown)| births[unknown.life.0].push(index));
@@ -184,7 +209,7 @@ impl<'p> Electrician<'p> {
 
     /// Adds a link, and returns the unknowns that it hands on.
     fn wire(&mut self, index: usize, carried: Vec<usize>, mut born: Vec<usize>) -> Vec<usize> {
-        let (station, scenarios, own) = (self.station(index), self.model.layout.scenarios, self.parts.units.len());
+        let (station, scenarios, own) = (self.station(index), side_by_side(self.model), self.parts.units.len());
         for (scenario, argument) in
             (0..scenarios).flat_map(|scenario| station.arguments.iter().map(move |argument| (scenario, argument)))
         {
@@ -229,8 +254,12 @@ impl<'p> Electrician<'p> {
         }
         if station.kind == Kind::Finish {
             self.wiring.constants[link.cost()] -= self.parts.judge.gauge.cost_origin;
-            if let Some(worst) = self.worst {
-                self.wiring.terms.push((link.cost(), self.copy(worst), self.wiring.unknowns[worst].unit.scale));
+            for (unknown, share) in self.worst.map(|worst| (worst, 1.0)).into_iter().chain(self.excesses.clone()) {
+                self.wiring.terms.push((
+                    link.cost(),
+                    self.copy(unknown),
+                    share * self.wiring.unknowns[unknown].unit.scale,
+                ));
             }
         }
         present
@@ -243,7 +272,7 @@ impl<'p> Electrician<'p> {
 
     fn rows(&self, link: usize) -> Vec<Row> {
         let (mut rows, station) = (Vec::new(), self.station(link));
-        for (scenario, (index, value)) in (0..self.model.layout.scenarios)
+        for (scenario, (index, value)) in (0..side_by_side(self.model))
             .flat_map(|scenario| station.values.iter().enumerate().map(move |value| (scenario, value)))
         {
             let under = |unknown: usize| Row {
@@ -275,7 +304,10 @@ impl<'p> Electrician<'p> {
                             .map_or_else(|| under(self.peaks[&(scenario, watch)]), |&part| limited(part, 1.0, false)),
                     );
                 }
-                Value::Reading(Model::COST) => rows.extend(self.worst.map(under)),
+                Value::Reading(Model::COST) => rows.extend(self.worst.map(under).map(|mut row| {
+                    row.unknowns.extend(self.excesses.get(scenario).map(|own| (own.0, -1.0)));
+                    row
+                })),
                 Value::Reading(row) => {
                     rows.push(limited(self.readings[&row], 1.0, self.readings[&row].0.is_equality && !is_band(row)))
                 }
@@ -399,7 +431,10 @@ impl<'p> Electrician<'p> {
     fn hand_on(&mut self, index: usize, link: &Link, scenario: usize, seat: (usize, usize)) {
         let (model, station, plan, units) = (self.model, self.station(index), self.parts.plan, self.parts.units);
         let (first, states) = (scenario * units.len(), model.states.len());
-        let share = if model.combination == Combination::Mean { 1.0 / model.layout.scenarios as f64 } else { 1.0 };
+        let share = match &model.blend {
+            Blend::Shares(shares) if side_by_side(model) > 1 => shares[scenario],
+            _ => 1.0,
+        };
         let mut is_kept = vec![station.kind == Kind::Interval; units.len()];
         for (position, value) in station.values.iter().enumerate() {
             let (own, known) = match *value {

@@ -86,7 +86,7 @@ impl<'b, 'a> Bench<'b, 'a> {
             return Err(Stop::MaxSimulations);
         }
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
-        let answers = self.fleet.sample(&self.fleet.jobs(&plans), self.halt);
+        let answers = self.fleet.sample(&self.fleet.lineup(&plans).jobs(), self.halt);
         let of = |(point, own): (Vec<f64>, &[Result<_, _>])| {
             Some(Sampled { point, samples: own.iter().map(|own| own.clone().ok()).collect::<Option<_>>()? })
         };

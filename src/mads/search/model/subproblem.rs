@@ -5,6 +5,7 @@ use super::terms::{Requirement, Sum, Terms, top};
 use crate::halt::Halt;
 use crate::mads::dense::{add_scaled, dot, largest, norm};
 use crate::mads::qp::{Constraint, Qp, QpSolution};
+use crate::mads::tail_mean;
 use std::collections::HashSet;
 
 /// The most kinks that get an unknown of their own. Others are modelled by their largest piece.
@@ -158,6 +159,29 @@ impl Subproblem<'_> {
         last.into_iter().map(|term| Line { terms: [&shared.terms[..], &[term]].concat(), ..shared.clone() }).collect()
     }
 
+    /// Rockafellar and Uryasev's form of a tail's mean: a threshold, plus each cost's excess over it times its share.
+    fn expand_tail(&self, group: &[Sum], lines: &mut Lines) -> Line {
+        let costs: Vec<f64> = group.iter().map(|cost| cost.value(&self.planes.values)).collect();
+        let ((mean, least), threshold) = (tail_mean(&costs, &self.terms.tail), lines.extras.len());
+        let extra = || Extra { scale: self.steepness, is_slack: false };
+        let mut tail = Line { extras: vec![(threshold, 1.0)], constant: mean, sign: 1.0, ..Line::default() };
+        lines.extras.push(extra());
+        for ((sum, cost), &share) in group.iter().zip(costs).zip(&self.terms.tail).filter(|own| *own.1 > 0.0) {
+            let (pieces, excess) = (self.expand(sum, true, lines), lines.extras.len());
+            lines.extras.push(extra());
+            tail.extras.push((excess, share.min(1.0)));
+            let under = |line: Line| Line {
+                extras: [&line.extras[..], &[(threshold, -1.0), (excess, -1.0)]].concat(),
+                constant: line.constant - cost.max(least),
+                ..line
+            };
+            let floor =
+                Line { extras: vec![(excess, -1.0)], constant: least - cost.max(least), sign: 1.0, ..Line::default() };
+            lines.inequalities.extend(pieces.into_iter().map(under).chain([floor]));
+        }
+        tail
+    }
+
     fn scale_of(&self, lines: &[Line], extras: &[Extra]) -> f64 {
         let size = |line: &Line| {
             line.terms
@@ -174,8 +198,12 @@ impl Subproblem<'_> {
         match &self.terms.costs[..] {
             [] => {}
             [only] => lines.objective = self.expand(only, false, &mut lines).remove(0),
+            group if group.len() == self.terms.tail.len() => lines.objective = self.expand_tail(group, &mut lines),
             several => {
-                let pieces: Vec<Line> = several.iter().flat_map(|cost| self.expand(cost, true, &mut lines)).collect();
+                let pieces: Vec<Line> = match self.terms.tail.len() {
+                    0 => several.iter().flat_map(|cost| self.expand(cost, true, &mut lines)).collect(),
+                    count => several.chunks(count).map(|group| self.expand_tail(group, &mut lines)).collect(),
+                };
                 let (worst, cost) = (lines.extras.len(), self.terms.cost(values));
                 lines.extras.push(Extra {
                     scale: self.scale_of(&pieces, &lines.extras).max(1e-3 * self.steepness),

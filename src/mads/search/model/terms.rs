@@ -1,6 +1,6 @@
 //! The cost and constraints as sums of maxima of terms, each of which is smooth enough to model by a plane.
 
-use crate::mads::{Composite, Condition, Evaluation, Structure};
+use crate::mads::{Composite, Condition, Evaluation, Structure, tail_mean};
 use std::ops::Range;
 
 /// A smooth term, plus the largest term of each range.
@@ -45,6 +45,8 @@ type Remainder = (usize, Vec<(usize, f64)>, Vec<Range<usize>>);
 #[derive(Default)]
 pub struct Terms {
     pub costs: Vec<Sum>,
+    /// As `Structure::tail`.
+    pub tail: Vec<f64>,
     pub requirements: Vec<Requirement>,
     /// Each term as a weighted row.
     sources: Vec<(usize, f64)>,
@@ -56,7 +58,7 @@ pub struct Terms {
 
 impl Terms {
     pub fn new(structure: &Structure) -> Terms {
-        let mut terms = Terms::default();
+        let mut terms = Terms { tail: structure.tail.clone(), ..Terms::default() };
         terms.costs = structure.costs.iter().map(|cost| terms.sum(cost)).collect();
         for condition in &structure.conditions {
             let requirement = match condition {
@@ -123,7 +125,11 @@ impl Terms {
     }
 
     pub fn cost(&self, terms: &[f64]) -> f64 {
-        self.costs.iter().map(|cost| cost.value(terms)).reduce(f64::max).unwrap_or(0.0)
+        let of = |group: &[Sum]| match group {
+            [only] => only.value(terms),
+            _ => tail_mean(&group.iter().map(|cost| cost.value(terms)).collect::<Vec<f64>>(), &self.tail).0,
+        };
+        self.costs.chunks(self.tail.len().max(1)).map(of).reduce(f64::max).unwrap_or(0.0)
     }
 
     /// The cost plus each violation times its penalty.

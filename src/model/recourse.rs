@@ -1,0 +1,71 @@
+//! Inputs whose later nodes each scenario chooses for itself. The first scenario's are the plan's own.
+
+use super::builder::Builder;
+use super::{Input, Model, Plan};
+use crate::error::Result;
+use crate::problem::{self, Key, Switching, limits};
+use std::borrow::Cow;
+use std::ops::Range;
+
+impl Input {
+    /// The nodes that each scenario has for itself. Those that a shrinking horizon has passed are not counted as shared.
+    pub fn own_nodes(&self, plan: &Plan) -> Range<usize> {
+        let Some(shared) = self.shared else { return 0..0 };
+        let times = &plan.0[self.times.clone()];
+        let passed = times.partition_point(|&time| time <= plan.start()).saturating_sub(1);
+        (if passed + 1 < times.len() { passed } else { 0 } + shared).min(times.len())..times.len()
+    }
+}
+
+impl Model {
+    /// The scenarios that have a plan of their own, or 1.
+    pub fn branches(&self) -> usize {
+        if self.inputs.iter().any(|input| input.shared.is_some()) { self.constants.base_count() } else { 1 }
+    }
+
+    /// The plan that a scenario follows.
+    pub fn branch<'p>(&self, plan: &'p Plan, scenario: usize) -> Cow<'p, Plan> {
+        let Some(own) = (scenario % (plan.2.len() + 1)).checked_sub(1).map(|index| &plan.2[index]) else {
+            return Cow::Borrowed(plan);
+        };
+        let mut branch = plan.trunk();
+        for (input, nodes) in self.inputs.iter().map(|input| (input, input.own_nodes(plan))) {
+            branch.0[input.values.clone()][nodes.clone()].copy_from_slice(&own[input.values.clone()][nodes]);
+        }
+        Cow::Owned(branch)
+    }
+
+    /// Gives `plan` the branches that `of` makes, for the second scenario and each after it.
+    pub fn grow_branches<E>(
+        &self,
+        plan: &mut Plan,
+        mut of: impl FnMut(usize) -> std::result::Result<Plan, E>,
+    ) -> std::result::Result<(), E> {
+        plan.2 = (1..self.branches())
+            .map(|index| Ok(of(index)?.0[..self.layout.ends].to_vec()))
+            .collect::<std::result::Result<_, E>>()?;
+        Ok(())
+    }
+}
+
+impl Builder<'_> {
+    /// `None` where all `count` nodes are common, or there is nobody to share them with.
+    pub fn shared_nodes(&mut self, key: &Key, input: &problem::Input, count: usize) -> Result<Option<usize>> {
+        let (Some(shared), key) = (&input.shared, key.join("shared")) else { return Ok(None) };
+        let shared = self.checked(&key, shared, "a whole number, 0 or more", |n| n >= 0.0 && n.fract() == 0.0)?;
+        let (branches, role) = (self.model.constants.base_count(), self.model.role);
+        let refusal = if input.switching == Some(Switching::Free) {
+            "free switching leaves open how long the shared nodes last; use a fixed grid".into()
+        } else if branches > limits::BRANCHES {
+            format!("more scenarios than the limit of {} would have inputs of their own", limits::BRANCHES)
+        } else if shared == 0.0 && role == super::Role::Controller {
+            "a controller applies the first node before it knows the scenario, so this must be 1 or more".into()
+        } else {
+            if branches == 1 && self.model.constants.has_ranges() {
+                self.warn(format!("{key} has no effect: one plan must cope with a whole range; give `values` for scenarios that can react"));
+            }
+            return Ok(Some(shared as usize).filter(|&shared| shared < count && branches > 1 && !role.is_driven()));
+        };
+        Err(self.document.error(&key, refusal))
+    }
+}

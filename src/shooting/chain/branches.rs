@@ -1,0 +1,66 @@
+//! A plan with recourse as a tree: a chain for each scenario, which all share the first nodes and the variables.
+
+use super::build::Setting;
+use super::stages::Stages;
+use crate::mads::{Chain, Cut, Halt, Placement, Space, Tree, Trunk};
+use crate::model::Blend;
+use crate::shooting::fleet::StageSampler;
+use crate::sim::{Accuracy, Compiled};
+
+pub fn tree<'s>(
+    (compiled, setting, sampler): (&'s Compiled, Setting<'s>, Option<StageSampler<'s>>),
+    accuracy: &Accuracy,
+    space: &Space,
+    (axes, point): (&[usize], &[f64]),
+    cut: Cut,
+    halt: &Halt,
+) -> Option<(Box<dyn Chain + 's>, Placement<'s>)> {
+    let (model, whole, encoding) = (&compiled.model, setting.encoding, &setting.encoding.trunk());
+    let (size, own) = (whole.branches.start, whole.own_axes().collect::<Vec<usize>>());
+    let (own_space, axes) =
+        (Space { axes: space.axes[..size].to_vec() }, &axes[..axes.partition_point(|&axis| axis < size)]);
+    let (mut chains, mut common, mut sources) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, scenario) in setting.scenarios.iter().enumerate() {
+        // Where this scenario keeps what the first has at an axis.
+        let place = |axis: usize| {
+            own.binary_search(&axis).ok().filter(|_| index > 0).map_or(axis, |at| size + (index - 1) * own.len() + at)
+        };
+        let own_point: Vec<f64> = (0..size).map(|axis| point[place(axis)]).collect();
+        let setting = Setting { encoding, scenarios: std::slice::from_ref(scenario), prediction: None, ..setting };
+        let stages =
+            Stages::new((compiled, setting, sampler.clone()), accuracy, &own_space, (axes, &own_point), cut, halt)?;
+        let unknowns = || stages.axes.iter().zip(&stages.wiring.unknowns);
+        common.push(
+            unknowns()
+                .filter(|(axis, _)| own.binary_search(axis).is_err())
+                .map(|(_, unknown)| unknown.copies[0])
+                .collect(),
+        );
+        sources.extend(unknowns().map(|(&axis, unknown)| (index, unknown.copies[0], unknown.unit, axis, place(axis))));
+        chains.push(stages);
+    }
+    let gauge = setting.judge.gauge;
+    let (shares, is_tail) = match &model.blend {
+        _ if !model.has_cost => (vec![1.0; chains.len()], false),
+        Blend::Shares(shares) => (shares.clone(), false),
+        Blend::Tail(shares) => (shares.clone(), true),
+        Blend::Worst => (vec![1.0; chains.len()], true),
+    };
+    let unit = is_tail.then(|| Some(gauge.cost_size).filter(|size| *size > 0.0 && size.is_finite()).unwrap_or(1.0));
+    // Each chain takes the origin off its own cost.
+    let trunk = Trunk { common, shares, tail_unit: unit, offset: (model.blend.mass() - 1.0) * gauge.cost_origin };
+    let tree = Tree::new(chains, trunk)?;
+    let sources: Vec<_> = sources
+        .into_iter()
+        .map(|(index, variable, unit, axis, place)| (tree.place(index, variable), unit, axis, place))
+        .collect();
+    let point = point.to_vec();
+    let placement = move |variables: &[f64]| {
+        let mut point = point.clone();
+        for &(variable, unit, axis, place) in &sources {
+            point[place] = own_space.axes[axis].to_scaled(whole.rank_of(axis, unit.value(variables[variable])));
+        }
+        point
+    };
+    Some((Box::new(tree), Box::new(placement)))
+}
