@@ -1,8 +1,8 @@
 //! External models that restart, that are integrated here, and that round their answers.
 
 use crate::closed_loop::mpc;
-use crate::external::{WORKER, command, compile, packed, solve};
-use crate::support::{assert_near, file};
+use crate::external::{WORKER, command, compile, fmu, packed, solve};
+use crate::support::{Scratch, assert_near, file};
 
 const LOOP: &str =
     "time.end = 3; inputs.u = { kind = 'hold', intervals = 6, min = -1, max = 1 }; cost.running = 'x1^2 + x2^2 + u^2'";
@@ -136,4 +136,65 @@ fn a_sum_of_squares_takes_few_simulations() {
     let run = solve(&scratch, &format!("--target {}", 1e-3 * first)).exits(0);
     assert!(run.field("stop") == "target" && run.number("simulations") <= 30.0, "{}", run.out);
     assert_near(solve(&scratch, "").exits(0).number("variables.mu"), 1.7, 1e-3);
+}
+
+#[test]
+fn a_long_horizon_is_searched_stage_by_stage() {
+    let long = |intervals: u32, kind: &str| {
+        let grid = LOOP.replace("intervals = 6", &format!("intervals = {intervals}")).replace("hold", kind);
+        format!("{grid}; constraints.path.floor = 'x1 >= -0.3'")
+    };
+    // The nodes do not lie on the sample grid, and a line reaches the model as a staircase.
+    for (problem, tolerance) in [(long(230, "hold"), 2e-3), (long(170, "linear"), 1e-2)] {
+        let own = file(&format!("{problem}; {OWN}")).run("solve p.toml --json").exits(0);
+        let external = solve(&file(&format!("{problem}; {}", restartable("").replace("0.3", "60"))), "").exits(0);
+        assert_near(external.number("cost"), own.number("cost"), tolerance);
+        // The dense search would spend this on a few rounds of differences.
+        assert!(external.number("simulations") < 1200.0, "{}", external.out);
+    }
+}
+
+#[test]
+fn a_noisy_cost_is_followed_down_into_its_valley() {
+    // The cost is linear in all that the file knows, so it is left to MADS, whose forward differences are soon lost.
+    let problem = |fault: &str| {
+        let model = format!(
+            "command = ['{}', '17', '{fault}'], inputs.u = '(a - 1)^2 + 3 * (b - a)^2 + 0.5', parameters.mu = 0, outputs = ['x1']",
+            WORKER.display()
+        );
+        file(&format!(
+            "time.end = 1; external = {{ {model} }}; variables = {{ a.guess = -2, b.guess = 3 }}; cost.terminal = 'x1'"
+        ))
+    };
+    let run = solve(&problem("noisy"), "").exits(0);
+    assert!(
+        (run.number("variables.a") - 1.0).abs() < 0.05 && (run.number("variables.b") - 1.0).abs() < 0.05,
+        "{}",
+        run.out
+    );
+}
+
+#[test]
+fn an_fmu_sets_the_default_step_and_may_take_its_time_to_terminate() {
+    let simulate_with_no_step = |scratch: Scratch| {
+        scratch.write("p.toml", scratch.read("p.toml").replace("step = ", "# step = "));
+        scratch.run("simulate p.toml --allow-external")
+    };
+    // An FMU that cannot vary its step needs one that meets every node of the input.
+    let fixed = r#"canHandleVariableCommunicationStepSize="false"/><DefaultExperiment stepSize="0.125""#;
+    simulate_with_no_step(fmu(3, "", (r#"canHandleVariableCommunicationStepSize="true""#, fixed))).exits(0);
+    simulate_with_no_step(fmu(
+        3,
+        "",
+        (r#"canHandleVariableCommunicationStepSize="true""#, &fixed.replace("0.125", "0.3")),
+    ))
+    .exits(2)
+    .says("cannot vary its step");
+    let inner = fmu(3, "", ("<CoSimulation", r#"<CoSimulation fixedInternalStepSize="0.04""#));
+    inner.run("validate p.toml").exits(0).says("no multiple of the FMU's own step of 0.04");
+    let folder = Scratch::new();
+    fmu(3, &format!("slow {}", folder.path("end").display()), ("", ""))
+        .run("simulate p.toml --allow-external")
+        .exits(0);
+    assert_eq!(folder.read("end"), "terminated");
 }

@@ -40,7 +40,7 @@ pub fn command(digits: u32, fault: &str) -> Scratch {
 }
 
 /// `edit` changes the description, and `mode` is read by the FMU from its resources.
-fn fmu(version: u32, mode: &str, edit: (&str, &str)) -> Scratch {
+pub fn fmu(version: u32, mode: &str, edit: (&str, &str)) -> Scratch {
     packed((&format!("oscillator{version}"), &LIBRARY), version, mode, edit)
 }
 
