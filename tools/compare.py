@@ -134,7 +134,8 @@ def main() -> None:
         parser.add_argument(name, type=int, default=default)
     options = parser.parse_args()
     results = {}
-    for path in sorted(HERE.parent.glob("problems/*.toml")):
+    # No peer takes a range.
+    for path in sorted(path for path in HERE.parent.glob("problems/*.toml") if "[uncertain]" not in path.read_text()):
         solvers = [OURS, *(peer for settings in FAMILIES.values() for peer in settings)]
         with ThreadPoolExecutor(options.jobs) as pool:
             runs = {solver: pool.submit(median_run, solver, path, options) for solver in solvers}

@@ -23,6 +23,7 @@ def run(folder: str, *words: object) -> dict[str, Any]:
 
 def searches(folder: str) -> None:
     references = json.loads((ROOT / "problems/reference.json").read_text())
+    del references["rocket_ranges"]  # It is rocket_event again, with more work for the same searches.
     variants = {"the defaults": "solver.tau=0.5", "no restarts": "solver.restarts=0"}
     variants |= {f"no `{left}`": f"solver.searches={[s for s in SEARCHES if s != left]}" for left in SEARCHES}
     variants["plain MADS"] = "solver.searches=[]"

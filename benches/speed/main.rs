@@ -42,12 +42,13 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Problem {
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let sections: [(&str, fn()); 8] = [
+    let sections: [(&str, fn()); 9] = [
         ("rates", kernels::rates),
         ("simulations", kernels::simulations),
         ("sizes", scaling::sizes),
         ("threads", scaling::threads),
         ("intervals", scaling::intervals),
+        ("uncertainty", scaling::uncertainty),
         ("warm", closed_loop::warm_starts),
         ("estimators", estimation::estimators),
         ("rows", estimation::rows),

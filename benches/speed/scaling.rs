@@ -91,3 +91,35 @@ pub fn intervals() {
         }
     }
 }
+
+/// Van der Pol's oscillator with an uncertain damping, and an input that reacts after two nodes.
+fn tree(scenarios: usize, risk: &str) -> Problem {
+    let values: Vec<f64> = (0..scenarios).map(|k| 0.5 + k as f64 / (scenarios - 1) as f64).collect();
+    let mut problem = load("van_der_pol", &[]);
+    for (key, value) in [
+        ("constants", "{ k = 1 }"),
+        ("uncertain.k.values", &format!("{values:?}")),
+        ("dynamics.x1", "k * (1 - x2^2) * x1 - x2 + u"),
+        ("inputs.u.shared", "2"),
+        ("cost.scenarios", risk),
+    ] {
+        problem.set(key, value).expect("a valid change");
+    }
+    problem
+}
+
+pub fn uncertainty() {
+    let seconds = |problem: Problem, repeats: usize| {
+        let solve = |_| problem.solve(&Options::default().threads(1)).expect("a solution").seconds;
+        (0..repeats).map(solve).fold(f64::INFINITY, f64::min)
+    };
+    println!("| Recourse | ms with 10 scenarios | Times as long with 100 | 1,000 against 100 |\n|---|--:|--:|--:|");
+    for risk in ["mean", "{ cvar = 0.3 }", "worst"] {
+        let [few, many, most] =
+            [(10, 5), (100, 3), (1000, 1)].map(|(count, repeats)| seconds(tree(count, risk), repeats));
+        println!("| `{risk}` | {:.0} | {:.1} | {:.1} |", 1e3 * few, many / few, most / many);
+    }
+    let [listed, ranged] = ["rocket_event", "rocket_ranges"]
+        .map(|name| (0..5).map(|seed| seconds(load(name, &[("solver.seed", &seed.to_string())]), 1)).sum::<f64>());
+    println!("\nOver five seeds, `rocket_ranges` takes {:.2} times as long as `rocket_event`.", ranged / listed);
+}

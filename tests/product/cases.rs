@@ -75,3 +75,8 @@ fn language_cases_are_right() {
 fn plant_cases_are_right() {
     run_folder("plant");
 }
+
+#[test]
+fn uncertain_cases_are_right() {
+    run_folder("uncertain");
+}

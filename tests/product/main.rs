@@ -30,3 +30,4 @@ mod stages;
 mod stopping;
 mod support;
 mod timing;
+mod uncertainty;
