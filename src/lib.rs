@@ -46,9 +46,11 @@ mod shooting;
 mod sim;
 mod solution;
 
-// Not part of the API: these are here for the package's own binary and benchmarks.
+// Not part of the API: these are here for the project's own binary, benchmarks and Python package.
 #[doc(hidden)]
 pub mod cli;
+#[doc(hidden)]
+pub mod embed;
 #[doc(hidden)]
 pub mod harness;
 

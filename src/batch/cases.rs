@@ -13,8 +13,8 @@ const LABELS: [&str; 8] = ["case", "id", "label", "run", "no", "nr", "#", "comme
 /// `KEY=a,b,c` or `KEY=first:last:count`.
 #[derive(Clone, Debug)]
 pub struct Sweep {
-    key: String,
-    values: Vec<String>,
+    pub key: String,
+    pub values: Vec<String>,
 }
 
 fn finite(text: &str) -> Option<f64> {

@@ -1,7 +1,7 @@
 //! The commands and their flags.
 
 use crate::api::{Options, Problem};
-use crate::batch::{Draw, Shard, Sweep};
+use crate::batch::{Draw, Recipe, Shard, Sweep};
 use crate::error::Result;
 use crate::model::Role;
 use crate::output::safe_file_name;
@@ -34,47 +34,80 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Command {
     /// Optimise a problem, and write its results
-    #[command(
-        after_help = "Examples:\n  nmpc-mads solve rocket.toml\n  nmpc-mads solve rocket.toml --set inputs.thrust.intervals=8 --warm-start results/rocket/solution.json"
-    )]
+    #[command(after_help = "\
+Examples:
+  nmpc-mads new rocket --from rocket
+  nmpc-mads solve rocket.toml
+  nmpc-mads solve rocket.toml --set inputs.thrust.intervals=8 --warm-start results/rocket/solution.json")]
     Solve(Solve),
     /// Simulate the guess or a stored plan, and write the same files
-    #[command(
-        after_help = "Example:\n  nmpc-mads simulate rocket.toml --plan results/rocket/solution.json --set cd=0.6 --out results/windy"
-    )]
+    #[command(after_help = "\
+Example:
+  nmpc-mads new rocket --from rocket && nmpc-mads solve rocket.toml
+  nmpc-mads simulate rocket.toml --plan results/rocket/solution.json --set cd=0.6 --out results/windy")]
     Simulate(Simulate),
     /// Check files without simulating, and describe what would be searched
-    #[command(after_help = "Example:\n  nmpc-mads validate problems/*.toml")]
+    #[command(after_help = "\
+Example:
+  nmpc-mads new cart && nmpc-mads validate *.toml")]
     Validate(Validate),
     /// Run the closed loop against a simulated plant
-    #[command(
-        after_help = "Budgets apply to each step.\n\nExample:\n  nmpc-mads mpc cart_pole_mpc.toml --set mpc.steps=100 --max-simulations 300"
-    )]
+    #[command(after_help = "\
+Budgets apply to each step.
+
+Example:
+  nmpc-mads new cart_pole --from mpc/cart_pole
+  nmpc-mads mpc cart_pole.toml --set mpc.steps=100 --max-time 0.5")]
     Mpc(Mpc),
     /// Be the controller: one JSON line in per measurement, and one out
-    #[command(
-        after_help = "Budgets apply to each step.\n\nExample:\n  echo '{\"t\": 0, \"state\": {\"x\": 1}}' | nmpc-mads control plant.toml"
-    )]
+    #[command(after_help = "\
+Budgets apply to each step.
+
+Example:
+  nmpc-mads new oscillator --from van_der_pol
+  echo '{\"t\": 0, \"state\": {\"x1\": 0, \"x2\": 1}}' | nmpc-mads control oscillator.toml")]
     Control(Control),
     /// Run many solves or replays, with one summary table
     #[command(after_help = "\
 Run again, a batch does only the cases that are missing or have changed.
 
 Examples:
-  nmpc-mads batch rocket.toml --sweep target=2800:3200:5 --sweep diameter=0.15,0.16 --seeds 3
-  nmpc-mads batch rocket_event.toml --plan solution.json --sample 1000 --draw cd=uniform:0.45:0.55
-  nmpc-mads batch rocket.toml --cases rows.csv --slurm --shards 20 --sbatch=--time=10")]
+  nmpc-mads new cart
+  nmpc-mads batch cart.toml --sweep mass=1:3:5 --sweep drag=0.1,0.3 --seeds 2
+  nmpc-mads new rocket --from rocket_ranges && nmpc-mads solve rocket.toml
+  nmpc-mads batch rocket.toml --plan results/rocket/solution.json --sample 1000
+  nmpc-mads batch cart.toml --sample 8 --draw mass=normal:2:0.1 --slurm --shards 2 --sbatch=--time=10")]
     Batch(Batch),
     /// Compare solutions with stored ones
-    #[command(
-        after_help = "Examples:\n  nmpc-mads check problems/*.toml --baseline baselines --update\n  nmpc-mads check problems/*.toml --baseline baselines --junit check.xml"
-    )]
+    #[command(after_help = "\
+Examples:
+  nmpc-mads new cart
+  nmpc-mads check *.toml --baseline baselines --update
+  nmpc-mads check *.toml --baseline baselines --junit check.xml")]
     Check(Check),
-    /// Write a commented problem file to start from
-    #[command(after_help = "Example:\n  nmpc-mads new cart")]
+    /// Draw the results of earlier runs on the same axes
+    #[command(after_help = "\
+Example:
+  nmpc-mads new oscillator --from van_der_pol
+  nmpc-mads solve oscillator.toml --out held
+  nmpc-mads solve oscillator.toml --out ramped --set inputs.u.kind=linear
+  nmpc-mads compare held ramped")]
+    Compare(Compare),
+    /// Write a problem file to start from: a commented one, or an example
+    #[command(after_help = "Examples:\n  nmpc-mads new cart\n  nmpc-mads new heater --from plant/heater")]
     New {
         /// The file to create; `.toml` is added if it is missing
         name: PathBuf,
+        /// Copy this example, with its data files
+        #[arg(long, value_name = "EXAMPLE")]
+        from: Option<String>,
+    },
+    /// List the problems that are built in
+    #[command(after_help = "Example:\n  nmpc-mads examples")]
+    Examples {
+        /// Print them as JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Print the JSON Schema of problem files
     #[command(after_help = "Example:\n  nmpc-mads schema > problem.schema.json")]
@@ -281,8 +314,35 @@ pub struct Check {
     pub common: Common,
 }
 
+#[derive(Args)]
+pub struct Compare {
+    /// The folders of results of `solve`, `simulate` or `mpc`
+    #[arg(required = true, num_args = 2..=7, value_name = "RUN")]
+    pub runs: Vec<PathBuf>,
+    #[command(flatten)]
+    pub output: Output,
+    /// Print each run's verdict as JSON on standard output
+    #[arg(long)]
+    pub json: bool,
+    /// Print no summary
+    #[arg(long, short)]
+    pub quiet: bool,
+}
+
 fn non_negative(text: &str) -> std::result::Result<f64, &'static str> {
     text.parse().ok().filter(|value: &f64| *value >= 0.0 && value.is_finite()).ok_or("expected a number, 0 or more")
+}
+
+impl Batch {
+    pub fn recipe(&self) -> Recipe {
+        Recipe {
+            rows: self.cases.clone(),
+            sweeps: self.sweep.clone(),
+            sample: self.sample,
+            draws: self.draw.clone(),
+            seeds: self.seeds,
+        }
+    }
 }
 
 impl Output {
@@ -317,7 +377,7 @@ impl Common {
                 .as_ref()
                 .map(|path| read_json(path).map(|plan| (plan, path.clone())))
                 .transpose()?,
-            host: std::env::current_exe().ok(),
+            host: super::program().ok(),
             ..Options::default()
         })
     }

@@ -2,65 +2,31 @@
 
 use super::arguments::Batch;
 use super::{Exit, terminal};
-use crate::api::Problem;
+
 use crate::batch::slurm::{SHARD_VARIABLE, Submission};
-use crate::batch::{Campaign, Cases, Draw, Shard};
+use crate::batch::{Campaign, Shard};
 use crate::error::{Error, Result};
 use crate::model::Role;
 use crate::output::{batch_csv, batch_headline, json, prepare_folder, replace_all, write_batch};
 use crate::solution::{BatchSummary, Status, read_json};
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 const DEFAULT_SHARDS: usize = 16;
 
-/// Those of `[uncertain]`, which all the files must agree on.
-fn default_draws(problems: &[(PathBuf, Result<Problem>)]) -> Result<Vec<Draw>> {
-    let mut all = Vec::new();
-    for (path, problem) in problems {
-        let draws = Draw::of_uncertain(problem.as_ref().map_err(Error::clone)?)?;
-        if draws.is_empty() || !(all.is_empty() || all == draws) {
-            return Err(Error::in_file(
-                path,
-                "--sample needs --draw, or an [uncertain] table that is the same in every file",
-            ));
-        }
-        all = draws;
-    }
-    Ok(all)
-}
-
-fn cases(arguments: &Batch, problems: &[(PathBuf, Result<Problem>)]) -> Result<Cases> {
-    let (mut cases, seed) = (Cases::default(), arguments.common.seed.unwrap_or(0) as u64);
-    if let Some(path) = &arguments.cases {
-        let constants: indexmap::IndexSet<&str> = problems
-            .iter()
-            .flat_map(|(_, problem)| problem)
-            .flat_map(|problem| problem.model().constants.declared().chain(problem.model().constants.names()))
-            .collect();
-        let mut warnings = Vec::new();
-        cases.add_rows(path, &Vec::from_iter(constants), &mut warnings)?;
-        terminal::warn(&warnings);
-    }
-    arguments.sweep.iter().try_for_each(|sweep| cases.add_sweep(sweep))?;
-    if let Some(count) = arguments.sample {
-        let draws = if arguments.draw.is_empty() { default_draws(problems)? } else { arguments.draw.clone() };
-        cases.add_sample(count as usize, &draws, seed)?;
-    }
-    arguments.seeds.map_or(Ok(()), |count| cases.add_seeds(seed, count as usize))?;
-    if let Some(both) = arguments.common.set.iter().find(|change| cases.keys().any(|key| key == change.key)) {
-        return Err(Error::invalid(format!("`{}` is both set and varied", both.key)));
-    }
-    Ok(cases)
-}
-
-fn submit(arguments: &Batch, campaign: &mut Campaign, folder: &Path, interrupt: &AtomicBool) -> Result<()> {
+fn submit(
+    (arguments, words): (&Batch, &[OsString]),
+    campaign: &mut Campaign,
+    folder: &Path,
+    interrupt: &AtomicBool,
+) -> Result<()> {
     let program =
-        std::env::current_exe().map_err(|cause| Error::invalid(format!("cannot find this program's path: {cause}")))?;
+        super::program().map_err(|cause| Error::invalid(format!("cannot find this program's path: {cause}")))?;
     let shards = arguments.shards.map_or(DEFAULT_SHARDS, |shards| shards as usize).min(campaign.count());
     let submission = Submission {
-        command: [program.into()].into_iter().chain(std::env::args_os().skip(1)).collect(),
+        command: [program.into()].into_iter().chain(words.iter().cloned()).collect(),
         shards,
         options: &arguments.sbatch,
         folder,
@@ -101,7 +67,8 @@ fn as_json(summary: &BatchSummary, reused: usize) -> String {
     }))
 }
 
-pub fn batch(arguments: &Batch, interrupt: &Arc<AtomicBool>) -> Result<Exit> {
+/// `words` are the command line, which each task of Slurm is given too.
+pub fn batch(arguments: &Batch, words: &[OsString], interrupt: &Arc<AtomicBool>) -> Result<Exit> {
     let Batch { search, common, .. } = arguments;
     let problems: Vec<_> =
         arguments.problems.iter().map(|path| (path.clone(), common.load(path, search, Role::OpenLoop))).collect();
@@ -111,7 +78,12 @@ pub fn batch(arguments: &Batch, interrupt: &Arc<AtomicBool>) -> Result<Exit> {
         "batch".into()
     });
     let plan = arguments.plan.as_ref().map(|path| read_json(path).map(|plan| (plan, path.clone()))).transpose()?;
-    let cases = cases(arguments, &problems)?;
+    let mut warnings = Vec::new();
+    let cases = arguments.recipe().cases(&problems, common.seed.unwrap_or(0) as u64, &mut warnings)?;
+    terminal::warn(&warnings);
+    if let Some(both) = common.set.iter().find(|change| cases.keys().any(|key| key == change.key)) {
+        return Err(Error::invalid(format!("`{}` is both set and varied", both.key)));
+    }
     let mut campaign = Campaign::new(problems, cases, plan, &common.options(search, interrupt)?, &folder)?;
     prepare_folder(&folder)?;
     terminal::warn(&campaign.warnings);
@@ -122,7 +94,7 @@ pub fn batch(arguments: &Batch, interrupt: &Arc<AtomicBool>) -> Result<Exit> {
         .transpose()?;
     let (shard, missing) = (arguments.shard.or(task), campaign.missing(arguments.shard.or(task)));
     if arguments.slurm && task.is_none() && !missing.is_empty() {
-        submit(arguments, &mut campaign, &folder, interrupt)?;
+        submit((arguments, words), &mut campaign, &folder, interrupt)?;
     } else {
         let bar = common.progress(Some(missing.len() as u64), "cases");
         campaign.run(&missing, &|| bar.inc(1))?;

@@ -1,44 +1,16 @@
 //! `control`: the controller over JSON lines.
 
 use super::arguments::Control;
-use super::line::{Line, elements, readings, times};
+
 use super::{Exit, terminal};
 use crate::error::{Error, Result};
-use crate::mads::Progress;
+
 use crate::model::Role;
-use crate::mpc::{Controller, Measurement};
-use crate::solution::ControlStep;
+use crate::mpc::{Controller, Line};
+
 use std::io::{BufRead, Read};
 
 const LONGEST_LINE: u64 = 1 << 20;
-
-fn borrowed(elements: &[(String, f64)]) -> Vec<(&str, f64)> {
-    elements.iter().map(|(name, value)| (name.as_str(), *value)).collect()
-}
-
-/// A line that is refused changes nothing, not even the constants that it sets.
-fn answer<'c>(
-    controller: &'c mut Controller,
-    line: &[u8],
-    observer: &mut dyn FnMut(&Progress),
-) -> Result<&'c ControlStep> {
-    let (line, calendar) = (Line::read(line)?, controller.problem.model().calendar.as_ref());
-    let points = line
-        .tables
-        .iter()
-        .map(|(name, table)| times(&table.x, calendar, &format!("tables.{name}.x")))
-        .collect::<Result<Vec<_>>>()?;
-    let tables: Vec<_> =
-        line.tables.iter().zip(&points).map(|((name, table), x)| (name.as_str(), &x[..], &table.y[..])).collect();
-    let (state, measured) = (line.state.as_ref().map(elements), line.measured.as_ref().map(readings));
-    let (set, applied) = (elements(&line.set), line.applied.as_ref().map(elements).unwrap_or_default());
-    let (state, measured, set, applied) =
-        (state.as_deref().map(borrowed), measured.as_deref().map(borrowed), borrowed(&set), borrowed(&applied));
-    let measurement = Measurement::at(times(&[line.t], calendar, "t")?[0]).set(&set).applied(&applied).tables(&tables);
-    let measurement = state.as_ref().map_or(measurement, |state| measurement.state(state));
-    controller
-        .step_observed(&measured.as_ref().map_or(measurement, |readings| measurement.measured(readings)), observer)
-}
 
 pub fn control(Control { problem, state, search, common }: &Control) -> Result<Exit> {
     let problem = common.load(problem, search, Role::Controller)?;
@@ -73,8 +45,10 @@ pub fn control(Control { problem, state, search, common }: &Control) -> Result<E
                 terminal::send(&unconfirmed.take().unwrap_or_default().1)?;
                 continue;
             }
-            _ => answer(&mut controller, line.trim_ascii(), &mut |progress| {
-                first_step.iter().for_each(|bar| bar.set_position(progress.simulations))
+            _ => Line::read(line.trim_ascii()).and_then(|line| {
+                controller.answer_line(line, &mut |progress| {
+                    first_step.iter().for_each(|bar| bar.set_position(progress.simulations))
+                })
             }),
         };
         let is_step = answered.is_ok();

@@ -3,18 +3,22 @@
 mod arguments;
 mod batch;
 mod check;
+mod compare;
 mod control;
-mod line;
+mod examples;
+
 mod single;
 mod terminal;
 mod validate;
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind};
 use arguments::{Arguments, Command};
 use clap::{CommandFactory, Parser};
-use std::io::Write;
-use std::path::{Path, PathBuf};
+
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 /// The exit codes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,9 +40,22 @@ impl From<&Error> for Exit {
     }
 }
 
+/// What starts this program again, for an FMU or a task of Slurm, where that is not the running file itself.
+static LAUNCHER: OnceLock<PathBuf> = OnceLock::new();
+
+fn program() -> std::io::Result<PathBuf> {
+    LAUNCHER.get().cloned().map_or_else(std::env::current_exe, Ok)
+}
+
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let command = Arguments::parse().command;
+    ExitCode::from(run(std::env::args_os().skip(1).collect(), None))
+}
+
+/// Runs it on these arguments, and returns its exit code.
+pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
+    let _ = launcher.map(|launcher| LAUNCHER.set(launcher));
+    let command = Arguments::parse_from([OsString::from("nmpc-mads")].iter().chain(&words)).command;
     let interrupt = terminal::catch_signals(command.keeps_its_best());
     let outcome = match &command {
         Command::Solve(arguments) => single::solve(arguments, &interrupt),
@@ -46,9 +63,11 @@ pub fn main() -> ExitCode {
         Command::Validate(arguments) => validate::validate(arguments),
         Command::Mpc(arguments) => single::mpc(arguments, &interrupt),
         Command::Control(arguments) => control::control(arguments),
-        Command::Batch(arguments) => batch::batch(arguments, &interrupt),
+        Command::Batch(arguments) => batch::batch(arguments, &words, &interrupt),
         Command::Check(arguments) => check::check(arguments, &interrupt),
-        Command::New { name } => new(name),
+        Command::Compare(arguments) => compare::compare(arguments),
+        Command::Examples { json } => examples::list(*json),
+        Command::New { name, from } => examples::new(name, from.as_deref()),
         Command::Schema => terminal::print(&crate::problem::schema()).map(|()| Exit::Success),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -65,21 +84,5 @@ pub fn main() -> ExitCode {
             error.kind() == ErrorKind::Simulation && interrupt.load(std::sync::atomic::Ordering::Relaxed);
         if was_interrupted { Exit::Interrupted } else { Exit::from(&error) }
     });
-    ExitCode::from(exit as u8)
-}
-
-fn new(name: &Path) -> Result<Exit> {
-    let mut path = name.as_os_str().to_owned();
-    path.push(if name.extension().is_some_and(|extension| extension == "toml") { "" } else { ".toml" });
-    let path = PathBuf::from(path);
-    if path.symlink_metadata().is_ok() {
-        return Err(Error::in_file(&path, "already exists, and was left as it is"));
-    }
-    let write = |folder: &Path| {
-        std::fs::create_dir_all(folder)?;
-        let written = std::fs::File::create_new(&path)?.write_all(include_bytes!("template.toml"));
-        written.inspect_err(|_| drop(std::fs::remove_file(&path)))
-    };
-    write(path.parent().unwrap_or(Path::new(""))).map_err(|cause| Error::write(&path, cause))?;
-    terminal::say(&format!("Wrote {0}. Solve it with: nmpc-mads solve {0}\n", path.display())).map(|()| Exit::Success)
+    exit as u8
 }

@@ -64,6 +64,7 @@ fn describe_external(problem: &Problem) -> Result<Vec<String>> {
     let Some(external) = &problem.model().external else { return Ok(Vec::new()) };
     match &external.backend {
         Backend::Command(words) => Ok(vec![format!("{}: the command {words:?}, which was not run", external.key)]),
+        Backend::Function(_) => Ok(Vec::new()),
         Backend::Fmu(path) => {
             let description = fmu::describe(&problem.document, external, path)?;
             let version = if description.is_version_3 { 3 } else { 2 };

@@ -40,13 +40,14 @@ pub fn fingerprint(document: &Document, model: &Model, ignored: &[&str]) -> Stri
     match model.external.as_ref().map(|external| &external.backend) {
         Some(Backend::Fmu(path)) => files.push(path.clone()),
         Some(Backend::Command(words)) => files.extend(words.iter().map(|word| document.folder().join(word))),
-        None => {}
+        Some(Backend::Function(_)) | None => {}
     }
     let values = document
         .table
         .iter()
         .filter(|(key, _)| !ignored.contains(&key.as_str()))
         .map(|(key, value)| format!("{key}={value}\n"));
+    let values = values.chain(document.simulator.iter().map(|function| format!("{function:?}")));
     digest(values.chain(files.iter().filter_map(|path| file_digest(path))).collect::<String>().as_bytes())
 }
 

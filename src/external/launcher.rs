@@ -64,11 +64,12 @@ impl Launcher<'_> {
         let limit = (Instant::now() + self.external.timeout, self.external.timeout);
         let is_fresh = slot.is_none();
         let mut ask = |request: &Request| {
-            let worker = match slot {
-                Some(worker) => worker,
-                None => slot.insert(self.start().map_err(Fault::Broken)?),
+            let text = serde_json::to_string(request).unwrap_or_default();
+            let line = match (&self.external.backend, &mut *slot) {
+                (Backend::Function(function), _) => (function.call)(&text),
+                (_, Some(worker)) => worker.ask(text, limit, halt)?,
+                (_, None) => slot.insert(self.start().map_err(Fault::Broken)?).ask(text, limit, halt)?,
             };
-            let line = worker.ask(serde_json::to_string(request).unwrap_or_default(), limit, halt)?;
             let reply =
                 read_reply(&line, self.external.outputs.iter().map(|output| output.name.as_str()), request.times.len());
             *reached = match question.whole {

@@ -73,12 +73,14 @@ impl Pool {
     pub fn new(document: &Document, compiled: &Arc<Compiled>, options: &PoolOptions) -> Result<Option<Pool>> {
         let model = &compiled.model;
         let Some(external) = &model.external else { return Ok(None) };
-        if !options.is_allowed {
+        let is_function = matches!(external.backend, Backend::Function(_));
+        if !options.is_allowed && !is_function {
             let message = "this problem runs code from outside nmpc-mads; if you trust it, pass --allow-external";
             return Err(document.error_on_key(&external.key, message));
         }
         let (words, unpacked): (Vec<OsString>, _) = match &external.backend {
             Backend::Command(words) => (words.iter().map(OsString::from).collect(), None),
+            Backend::Function(_) => (Vec::new(), None),
             Backend::Fmu(path) => {
                 let description = fmu::describe(document, external, path)?;
                 description.check(document, external)?;
@@ -96,8 +98,12 @@ impl Pool {
         };
         let program = Drive::program(model, external);
         let launcher = Launcher { model, external, program: &program, words: &words, origin: None };
-        let mut workers: Vec<Option<Worker>> = (0..options.workers.max(1)).map(|_| None).collect();
-        workers[0] = Some(launcher.start().map_err(|message| document.error_on_key(&external.key, message))?);
+        let mut workers: Vec<Option<Worker>> =
+            (0..if is_function { 1 } else { options.workers.max(1) }).map(|_| None).collect();
+        workers[0] = (!is_function)
+            .then(|| launcher.start())
+            .transpose()
+            .map_err(|message| document.error_on_key(&external.key, message))?;
         Ok(Some(Pool {
             workers,
             compiled: compiled.clone(),

@@ -6,7 +6,7 @@ use super::lower::Scope;
 use super::source::Source;
 use super::{Component, End, Kink, Role, Watch};
 use crate::error::Result;
-use crate::expr::{Binary, Id, Shape, Tier};
+use crate::expr::{Binary, Id, Node, Shape, Tier};
 use crate::problem::{self, Barrier, Expr, Key, ShortOrLong, limits};
 use indexmap::IndexSet;
 
@@ -31,8 +31,16 @@ pub struct Constraint {
     pub amount: usize,
     /// The component that accumulates a path constraint's violation.
     pub component: Option<usize>,
-    /// The names that a path constraint compares with a constant, and that constant, for plots.
-    pub limits: Vec<(String, Id)>,
+    /// For plots.
+    pub limits: Vec<Limit>,
+}
+
+/// What a path constraint compares a name with, and while what holds.
+#[derive(Clone, Debug)]
+pub struct Limit {
+    pub name: String,
+    pub node: Id,
+    pub gate: Option<Id>,
 }
 
 /// One comparison, as `left <= right` or `left == right`.
@@ -184,10 +192,18 @@ impl Builder<'_> {
             let sides = comparisons
                 .iter()
                 .flat_map(|c| [(c.left, c.right), (c.right, c.left)])
-                .filter(|_| scope == Scope::Running && gates.is_none());
+                .filter(|_| scope == Scope::Running);
+            let is_signal = |node: Id| {
+                self.model.graph.depends(&[node], |id| {
+                    id != self.model.clock.now
+                        && self.model.graph.node(id) == Node::Leaf
+                        && self.model.graph.tier(id) > Tier::Run
+                })
+            };
+            let gate = gates.as_ref().map(|gates| gates[place]);
             let limits = sides
-                .filter(|sides| self.model.graph.tier(sides.1) == Tier::Constant)
-                .filter_map(|(side, other)| Some((name_of(side)?, other)));
+                .filter(|sides| is_signal(sides.0))
+                .filter_map(|(side, node)| Some(Limit { name: name_of(side)?, node, gate }));
             Pending {
                 constraint: Constraint {
                     name: shape.element(name, place),

@@ -14,6 +14,8 @@ use std::time::Duration;
 pub enum Backend {
     Fmu(PathBuf),
     Command(Vec<String>),
+    /// The caller's own, in place of a command.
+    Function(problem::Function),
 }
 
 #[derive(Clone, Debug)]
@@ -175,15 +177,17 @@ impl<'a> Builder<'a> {
     pub fn declare_outputs(&mut self) -> Result<()> {
         let Some((key, written)) = self.written_external() else { return Ok(()) };
         let folder = self.document.folder().to_path_buf();
-        let backend = match (&written.fmu, &written.command) {
-            (Some(path), None) => Backend::Fmu(folder.join(path)),
-            (None, Some(_)) if self.model.role == Role::Plant && written.states.is_empty() => {
+        let function = self.document.simulator.as_ref().filter(|_| key.0[0] == "external");
+        let backend = match (&written.fmu, &written.command, function) {
+            (None, _, Some(function)) => Backend::Function(function.clone()),
+            (Some(path), None, None) => Backend::Fmu(folder.join(path)),
+            (None, Some(_), _) if self.model.role == Role::Plant && written.states.is_empty() => {
                 return Err(self.document.error(
                     &key.join("command"),
                     "a command starts every simulation afresh, so only an FMU can be the plant, or a command with `states`",
                 ));
             }
-            (None, Some(words)) if !words.is_empty() => Backend::Command(words.clone()),
+            (None, Some(words), _) if !words.is_empty() => Backend::Command(words.clone()),
             _ => {
                 return Err(self
                     .document
@@ -285,7 +289,7 @@ impl<'a> Builder<'a> {
         });
         external.is_closed_loop =
             uses_states || model.graph.depends(&drivers, |id| external.outputs.iter().any(|output| output.level == id));
-        let refusal = if external.is_closed_loop && matches!(external.backend, Backend::Command(_)) {
+        let refusal = if external.is_closed_loop && !matches!(external.backend, Backend::Fmu(_)) {
             Some(
                 "a command gets all its inputs in advance, so they cannot depend on its outputs or on states; \
                   put the feedback inside the program and search its parameters, or use an FMU",

@@ -193,7 +193,11 @@ impl Builder<'_> {
                 return Err(arity_error(name, table.dimensions(), arguments.len()));
             }
             self.model.table_uses.extend(table.uses(name, arguments, scope == Scope::Final));
-            return Ok(table.lookup(&mut self.model.graph, arguments));
+            let value = table.lookup(&mut self.model.graph, arguments);
+            if scope != Scope::Final && self.model.graph.tier(value) > Tier::Run {
+                self.model.lookups.entry(value).or_insert_with(|| name.into());
+            }
+            return Ok(value);
         }
         match (name, SUMMARIES.iter().find(|(summary, _)| *summary == name)) {
             ("der", _) => {

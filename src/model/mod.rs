@@ -41,7 +41,7 @@ mod timing;
 mod variables;
 
 pub use constants::{Constants, Follower, Range, Scenario};
-pub use constraints::{Constraint, Part, TOLERANCE, Written};
+pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
 pub use data::Data;
 pub use delays::{Arc as TraceArc, Echo, Line, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
@@ -198,6 +198,8 @@ pub struct Model {
     pub solved_signals: usize,
     pub tables: indexmap::IndexMap<String, table::Table>,
     pub table_uses: Vec<TableUse>,
+    /// The value of each call of a table that changes with time, and the table's name.
+    pub lookups: indexmap::IndexMap<Id, String>,
     /// What is evaluated at the final time: the first entries of a simulation's results.
     pub readings: Vec<(Key, Id)>,
     /// 1 to minimise and -1 to maximise. Inside, every cost is minimised.

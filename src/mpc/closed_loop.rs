@@ -10,7 +10,7 @@ use crate::estimate::Drive;
 use crate::mads::{Progress, Stop};
 use crate::model::{End, Role};
 use crate::problem::{FORMAT, Horizon, Key, limits};
-use crate::solution::{ClosedLoop, ControlStep, StepTimes};
+use crate::solution::{ClosedLoop, ControlStep, StepTimes, Trajectories};
 use std::time::Instant;
 
 const MOST_WARNINGS: usize = 20;
@@ -139,7 +139,7 @@ pub fn closed_loop(
         warnings,
         description: model.description.clone(),
         time_budget: model.mpc.max_time,
-        trajectories: plant.trajectories,
+        trajectories: Trajectories { overlays: plant.overlays.drawn, ..plant.trajectories },
         log: steps,
     })
 }

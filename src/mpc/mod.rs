@@ -6,6 +6,7 @@ mod closed_loop;
 mod controller;
 mod forecasts;
 mod history;
+mod line;
 mod measurement;
 mod outcome;
 mod past;
@@ -22,4 +23,5 @@ mod tracking;
 
 pub use closed_loop::closed_loop;
 pub use controller::Controller;
+pub use line::Line;
 pub use measurement::Measurement;

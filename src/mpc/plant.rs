@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::expr::Tier;
 use crate::model::{Layout, Model, Plan};
-use crate::shooting::{Checked, Fleet, check_with, columns, trajectory_rows};
+use crate::shooting::{Checked, Fleet, Overlays, Scene, check_with, columns, trajectory_rows};
 use crate::sim::{Accuracy, DEEPEST, Extent, Recording, Survey};
 use crate::solution::{ConstraintResult, Trajectories};
 use indexmap::IndexMap;
@@ -23,6 +23,7 @@ pub struct Plant<'a> {
     /// What each sensor would read with no noise.
     pub readings: Vec<f64>,
     pub trajectories: Trajectories,
+    pub overlays: Overlays,
     pub constraints: IndexMap<String, ConstraintResult>,
     pub warnings: Vec<String>,
 }
@@ -47,6 +48,7 @@ impl<'a> Plant<'a> {
             last,
             values,
             readings: Vec::new(),
+            overlays: Overlays::new(model),
             trajectories,
             constraints,
             warnings,
@@ -76,6 +78,12 @@ impl<'a> Plant<'a> {
         self.plan.0[self.fleet.compiled.model.layout.past.goes_on] = f64::from(goes_on);
         let (model, checked) = (&self.fleet.compiled.model, self.simulate(plan, until)?);
         let flight = &checked.flights[0];
+        self.overlays.extend(&Scene {
+            model,
+            plan: &self.plan,
+            scenario: (0, &self.fleet.scenarios[0]),
+            recording: &flight.recording,
+        });
         self.time = flight.results[Model::FINAL_TIME];
         self.plan.0[model.layout.measured_state()]
             .copy_from_slice(&flight.results[Model::FINAL_STATE..][..model.states.len()]);

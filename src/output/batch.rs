@@ -1,41 +1,16 @@
-//! The summary table and the report of a batch, and JUnit XML for a check.
+//! The files of a batch, and JUnit XML for a check.
 
-use super::{Chart, Csv, Page, Series, escape, replace_all};
-use crate::error::{Result, brief};
+use super::report::{batch_report, escape};
+use super::{Csv, replace_all};
+use crate::error::Result;
 use crate::solution::{BatchSummary, CaseRow, Comparison, Status, Verdict};
 use indexmap::IndexSet;
 use std::path::Path;
 
 const COLUMNS: [&str; 8] = ["status", "feasible", "cost", "residual", "stop", "simulations", "seconds", "solution"];
 
-pub fn batch_headline(summary: &BatchSummary) -> String {
-    let counts = [Status::Feasible, Status::Infeasible, Status::Failed, Status::Invalid]
-        .map(|status| (summary.count(status), status));
-    let parts: Vec<String> = counts
-        .iter()
-        .filter(|(count, status)| *count > 0 || *status == Status::Feasible)
-        .map(|(count, status)| format!("{count} {}", status.name()))
-        .collect();
-    let mut costs: Vec<f64> = summary
-        .rows
-        .iter()
-        .filter(|row| row.result.status == Status::Feasible)
-        .filter_map(|row| row.result.cost)
-        .collect();
-    costs.sort_by(f64::total_cmp);
-    let range = costs.first().zip(costs.last()).map(|(low, high)| {
-        format!(
-            " Feasible costs run from {} to {}, with a median of {}.",
-            brief(*low),
-            brief(*high),
-            brief(costs[costs.len() / 2])
-        )
-    });
-    format!("{} cases: {}.{}", summary.rows.len(), parts.join(", "), range.unwrap_or_default())
-}
-
 /// A constant that shares its name with a column of results goes by its full key.
-fn heading(key: &str) -> String {
+pub fn heading(key: &str) -> String {
     match key {
         "solver.seed" => "seed".into(),
         "case" | "problem" | "seed" | "message" => format!("constants.{key}"),
@@ -81,106 +56,8 @@ pub fn batch_csv(summary: &BatchSummary) -> Vec<u8> {
     csv.finish()
 }
 
-/// The cost, and the share of feasible cases, against one key or else against the case number.
-fn charts(summary: &BatchSummary, rows: &[&CaseRow], key: Option<usize>, prefix: &str) -> [Chart; 2] {
-    let texts: IndexSet<&str> = rows.iter().filter_map(|row| Some(row.values[key?])).collect();
-    let is_numeric = texts.iter().all(|text| text.parse::<f64>().is_ok_and(f64::is_finite));
-    let x = |row: &CaseRow| match key.map(|key| row.values[key]) {
-        Some(text) if is_numeric => text.parse().unwrap_or(0.0),
-        Some(text) => texts.get_index_of(text).map_or(0.0, |index| index as f64 + 1.0),
-        None => row.case as f64,
-    };
-    let name = key.map_or("case".into(), |key| heading(summary.keys[key]));
-    let listed: Vec<String> =
-        texts.iter().take(8).enumerate().map(|(index, text)| format!("{} = {text}", index + 1)).collect();
-    let note = if is_numeric { String::new() } else { format!(" ({})", listed.join(", ")) };
-    let costs = |status: Status| {
-        rows.iter()
-            .filter(|row| row.result.status == status)
-            .filter_map(|row| Some((x(row), row.result.cost?)))
-            .collect()
-    };
-    let mut outcomes: Vec<(f64, f64)> =
-        rows.iter().map(|row| (x(row), f64::from(row.result.status == Status::Feasible))).collect();
-    outcomes.sort_by(|a, b| a.0.total_cmp(&b.0));
-    // Cases with the same value are pooled, and so are neighbours in a large sample.
-    let groups: Vec<&[(f64, f64)]> = if texts.len() > 100 {
-        outcomes.chunks(outcomes.len().div_ceil(25)).collect()
-    } else {
-        outcomes.chunk_by(|a, b| a.0 == b.0).collect()
-    };
-    let shares = groups
-        .iter()
-        .map(|group| {
-            (group[group.len() / 2].0, 100.0 * group.iter().map(|outcome| outcome.1).sum::<f64>() / group.len() as f64)
-        })
-        .collect();
-    let chart = |title: &str, series| Chart {
-        title: format!("{prefix}{title} against {name}{note}"),
-        x_label: name.clone(),
-        series,
-        ..Chart::default()
-    };
-    [
-        chart(
-            "Cost",
-            vec![
-                Series::scatter("feasible", 0, costs(Status::Feasible)),
-                Series::scatter("infeasible", 1, costs(Status::Infeasible)),
-            ],
-        ),
-        Chart { includes: vec![0.0, 100.0], ..chart("Feasible cases (%)", vec![Series::scatter("", 2, shares)]) },
-    ]
-}
-
-fn report(summary: &BatchSummary) -> String {
-    let problems: Vec<&[CaseRow]> = summary.rows.chunk_by(|a, b| a.problem == b.problem).collect();
-    let title = if let [only] = problems[..] { format!("{}: batch", only[0].problem) } else { "Batch".into() };
-    let mut page = Page::new(&title, if summary.is_replay { "One stored plan, replayed in every case." } else { "" });
-    page.verdict(summary.count(Status::Feasible) == summary.rows.len(), &batch_headline(summary), summary.warnings);
-    let mut all = Vec::new();
-    for rows in problems.iter().take(30).filter(|_| !summary.keys.is_empty()) {
-        let prefix = if problems.len() > 1 { format!("{}: ", rows[0].problem) } else { String::new() };
-        all.extend(
-            (0..summary.keys.len().min(30))
-                .flat_map(|key| charts(summary, &rows.iter().collect::<Vec<_>>(), Some(key), &prefix)),
-        );
-    }
-    all.extend(
-        summary
-            .keys
-            .is_empty()
-            .then(|| charts(summary, &summary.rows.iter().collect::<Vec<_>>(), None, ""))
-            .into_iter()
-            .flatten(),
-    );
-    page.charts("Cost and feasibility", "", &all);
-    let header: Vec<String> = ["Case", "Problem"]
-        .iter()
-        .map(|name| name.to_string())
-        .chain(summary.keys.iter().map(|key| heading(key)))
-        .chain(["Status", "Cost", "Message"].map(String::from))
-        .collect();
-    let cells = |row: &CaseRow| {
-        let values = row.values.iter().map(|text| text.parse().map_or(text.to_string(), brief));
-        let result = [
-            row.result.status.name().into(),
-            row.result.cost.map(brief).unwrap_or_default(),
-            row.result.message.clone(),
-        ];
-        [row.case.to_string(), row.problem.into()].into_iter().chain(values).chain(result).collect()
-    };
-    page.table(
-        "Cases that are not feasible",
-        &header,
-        summary.rows.iter().filter(|row| row.result.status != Status::Feasible).map(cells),
-    );
-    page.table("All cases", &header, summary.rows.iter().map(cells));
-    page.finish()
-}
-
 pub fn write_batch(summary: &BatchSummary, folder: &Path) -> Result<()> {
-    replace_all(folder, &[("report.html", report(summary).into()), ("summary.csv", batch_csv(summary))])
+    replace_all(folder, &[("report.html", batch_report(summary).into()), ("summary.csv", batch_csv(summary))])
 }
 
 pub fn junit(comparisons: &[Comparison]) -> String {

@@ -1,40 +1,38 @@
-//! The files and the summary of a closed loop.
+//! The files of a closed loop.
 
-use super::estimation::{estimation_charts, with_estimates};
-use super::report::{constraint_table, trajectory_charts, violation_charts};
-use super::summary::constraint_lines;
-use super::{Chart, Csv, Page, Series, json, replace_all, trajectory_csv};
-use crate::error::{Result, brief};
-use crate::solution::{ClosedLoop, ControlStep, Predictions};
+use super::report::closed_loop_report;
+use super::{Csv, json, replace_all, trajectory_csv};
+use crate::error::Result;
+use crate::solution::{ClosedLoop, Column, Predictions, Trajectories};
+use std::borrow::Cow;
 use std::path::Path;
 
-fn headline(run: &ClosedLoop) -> String {
-    let verdict = match &run.error {
-        Some(error) => error,
-        None if run.feasible => "the plant kept its constraints",
-        None => "INFEASIBLE: the plant broke a constraint",
+/// The plant's trajectory, with the latest reading, estimate and spread in each row, and the estimated constants' truth.
+pub fn with_estimates(run: &ClosedLoop) -> Cow<'_, Trajectories> {
+    let (Some(first), sensors) = (run.log.first().filter(|step| !step.estimate.is_empty()), &run.estimation.sensors)
+    else {
+        return Cow::Borrowed(&run.trajectories);
     };
-    let terminal = run
-        .terminal_cost
-        .filter(|&cost| cost != 0.0)
-        .map(|cost| format!(", terminal cost {}", brief(cost)))
-        .unwrap_or_default();
-    let (cost, times) = (brief(run.cost), &run.step_seconds);
-    format!(
-        "{verdict}. Running cost {cost}{terminal}. {} steps{} and {} simulations; a step took {:.3} ms at the median, and {:.3} ms at most.",
-        run.steps,
-        if run.interrupted { " (interrupted)" } else { "" },
-        run.simulations,
-        1e3 * times.median,
-        1e3 * times.max
-    )
+    let (mut all, constants) = (run.trajectories.clone(), &run.estimation.constants);
+    let estimates = ["estimate", "spread"]
+        .into_iter()
+        .flat_map(|kind| first.estimate.keys().map(move |name| format!("{kind}({name})")));
+    let names =
+        constants.keys().cloned().chain(sensors.iter().map(|own| format!("measured({})", own.0))).chain(estimates);
+    let end = 1 + all.columns.len();
+    all.columns.extend(names.map(|name| Column { name, table: "constants", ..Column::default() }));
+    for row in all.rows.values_mut().flatten() {
+        let index = run.log.partition_point(|step| step.t <= row[0]).saturating_sub(1);
+        let (step, readings) = (&run.log[index], sensors.iter().map(|own| &own.2[index]));
+        row.splice(
+            end..end,
+            constants.values().chain(readings).chain(step.estimate.values()).chain(step.spread.values()).copied(),
+        );
+    }
+    Cow::Owned(all)
 }
 
-pub fn closed_loop_summary(run: &ClosedLoop) -> String {
-    format!("{}: {}\n{}", run.problem, headline(run), constraint_lines(&run.constraints, false))
-}
-
-fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
+pub fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
     const OWN: [&str; 10] =
         ["step", "t", "feasible", "cost", "stop", "simulations", "seconds", "message", "checked", "latency"];
     let named = run.log.first().into_iter().flat_map(|step| {
@@ -65,7 +63,7 @@ fn steps_csv(run: &ClosedLoop) -> Vec<u8> {
     csv.finish()
 }
 
-fn predictions_csv(predictions: &Predictions) -> Vec<u8> {
+pub fn predictions_csv(predictions: &Predictions) -> Vec<u8> {
     const OWN: [&str; 3] = ["step", "scenario", "t"];
     let named = predictions.columns.iter().map(|(table, name)| super::heading(table, name, &OWN));
     let mut csv = Csv::new(&OWN.map(String::from).into_iter().chain(named).collect::<Vec<String>>());
@@ -80,53 +78,6 @@ fn predictions_csv(predictions: &Predictions) -> Vec<u8> {
     csv.finish()
 }
 
-fn step_chart(
-    run: &ClosedLoop,
-    title: &str,
-    is_logarithmic: bool,
-    value: impl Fn(&ControlStep) -> Option<f64>,
-) -> Chart {
-    let of = |feasible: bool| {
-        run.log
-            .iter()
-            .filter(|step| step.feasible == feasible)
-            .filter_map(|step| Some((step.t, value(step)?)))
-            .collect()
-    };
-    let series = vec![
-        Series::scatter("feasible plan", 0, of(true)),
-        Series::scatter("no plan known to be feasible", 1, of(false)),
-    ];
-    Chart { title: title.into(), x_label: run.trajectories.time_label(), series, is_logarithmic, ..Chart::default() }
-}
-
-fn report(run: &ClosedLoop) -> String {
-    let mut page = Page::new(&run.problem, &run.description);
-    page.verdict(run.feasible, &format!("Closed loop: {}", headline(run)), &run.warnings);
-    constraint_table(&mut page, &run.constraints);
-    page.charts("The plant", "Dashed lines are limits.", &trajectory_charts(&run.trajectories, &[], ""));
-    let [estimates, sensors] = estimation_charts(run);
-    page.charts("The estimate", "A spread is a standard deviation.", &estimates);
-    page.charts("The measurements", "", &sensors);
-    page.charts("Accumulated violation", "", &violation_charts(&run.trajectories, ""));
-    let budget = run.time_budget.iter().map(|seconds| (1e3 * seconds).log10()).collect();
-    page.charts(
-        "The controller",
-        "",
-        &[
-            Chart { limits: budget, ..step_chart(run, "Time per step (ms)", true, |step| Some(1e3 * step.seconds)) },
-            step_chart(run, "Simulations per step", true, |step| Some(step.simulations as f64)),
-            step_chart(run, "Predicted cost", false, |step| step.cost),
-        ],
-    );
-    page.table(
-        "Final values",
-        &["Name", "Value"],
-        run.final_state.iter().map(|(name, value)| vec![name.clone(), brief(*value)]),
-    );
-    page.finish()
-}
-
 pub fn write_closed_loop(run: &ClosedLoop, folder: &Path) -> Result<()> {
     let trajectories = with_estimates(run);
     let columns = trajectories.columns.iter().map(super::column_heading);
@@ -136,7 +87,7 @@ pub fn write_closed_loop(run: &ClosedLoop, folder: &Path) -> Result<()> {
             ("closed_loop.csv", trajectory_csv(&trajectories, None, columns, 0)),
             ("steps.csv", steps_csv(run)),
             ("predictions.csv", predictions_csv(&run.predictions)),
-            ("report.html", report(run).into()),
+            ("report.html", closed_loop_report(run).into()),
             ("mpc.json", json(run).into()),
         ],
     )

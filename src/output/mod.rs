@@ -3,21 +3,16 @@
 mod batch;
 mod closed_loop;
 mod csv;
-mod estimation;
 mod files;
-mod fit;
-mod html;
-mod plot;
 mod report;
 mod summary;
 
-pub use batch::{batch_csv, batch_headline, junit, write_batch};
-pub use closed_loop::{closed_loop_summary, write_closed_loop};
+pub use batch::{batch_csv, junit, write_batch};
+pub use closed_loop::{predictions_csv, steps_csv, with_estimates, write_closed_loop};
 pub use csv::Csv;
 pub use files::{prepare_folder, replace_all, replace_durably, safe_file_name};
-pub use html::{Page, escape};
-pub use plot::{Chart, Series};
-pub use summary::summary;
+pub use report::{batch_report, closed_loop_report, comparison_report, solution_report};
+pub use summary::{batch_headline, closed_loop_summary, summary};
 
 use crate::error::Result;
 use crate::solution::{Column, Solution, Trajectories};
@@ -33,7 +28,7 @@ fn heading(table: &str, name: &str, own: &[&str]) -> String {
     if own.contains(&name) && !table.is_empty() { format!("{table}.{name}") } else { name.into() }
 }
 
-fn column_heading(column: &Column) -> String {
+pub fn column_heading(column: &Column) -> String {
     heading(column.table, &column.name, &["scenario", "running_cost"])
 }
 
@@ -59,7 +54,7 @@ pub fn trajectory_csv(
     csv.finish()
 }
 
-fn history_csv(solution: &Solution) -> Vec<u8> {
+pub fn history_csv(solution: &Solution) -> Vec<u8> {
     let mut csv = Csv::new(&[
         "iteration",
         "simulations",
@@ -118,7 +113,7 @@ fn write_solution(solution: &Solution, folder: &Path) -> Result<()> {
             ("trajectory.csv", trajectory_csv(trajectories, Some("scenario"), columns, 0)),
             ("violations.csv", trajectory_csv(trajectories, Some("scenario"), violations, trajectories.columns.len())),
             ("history.csv", history_csv(solution)),
-            ("report.html", report::solution_report(solution).into()),
+            ("report.html", solution_report(solution).into()),
             ("solution.json", solution.to_json().into()),
         ],
     )

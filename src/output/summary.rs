@@ -3,7 +3,7 @@
 use crate::error::brief;
 use crate::mads::Stop;
 use crate::problem::Barrier;
-use crate::solution::{ConstraintResult, Solution};
+use crate::solution::{BatchSummary, ClosedLoop, ConstraintResult, Solution, Status};
 use indexmap::IndexMap;
 
 pub fn headline(solution: &Solution) -> String {
@@ -119,4 +119,56 @@ pub fn summary(solution: &Solution) -> String {
         defect.unwrap_or_default(),
         advice(solution)
     )
+}
+
+pub fn closed_loop_headline(run: &ClosedLoop) -> String {
+    let verdict = match &run.error {
+        Some(error) => error,
+        None if run.feasible => "the plant kept its constraints",
+        None => "INFEASIBLE: the plant broke a constraint",
+    };
+    let terminal = run
+        .terminal_cost
+        .filter(|&cost| cost != 0.0)
+        .map(|cost| format!(", terminal cost {}", brief(cost)))
+        .unwrap_or_default();
+    let (cost, times) = (brief(run.cost), &run.step_seconds);
+    format!(
+        "{verdict}. Running cost {cost}{terminal}. {} steps{} and {} simulations; a step took {:.3} ms at the median, and {:.3} ms at most.",
+        run.steps,
+        if run.interrupted { " (interrupted)" } else { "" },
+        run.simulations,
+        1e3 * times.median,
+        1e3 * times.max
+    )
+}
+
+pub fn closed_loop_summary(run: &ClosedLoop) -> String {
+    format!("{}: {}\n{}", run.problem, closed_loop_headline(run), constraint_lines(&run.constraints, false))
+}
+
+pub fn batch_headline(summary: &BatchSummary) -> String {
+    let counts = [Status::Feasible, Status::Infeasible, Status::Failed, Status::Invalid]
+        .map(|status| (summary.count(status), status));
+    let parts: Vec<String> = counts
+        .iter()
+        .filter(|(count, status)| *count > 0 || *status == Status::Feasible)
+        .map(|(count, status)| format!("{count} {}", status.name()))
+        .collect();
+    let mut costs: Vec<f64> = summary
+        .rows
+        .iter()
+        .filter(|row| row.result.status == Status::Feasible)
+        .filter_map(|row| row.result.cost)
+        .collect();
+    costs.sort_by(f64::total_cmp);
+    let range = costs.first().zip(costs.last()).map(|(low, high)| {
+        format!(
+            " Feasible costs run from {} to {}, with a median of {}.",
+            brief(*low),
+            brief(*high),
+            brief(costs[costs.len() / 2])
+        )
+    });
+    format!("{} cases: {}.{}", summary.rows.len(), parts.join(", "), range.unwrap_or_default())
 }

@@ -31,6 +31,20 @@ impl fmt::Display for Key {
     }
 }
 
+/// A simulator in the caller's own process. It answers a line of JSON with a line, as a command does.
+#[derive(Clone)]
+pub struct Function {
+    pub call: Arc<dyn Fn(&str) -> String + Send + Sync>,
+    /// Nothing shows whether two functions are the same, so no answer of one is reused for another.
+    pub made: std::time::SystemTime,
+}
+
+impl fmt::Debug for Function {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Function({:?})", self.made)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Document {
     pub path: PathBuf,
@@ -42,6 +56,8 @@ pub struct Document {
     pub elements: Vec<super::Element>,
     /// The points of the ranges in `[uncertain]` that are made scenarios, besides the nominal one.
     pub points: Vec<Vec<f64>>,
+    /// Takes the place of `external.command`.
+    pub simulator: Option<Function>,
     pub warnings: Vec<String>,
 }
 
@@ -65,15 +81,13 @@ impl Document {
             let message = format!("{}{}", error.message().trim_end(), syntax_hint(&place.text, error.message()));
             Error::at(place, message)
         })?;
-        Ok(Document {
-            path: path.into(),
-            text: text.into(),
-            table,
-            overridden: Vec::new(),
-            elements: Vec::new(),
-            points: Vec::new(),
-            warnings: Vec::new(),
-        })
+        Ok(Document { text: text.into(), ..Document::of_table(table, path) })
+    }
+
+    /// With no text, its errors name their key alone.
+    pub fn of_table(table: toml::Table, path: &Path) -> Document {
+        let (text, overridden, elements, points, warnings) = Default::default();
+        Document { path: path.into(), text, table, overridden, elements, points, simulator: None, warnings }
     }
 
     pub fn with_points(&self, points: &[Vec<f64>]) -> Document {

@@ -16,7 +16,7 @@ mod values;
 
 pub use calendar::{Calendar, DateOrder};
 pub use decode::{decode, read_text};
-pub use document::{Document, Key};
+pub use document::{Document, Function, Key};
 pub use estimation::{Data, Estimated, EstimatorKind, Files, Sensor};
 pub use file::*;
 pub use overrides::{Element, Override};

@@ -1,10 +1,11 @@
 //! Turns a checked plan into a `Solution`.
 
-use super::Checked;
 use super::check::DEFECTS;
+use super::{Checked, Overlays, Scene};
 use crate::error::brief;
+use crate::expr::Tier;
 use crate::mads::Stop;
-use crate::model::{Model, Scenario};
+use crate::model::{Limit, Model, Scenario};
 use crate::problem::{FORMAT, InputKind};
 use crate::sim::Recording;
 use crate::solution::{Column, Details, PlannedInput, ScenarioResult, Shooting, Solution, Trajectories};
@@ -33,7 +34,10 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         });
     }
     columns.push(Column { name: "running_cost".into(), ..Column::default() });
-    for (name, node) in model.constraints.iter().flat_map(|constraint| &constraint.limits) {
+    let limits = model.constraints.iter().flat_map(|constraint| &constraint.limits);
+    for Limit { name, node, .. } in
+        limits.filter(|limit| limit.gate.is_none() && model.graph.tier(limit.node) == Tier::Constant)
+    {
         columns
             .iter_mut()
             .filter(|column| column.name == *name)
@@ -45,6 +49,8 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         violations: paths.map(|constraint| constraint.name.clone()).collect(),
         rows: Default::default(),
         envelope: None,
+        overlays: Vec::new(),
+        texts: model.constraints.iter().map(|own| (own.name.clone(), own.text.clone())).collect(),
         time_unit: model.time_unit.clone(),
         calendar: model.calendar.clone(),
     }
@@ -79,6 +85,14 @@ impl Checked {
                 .zip(&self.flights)
                 .map(|(scenario, flight)| (scenario.name.clone(), trajectory_rows(model, &flight.recording)))
                 .collect();
+            let mut overlays = Overlays::new(model);
+            overlays.extend(&Scene {
+                model,
+                plan: &self.plan,
+                scenario: (0, &scenarios[0]),
+                recording: &self.flights[0].recording,
+            });
+            details.trajectories.overlays = overlays.drawn;
             details.units = model
                 .variables
                 .iter()

@@ -19,9 +19,24 @@ pub struct Scene<'a> {
 impl Scene<'_> {
     /// The values of `nodes` at a row of the recording.
     pub fn evaluate(&self, row: &[f64], nodes: &[Id]) -> Vec<f64> {
+        self.evaluator(nodes)(row)
+    }
+
+    /// The same, for many rows.
+    pub fn evaluator(&self, nodes: &[Id]) -> impl FnMut(&[f64]) -> Vec<f64> {
         let (model, mut values) = (self.model, self.model.scalar_values(self.scenario.1));
+        let program = ScalarProgram::new(&model.graph, nodes);
         model.load_plan(self.plan, self.scenario.0, &mut values);
-        model.load_delayed(self.plan, &self.recording.traces, row[0], &mut values);
+        move |row| {
+            self.load(row, &mut values);
+            program.run(&model.graph, &mut values);
+            nodes.iter().map(|node| values[node.index()]).collect()
+        }
+    }
+
+    fn load(&self, row: &[f64], values: &mut [f64]) {
+        let model = self.model;
+        model.load_delayed(self.plan, &self.recording.traces, row[0], values);
         let signals = &row[1 + model.components.len()..];
         let states = model.components.iter().map(|component| component.leaf).zip(&row[1..]);
         let solved = model.signals[..model.solved_signals].iter().map(|signal| signal.node).zip(signals);
@@ -32,8 +47,6 @@ impl Scene<'_> {
         let peaks = model.watches.iter().map(|watch| watch.peak).zip(self.recording.peaks.iter().map(|peak| &peak.0));
         let known = states.chain(solved).chain(outputs).chain(inputs).chain(captures).chain(peaks);
         known.chain([(model.clock.now, &row[0])]).for_each(|(leaf, value)| values[leaf.index()] = *value);
-        ScalarProgram::new(&model.graph, nodes).run(&model.graph, &mut values);
-        nodes.iter().map(|node| values[node.index()]).collect()
     }
 
     fn sides(&self, part: &Part, row: &[f64]) -> (f64, f64) {

@@ -3,10 +3,12 @@
 mod control;
 mod fit;
 mod many;
+mod stored_run;
 
 pub use control::{ClosedLoop, ControlStep, Estimation, Predictions, StepTimes};
 pub use fit::{Fit, FittedReading, ResidualSize};
 pub use many::{BatchSummary, CaseResult, CaseRow, Comparison, Status, Verdict};
+pub use stored_run::StoredRun;
 
 use crate::error::{Error, Result};
 use crate::mads::{Iteration, Stop};
@@ -192,6 +194,16 @@ pub struct Column {
     pub limits: Vec<f64>,
 }
 
+/// A limit that moves, or a table that the model reads, in the first scenario. NaN where it does not apply.
+#[derive(Clone, Debug)]
+pub struct Overlay {
+    /// The column that it is drawn with, unless it has a plot of its own.
+    pub column: Option<usize>,
+    pub name: String,
+    pub is_limit: bool,
+    pub points: Vec<(f64, f64)>,
+}
+
 /// The signals of some scenarios over time.
 #[derive(Clone, Debug, Default)]
 pub struct Trajectories {
@@ -200,6 +212,9 @@ pub struct Trajectories {
     /// For each scenario, rows of the time, the columns, then the accumulated violations.
     pub rows: IndexMap<String, Vec<Vec<f64>>>,
     pub envelope: Option<Envelope>,
+    pub overlays: Vec<Overlay>,
+    /// Each constraint as the file has it.
+    pub texts: IndexMap<String, String>,
     pub time_unit: Option<String>,
     pub calendar: Option<Calendar>,
 }

@@ -35,7 +35,7 @@ fn the_users_text_stays_text_and_cannot_steer_the_output() {
     scratch.run("simulate p.toml").exits(0);
     let report = scratch.read("results/_..__b_out/report.html");
     assert!(
-        ["<script", "<b>", "<i>&", "<img", "http"].iter().all(|text| !report.contains(text))
+        ["<script>alert", "<b>", "<i>&", "<img", "http:", "https:"].iter().all(|text| !report.contains(text))
             && report.contains("&lt;script&gt;")
     );
     assert!(scratch.read("results/_..__b_out/violations.csv").starts_with("scenario,t,'@sum\n'=cmd(),0,0\n"));

@@ -1,7 +1,10 @@
-//! One line of the `control` protocol, as it is read.
+//! One line of the `control` protocol: how it is read, and the step that it asks for.
 
+use super::{Controller, Measurement};
 use crate::error::{Error, Result};
+use crate::mads::Progress;
 use crate::problem::Calendar;
+use crate::solution::ControlStep;
 use indexmap::IndexMap;
 use serde::Deserialize;
 use serde_json::Value;
@@ -57,6 +60,10 @@ fn with_quoted_words(line: &[u8]) -> Vec<u8> {
 }
 
 impl Line {
+    pub fn of(value: Value) -> Result<Line> {
+        serde_path_to_error::deserialize(value).map_err(|cause| Error::invalid(format!("not a measurement: {cause}")))
+    }
+
     pub fn read(line: &[u8]) -> Result<Line> {
         let parse = |text: &[u8]| {
             let mut reader = serde_json::Deserializer::from_slice(text);
@@ -70,7 +77,7 @@ impl Line {
 }
 
 /// Timestamps are read together, so that their order tells which hour is meant when the clocks go back.
-pub fn times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Result<Vec<f64>> {
+fn times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Result<Vec<f64>> {
     let stamps: Vec<&str> = instants
         .iter()
         .filter_map(|own| if let Instant::Stamp(text) = own { Some(text.as_str()) } else { None })
@@ -90,7 +97,7 @@ pub fn times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Re
 }
 
 /// Whole arrays as their elements.
-pub fn elements(values: &IndexMap<String, Numbers>) -> Vec<(String, f64)> {
+fn elements(values: &IndexMap<String, Numbers>) -> Vec<(String, f64)> {
     let mut all = Vec::new();
     for (name, numbers) in values {
         match numbers {
@@ -107,7 +114,7 @@ pub fn elements(values: &IndexMap<String, Numbers>) -> Vec<(String, f64)> {
 }
 
 /// As `elements`. A `null` is left out, and whatever else is no number is NaN.
-pub fn readings(values: &IndexMap<String, Value>) -> Vec<(String, f64)> {
+fn readings(values: &IndexMap<String, Value>) -> Vec<(String, f64)> {
     fn add(all: &mut Vec<(String, f64)>, name: &str, indices: &str, value: &Value) {
         match value {
             Value::Null => {}
@@ -125,4 +132,30 @@ pub fn readings(values: &IndexMap<String, Value>) -> Vec<(String, f64)> {
     let mut all = Vec::new();
     values.iter().for_each(|(name, value)| add(&mut all, name, "", value));
     all
+}
+
+fn borrowed(elements: &[(String, f64)]) -> Vec<(&str, f64)> {
+    elements.iter().map(|(name, value)| (name.as_str(), *value)).collect()
+}
+
+impl Controller {
+    /// A line that is refused changes nothing, not even the constants that it sets.
+    pub(crate) fn answer_line(&mut self, line: Line, observer: &mut dyn FnMut(&Progress)) -> Result<&ControlStep> {
+        let calendar = self.problem.model().calendar.as_ref();
+        let points = line
+            .tables
+            .iter()
+            .map(|(name, table)| times(&table.x, calendar, &format!("tables.{name}.x")))
+            .collect::<Result<Vec<_>>>()?;
+        let tables: Vec<_> =
+            line.tables.iter().zip(&points).map(|((name, table), x)| (name.as_str(), &x[..], &table.y[..])).collect();
+        let (state, measured) = (line.state.as_ref().map(elements), line.measured.as_ref().map(readings));
+        let (set, applied) = (elements(&line.set), line.applied.as_ref().map(elements).unwrap_or_default());
+        let (state, measured, set, applied) =
+            (state.as_deref().map(borrowed), measured.as_deref().map(borrowed), borrowed(&set), borrowed(&applied));
+        let measurement =
+            Measurement::at(times(&[line.t], calendar, "t")?[0]).set(&set).applied(&applied).tables(&tables);
+        let measurement = state.as_ref().map_or(measurement, |state| measurement.state(state));
+        self.step_observed(&measured.as_ref().map_or(measurement, |readings| measurement.measured(readings)), observer)
+    }
 }

@@ -1,0 +1,120 @@
+"""The controller, for a plant of your own."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from . import _native
+from ._errors import InvalidError
+from ._results import wrapped
+from ._running import Bridge, warn, watching
+from ._tables import Named, Table
+
+# A step after one that took longer than this, in seconds, can be interrupted. Starting a thread for that takes time.
+LONG_STEP = 0.05
+# What an answer leaves out where it is usual.
+USUAL: dict[str, Any] = {"checked": True, "message": None, "outside": (), "rejected": (), "warnings": ()}
+USUAL |= {name: {} for name in ("variables", "plan", "estimate", "spread")}
+
+
+class Step:
+    """The answer to one measurement. Its attributes are the fields of an answer of `control`."""
+
+    __slots__ = ("_answer", "inputs")
+    t: float
+    inputs: Named
+    feasible: bool
+    checked: bool
+    cost: float | None
+    stop: str
+    simulations: int
+    seconds: float
+    latency: float
+    variables: Named
+    plan: Named
+    estimate: Named
+    spread: Named
+    rejected: list[str]
+    outside: list[str]
+    message: str | None
+    warnings: list[str]
+
+    def __init__(self, answer: dict[str, Any]) -> None:
+        self._answer = answer
+        self.inputs = Named(answer["inputs"])
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or (name not in self._answer and name not in USUAL):
+            raise AttributeError(f"a step has no {name!r}")
+        value = self._answer.get(name, USUAL.get(name))
+        return list(value) if isinstance(value, tuple) else wrapped(name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The answer as `control` prints it."""
+        return dict(self._answer)
+
+    def __repr__(self) -> str:
+        return f"Step({self._answer})"
+
+
+class Controller:
+    """A model predictive controller, with the problem's estimator if it has one. `Problem.controller` makes it."""
+
+    def __init__(self, inner: _native.Controller, bridge: Bridge | None, keeps: object) -> None:
+        # The problem may own a file of data.
+        self._problem = keeps
+        self._inner, self._bridge, self._may_be_long = inner, bridge, True
+
+    def step(
+        self,
+        t: Any,
+        state: Mapping[str, Any] | None = None,
+        *,
+        measured: Mapping[str, Any] | None = None,
+        applied: Mapping[str, Any] | None = None,
+        set: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
+    ) -> Step:
+        """Plan from what is known at the time `t`, and return the inputs to apply now.
+
+        Give every `state`, or else what the sensors have `measured`. `applied` is what the plant really got, `set`
+        changes constants from now on, and `tables` holds new forecasts, each as `{"x": ..., "y": ...}`. A step that
+        raises `InvalidError` has changed nothing. One that finds no feasible plan still answers, with a `message`.
+        """
+        line = {"t": t, "state": state, "measured": measured, "applied": applied}
+        if set is not None:
+            line["set"] = set
+        if tables is not None:
+            line["tables"] = tables
+        if self._bridge is None:
+            answer = self._inner.step(line, self._may_be_long)
+        else:
+            with watching(self._bridge):
+                answer = self._inner.step(line, True)
+        self._may_be_long = answer["latency"] > LONG_STEP
+        if "warnings" in answer:
+            warn(answer["warnings"], 1)
+        return Step(answer)
+
+    def prepare(self) -> None:
+        """Do all of the next step that needs no measurement, so that it answers sooner."""
+        self._inner.prepare()
+
+    def predicted(self, state: str) -> Table:
+        """Where the last step expects a state, or one element of it, to go in the first scenario."""
+        import numpy as np
+
+        points = self._inner.predicted(state)
+        if points is None:
+            raise InvalidError(f"`{state}` is not a state")
+        return Table(zip(("t", state), np.array(points).reshape(-1, 2).T))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimate, the plan and the delayed past to a file, which is replaced whole or not at all."""
+        self._inner.save(path)
+
+    def resume(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a file that `save`, or `control --state`, wrote for a problem of the same shape."""
+        self._inner.resume(path)

@@ -1,0 +1,110 @@
+"""Values and columns by name. NumPy is imported when it is first needed, so that the command starts quickly."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ._errors import InvalidError
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+
+def _indices(element: str, name: str) -> tuple[int, ...] | None:
+    """Those of `x[2,1]`, if `name` is `x`."""
+    if not (element.startswith(f"{name}[") and element.endswith("]")):
+        return None
+    return tuple(int(index) for index in element[len(name) + 1 : -1].split(","))
+
+
+class Named(dict[str, Any]):
+    """A dict in which an array's elements are `x[1]`, `x[2]` and so on, and `x` gives them all as a NumPy array.
+
+    In that array, indices count from 0, and come after that of a row.
+    """
+
+    def __missing__(self, name: str) -> Any:
+        import numpy as np
+
+        found = {at: value for key, value in self.items() if (at := _indices(key, name))}
+        if not found:
+            raise KeyError(f"{name!r} is none of {', '.join(list(self)[:30])}")
+        stacked = np.stack([np.asarray(value, dtype=float) for value in found.values()], axis=-1)
+        return stacked.reshape(stacked.shape[:-1] + max(found))
+
+
+class Table(Named):
+    """Columns of equal length, each a NumPy array."""
+
+    @classmethod
+    def from_csv(cls, text: str) -> Table:
+        """Read one of the result files. An empty cell among numbers is NaN."""
+        import numpy as np
+
+        def column(cells: list[str]) -> Any:
+            if cells and set(cells) <= {"true", "false"}:
+                return np.array([cell == "true" for cell in cells])
+            try:
+                return np.array([float(cell) if cell else math.nan for cell in cells])
+            except ValueError:
+                return np.array(cells)
+
+        header, *rows = csv.reader(io.StringIO(text, newline=""))
+        table = cls({name: column([row[at] for row in rows]) for at, name in enumerate(header)})
+        texts = {name: at for at, name in enumerate(header) if name in ("message", "problem", "scenario", "solution")}
+        table.update({name: np.array([row[at] for row in rows], dtype=str) for name, at in texts.items()})
+        return table
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """The columns as a DataFrame. This needs pandas."""
+        import pandas
+
+        return pandas.DataFrame(dict(self))
+
+
+def plot(tables: Mapping[str, Table], names: tuple[str, ...]) -> Figure:
+    """A panel for each signal, with a line for each table."""
+    import matplotlib.pyplot as plt
+
+    first: Mapping[str, Any] = next(iter(tables.values())) if tables else {}
+    names = names or tuple(dict.fromkeys(key.split("[")[0] for key in first if key != "t" and "(" not in key))
+    columns = min(2, max(1, len(names)))
+    rows = max(1, math.ceil(len(names) / columns))
+    figure, grid = plt.subplots(rows, columns, sharex=True, squeeze=False, figsize=(4.5 * columns, 2.2 * rows))
+    for panel, name in zip(grid.flat, names):
+        for table in tables.values():
+            panel.plot(table["t"], table[name].reshape(len(table["t"]), -1))
+        panel.set_title(name, parse_math=False)
+    for panel in grid.flat[len(names) :]:
+        panel.remove()
+    for panel in grid[-1]:
+        panel.set_xlabel("t")
+    if 1 < len(tables) == len(grid[0, 0].lines) <= 10:
+        for text in grid[0, 0].legend(list(tables), fontsize="small").get_texts():
+            text.set_parse_math(False)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def as_file(columns: Any, path: str) -> str:
+    """The path of a CSV file that holds a dict of columns or a DataFrame. A path is taken as it is."""
+    if isinstance(columns, str | os.PathLike):
+        return os.path.abspath(columns)
+
+    def cell(value: Any) -> str:
+        if value is None or value != value:
+            return ""
+        return value.isoformat() if hasattr(value, "isoformat") else str(value)
+
+    cells = {str(name): [cell(value) for value in column] for name, column in columns.items()}
+    if len({len(column) for column in cells.values()}) > 1:
+        raise InvalidError(f"the columns differ in length: { {name: len(own) for name, own in cells.items()} }")
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([list(cells), *zip(*cells.values())])
+    return path

@@ -1,0 +1,246 @@
+//! The problem, its results and its controller, as Python holds them.
+
+use crate::supervise::{InvalidError, raised, supervise};
+use crate::values::{from_json, to_json, to_toml};
+use nmpc_mads::embed::{self, Gauge, Origin, toml};
+use nmpc_mads::{Error, Options, Solution};
+use pyo3::prelude::*;
+use pyo3::types::{PyByteArray, PyBytes, PyDict};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex};
+
+/// How to run, as the attributes of `_problem.Run`.
+#[derive(FromPyObject)]
+pub struct Run {
+    threads: Option<usize>,
+    allow_external: bool,
+    host: Option<PathBuf>,
+    /// To start from, or to replay.
+    warm_start: Option<Py<Outcome>>,
+    plan: Option<Py<Outcome>>,
+    show: Option<Py<PyAny>>,
+}
+
+fn solution(outcome: &Option<Py<Outcome>>) -> PyResult<Option<&Solution>> {
+    match outcome.as_ref().map(|outcome| &outcome.get().0) {
+        Some(embed::Outcome::Solution(solution)) => Ok(Some(solution)),
+        Some(embed::Outcome::Loop(_)) => Err(InvalidError::new_err("a closed loop holds no plan")),
+        None => Ok(None),
+    }
+}
+
+impl Run {
+    fn options(&self, interrupt: &Arc<AtomicBool>) -> PyResult<Options> {
+        let options = embed::with_host(Options::default().interrupt(interrupt.clone()), self.host.clone());
+        let options = if self.allow_external { options.allow_external() } else { options };
+        let options = self.threads.into_iter().fold(options, Options::threads);
+        Ok(solution(&self.warm_start)?.into_iter().fold(options, Options::warm_start))
+    }
+
+    /// After an interrupt, the exception carries what the work had reached.
+    fn outcome(
+        &self,
+        py: Python,
+        work: impl FnOnce(&Options, &Gauge) -> Result<embed::Outcome, Error> + Send,
+    ) -> PyResult<Outcome> {
+        let interrupt = Arc::default();
+        let options = self.options(&interrupt)?;
+        match supervise(py, &interrupt, self.show.as_ref(), |gauge| work(&options, gauge))? {
+            (outcome, None) => outcome.map(Outcome).map_err(raised),
+            (outcome, Some(pending)) => {
+                pending.value(py).setattr("result", outcome.ok().map(Outcome)).and(Err(pending))
+            }
+        }
+    }
+}
+
+fn changes(changes: &Bound<PyDict>) -> PyResult<Vec<(String, toml::Value)>> {
+    changes.iter().map(|(key, value)| Ok((key.extract()?, to_toml(&value, 0)?))).collect()
+}
+
+#[pyclass(frozen, module = "nmpc_mads._native")]
+pub struct Problem(nmpc_mads::Problem);
+
+#[pymethods]
+impl Problem {
+    /// From the file at `path`, unless there is a `spec`. `simulator` takes and returns a line of JSON.
+    #[new]
+    fn new(
+        py: Python,
+        path: PathBuf,
+        spec: Option<&Bound<PyAny>>,
+        set: &Bound<PyDict>,
+        simulator: Option<Py<PyAny>>,
+    ) -> PyResult<Problem> {
+        let origin = match spec.map(|spec| to_toml(spec, 0)).transpose()? {
+            Some(toml::Value::Table(table)) => Origin::Table(table, path),
+            Some(_) => {
+                return Err(InvalidError::new_err("a problem is a dict shaped like the file; `load` reads a file"));
+            }
+            None => Origin::File(path),
+        };
+        let simulator = simulator.map(|function| -> embed::Simulator {
+            Arc::new(move |line| {
+                let answer = Python::attach(|py| function.call1(py, (line,))?.extract::<String>(py));
+                answer.unwrap_or_else(|error| serde_json::json!({ "error": error.to_string() }).to_string())
+            })
+        });
+        let set = changes(set)?;
+        py.detach(|| embed::open(origin, set, simulator)).map(Problem).map_err(raised)
+    }
+
+    #[getter]
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    #[getter]
+    fn warnings(&self) -> Vec<String> {
+        embed::warnings(&self.0)
+    }
+
+    fn changed(&self, set: &Bound<PyDict>) -> PyResult<Problem> {
+        embed::changed(&self.0, changes(set)?).map(Problem).map_err(raised)
+    }
+
+    fn solve(&self, py: Python, run: Run) -> PyResult<Outcome> {
+        run.outcome(py, |options, gauge| embed::solve(&self.0, options, gauge))
+    }
+
+    fn simulate(&self, py: Python, run: Run) -> PyResult<Outcome> {
+        let plan = solution(&run.plan)?;
+        run.outcome(py, |options, _| embed::simulate(&self.0, plan, options))
+    }
+
+    fn mpc(&self, py: Python, run: Run, cold: bool) -> PyResult<Outcome> {
+        run.outcome(py, |options, gauge| embed::mpc(&self.0, options, cold, gauge))
+    }
+
+    fn controller(&self, py: Python, run: Run) -> PyResult<Controller> {
+        let interrupt = Arc::default();
+        let options = run.options(&interrupt)?;
+        let (made, pending) = supervise(py, &interrupt, None, |_| nmpc_mads::Controller::new(&self.0, &options))?;
+        pending.map_or(Ok(()), Err)?;
+        Ok(Controller { inner: Mutex::new(made.map_err(raised)?), interrupt })
+    }
+
+    fn batch(&self, py: Python, run: Run, recipe: Recipe) -> PyResult<Option<(String, String, Vec<String>)>> {
+        let Recipe { rows, sweeps, sample, draws, seeds, folder } = recipe;
+        let sweep = |(key, values): (String, Vec<Bound<PyAny>>)| {
+            Ok((key, values.iter().map(|value| to_toml(value, 0)).collect::<PyResult<_>>()?))
+        };
+        let batch = embed::Batch {
+            rows,
+            sweeps: sweeps.into_iter().map(sweep).collect::<PyResult<_>>()?,
+            sample,
+            draws,
+            seeds,
+            folder,
+        };
+        let (interrupt, plan) = (Arc::default(), solution(&run.plan)?);
+        let options = run.options(&interrupt)?;
+        let (done, pending) =
+            supervise(py, &interrupt, run.show.as_ref(), |gauge| embed::batch(&self.0, batch, plan, &options, gauge))?;
+        pending.map_or_else(|| done.map_err(raised), Err)
+    }
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Recipe<'py> {
+    rows: Option<PathBuf>,
+    sweeps: Vec<(String, Vec<Bound<'py, PyAny>>)>,
+    sample: Option<u32>,
+    draws: Vec<String>,
+    seeds: Option<u32>,
+    folder: PathBuf,
+}
+
+#[pyclass(frozen, module = "nmpc_mads._native")]
+pub struct Outcome(embed::Outcome);
+
+#[pymethods]
+impl Outcome {
+    #[staticmethod]
+    fn load(path: PathBuf) -> PyResult<Outcome> {
+        Solution::load(path).map(|solution| Outcome(embed::Outcome::Solution(solution.into()))).map_err(raised)
+    }
+
+    fn json(&self) -> String {
+        self.0.json()
+    }
+
+    fn summary(&self) -> String {
+        self.0.summary()
+    }
+
+    fn report(&self, py: Python) -> String {
+        py.detach(|| self.0.report())
+    }
+
+    fn write(&self, py: Python, folder: PathBuf) -> PyResult<()> {
+        py.detach(|| self.0.write(&folder)).map_err(raised)
+    }
+
+    fn csv<'py>(&self, py: Python<'py>, name: &str) -> Bound<'py, PyBytes> {
+        PyBytes::new(py, &self.0.csv(name))
+    }
+
+    /// The columns' names, and each scenario's rows as the bytes of doubles.
+    fn signals<'py>(&self, py: Python<'py>) -> (Vec<String>, Vec<(String, Bound<'py, PyByteArray>)>) {
+        let (names, scenarios) = self.0.signals();
+        let packed = |numbers: Vec<f64>| {
+            PyByteArray::new(py, &numbers.into_iter().flat_map(f64::to_ne_bytes).collect::<Vec<u8>>())
+        };
+        (names, scenarios.into_iter().map(|(name, numbers)| (name, packed(numbers))).collect())
+    }
+}
+
+#[pyclass(frozen, module = "nmpc_mads._native")]
+pub struct Controller {
+    inner: Mutex<nmpc_mads::Controller>,
+    interrupt: Arc<AtomicBool>,
+}
+
+impl Controller {
+    /// Waiting for the lock could deadlock, if it is a simulator that asks from inside a step.
+    fn with<T>(&self, work: impl FnOnce(&mut nmpc_mads::Controller) -> Result<T, Error>) -> PyResult<T> {
+        let mut inner =
+            self.inner.try_lock().map_err(|_| InvalidError::new_err("this controller is in the middle of a step"))?;
+        work(&mut inner).map_err(raised)
+    }
+}
+
+#[pymethods]
+impl Controller {
+    /// A step that `may_be_long` can be interrupted, at the price of starting a thread.
+    fn step<'py>(&self, py: Python<'py>, line: &Bound<PyAny>, may_be_long: bool) -> PyResult<Bound<'py, PyAny>> {
+        let line = to_json(line, 0)?;
+        let work = || self.with(|inner| embed::step(inner, line));
+        let (answer, pending) =
+            if may_be_long { supervise(py, &self.interrupt, None, |_| work())? } else { (py.detach(work), None) };
+        from_json(py, &pending.map_or(answer, Err)?)
+    }
+
+    fn prepare(&self, py: Python) -> PyResult<()> {
+        py.detach(|| {
+            self.with(|inner| {
+                inner.prepare();
+                Ok(())
+            })
+        })
+    }
+
+    fn predicted(&self, state: &str) -> PyResult<Option<Vec<(f64, f64)>>> {
+        self.with(|inner| Ok(inner.predicted(state)))
+    }
+
+    fn save(&self, py: Python, path: PathBuf) -> PyResult<()> {
+        py.detach(|| self.with(|inner| inner.save(path)))
+    }
+
+    fn resume(&self, py: Python, path: PathBuf) -> PyResult<()> {
+        py.detach(|| self.with(|inner| inner.resume(path)))
+    }
+}
