@@ -17,6 +17,8 @@ mod files;
 mod fitting;
 mod invariance;
 mod loading;
+#[cfg(unix)]
+mod manual;
 mod messages;
 mod real_time;
 mod released;
