@@ -2,7 +2,7 @@
 
 use super::Measurement;
 use super::answer::{planned_value, shortage_warning};
-use super::forecasts::{Forecasts, checked};
+use super::forecasts::Forecasts;
 use super::history::{History, add_hidden_states};
 use super::outcome::{Allowance, Outcome, Present, Standing};
 use super::planner::Planner;
@@ -10,7 +10,7 @@ use super::sentry::Sentry;
 use super::shift::window;
 use crate::api::{Options, Problem};
 use crate::error::{Error, Result};
-use crate::estimate::{Drive, Estimator};
+use crate::estimate::Estimator;
 use crate::external::SharedPool;
 use crate::mads::Progress;
 use crate::model::Trace;
@@ -65,7 +65,7 @@ pub struct Controller {
     pub(super) state: Vec<f64>,
     pub(super) applied: Vec<Option<f64>>,
     /// What the measurement in hand says of the state, the sensors and the inputs.
-    given: (Vec<f64>, Vec<Option<f64>>, Vec<Option<f64>>),
+    pub(super) given: (Vec<f64>, Vec<Option<f64>>, Vec<Option<f64>>),
     pub(super) history: History,
     pub(super) peak_cost: f64,
     has_warned_of_its_budget: bool,
@@ -114,7 +114,7 @@ impl Controller {
     }
 
     /// Notes the value that each input has just before a time.
-    fn note_applied(&mut self, time: f64) {
+    pub(super) fn note_applied(&mut self, time: f64) {
         let last = self.answer.t;
         let value = |(input, answered): (&crate::model::Input, &f64)| match self.period {
             None => input.previous,
@@ -131,7 +131,7 @@ impl Controller {
     }
 
     /// Solves the last step's problem again from its plan, after the search's warm start has been dropped.
-    fn regain_the_search(&mut self) {
+    pub(super) fn regain_the_search(&mut self) {
         let time = self.answer.t;
         self.note_applied(time);
         let (model, allowance) = (self.problem.model(), Allowance::new(self.problem.model(), Instant::now(), false));
@@ -240,60 +240,6 @@ impl Controller {
         self.answer.latency = called.elapsed().as_secs_f64();
         (self.answer.seconds, self.preparation) = (self.answer.latency + beforehand.as_secs_f64(), None);
         Ok(&self.answer)
-    }
-
-    /// Checks all of a measurement, and only then lets it change the problem and the state in hand.
-    pub(super) fn take_in(&mut self, measurement: &Measurement) -> Result<()> {
-        let changed = (!measurement.set.is_empty()).then(|| self.with_constants(measurement.set)).transpose()?;
-        let (model, time) = (changed.as_ref().map_or(&self.problem, |own| &own.0).model(), measurement.time);
-        measurement.check_time(model, self.period.map(|_| self.answer.t))?;
-        measurement.read(model, &mut self.given.0, &mut self.given.1)?;
-        let tables = measurement.tables.iter().map(|table| checked(model, table)).collect::<Result<Vec<_>>>()?;
-        let mut told = std::mem::take(&mut self.given.2);
-        measurement.read_applied(self.problem.model(), &mut told)?;
-        self.prepare();
-        self.given.2 = told;
-        if self.estimator.is_some() {
-            self.note_applied(time);
-        }
-        // The time since the last step passed under the old constants and the old forecasts.
-        let is_held = !self.is_followed || self.period.is_none();
-        if let Some(estimator) = &mut self.estimator {
-            estimator.predict(time, Drive { plan: &self.planner.plan, held: is_held.then_some(&self.applied) });
-        }
-        let programs = self.problem.compiled.clone();
-        changed.into_iter().for_each(|changed| self.adopt(changed, measurement.set));
-        if !tables.is_empty() {
-            let past = self.estimator.as_ref().and_then(Estimator::reach).map(|from| (from, time));
-            tables.into_iter().for_each(|table| self.forecasts.add(self.problem.model(), table, past));
-            self.rewrite_tables(false);
-        }
-        // A few iterations are worth little on a chain that has just been built.
-        if !Arc::ptr_eq(&programs, &self.problem.compiled)
-            && self.period.is_some()
-            && self.problem.model().mpc.iterations.is_some()
-        {
-            self.regain_the_search();
-            self.note_applied(time);
-        }
-        if let Some(estimator) = &mut self.estimator {
-            match measurement.state {
-                Some(_) => estimator.overwrite(&self.given.0),
-                None => estimator.correct(
-                    time,
-                    Drive { plan: &self.planner.plan, held: is_held.then_some(&self.applied) },
-                    &self.given.1,
-                ),
-            }
-            self.given.0.clear();
-            self.given.0.extend(estimator.state());
-            let change = estimator.pass_on_constants(&mut self.problem.scenarios);
-            if change > 0.0 {
-                self.planner.follow_estimate(&self.problem, change);
-            }
-        }
-        self.state.clone_from(&self.given.0);
-        Ok(())
     }
 
     /// One search from the state in hand. Only the very first `is_cold`.

@@ -6,6 +6,7 @@ mod closed_loop;
 mod controller;
 mod forecasts;
 mod history;
+mod intake;
 mod line;
 mod measurement;
 mod outcome;

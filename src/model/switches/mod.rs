@@ -1,0 +1,195 @@
+//! Rewrites the model so that each jump and corner can be held on one side through a step.
+//!
+//! Every such operation becomes a function of a stair of some guard. Operations on the same guard, such as `sign(v)`,
+//! `abs(v)` and `v > 0`, share one switch, so they can never disagree.
+
+mod rewriter;
+
+use super::builder::Builder;
+use super::cusps::find_cusps;
+use crate::error::Result;
+use crate::expr::{Binary, Id, Node, Stair, Tier};
+use crate::problem::{Key, limits};
+use rewriter::Rewriter;
+use std::collections::HashMap;
+
+#[derive(Clone, Debug)]
+pub struct Switch {
+    /// The first expression that uses it.
+    pub key: Key,
+    pub stair: Stair,
+    pub guard: Id,
+    /// An operand of the guard, whose size sets the guard's rounding error.
+    pub operand: Id,
+    /// The leaf that holds the mode. NaN lets the switch follow its guard.
+    pub mode: Id,
+    /// The guard's time derivative, if the switch is a jump and not merely a corner.
+    pub slope: Option<Id>,
+    /// Whether anything tests the guard for equality.
+    pub tests_equality: bool,
+    /// Marks the flank of a smooth pulse, which a step must end on and not merely pass over.
+    pub is_landmark: bool,
+    /// Whether five samples of a step determine the guard exactly.
+    pub is_quartic: bool,
+    /// Whether the slope may depend on the mode, which sliding requires.
+    pub steers_itself: bool,
+    /// Whether the guard depends on the mode of another switch, and so can jump onto its own edge.
+    pub is_dependent: bool,
+    /// Whether it is a corner at which a rate may have an infinite slope, as `q * abs(q) == dp` has.
+    pub is_cusp: bool,
+    /// The states that the guard reads.
+    pub states: Vec<usize>,
+    /// The switches whose guards depend on this one's mode.
+    pub dependents: Vec<usize>,
+}
+
+impl Builder<'_> {
+    /// A jump at a fixed time, or a continuous table, moves nothing abruptly when the unknowns change.
+    pub fn look_for_jumps(&mut self) {
+        let (model, graph) = (&self.model, &self.model.graph);
+        let mut sought = vec![false; graph.size()];
+        let mut may_jump = false;
+        let rates =
+            model.components.iter().map(|component| component.rate).chain(model.implicit.residuals.iter().copied());
+        let resets = model.events.iter().filter(|event| !event.ends_simulation).map(|event| event.condition);
+        let roots: Vec<Id> = rates
+            .chain(resets)
+            .chain(model.timers.iter().flat_map(|timer| &timer.on_leaving).map(|reset| reset.1))
+            .chain(model.gates.iter().copied())
+            .chain(model.readings.iter().map(|reading| reading.1))
+            .chain(model.states.iter().map(|state| state.initial))
+            .collect();
+        for id in graph.reachable(&roots, |_| true) {
+            let node = graph.node(id);
+            let is_time = [model.clock.now, model.clock.start, model.clock.end].contains(&id);
+            sought[id.index()] = node.children().any(|child| sought[child.index()])
+                || (node == Node::Leaf && graph.tier(id) > Tier::Constant && !is_time);
+            let is_stair = matches!(node, Node::Stair(stair, _) if !self.continuous_tables.contains(&stair));
+            may_jump |= sought[id.index()]
+                && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem | Binary::Atan2, ..)));
+        }
+        self.model.may_jump = may_jump || !(model.timers.is_empty() || model.end.is_static());
+    }
+
+    pub fn hold_switches(&mut self) -> Result<()> {
+        let model = &mut self.model;
+        let states = &model.components[..model.states.len()];
+        let moving = states.iter().filter(|state| model.graph.literal(state.rate) != Some(0.0)).map(|state| state.leaf);
+        let unknowns = model.implicit.unknowns.iter().map(|unknown| unknown.leaf);
+        let mut rewriter = Rewriter {
+            varying: moving
+                .chain(unknowns)
+                .chain(model.lines.iter().map(|line| line.leaf))
+                .chain([model.clock.now])
+                .collect(),
+            graph: &mut model.graph,
+            switches: &mut model.switches,
+            continuous_tables: &self.continuous_tables,
+            known: HashMap::new(),
+            rewritten: HashMap::new(),
+            key: None,
+        };
+        for event in &mut model.events {
+            event.condition = rewriter.rewrite(event.condition, Some(&event.key));
+        }
+        for (residual, key) in model.implicit.residuals.iter_mut().zip(&model.implicit.keys) {
+            *residual = rewriter.rewrite(*residual, Some(key));
+        }
+        for component in model.components.iter_mut().filter(|component| component.controlled) {
+            component.rate = rewriter.rewrite(component.rate, Some(&component.key));
+        }
+        for watch in &mut model.watches {
+            watch.node = rewriter.rewrite_watch(watch.node, &watch.key, watch.is_residual);
+        }
+        let rates = model.components.iter().map(|component| component.rate);
+        let stepped: Vec<Id> =
+            rates.chain(model.watches.iter().map(|w| w.node)).chain(model.events.iter().map(|e| e.condition)).collect();
+        rewriter.mark_pulses(
+            &[&stepped[..], &model.implicit.residuals].concat(),
+            model.clock.now,
+            &Key::new("dynamics"),
+        );
+        let others =
+            model.components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
+        let timed = model.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
+        let resets = model.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|reset| &mut reset.1);
+        for node in others.chain(resets).chain(model.signals.iter_mut().map(|signal| &mut signal.node)) {
+            *node = rewriter.rewrite(*node, None);
+        }
+        let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
+        for (component, rate) in model.components.iter_mut().zip(model.graph.hoist_factors(&rates)) {
+            component.rate = rate;
+        }
+        find_cusps(model);
+        self.differentiate()?;
+        self.relate_switches()
+    }
+
+    /// Adds the Jacobian of the implicit equations, and the slope of each guard that can make the state slide.
+    fn differentiate(&mut self) -> Result<()> {
+        let one = self.model.graph.number(1.0);
+        let count = self.model.implicit.unknowns.len();
+        self.model.implicit.jacobian = vec![one; count * count];
+        for column in 0..count {
+            let (graph, implicit) = (&mut self.model.graph, &mut self.model.implicit);
+            for (row, entry) in
+                graph.derivatives(&implicit.residuals, &[(implicit.unknowns[column].leaf, one)]).into_iter().enumerate()
+            {
+                implicit.jacobian[row * count + column] = entry;
+            }
+            self.check_size(&Key::new("equations"))?;
+        }
+        let model = &mut self.model;
+        let mut rates: Vec<(Id, Id)> =
+            model.components[..model.states.len()].iter().map(|state| (state.leaf, state.rate)).collect();
+        rates.push((model.clock.now, one));
+        rates.extend(model.lines.iter().map(|line| (line.leaf, line.rate)));
+        let guards: Vec<Id> = model.switches.iter().filter_map(|switch| switch.slope).collect();
+        if model.graph.depends(&guards, |id| model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)) {
+            model.implicit.drifts = model.graph.derivatives(&model.implicit.residuals, &rates);
+            rates.extend(model.implicit.unknowns.iter().map(|unknown| (unknown.leaf, unknown.rate)));
+        }
+        let slopes = model.graph.derivatives(&guards, &rates);
+        for (slot, slope) in model.switches.iter_mut().filter_map(|switch| switch.slope.as_mut()).zip(slopes) {
+            *slot = slope;
+        }
+        Ok(())
+    }
+
+    fn relate_switches(&mut self) -> Result<()> {
+        let model = &mut self.model;
+        if model.switches.len() > limits::SWITCHES {
+            let message = format!("the model has more than the limit of {} jumps and corners", limits::SWITCHES);
+            return Err(self.document.error_on_key(&model.switches[limits::SWITCHES].key, message));
+        }
+        let mut leaves: HashMap<Id, u8> = model.components.iter().map(|component| (component.leaf, 4)).collect();
+        leaves.extend(
+            model.implicit.unknowns.iter().map(|unknown| (unknown.leaf, u8::MAX)).chain([(model.clock.now, 1)]),
+        );
+        leaves.extend(model.lines.iter().map(|line| (line.leaf, u8::MAX)));
+        let degrees = model.graph.degrees(|leaf| leaves.get(&leaf).copied().unwrap_or(0));
+        for watch in &mut model.watches {
+            watch.is_quartic = degrees[watch.node.index()] <= 4;
+        }
+        let owners: HashMap<Id, usize> =
+            model.switches.iter().enumerate().map(|(index, switch)| (switch.mode, index)).collect();
+        for index in 0..model.switches.len() {
+            let guard = model.switches[index].guard;
+            model.switches[index].is_quartic = degrees[guard.index()] <= 4;
+            let Switch { slope, mode, .. } = model.switches[index];
+            let is_own = |id: Id| {
+                id == mode || model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id || unknown.rate == id)
+            };
+            model.switches[index].steers_itself = model.graph.depends(slope.as_slice(), is_own);
+            let read = model.graph.reachable(&[guard], |_| true);
+            model.switches[index].states = (0..model.states.len())
+                .filter(|&state| read.binary_search(&model.components[state].leaf).is_ok())
+                .collect();
+            for inner in read.iter().filter_map(|id| owners.get(id)) {
+                model.switches[*inner].dependents.push(index);
+                model.switches[index].is_dependent = true;
+            }
+        }
+        Ok(())
+    }
+}
