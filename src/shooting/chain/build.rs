@@ -1,9 +1,9 @@
 //! Builds the chain for a point, and chooses the variables that it starts from.
 
-use super::block::Runner;
 use super::course::Course;
 use super::differences::Differences;
 use super::requests::Requests;
+use super::runner::Runner;
 use super::stages::Stages;
 use super::station::{Kind, Station};
 use super::stops::{Stops, coarse_stride};

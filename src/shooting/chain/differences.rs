@@ -1,6 +1,7 @@
 //! The slopes and the curvature of a block's links, from simulations of their own intervals on one sequence of steps.
 
-use super::block::{Block, Runner};
+use super::block::Block;
+use super::runner::Runner;
 use super::station::{Argument, Kind, Station, Value};
 use crate::expr::{Lane, Mask};
 use crate::mads::Links;

@@ -9,6 +9,7 @@ mod differences;
 mod moving;
 mod placement;
 mod requests;
+mod runner;
 mod stages;
 mod station;
 mod stops;

@@ -1,7 +1,8 @@
 //! Evaluates and differences the chain, block by block.
 
-use super::block::{Block, Runner};
+use super::block::Block;
 use super::differences::{Differences, Site};
+use super::runner::Runner;
 use super::station::{Kind, Station};
 use super::stops::Stops;
 use super::turns::Turns;

@@ -2,8 +2,9 @@
 //!
 //! A controller's curvature shifts with its plan and ages slowly, so a few links a step keep it fresh enough.
 
-use super::block::{Block, Runner};
+use super::block::Block;
 use super::differences::{CURVATURE_STEP, Differences, Site};
+use super::runner::Runner;
 use crate::expr::{LANES, Lane, Mask};
 
 /// A turn may take this many runs for each that the slopes take.
