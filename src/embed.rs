@@ -164,8 +164,8 @@ pub fn mpc(problem: &Problem, options: &Options, cold: bool, gauge: &Gauge) -> R
 }
 
 /// One line of `control`, and its answer.
-pub fn step(controller: &mut Controller, line: Value) -> Result<Value> {
-    controller.answer_line(Line::of(line)?, &mut |_| {}).map(|step| serde_json::json!(step))
+pub fn step(controller: &mut Controller, line: Value) -> Result<crate::ControlStep> {
+    controller.answer_line(Line::of(line)?, &mut |_| {}).cloned()
 }
 
 pub fn warnings(problem: &Problem) -> Vec<String> {

@@ -1,4 +1,4 @@
-"""What Python adds to a controller's step: the time of the whole call, less the `latency` that the controller reports."""
+"""What Python adds to a controller's step: the time of the whole call, less the `latency` that the step reports."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ USUAL |= {name: {} for name in ("variables", "plan", "estimate", "spread")}
 class Step:
     """The answer to one measurement. Its attributes are the fields of an answer of `control`."""
 
-    __slots__ = ("_answer", "inputs")
+    __slots__ = ("_answer", "_fields", "_warns", "feasible", "inputs", "latency")
     t: float
     inputs: Named
     feasible: bool
@@ -41,22 +41,28 @@ class Step:
     message: str | None
     warnings: list[str]
 
-    def __init__(self, answer: dict[str, Any]) -> None:
-        self._answer = answer
-        self.inputs = Named(answer["inputs"])
+    def __init__(self, answer: _native.Answer) -> None:
+        self._answer, self.inputs = answer, Named()
+        self._fields: dict[str, Any] | None = None
+        self.feasible, self.latency, self._warns = answer.gist(self.inputs)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or (name not in self._answer and name not in USUAL):
+        fields = {} if name.startswith("_") else USUAL | self.to_dict()
+        if name not in fields:
             raise AttributeError(f"a step has no {name!r}")
-        value = self._answer.get(name, USUAL.get(name))
-        return list(value) if isinstance(value, tuple) else wrapped(name, value)
+        return list(fields[name]) if isinstance(fields[name], tuple) else wrapped(name, fields[name])
 
     def to_dict(self) -> dict[str, Any]:
         """The answer as `control` prints it."""
-        return dict(self._answer)
+        self._fields = self._fields or self._answer.to_dict()
+        return dict(self._fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        known = {"inputs": self.inputs, "feasible": self.feasible, "latency": self.latency, "_fields": self.to_dict()}
+        return object.__new__, (Step,), (None, known)
 
     def __repr__(self) -> str:
-        return f"Step({self._answer})"
+        return f"Step({self.to_dict()})"
 
 
 class Controller:
@@ -83,20 +89,18 @@ class Controller:
         changes constants from now on, and `tables` holds new forecasts, each as `{"x": ..., "y": ...}`. A step that
         raises `InvalidError` has changed nothing. One that finds no feasible plan still answers, with a `message`.
         """
-        line = {"t": t, "state": state, "measured": measured, "applied": applied}
-        if set is not None:
-            line["set"] = set
-        if tables is not None:
-            line["tables"] = tables
-        if self._bridge is None:
-            answer = self._inner.step(line, self._may_be_long)
-        else:
+        answer = None
+        if not self._may_be_long and applied is set is tables is None and (state is None or measured is None):
+            answer = self._inner.step_plainly(t, measured if state is None else state, state is not None)
+        if answer is None:
+            line = {"t": t, "state": state, "measured": measured, "applied": applied, "set": set, "tables": tables}
             with watching(self._bridge):
-                answer = self._inner.step(line, True)
-        self._may_be_long = answer["latency"] > LONG_STEP
-        if "warnings" in answer:
-            warn(answer["warnings"], 1)
-        return Step(answer)
+                answer = self._inner.step({key: own for key, own in line.items() if own is not None}, self._may_be_long)
+        step = Step(answer)
+        self._may_be_long = step.latency > LONG_STEP or self._bridge is not None
+        if step._warns:
+            warn(step.warnings, 1)
+        return step
 
     def prepare(self) -> None:
         """Do all of the next step that needs no measurement, so that it answers sooner."""

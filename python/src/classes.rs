@@ -1,7 +1,8 @@
-//! The problem, its results and its controller, as Python holds them.
+//! The problem and its results, as Python holds them.
 
+use crate::controller::Controller;
 use crate::supervise::{InvalidError, raised, supervise};
-use crate::values::{from_json, to_json, to_toml};
+use crate::values::to_toml;
 use nmpc_mads::embed::{self, Gauge, Origin, toml};
 use nmpc_mads::{Error, Options, Solution};
 use pyo3::prelude::*;
@@ -194,53 +195,5 @@ impl Outcome {
             PyByteArray::new(py, &numbers.into_iter().flat_map(f64::to_ne_bytes).collect::<Vec<u8>>())
         };
         (names, scenarios.into_iter().map(|(name, numbers)| (name, packed(numbers))).collect())
-    }
-}
-
-#[pyclass(frozen, module = "nmpc_mads._native")]
-pub struct Controller {
-    inner: Mutex<nmpc_mads::Controller>,
-    interrupt: Arc<AtomicBool>,
-}
-
-impl Controller {
-    /// Waiting for the lock could deadlock, if it is a simulator that asks from inside a step.
-    fn with<T>(&self, work: impl FnOnce(&mut nmpc_mads::Controller) -> Result<T, Error>) -> PyResult<T> {
-        let mut inner =
-            self.inner.try_lock().map_err(|_| InvalidError::new_err("this controller is in the middle of a step"))?;
-        work(&mut inner).map_err(raised)
-    }
-}
-
-#[pymethods]
-impl Controller {
-    /// A step that `may_be_long` can be interrupted, at the price of starting a thread.
-    fn step<'py>(&self, py: Python<'py>, line: &Bound<PyAny>, may_be_long: bool) -> PyResult<Bound<'py, PyAny>> {
-        let line = to_json(line, 0)?;
-        let work = || self.with(|inner| embed::step(inner, line));
-        let (answer, pending) =
-            if may_be_long { supervise(py, &self.interrupt, None, |_| work())? } else { (py.detach(work), None) };
-        from_json(py, &pending.map_or(answer, Err)?)
-    }
-
-    fn prepare(&self, py: Python) -> PyResult<()> {
-        py.detach(|| {
-            self.with(|inner| {
-                inner.prepare();
-                Ok(())
-            })
-        })
-    }
-
-    fn predicted(&self, state: &str) -> PyResult<Option<Vec<(f64, f64)>>> {
-        self.with(|inner| Ok(inner.predicted(state)))
-    }
-
-    fn save(&self, py: Python, path: PathBuf) -> PyResult<()> {
-        py.detach(|| self.with(|inner| inner.save(path)))
-    }
-
-    fn resume(&self, py: Python, path: PathBuf) -> PyResult<()> {
-        py.detach(|| self.with(|inner| inner.resume(path)))
     }
 }

@@ -1,6 +1,7 @@
 //! The native part of the Python package. Its docstrings and conveniences are in `nmpc_mads/`.
 
 mod classes;
+mod controller;
 mod supervise;
 mod values;
 
@@ -19,6 +20,7 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<classes::Problem>()?;
     module.add_class::<classes::Outcome>()?;
-    module.add_class::<classes::Controller>()?;
+    module.add_class::<controller::Controller>()?;
+    module.add_class::<controller::Answer>()?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

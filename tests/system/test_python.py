@@ -3,6 +3,7 @@
 import doctest
 import json
 import os
+import pickle
 import re
 import signal
 import subprocess
@@ -111,6 +112,18 @@ def test_a_closed_loop_and_its_steps_equal_the_commands(run, tmp_path):
     assert other.step(14, measured={"probe": 22}).inputs == controller.step(14, measured={"probe": 22}).inputs
 
 
+def test_a_step_is_the_same_however_its_numbers_come_and_can_be_stored():
+    plain, other = (nmpc_mads.Problem(LAG).controller() for _ in range(2))
+    for k in range(4):
+        step = plain.step(float(k), {"x": np.float64(k / 4)})
+        assert untimed(step.to_dict()) == untimed(other.step(k, {"x": np.float32(k / 4)}).to_dict())
+    stored = pickle.loads(pickle.dumps(step))
+    assert (stored.inputs, stored.feasible, stored.cost, stored.outside) == (step.inputs, True, step.cost, [])
+    for state, message in (({"y": 1.0}, "`y` is not a state"), ({"x": float("nan")}, "not finite"), (None, "`state`")):
+        with pytest.raises(nmpc_mads.InvalidError, match=message):
+            plain.step(5.0, state)
+
+
 def test_a_fit_takes_its_data_from_a_frame():
     times = np.linspace(0, 2, 21)
     frame = pandas.DataFrame({"t": times, "x": np.where(times == 1, np.nan, np.exp(-0.7 * times))})
@@ -189,7 +202,7 @@ def test_a_solve_lets_other_threads_run_shows_progress_and_obeys_ctrl_c():
 
     def show(done, _total, cost):
         seen.append(done)
-        if cost is not None and len(seen) > 1:
+        if cost is not None and done > seen[0]:
             is_feasible.set()
 
     # The solve would never end, so only a thread that runs beside it can stop it.
