@@ -168,7 +168,10 @@ impl Document {
             key.0.starts_with(&changed.0) || (spans.is_none() && changed.0.starts_with(&key.0))
         };
         if let Some((_, typed)) = self.overridden.iter().rev().find(by_override).filter(|_| !key.0.is_empty()) {
-            return Error::in_file(&self.path, format!("with {typed}: {message}"));
+            return Error::in_file(
+                &self.path,
+                format!("with {typed}: {message}{}", self.misspelt_entry(key, &message)),
+            );
         }
         // A key that is missing is reported at the table that lacks it.
         let nearest = spans.map(|(name, value)| pick(name, value)).or_else(|| {
@@ -177,6 +180,18 @@ impl Document {
         match nearest {
             Some(span) => Error::at(Place::new(&self.path.display().to_string(), &self.text, span), message),
             None => Error::in_file(&self.path, message),
+        }
+    }
+
+    /// An override that misspells an entry makes a new one, which then lacks its other keys.
+    fn misspelt_entry(&self, key: &Key, message: &str) -> String {
+        let ([table, name], true) = (&key.0[..], message.contains("missing key")) else { return String::new() };
+        let written = self.text.parse::<toml::Table>().unwrap_or_default();
+        match written.get(table).and_then(toml::Value::as_table) {
+            Some(entries) if !entries.is_empty() && !entries.contains_key(name) => {
+                format!("; the file's own {table} are {}", crate::error::quoted(entries.keys().map(String::as_str)))
+            }
+            _ => String::new(),
         }
     }
 

@@ -184,6 +184,8 @@ fn an_override_reaches_every_scenario_and_says_so() {
     );
     scratch.run("simulate p.toml --set twise=1").exits(2).says("did you mean `twice`");
     scratch.run("simulate p.toml --set scenarios.c.k=1").exits(2).says("no scenario `c`");
+    scratch.run("new cart").exits(0);
+    scratch.run("simulate cart.toml --set inputs.u.intervals=5").exits(2).says("the file's own inputs are `command`");
     scratch.run("simulate p.toml --set solver.sead=1").exits(2).says("did you mean `seed`");
 }
 
