@@ -53,7 +53,9 @@ def main() -> None:
         runs = [(name, seed) for name in PROBLEMS for seed in seeds]
         missed = [name for name, seed in runs if not is_solved(PROBLEMS[name], shows_residuals, noise, budget, seed)]
         seen, share = "residuals" if shows_residuals else "their sum of squares", 1 - len(missed) / len(runs)
-        print(f"| {seen} | {noise:g} | {budget} (n + 1) | {share:.0%} | {', '.join(dict.fromkeys(missed))} |", flush=True)
+        print(
+            f"| {seen} | {noise:g} | {budget} (n + 1) | {share:.0%} | {', '.join(dict.fromkeys(missed))} |", flush=True
+        )
 
 
 if __name__ == "__main__":

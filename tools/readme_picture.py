@@ -16,7 +16,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         nmpc_mads.load(ROOT / "problems/rocket.toml").solve().write(folder)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1100, "height": 1100})
+        page = browser.new_page(viewport={"width": 1100, "height": 1125})
         page.goto(Path(folder, "report.html").as_uri())
         page.locator(".plot").nth(1).hover()
         page.screenshot(path=ROOT / "docs/report.png")

@@ -2,7 +2,6 @@
 
 use super::Controller;
 use super::outcome::{Allowance, Outcome, Standing};
-
 use crate::error::Result;
 use crate::mads::Progress;
 use crate::model::Trace;
@@ -64,6 +63,7 @@ impl Controller {
             let mut outcome = self.plan_for_scenarios(moment, &own, is_first && round == 1, observer)?;
             spent += outcome.simulations;
             outcome.simulations = spent;
+            outcome.shortage.iter_mut().filter(|own| own.0 == "max_time").for_each(|own| own.1 /= SHARE_FOR_A_PLAN);
             if matches!(outcome.standing, Standing::Failed(_) | Standing::Broken(_)) {
                 return Ok(outcome);
             }

@@ -227,6 +227,17 @@ fn a_step_starts_from_the_last_worst_cases_also_after_a_restart() {
     }
 }
 
+/// The expected cost is from dynamic programming over the exact steps of the lag, for each pair of shared levels.
+#[test]
+fn a_discrete_input_has_recourse_too() {
+    let heater = file(
+        "constants.out = 5; uncertain.out = { values = [0, 5, 10], weights = [1, 2, 1] }; time.end = 12; states.T = 18; \
+         inputs.q = { kind = 'hold', intervals = 12, values = [0, 3, 6, 9], shared = 2 }; dynamics.T = 'q - 0.3 * (T - out)'; \
+         cost = { running = 'q', scenarios = 'mean' }; constraints.path.warm = 'T >= 16'",
+    );
+    assert_near(solve(&heater, "").exits(0).number("cost"), 45.75, 1e-9);
+}
+
 #[test]
 fn a_mistake_in_the_uncertainty_names_its_key() {
     for (rest, message) in [

@@ -213,7 +213,8 @@ def test_a_hundred_thousand_rows_are_all_there_and_few_are_drawn(simulate, tmp_p
     )
     rows = len((tmp_path / "out/trajectory.csv").read_text().splitlines()) - 1
     assert rows >= 100_000 and page.evaluate("page.plots[0].chart.series[0].x.length") == rows
-    assert (tmp_path / "out/report.html").stat().st_size < 20 * rows + 300_000
+    # Five columns, each stored once at four bytes a number, in base 64.
+    assert (tmp_path / "out/report.html").stat().st_size < 5 * 4 * 4 / 3 * rows + 300_000
     count = """() => {
         let segments = 0;
         CanvasRenderingContext2D.prototype.lineTo = () => { segments += 1; };

@@ -61,7 +61,7 @@ impl Page {
         self.html += &format!("<h2>{}</h2>\n", escape(text));
     }
 
-    /// Leaves out a table with no rows.
+    /// Leaves out a table with no rows, and a column with no text.
     pub fn table(&mut self, heading: &str, header: &[impl AsRef<str>], rows: impl IntoIterator<Item = Vec<String>>) {
         let rows: Vec<Vec<String>> = rows.into_iter().take(MOST_ROWS + 1).collect();
         if rows.is_empty() {
@@ -69,10 +69,14 @@ impl Page {
         }
         self.heading(heading);
         self.html += "<div class=\"table\"><table><tr>";
-        self.html.extend(header.iter().map(|name| format!("<th>{}</th>", escape(name.as_ref()))));
+        let has_text = |column: &usize| rows.iter().any(|row| row.get(*column).is_some_and(|cell| !cell.is_empty()));
+        let columns: Vec<usize> = (0..header.len()).filter(has_text).collect();
+        self.html.extend(columns.iter().map(|&column| format!("<th>{}</th>", escape(header[column].as_ref()))));
         for row in rows.iter().take(MOST_ROWS) {
             self.html += "</tr>\n<tr>";
-            self.html.extend(row.iter().map(|cell| format!("<td>{}</td>", escape(cell))));
+            self.html.extend(
+                columns.iter().filter_map(|&column| row.get(column)).map(|cell| format!("<td>{}</td>", escape(cell))),
+            );
         }
         self.html += "</tr></table></div>\n";
         self.paragraph("legend", if rows.len() > MOST_ROWS { "Only the first rows are shown." } else { "" });
