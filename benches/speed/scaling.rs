@@ -92,20 +92,23 @@ pub fn intervals() {
     }
 }
 
-/// Van der Pol's oscillator with an uncertain damping, and an input that reacts after two nodes.
-fn tree(scenarios: usize, risk: &str) -> Problem {
-    let values: Vec<f64> = (0..scenarios).map(|k| 0.5 + k as f64 / (scenarios - 1) as f64).collect();
-    let mut problem = load("van_der_pol", &[]);
-    for (key, value) in [
-        ("constants", "{ k = 1 }"),
-        ("uncertain.k.values", &format!("{values:?}")),
-        ("dynamics.x1", "k * (1 - x2^2) * x1 - x2 + u"),
-        ("inputs.u.shared", "2"),
-        ("cost.scenarios", risk),
-    ] {
-        problem.set(key, value).expect("a valid change");
-    }
-    problem
+/// do-mpc's robust reactor, with its kinetics spread over any number of scenarios, which share only the first move.
+fn tree(count: usize, risk: &str) -> Problem {
+    let scenario = |k: usize| {
+        let (along, across) = (k as f64 / (count - 1) as f64, (k as f64 * 0.618_034).fract());
+        format!("s{k} = {{ alpha = {}, beta = {} }}", 0.95 + 0.1 * along, 0.9 + 0.2 * across)
+    };
+    let scenarios = format!("{{ {} }}", (0..count).map(scenario).collect::<Vec<String>>().join(", "));
+    let shared = [("inputs.flow.shared", "1"), ("inputs.heat.shared", "1"), ("solver.restarts", "0")];
+    load("loops/cstr_robust", &[&shared[..], &[("scenarios", &scenarios), ("cost.scenarios", risk)]].concat())
+}
+
+/// The same for a model so cheap that the subproblem is most of the work.
+fn cheap_tree(count: usize, risk: &str) -> Problem {
+    let values: Vec<f64> = (0..count).map(|k| 0.5 + k as f64 / (count - 1) as f64).collect();
+    let damping = [("constants", "{ k = 1 }"), ("dynamics.x1", "k * (1 - x2^2) * x1 - x2 + u")];
+    let rest = [("inputs.u.shared", "2"), ("solver.restarts", "0"), ("cost.scenarios", risk)];
+    load("van_der_pol", &[&damping[..], &[("uncertain.k.values", &format!("{values:?}"))], &rest].concat())
 }
 
 pub fn uncertainty() {
@@ -113,11 +116,15 @@ pub fn uncertainty() {
         let solve = |_| problem.solve(&Options::default().threads(1)).expect("a solution").seconds;
         (0..repeats).map(solve).fold(f64::INFINITY, f64::min)
     };
-    println!("| Recourse | ms with 10 scenarios | Times as long with 100 | 1,000 against 100 |\n|---|--:|--:|--:|");
-    for risk in ["mean", "{ cvar = 0.3 }", "worst"] {
-        let [few, many, most] =
-            [(10, 5), (100, 3), (1000, 1)].map(|(count, repeats)| seconds(tree(count, risk), repeats));
-        println!("| `{risk}` | {:.0} | {:.1} | {:.1} |", 1e3 * few, many / few, most / many);
+    println!(
+        "| Recourse, one descent | ms with 10 scenarios | Times as long with 100 | 1,000 against 100 |\n|---|--:|--:|--:|"
+    );
+    for (name, tree) in [("cstr_robust", tree as fn(usize, &str) -> Problem), ("van_der_pol", cheap_tree)] {
+        for risk in ["mean", "{ cvar = 0.3 }", "worst"] {
+            let [few, many] = [(10, 5), (100, 2)].map(|(count, repeats)| seconds(tree(count, risk), repeats));
+            let most = (risk == "mean").then(|| format!("{:.1}", seconds(tree(1000, risk), 1) / many));
+            println!("| `{name}`, `{risk}` | {:.0} | {:.1} | {} |", 1e3 * few, many / few, most.unwrap_or_default());
+        }
     }
     let [listed, ranged] = ["rocket_event", "rocket_ranges"]
         .map(|name| (0..5).map(|seed| seconds(load(name, &[("solver.seed", &seed.to_string())]), 1)).sum::<f64>());
