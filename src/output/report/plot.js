@@ -9,9 +9,9 @@ const MOST_TIP_LINES = 9;
 const rgba = ([r, g, b], opacity = 1) => `rgba(${r},${g},${b},${opacity})`;
 
 // The numbers are stored with about seven digits.
-function brief(value, digits = 6) {
-  const rounded = Number(value.toPrecision(digits)), size = Math.abs(rounded);
-  return size === 0 || (size >= 1e-3 && size < 10 ** (digits + 1)) ? String(rounded) : rounded.toExponential();
+function brief(value, digits = 6, size = Math.abs(value)) {
+  const rounded = Number(value.toPrecision(digits));
+  return rounded === 0 || (size >= 1e-3 && size < 10 ** (digits + 1)) ? String(rounded) : rounded.toExponential();
 }
 
 // As many digits as it takes to tell values apart that differ by this much.
@@ -23,7 +23,9 @@ function ticks([low, high], count, isWhole) {
   const step = Math.max(isWhole ? 1 : 0, decade * [1, 2, 5, 10].find(factor => factor * decade >= rough * 0.999));
   const values = [];
   for (let k = Math.ceil(low / step); k * step <= high && values.length < 50; k++) values.push(k * step);
-  return values.map(value => [value, brief(value, digitsFor(value, step, 5))]);
+  // The largest decides whether all of them have an exponent.
+  const size = Math.max(...values.map(Math.abs));
+  return values.map(value => [value, brief(value, digitsFor(value, step, 5), size)]);
 }
 
 // The first index whose value is not below `wanted`.
@@ -268,7 +270,7 @@ class Plot {
     const found = this.shown.map(series => this.nearest(series, across, down)).filter(Boolean).sort((a, b) => a.distance - b.distance);
     if (!found.length) return [];
     const label = ({ series }) => [series.scenario, series.name, series.step === null ? "" : `step ${series.step}`]
-      .filter((word, i, all) => word && !all.slice(i + 1).some(later => later.startsWith(word))).join(", ");
+      .filter((word, i, all) => word && !all.slice(i + 1).some(later => later.startsWith(word)) && !all[0]?.startsWith(`${word}: `)).join(", ");
     const line = own => `${label(own) ? `${label(own)}: ` : ""}${chart.isLogarithmic ? brief(own.y) : written(own.y, this.y)}`;
     const [best] = found, head = `${chart.xLabel} = ${written(best.x, this.x)}`;
     if (chart.isPath) return [head, `${chart.yLabel} = ${written(best.y, this.y)}`, `${chart.timeLabel} = ${brief(best.series.times[best.index])}`, label(best)];
