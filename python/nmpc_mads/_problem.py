@@ -23,7 +23,13 @@ Result = TypeVar("Result", Solution, ClosedLoop)
 def _outcome(plan: Plan) -> _native.Outcome | None:
     if plan is None:
         return None
-    return _native.Outcome.load(plan) if isinstance(plan, str | os.PathLike) else plan._outcome
+    if isinstance(plan, str | os.PathLike):
+        return _native.Outcome.load(plan)
+    if not isinstance(plan, Solution):
+        raise InvalidError(
+            "a plan is a `Solution` or the path of one; to simulate inputs of your own, set their `guess`"
+        )
+    return plan._outcome
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:

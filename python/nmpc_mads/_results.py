@@ -5,7 +5,9 @@ from __future__ import annotations
 import html
 import json
 import os
+import tempfile
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from . import _native
@@ -83,6 +85,9 @@ class _Result:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write the files that the command would, the report among them."""
+        # Empty files would replace those that it was stored with.
+        if not self._outcome.signals()[1]:
+            raise InvalidError("a stored solution has nothing to plot; write `problem.simulate(solution)` instead")
         self._outcome.write(folder)
 
     def __repr__(self) -> str:
@@ -112,10 +117,20 @@ class Solution(_Result):
         """Read a `solution.json`, to replay it or to start from it."""
         return cls(_native.Outcome.load(path))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled copy is a stored solution that has kept its tables."""
+        return _unpickled, (self._outcome.json(),), {"trajectories": self.trajectories, "history": self.history}
+
     @cached_property
     def history(self) -> Table:
         """A row for each iteration, as in `history.csv`."""
         return Table.from_csv(self._outcome.csv("history").decode())
+
+
+def _unpickled(text: str) -> Solution:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "solution.json").write_text(text, encoding="utf-8")
+        return Solution.load(Path(folder, "solution.json"))
 
 
 class ClosedLoop(_Result):

@@ -124,6 +124,18 @@ def test_a_step_is_the_same_however_its_numbers_come_and_can_be_stored():
             plain.step(5.0, state)
 
 
+def test_a_solution_can_be_pickled_and_replayed(tmp_path):
+    problem = nmpc_mads.Problem(LAG)
+    solution = problem.solve()
+    stored = pickle.loads(pickle.dumps(solution))
+    assert stored.to_dict() == solution.to_dict() and list(stored.trajectory["x"]) == list(solution.trajectory["x"])
+    assert problem.simulate(stored).cost == problem.simulate(solution).cost
+    with pytest.raises(nmpc_mads.InvalidError, match="nothing to plot"):
+        stored.write(tmp_path)
+    with pytest.raises(nmpc_mads.InvalidError, match="a plan is a `Solution`"):
+        problem.simulate({"u": [0]})
+
+
 def test_a_fit_takes_its_data_from_a_frame():
     times = np.linspace(0, 2, 21)
     frame = pandas.DataFrame({"t": times, "x": np.where(times == 1, np.nan, np.exp(-0.7 * times))})
