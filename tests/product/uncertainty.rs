@@ -1,7 +1,7 @@
 //! Ranges, weights, risk and recourse. The expected values are worked out in the comments.
 
 use crate::closed_loop::{converse_with, mpc};
-use crate::support::{Run, Scratch, assert_near, file};
+use crate::support::{Run, Scratch, assert_near, file, repository};
 
 fn solve(scratch: &Scratch, flags: &str) -> Run {
     scratch.run(&format!("solve p.toml --json -o out {flags}"))
@@ -225,6 +225,18 @@ fn a_step_starts_from_the_last_worst_cases_also_after_a_restart() {
     for (line, step) in lines.iter().zip(&whole) {
         assert_eq!(converse_with(&scratch, "--state broken", &[line])[0]["inputs"], step["inputs"]);
     }
+}
+
+/// The reactor's guess costs over a hundred times its optimum, and the threshold has all that way to go.
+#[test]
+fn a_tail_takes_about_the_steps_of_a_mean() {
+    let reactor = Scratch::with(&std::fs::read_to_string(repository("problems/loops/cstr_robust.toml")).unwrap());
+    let [mean, tail, worst] = ["mean", "{cvar=0.3}", "worst"].map(|risk| {
+        let flags = "--set inputs.flow.shared=1 --set inputs.heat.shared=1 --set solver.restarts=0";
+        solve(&reactor, &format!("{flags} --set cost.scenarios={risk}")).exits(0)
+    });
+    assert!(mean.number("cost") < tail.number("cost") && tail.number("cost") < worst.number("cost"));
+    assert!(tail.number("simulations").max(worst.number("simulations")) < 2.0 * mean.number("simulations"));
 }
 
 /// The expected cost is from dynamic programming over the exact steps of the lag, for each pair of shared levels.

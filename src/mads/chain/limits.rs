@@ -90,17 +90,21 @@ impl Limits {
         let sides = links.bounds.iter().enumerate().flat_map(|(variable, &(lower, upper))| {
             [Bound { variable, side: -1.0, limit: lower }, Bound { variable, side: 1.0, limit: upper }]
         });
-        let constraint = |(link, j): (&Link, usize)| Constraint {
+        let constraint = |(link, j, firmness): (&Link, usize, f64)| Constraint {
             output: link.cost() + 1 + j,
             slopes: (link.slopes_of(link.next + 1 + j).start, link.width),
             is_equality: links.is_equality[link.constraint + j],
             size: 1.0,
-            firmness: 1.0,
+            firmness,
             is_awake: true,
             slacks: [0.0; 2],
             duals: [0.0; 2],
         };
-        let places = links.links.iter().flat_map(|link| (0..link.constraints).map(move |j| (link, j)));
+        let places = links
+            .links
+            .iter()
+            .zip(&links.firmness)
+            .flat_map(|(link, &firmness)| (0..link.constraints).map(move |j| (link, j, firmness)));
         Limits {
             constraints: places.map(constraint).collect(),
             bounds: sides.filter(|bound| bound.limit.is_finite()).collect(),

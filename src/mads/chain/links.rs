@@ -69,6 +69,8 @@ pub struct Links {
     pub bounds: Vec<(f64, f64)>,
     /// One per constraint.
     pub is_equality: Vec<bool>,
+    /// One per link: what the price of its constraints is multiplied by.
+    pub firmness: Vec<f64>,
     /// The variables that multiply every rate, as a final time does, each with the value at which it would be nothing.
     pub stretches: Vec<(usize, f64)>,
     /// How many of a link's states move with time. The rest are unknowns that it carries.
@@ -90,6 +92,7 @@ impl Links {
         self.bounds.extend(controls);
         self.bounds.resize(link.variables().end, free);
         self.is_equality.extend(is_equality);
+        self.firmness.push(1.0);
         self.links.push(link);
         link
     }

@@ -93,6 +93,8 @@ impl<C: Chain> Tree<C> {
             kinds.extend(closes_a_tail.then_some(false));
             let handed_on = if is_last && is_final { 0 } else { carried };
             let link = self.links.push(&bounds, inner.next + handed_on, &kinds);
+            // At their full price, the constraints of many branches would swamp a cost that is their mean.
+            self.links.firmness[first + number] = 1.0 / trunk.shares.len() as f64;
             let (trunk_at, mut free) = (link.variable + inner.states, link.variable + link.states..);
             (0..inner.states).for_each(|state| places[inner.variable + state] = link.variable + state);
             for at in controls {

@@ -7,6 +7,14 @@ use crate::model::Blend;
 use crate::shooting::fleet::StageSampler;
 use crate::sim::{Accuracy, Compiled};
 
+/// A step moves a tail's threshold by a fraction of its unit, so that is at least this many times any cost at the start.
+const TAIL_UNIT: f64 = 3.0;
+
+fn starting_cost(chain: &mut Stages) -> Option<f64> {
+    let (start, mut outputs) = (chain.start().to_vec(), vec![0.0; chain.links().end().output]);
+    chain.evaluate(&start, &mut outputs).map(|()| chain.links().cost(&outputs))
+}
+
 pub fn tree<'s>(
     (compiled, setting, sampler): (&'s Compiled, Setting<'s>, Option<StageSampler<'s>>),
     accuracy: &Accuracy,
@@ -46,7 +54,10 @@ pub fn tree<'s>(
         Blend::Tail(shares) => (shares.clone(), true),
         Blend::Worst => (vec![1.0; chains.len()], true),
     };
-    let unit = is_tail.then(|| Some(gauge.cost_size).filter(|size| *size > 0.0 && size.is_finite()).unwrap_or(1.0));
+    let mut largest_cost = || {
+        chains.iter_mut().filter_map(starting_cost).fold(gauge.cost_size, |most, cost| most.max(TAIL_UNIT * cost.abs()))
+    };
+    let unit = is_tail.then(|| Some(largest_cost()).filter(|size| *size > 0.0 && size.is_finite()).unwrap_or(1.0));
     // Each chain takes the origin off its own cost.
     let trunk = Trunk { common, shares, tail_unit: unit, offset: (model.blend.mass() - 1.0) * gauge.cost_origin };
     let tree = Tree::new(chains, trunk)?;
