@@ -121,9 +121,9 @@ pub fn uncertainty() {
     );
     for (name, tree) in [("cstr_robust", tree as fn(usize, &str) -> Problem), ("van_der_pol", cheap_tree)] {
         for risk in ["mean", "{ cvar = 0.3 }", "worst"] {
-            let [few, many] = [(10, 5), (100, 2)].map(|(count, repeats)| seconds(tree(count, risk), repeats));
-            let most = (risk == "mean").then(|| format!("{:.1}", seconds(tree(1000, risk), 1) / many));
-            println!("| `{name}`, `{risk}` | {:.0} | {:.1} | {} |", 1e3 * few, many / few, most.unwrap_or_default());
+            let [few, many, most] =
+                [(10, 5), (100, 2), (1000, 1)].map(|(count, repeats)| seconds(tree(count, risk), repeats));
+            println!("| `{name}`, `{risk}` | {:.0} | {:.1} | {:.1} |", 1e3 * few, many / few, most / many);
         }
     }
     let [listed, ranged] = ["rocket_event", "rocket_ranges"]
