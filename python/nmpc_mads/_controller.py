@@ -47,15 +47,19 @@ class Step:
         self.feasible, self.latency, self._warns = answer.gist(self.inputs)
 
     def __getattr__(self, name: str) -> Any:
-        fields = {} if name.startswith("_") else USUAL | self.to_dict()
-        if name not in fields:
+        if name.startswith("_") or (name not in self._converted() and name not in USUAL):
             raise AttributeError(f"a step has no {name!r}")
-        return list(fields[name]) if isinstance(fields[name], tuple) else wrapped(name, fields[name])
+        value = self._converted().get(name, USUAL.get(name))
+        return list(value) if isinstance(value, tuple) else wrapped(name, value)
+
+    def _converted(self) -> dict[str, Any]:
+        if self._fields is None:
+            self._fields = self._answer.to_dict()
+        return self._fields
 
     def to_dict(self) -> dict[str, Any]:
         """The answer as `control` prints it."""
-        self._fields = self._fields or self._answer.to_dict()
-        return dict(self._fields)
+        return dict(self._converted())
 
     def __reduce__(self) -> tuple[Any, ...]:
         known = {"inputs": self.inputs, "feasible": self.feasible, "latency": self.latency, "_fields": self.to_dict()}
