@@ -35,31 +35,30 @@ mod estimate;
 mod expr;
 mod external;
 mod halt;
-pub mod mads;
 mod model;
 mod mpc;
+mod ocp;
+mod optim;
 mod output;
 mod problem;
 mod robust;
-mod run;
-mod shooting;
 mod sim;
 mod solution;
+mod solve;
 
 // Not part of the API: these are here for the project's own binary, benchmarks and Python package.
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
-pub mod embed;
-#[doc(hidden)]
-pub mod harness;
+pub use api::{embed, harness};
 
-pub use api::{Options, Problem};
+pub use api::mads;
 pub use error::{Error, ErrorKind};
-pub use mads::Stop;
+pub use halt::Stop;
 pub use mpc::{Controller, Measurement};
 pub use problem::{Barrier, InputKind};
 pub use solution::{
     ConstraintResult, ControlStep, Fit, Noise, PlannedInput, ResidualSize, ScenarioResult, Shooting, Solution,
     Uncertainty,
 };
+pub use solve::{Options, Problem};

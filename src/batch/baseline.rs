@@ -1,11 +1,11 @@
 //! Compares a fresh solution with a stored one, and tells a changed model from a solver that got worse.
 
-use crate::api::{Options, Problem};
 use crate::error::{Error, ErrorKind, Result, brief};
-use crate::mads::Stop;
+use crate::halt::Stop;
 use crate::output::{json, replace_all};
 use crate::problem::FORMAT;
 use crate::solution::{Comparison, Solution, StoredPlan, Verdict, read_json};
+use crate::solve::{Options, Problem};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 

@@ -2,13 +2,13 @@
 
 use super::Cases;
 use super::records::{self, Log};
-use crate::api::{Options, Problem};
 use crate::error::{Error, Result};
 use crate::external::{digest, file_digest, fingerprint};
-use crate::mads::Stop;
+use crate::halt::Stop;
 use crate::output::replace_all;
 use crate::problem::limits;
 use crate::solution::{BatchSummary, CaseResult, CaseRow, StoredPlan};
+use crate::solve::{Options, Problem};
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;

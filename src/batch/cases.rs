@@ -1,9 +1,9 @@
 //! The cases of a batch: every combination of a row, the swept values, a sample and a seed, in a fixed order.
 
-use crate::api::Problem;
 use crate::error::{Error, Result, suggestion};
-use crate::mads::Random;
+use crate::optim::Random;
 use crate::problem::{Override, Sheet, limits};
+use crate::solve::Problem;
 use std::path::Path;
 use std::str::FromStr;
 

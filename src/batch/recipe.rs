@@ -1,8 +1,8 @@
 //! What a batch is asked to vary.
 
 use super::cases::{Cases, Draw, Sweep};
-use crate::api::Problem;
 use crate::error::{Error, Result};
+use crate::solve::Problem;
 use std::path::PathBuf;
 
 #[derive(Default)]

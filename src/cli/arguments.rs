@@ -1,12 +1,12 @@
 //! The commands and their flags.
 
-use crate::api::{Options, Problem};
 use crate::batch::{Draw, Recipe, Shard, Sweep};
 use crate::error::Result;
 use crate::model::Role;
 use crate::output::safe_file_name;
 use crate::problem::Override;
 use crate::solution::read_json;
+use crate::solve::{Options, Problem};
 use clap::{Args, Parser, Subcommand, value_parser};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -3,8 +3,9 @@
 use super::arguments::{Common, Mpc, Search, Simulate, Solve};
 use super::{Exit, terminal};
 use crate::error::{Error, ErrorKind, Result, brief};
-use crate::mads::{Progress, Stop};
+use crate::halt::Stop;
 use crate::model::Role;
+use crate::optim::Progress;
 use crate::output::{closed_loop_summary, json, prepare_folder, replace_all, summary, write_closed_loop};
 use crate::problem::FORMAT;
 use crate::solution::{ClosedLoop, Solution, read_json};

@@ -2,15 +2,15 @@
 
 use super::arguments::{Common, Search, Validate};
 use super::{Exit, terminal};
-use crate::api::Problem;
 use crate::error::quoted;
 use crate::error::{Result, brief};
 use crate::estimate::Estimator;
 use crate::external::fmu;
 use crate::model::{Backend, Domain, End, Input, Levels, Model, Role};
+use crate::ocp::{Encoding, Window};
 use crate::output::json;
 use crate::problem::InputKind;
-use crate::shooting::{Encoding, Window};
+use crate::solve::Problem;
 use std::path::Path;
 
 fn range(domain: &Domain) -> String {

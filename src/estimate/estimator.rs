@@ -6,10 +6,10 @@ use super::image::SIGMA_REACH;
 use super::observer::{Drive, Leg, Observer, Output};
 use super::visibility::unseen;
 use super::window::{Stage, Window};
-use crate::api::Problem;
 use crate::error::{Result, brief};
 use crate::external::SharedPool;
 use crate::model::{Follower, Model, Place, Plan, Role, Scenario, StateKind};
+use crate::solve::Problem;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 

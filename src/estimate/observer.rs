@@ -3,14 +3,15 @@
 //! An estimate holds every state, then the estimated constants.
 
 use super::image::Image;
-use crate::api::Problem;
 use crate::error::Result;
 use crate::expr::LANES;
 use crate::external::SharedPool;
 use crate::halt::Halt;
 use crate::model::{Estimated, Follower, Layout, Model, Place, Plan, StateKind};
-use crate::shooting::{Sampler, value_at};
+use crate::ocp::value_at;
+use crate::sim::Sampler;
 use crate::sim::{Accuracy, Compiled, Extent, Job, Samples, Simulator, Survey};
+use crate::solve::Problem;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;

@@ -3,8 +3,8 @@
 use super::belief::clamped;
 use super::observer::{Drive, Observer, Output};
 use crate::error::quoted;
-use crate::mads::{Random, Resolution};
 use crate::model::Estimated;
+use crate::optim::{Random, Resolution};
 use nalgebra::DMatrix;
 
 /// The least steps of the trial, and the steps for each entry.

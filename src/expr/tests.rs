@@ -1,5 +1,5 @@
 use super::*;
-use crate::mads::Random;
+use crate::optim::Random;
 
 /// The graph of an expression in `x` and `y`, with its root and those two leaves.
 fn build(text: &str) -> (Graph, Id, [Id; 2]) {

@@ -5,7 +5,7 @@ use super::journal::{Answer, digest};
 use super::protocol::{Fault, Reply, Request, read_reply};
 use super::worker::Worker;
 use crate::expr::ScalarProgram;
-use crate::mads::Halt;
+use crate::halt::Halt;
 use crate::model::{Backend, End, External, Model};
 use crate::sim::{Job, Samples};
 use std::ffi::OsString;

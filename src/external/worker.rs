@@ -1,7 +1,7 @@
 //! One child process that answers a line with a line, and that cannot hang or outlive us.
 
 use super::protocol::Fault;
-use crate::mads::Halt;
+use crate::halt::Halt;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};

@@ -4,10 +4,10 @@ use super::outcome::{Outcome, Standing};
 use crate::error::brief;
 use crate::estimate::Estimator;
 use crate::expr::{Id, ScalarProgram};
-use crate::mads::Stop;
+use crate::halt::Stop;
 use crate::model::{Input, Layout, Model, Plan, Scenario};
+use crate::ocp::value_at;
 use crate::problem::InputKind;
-use crate::shooting::value_at;
 use crate::sim::Recording;
 use crate::solution::{ControlStep, PlannedInput};
 

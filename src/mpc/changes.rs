@@ -3,12 +3,12 @@
 use super::Controller;
 use super::planner::Planner;
 use super::sentry::Sentry;
-use crate::api::Problem;
 use crate::error::{Error, Result, suggestion};
 use crate::estimate::Estimator;
 use crate::model::Model;
 use crate::problem::Override;
 use crate::solution::ControlStep;
+use crate::solve::Problem;
 use std::sync::Arc;
 
 /// A problem with other constants that has yet to be taken up, and its estimator.

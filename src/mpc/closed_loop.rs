@@ -4,13 +4,14 @@ use super::plant::Plant;
 use super::predictions::Recorder;
 use super::sensing::Sensing;
 use super::{Controller, Measurement};
-use crate::api::{Options, Problem};
 use crate::error::{Error, Result, brief};
 use crate::estimate::Drive;
-use crate::mads::{Progress, Stop};
+use crate::halt::Stop;
 use crate::model::{End, Role};
+use crate::optim::Progress;
 use crate::problem::{FORMAT, Horizon, Key, limits};
 use crate::solution::{ClosedLoop, ControlStep, StepTimes, Trajectories};
+use crate::solve::{Options, Problem};
 use std::time::Instant;
 
 const MOST_WARNINGS: usize = 20;

@@ -1,9 +1,9 @@
 //! Tables that are given anew while a controller runs. They are rewritten in place, in programs of its own.
 
-use crate::api::Problem;
 use crate::error::{Error, Result, suggestion};
 use crate::model::{Model, ascend};
 use crate::sim::Compiled;
+use crate::solve::Problem;
 use indexmap::IndexMap;
 use std::sync::Arc;
 

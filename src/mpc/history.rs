@@ -2,8 +2,8 @@
 
 use super::answer::planned_value;
 use crate::model::{LineOrigin, Model, Plan, StateKind, Trace, TraceArc};
+use crate::ocp::Prediction;
 use crate::problem::{Horizon, InputKind};
-use crate::shooting::Prediction;
 use crate::sim::Recording;
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;

@@ -2,7 +2,7 @@
 
 use super::{Controller, Measurement};
 use crate::error::{Error, Result};
-use crate::mads::Progress;
+use crate::optim::Progress;
 use crate::problem::Calendar;
 use crate::solution::ControlStep;
 use indexmap::IndexMap;

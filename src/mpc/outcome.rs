@@ -1,9 +1,10 @@
 //! What a step's search is asked, and what came of it, whichever search that was.
 
 use crate::error::Error;
-use crate::mads::Stop;
+use crate::halt::Stop;
 use crate::model::{Model, Trace};
-use crate::shooting::{Moment, Window};
+use crate::ocp::Window;
+use crate::solve::Moment;
 use std::sync::Arc;
 use std::time::Instant;
 

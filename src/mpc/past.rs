@@ -4,7 +4,7 @@ use super::outcome::Present;
 use crate::expr::{Id, Node, ScalarProgram, Tier};
 use crate::model::{Model, Plan, Scenario};
 use crate::problem::Horizon;
-use crate::shooting::Scene;
+use crate::solve::Scene;
 
 /// The values of `nodes` at the measured state, while the last plan was still in force. NaN where that is not known.
 fn just_before(model: &Model, scenario: &Scenario, last: &Plan, now: &Present, nodes: &[Id]) -> Vec<f64> {

@@ -6,11 +6,12 @@ use super::past::carry_over;
 use super::replanning::Replanning;
 use super::shift::shifted;
 use super::tracking::Tracking;
-use crate::api::{Options, Problem};
 use crate::error::Result;
-use crate::mads::{Progress, Search};
 use crate::model::Plan;
-use crate::shooting::{self, Encoding, Prediction, Scales, Start, may_be_tracked, tracking_effort};
+use crate::ocp::{Encoding, Prediction, tracking_effort};
+use crate::optim::{Progress, Search};
+use crate::solve;
+use crate::solve::{Options, Problem, Scales, Start, may_be_tracked};
 
 /// Each failure of the stage-wise search doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
@@ -89,7 +90,7 @@ impl Planner {
         let model = problem.model();
         if self.is_cold
             || !may_be_tracked(model)
-            || !shooting::settings(model).uses(Search::Model)
+            || !solve::settings(model).uses(Search::Model)
             || model.solver.target.is_some()
         {
             return None;
@@ -192,7 +193,7 @@ impl Planner {
                 }
                 Err((growth, simulations)) => {
                     let scenarios = problem.scenarios.clone();
-                    *problem = problem.with_segments(shooting::segments_for(growth))?;
+                    *problem = problem.with_segments(solve::segments_for(growth))?;
                     problem.scenarios = scenarios;
                     self.plan.0.resize(problem.model().layout.size, f64::NAN);
                     (self.prediction, spent) = (Prediction::default(), spent + simulations);

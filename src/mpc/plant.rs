@@ -3,9 +3,10 @@
 use crate::error::Result;
 use crate::expr::Tier;
 use crate::model::{Layout, Model, Plan};
-use crate::shooting::{Checked, Fleet, Overlays, Scene, check_with, columns, trajectory_rows};
+use crate::sim::Fleet;
 use crate::sim::{Accuracy, DEEPEST, Extent, Recording, Survey};
 use crate::solution::{ConstraintResult, Trajectories};
+use crate::solve::{Checked, Overlays, Scene, check_with, columns, trajectory_rows};
 use indexmap::IndexMap;
 
 pub struct Plant<'a> {

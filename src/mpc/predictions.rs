@@ -2,8 +2,8 @@
 
 use super::Controller;
 use super::answer::planned_value;
-use crate::api::Problem;
 use crate::solution::Predictions;
+use crate::solve::Problem;
 
 /// The most rows of one prediction, the most scenarios, and the most numbers in all.
 const MOST_ROWS: usize = 60;

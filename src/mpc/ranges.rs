@@ -3,8 +3,8 @@
 use super::Controller;
 use super::outcome::{Allowance, Outcome, Standing};
 use crate::error::Result;
-use crate::mads::Progress;
 use crate::model::Trace;
+use crate::optim::Progress;
 use crate::robust::{Adversary, Findings, Probe};
 use std::sync::Arc;
 

@@ -1,13 +1,16 @@
 //! A step on the whole search, with its poll and restarts: the first, and any that the stage-wise one cannot take.
 
 use super::outcome::{Allowance, Outcome, Present, Standing};
-use crate::api::{Options, Problem};
 use crate::error::Result;
 use crate::expr::LANES;
-use crate::mads::{Memory, Progress, Search as Step, Settings, Stop};
+use crate::halt::Stop;
 use crate::model::{Model, Plan};
-use crate::shooting::{self, Checked, Fleet, Prediction, Scales, Search, check_with};
+use crate::ocp::Prediction;
+use crate::optim::{Memory, Progress, Search as Step, Settings};
+use crate::sim::Fleet;
 use crate::sim::{Accuracy, Recording};
+use crate::solve;
+use crate::solve::{Checked, Options, Problem, Scales, Search, check_with};
 
 /// Feedback will correct what is left, so a warm step need not chase the last digits.
 const WARM_PRECISION: f64 = 1e-6;
@@ -46,7 +49,7 @@ fn dense_step(model: &Model) -> u64 {
 
 impl Replanning {
     fn settings(&self, model: &Model, (now, allowance): (&Present, &Allowance), is_warm: bool) -> Settings {
-        let mut settings = shooting::settings(model);
+        let mut settings = solve::settings(model);
         settings.seed = settings.seed.wrapping_add(self.steps);
         settings.max_simulations = match allowance {
             Allowance { simulations: u64::MAX, seconds: None, .. } => Settings::default().max_simulations,

@@ -1,8 +1,8 @@
 //! What a simulated plant shows its controller: the sensors, or else the states, with noise.
 
 use super::plant::Plant;
-use crate::mads::Random;
 use crate::model::{Model, Place, Scenario};
+use crate::optim::Random;
 use crate::solution::Estimation;
 
 pub struct Sensing<'m> {

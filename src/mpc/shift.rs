@@ -2,8 +2,8 @@
 
 use super::outcome::Present;
 use crate::model::{End, Layout, Model, Plan, Scenario};
+use crate::ocp::{Encoding, Prediction, Window, resample};
 use crate::problem::Horizon;
-use crate::shooting::{Encoding, Prediction, Window, resample};
 use crate::sim::segment_start;
 use crate::solution::PlannedInput;
 

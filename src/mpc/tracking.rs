@@ -1,10 +1,12 @@
 //! A step on the stage-wise search: shift, difference, solve the chain's programme, and check, within the allowance.
 
 use super::outcome::{Allowance, Outcome, Present, Standing};
-use crate::mads::{Budgeted, Chain, Halt, Meter, Stop, Verdict};
+use crate::halt::{Halt, Stop};
 use crate::model::{Plan, Scenario};
-use crate::shooting::{Prediction, Start, Tracker};
+use crate::ocp::{Prediction, Window};
+use crate::optim::{Budgeted, Chain, Meter, Verdict};
 use crate::sim::Compiled;
+use crate::solve::{Start, Tracker};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -104,7 +106,7 @@ impl Tracking {
         })
     }
 
-    pub fn fits(&self, compiled: &Arc<Compiled>, window: crate::shooting::Window) -> bool {
+    pub fn fits(&self, compiled: &Arc<Compiled>, window: Window) -> bool {
         Arc::ptr_eq(self.cell.borrow_owner(), compiled) && self.cell.with_dependent(|_, tracker| tracker.fits(window))
     }
 

@@ -1,7 +1,7 @@
 //! A result in a few lines of plain words.
 
 use crate::error::brief;
-use crate::mads::Stop;
+use crate::halt::Stop;
 use crate::problem::Barrier;
 use crate::solution::{BatchSummary, ClosedLoop, ConstraintResult, Solution, Status};
 use indexmap::IndexMap;

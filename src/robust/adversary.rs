@@ -2,8 +2,8 @@
 
 use super::climb::{Peak, climb, scan};
 use super::probe::{Probe, enforced};
-use crate::mads::{Budgeted, Random};
 use crate::model::Range;
+use crate::optim::{Budgeted, Random};
 
 /// The points that a search begins with, and how many of them are corners. Up to that many, all corners are among them.
 const SPREAD_POINTS: usize = 96;

@@ -2,8 +2,10 @@
 
 use super::probe::Probe;
 use crate::expr::LANES;
-use crate::mads::{
-    self, Axis, Blackbox, Budgeted, Composite, Evaluation, Halt, Memory, Purpose, Search, Settings, Space, Structure,
+use crate::halt::Halt;
+use crate::optim;
+use crate::optim::{
+    Axis, Blackbox, Budgeted, Composite, Evaluation, Memory, Purpose, Search, Settings, Space, Structure,
 };
 
 /// The first frame and the last, as shares of each range.
@@ -77,7 +79,7 @@ pub fn climb(probe: &mut Probe, (score, spread): (usize, f64), start: Peak) -> B
         ..Structure::default()
     };
     let mut slope = Slope { probe, score, structure, failure: None };
-    let best = mads::run(&mut slope, (&space, &start.point), &settings, Memory::default(), &halt, &mut |_| {}).best;
+    let best = optim::run(&mut slope, (&space, &start.point), &settings, Memory::default(), &halt, &mut |_| {}).best;
     halt.reason().map_or(Ok(()), Err)?;
     let top = best.map(|(point, result)| Peak { point, value: -result.cost }).filter(|top| top.value > start.value);
     Ok(slope.failure.map(|point| Peak { point, value: f64::INFINITY }).or(top).unwrap_or(start))

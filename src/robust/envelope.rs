@@ -3,9 +3,9 @@
 use super::probe::Probe;
 use crate::expr::LANES;
 use crate::model::Model;
-use crate::shooting::trajectory_rows;
 use crate::sim::{Accuracy, Job};
 use crate::solution::{Envelope, Trajectories};
+use crate::solve::trajectory_rows;
 
 const TIMES: usize = 301;
 /// The steps and the accuracy that a drawing needs.

@@ -4,6 +4,7 @@
 mod adversary;
 mod cases;
 mod climb;
+mod dispatch;
 mod envelope;
 mod probe;
 mod reduction;

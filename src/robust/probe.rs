@@ -1,11 +1,13 @@
 //! What one plan does at any points of the ranges.
 
-use crate::api::Problem;
 use crate::error::Result;
-use crate::mads::{Budgeted, Halt};
+use crate::halt::Halt;
 use crate::model::{Constraint, Follower, Model, Plan, Range};
-use crate::shooting::{Ending, Fleet, survey};
+use crate::ocp::survey;
+use crate::optim::Budgeted;
 use crate::sim::{Accuracy, Job, Survey};
+use crate::sim::{Ending, Fleet};
+use crate::solve::Problem;
 
 /// The most simulations whose results are held at once.
 const PORTION: usize = 4096;

@@ -4,13 +4,14 @@ use super::adversary::{Adversary, Findings};
 use super::cases::Cases;
 use super::envelope::envelope;
 use super::probe::Probe;
-use crate::api::{Options, Problem};
 use crate::error::{Error, Result};
 use crate::external::Pool;
-use crate::mads::{Budgeted, Halt, Iteration, Progress, Settings, Stop};
+use crate::halt::{Halt, Stop};
 use crate::model::Plan;
-use crate::shooting;
+use crate::optim::{Budgeted, Iteration, Progress, Settings};
 use crate::solution::{Solution, StoredPlan, Uncertainty};
+use crate::solve::{Options, Problem};
+use crate::{ocp, solve};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -97,10 +98,9 @@ impl<'r> Reduction<'r> {
             observer(&Progress { simulations: simulations + now.simulations, failed: failed + now.failed, ..*now })
         };
         let mut fleet = self.problem.fleet(self.options.thread_count(), self.pool.as_mut());
-        let mut solution =
-            shooting::solve(&mut fleet, (self.plan.clone(), settings), halt, observer, false)?.solution?;
-        self.plan = shooting::replay(self.problem.model(), &self.problem.scenarios, &solution.plan())
-            .map_err(Error::simulation)?;
+        let mut solution = solve::solve(&mut fleet, (self.plan.clone(), settings), halt, observer, false)?.solution?;
+        self.plan =
+            ocp::replay(self.problem.model(), &self.problem.scenarios, &solution.plan()).map_err(Error::simulation)?;
         self.adversary.narrowed.clone_from(&solution.details.narrowed);
         self.record.rounds += 1;
         if let Some(mut spent) = spent {
@@ -120,7 +120,7 @@ impl<'r> Reduction<'r> {
 
     /// Quick rounds until the cases settle, then a thorough one, and so on until that too brings no new case.
     fn run(&mut self, halt: &Halt, observer: &mut dyn FnMut(&Progress)) -> Result<(Solution, Budgeted<Findings>)> {
-        let usual = shooting::settings(self.problem.model());
+        let usual = solve::settings(self.problem.model());
         let (mut last, mut is_thorough, mut thorough_costs) = (None, false, Vec::new());
         loop {
             let is_warm = last.is_some() || self.options.warm_start.is_some();
@@ -163,7 +163,7 @@ impl<'r> Reduction<'r> {
     fn conclude(mut self, findings: Option<&Findings>) -> Result<(Solution, Option<Pool>)> {
         findings.map_or(Ok(()), |findings| self.pose(&self.cases.worst(findings)))?;
         let mut fleet = self.problem.fleet(self.options.thread_count(), self.pool.as_mut());
-        let mut solution = shooting::simulate(&mut fleet, &self.plan, !self.options.is_brief)?;
+        let mut solution = solve::simulate(&mut fleet, &self.plan, !self.options.is_brief)?;
         let sample = findings.map_or(&[][..], |findings| &findings.sample);
         if !self.options.is_brief && !sample.is_empty() {
             let mut probe = Probe::new(&self.problem, fleet, &self.plan, self.halt.clone())?;

@@ -3,6 +3,7 @@
 //! No lane's result depends on its neighbours: every decision is taken lane by lane, and shared work is masked.
 
 mod accuracy;
+mod batch;
 mod clocks;
 mod compiled;
 mod edges;
@@ -25,6 +26,7 @@ mod tests;
 mod voyage;
 
 pub use accuracy::{Accuracy, DEEPEST, Extent, NOISE_LEVEL, Survey, range_of};
+pub use batch::{Ending, Fleet, Sampler, StageSampler};
 pub use compiled::{Compiled, Grid};
 pub use failure::{Cause, Failure};
 pub use job::{Job, Samples};

@@ -1,9 +1,10 @@
 use super::*;
-use crate::Problem;
 use crate::expr::LANES;
-use crate::mads::Random;
 use crate::model::{Layout, Model, Plan};
+use crate::ocp::survey;
+use crate::optim::Random;
 use crate::problem::Method;
+use crate::solve::Problem;
 
 /// The results of each plan, or why there are none, and the steps that the first took.
 fn simulate(problem: &Problem, plans: &[Plan], accuracy: &Accuracy) -> (Vec<Result<Vec<f64>, Failure>>, f64) {
@@ -143,7 +144,7 @@ fn stiffness_and_sticking_take_few_steps() {
         let problem =
             Problem::load(format!("{}/tests/cases/dynamics/{name}.toml", env!("CARGO_MANIFEST_DIR"))).unwrap();
         let plans = [problem.model().guess()];
-        let surveys = crate::shooting::survey(&mut problem.fleet(1, None), &plans, &Default::default());
+        let surveys = survey(&mut problem.fleet(1, None), &plans, &Default::default());
         let (results, steps) = simulate(&problem, &plans, &Accuracy::for_search(problem.model(), &surveys, 1.0));
         assert!(results[0].is_ok() && steps < most, "{name} took {steps} steps");
         let checked = problem.simulate(None, &Default::default()).unwrap().scenarios[0].steps as f64;

@@ -1,7 +1,7 @@
 //! The results of one step of control, and of a closed loop.
 
 use super::{ConstraintResult, PlannedInput, Trajectories};
-use crate::mads::Stop;
+use crate::halt::Stop;
 use indexmap::IndexMap;
 use serde::Serialize;
 

@@ -2,7 +2,7 @@
 
 use super::Solution;
 use crate::error::{ErrorKind, Result};
-use crate::mads::Stop;
+use crate::halt::Stop;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 

@@ -11,7 +11,8 @@ pub use many::{BatchSummary, CaseResult, CaseRow, Comparison, Status, Verdict};
 pub use stored_run::StoredRun;
 
 use crate::error::{Error, Result};
-use crate::mads::{Iteration, Stop};
+use crate::halt::Stop;
+use crate::optim::Iteration;
 use crate::problem::{Barrier, Calendar, FORMAT, InputKind, limits, read_text};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};

@@ -3,12 +3,13 @@
 use super::signals::{Signals, constraint_table};
 use super::{Chart, Page, Series};
 use crate::error::brief;
+use crate::optim::Iteration;
 use crate::output::summary::headline;
 use crate::solution::Solution;
 
 fn convergence_charts(solution: &Solution) -> Vec<Chart> {
     let (history, sign) = (&solution.details.history, solution.details.sign);
-    let over = |value: &dyn Fn(&crate::mads::Iteration) -> Option<f64>| {
+    let over = |value: &dyn Fn(&Iteration) -> Option<f64>| {
         history.iter().filter_map(|row| Some((row.simulations as f64, value(row)?))).collect()
     };
     let chart = |title: &str, series: Vec<Series>, is_logarithmic| Chart {

@@ -125,7 +125,7 @@ impl LaneLu {
 mod tests {
     use super::*;
     use crate::expr::LANES;
-    use crate::mads::Random;
+    use crate::optim::Random;
 
     #[test]
     fn skipping_zeros_solves_systems_whose_patterns_and_pivots_differ_by_lane() {

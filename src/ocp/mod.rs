@@ -1,0 +1,22 @@
+//! Transcriptions of the optimal control problem: from a point to a plan, and through simulation to the cost F and the
+//! violation H, as in the paper's Algorithm 2.
+
+mod encoding;
+mod multiple_shooting;
+mod objective;
+mod prediction;
+mod scaling;
+mod screen;
+mod single_shooting;
+mod stored;
+
+pub use encoding::{Encoding, Window};
+pub use multiple_shooting::{Setting, Stages, is_dense_possible, places, preference, tracking_effort};
+pub use objective::{Judge, worst_cases};
+pub use prediction::Prediction;
+pub use scaling::{
+    Gauge, deepen, error_growth, fill_joints, find_scales, sample_plans, state_sizes, survey, surveyed_sizes,
+};
+pub use screen::Screen;
+pub use single_shooting::{Transcription, structure};
+pub use stored::{replay, resample, value_at, warm_start};

@@ -1,0 +1,245 @@
+//! The three things that a link can compute, as functions from lanes to lanes: the initial state, one interval, and
+//! the final readings.
+
+use super::grid::{feed, feeds, is_gridded};
+use crate::expr::{Binary, Id, Node, Unary};
+use crate::model::{End, Layout, Model, Watch};
+use crate::problem::{Barrier, InputKind};
+use std::collections::HashSet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Start,
+    Interval,
+    Finish,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Argument {
+    State(usize),
+    /// A leaf that takes its value from this position in the plan, whatever the link.
+    Planned(Id, usize),
+    FinalTime,
+    /// A feed's level, and for a line its next node's too.
+    Level(usize),
+    NextLevel(usize),
+    Lift(usize),
+    Capture(usize),
+    Peak(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Value {
+    State(usize),
+    Cost,
+    Capture(usize),
+    WatchAtStart(usize),
+    WatchAtEnd(usize),
+    Window(usize, usize),
+    Guard(usize),
+    Reading(usize),
+    /// A reading again, for an equality whose tolerance makes it a band.
+    OtherSide(usize),
+}
+
+pub struct Station {
+    pub kind: Kind,
+    pub arguments: Vec<Argument>,
+    pub values: Vec<Value>,
+    /// The pairs of different arguments that may act together, and the arguments whose own effect may be curved.
+    pub pairs: Vec<(usize, usize)>,
+    pub is_curved: Vec<bool>,
+    /// The arguments that are curved or in a pair.
+    pub is_paired: Vec<bool>,
+}
+
+/// Which samples of a watch bound it over an interval.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Course {
+    Constant,
+    /// It is straight, and carries on from the interval before unless it `jumps`.
+    Straight {
+        jumps: bool,
+    },
+    Curved,
+}
+
+pub fn courses(model: &Model) -> Vec<Course> {
+    let (graph, states) = (&model.graph, &model.components[..model.states.len()]);
+    let is_held = |id: Id| {
+        model.inputs.iter().any(|input| input.kind == InputKind::Hold && input.level == id)
+            || model.echoes.iter().any(|echo| echo.level == id)
+    };
+    let is_moving = |id: Id| {
+        id == model.clock.now
+            || states.iter().any(|state| state.leaf == id)
+            || model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)
+    };
+    let rates = graph.degrees(|leaf| u8::from(is_moving(leaf)));
+    let is_steady =
+        |rate: Id| rates[rate.index()] == 0 && !graph.depends(&[rate], |id| matches!(graph.node(id), Node::Held(..)));
+    let degrees = graph.degrees(|leaf| match states.iter().find(|state| state.leaf == leaf) {
+        Some(state) if is_steady(state.rate) && !model.has_resets() => 1,
+        _ if leaf == model.clock.now => 1,
+        _ => 2 * u8::from(is_moving(leaf)),
+    });
+    let course = |watch: &Watch| match degrees[watch.node.index()] {
+        _ if graph.depends(&[watch.node], |id| matches!(graph.node(id), Node::Held(..))) => Course::Curved,
+        _ if model.external.is_some() => Course::Curved,
+        0 => Course::Constant,
+        1 => Course::Straight { jumps: graph.depends(&[watch.node], is_held) },
+        _ => Course::Curved,
+    };
+    model.watches.iter().map(course).collect()
+}
+
+/// The watches that the search must keep within bounds: those of enforced constraints, and the arguments of `peak`.
+pub fn bounded_watches(model: &Model) -> impl Iterator<Item = usize> {
+    let enforced = model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced());
+    let limited = enforced.flat_map(|constraint| &constraint.parts).filter_map(|part| part.watch);
+    limited.chain((0..model.watches.len()).filter(|&watch| !model.watches[watch].is_residual))
+}
+
+/// The components that add to the cost, each with its weight.
+pub fn cost_components(model: &Model) -> impl Iterator<Item = (usize, f64)> {
+    let penalised = model.constraints.iter().filter(|constraint| constraint.barrier == Barrier::Penalty);
+    [(model.states.len(), model.sign)]
+        .into_iter()
+        .chain(penalised.filter_map(|constraint| Some((constraint.component?, constraint.weight))))
+}
+
+impl Argument {
+    fn leaves(self, model: &Model) -> Vec<Id> {
+        match self {
+            Argument::State(i) => vec![model.components[i].leaf],
+            Argument::Planned(leaf, _) => vec![leaf],
+            Argument::FinalTime => vec![model.clock.end],
+            Argument::Level(i) | Argument::NextLevel(i) => feed(model, i).1[..2].to_vec(),
+            Argument::Lift(i) => vec![model.lifts[i].excess],
+            Argument::Capture(i) => vec![model.captures[i].leaf],
+            Argument::Peak(i) => vec![model.watches[i].peak],
+        }
+    }
+}
+
+impl Station {
+    pub fn new(model: &Model, kind: Kind, windows: usize, is_lifted: bool) -> Station {
+        let (states, inputs) = (0..model.states.len(), &model.inputs);
+        let is_global = |at: usize| {
+            at != Layout::START
+                && !inputs
+                    .iter()
+                    .any(|input| is_gridded(input) && at >= input.values.start && at < input.values.end + 2)
+        };
+        let mut arguments: Vec<Argument> =
+            states.clone().filter(|_| kind != Kind::Start).map(Argument::State).collect();
+        arguments.extend(
+            model.plan_leaves.iter().filter(|leaf| is_global(leaf.1)).map(|&(leaf, at)| Argument::Planned(leaf, at)),
+        );
+        let lifts = || {
+            (0..model.lifts.len()).filter(|&lift| {
+                is_lifted && kind != Kind::Start && model.lifts[lift].is_final == (kind == Kind::Finish)
+            })
+        };
+        if kind != Kind::Start {
+            arguments.push(Argument::FinalTime);
+            for (index, input) in feeds(model) {
+                arguments.push(Argument::Level(index));
+                arguments.extend((input.kind == InputKind::Linear).then_some(Argument::NextLevel(index)));
+            }
+        }
+        arguments.extend(lifts().map(Argument::Lift));
+        let (mut values, mut roots): (Vec<Value>, Vec<Id>) =
+            lifts().map(|lift| (Value::Guard(lift), model.lifts[lift].guard)).unzip();
+        match kind {
+            Kind::Start => {
+                values.extend(states.map(Value::State));
+                roots.extend(model.states.iter().map(|state| state.initial));
+            }
+            Kind::Interval => {
+                values.extend(
+                    states.map(Value::State).chain([Value::Cost]).chain((0..model.captures.len()).map(Value::Capture)),
+                );
+                for watch in bounded_watches(model) {
+                    values.extend([Value::WatchAtStart(watch), Value::WatchAtEnd(watch)]);
+                    values.extend((0..windows).map(|window| Value::Window(watch, window)));
+                }
+                roots
+                    .extend(model.stepped_nodes().into_iter().chain(model.captures.iter().map(|capture| capture.node)));
+            }
+            Kind::Finish => {
+                arguments.extend((0..model.captures.len()).map(Argument::Capture));
+                arguments.extend(
+                    bounded_watches(model).filter(|&watch| !model.watches[watch].is_residual).map(Argument::Peak),
+                );
+                values.extend(model.final_rows().map(Value::Reading));
+                values.extend(model.final_rows().skip(1).map(Value::OtherSide));
+                roots.extend(model.final_rows().map(|row| model.readings[row].1));
+            }
+        }
+        let mut station =
+            Station { kind, arguments, values, pairs: Vec::new(), is_curved: Vec::new(), is_paired: Vec::new() };
+        station.find_curvature(model, &roots);
+        station
+    }
+
+    /// About how often it is run for its slopes, and for its curvature.
+    pub fn runs(&self, has_corners: bool) -> (usize, usize) {
+        let (paired, pairs) = (self.is_paired.iter().filter(|is| **is).count(), self.pairs.len());
+        (self.arguments.len() + 1, 2 * paired + if has_corners { 2 * pairs } else { pairs })
+    }
+
+    fn find_curvature(&mut self, model: &Model, roots: &[Id]) {
+        let (graph, is_interval) = (&model.graph, self.kind == Kind::Interval);
+        let mut moving: HashSet<Id> = self.arguments.iter().flat_map(|argument| argument.leaves(model)).collect();
+        moving.extend((self.kind == Kind::Finish && !model.end.is_static()).then_some(model.clock.now));
+        let degrees = graph.degrees(|leaf| u8::from(moving.contains(&leaf)));
+        let (read, of) = (graph.reachable(roots, |_| true), |id: Id| degrees[id.index()]);
+        let bends = |&id: &Id| match graph.node(id) {
+            Node::Binary(Binary::Add | Binary::Sub, ..) | Node::Unary(Unary::Neg, _) => false,
+            Node::Binary(Binary::Mul, a, b) => of(a) > 0 && of(b) > 0,
+            Node::Binary(Binary::Div, _, b) | Node::Select(b, ..) => of(b) > 0,
+            Node::Held(_, _, guard) => of(guard) > 0,
+            _ => of(id) > 1,
+        };
+        let mut curved = graph.reachable(&read.iter().copied().filter(bends).collect::<Vec<Id>>(), |_| true);
+        // What moves a state within the interval is as curved as that state.
+        for _ in 0..if is_interval { model.states.len() } else { 0 } {
+            let states =
+                model.components[..model.states.len()].iter().filter(|state| curved.binary_search(&state.leaf).is_ok());
+            let wider = graph
+                .reachable(&states.map(|state| state.rate).chain(curved.iter().copied()).collect::<Vec<Id>>(), |_| {
+                    true
+                });
+            if std::mem::replace(&mut curved, wider).len() == curved.len() {
+                break;
+            }
+        }
+        let is_opaque = (self.kind != Kind::Start && (model.has_resets() || !model.implicit.unknowns.is_empty()))
+            || (is_interval && model.external.is_some());
+        let is_among = |nodes: &[Id], argument: &Argument| {
+            is_opaque || argument.leaves(model).iter().any(|leaf| nodes.binary_search(leaf).is_ok())
+        };
+        // The length of an interval multiplies every rate.
+        let stretches = |argument: &Argument| match (&model.end, argument) {
+            (End::Free(_), Argument::FinalTime) => is_interval || curved.binary_search(&model.clock.now).is_ok(),
+            (End::Computed { node, .. }, &Argument::Planned(leaf, _)) => {
+                self.kind != Kind::Start && graph.depends(&[*node], |id| id == leaf)
+            }
+            _ => false,
+        };
+        let roles: Vec<[bool; 3]> = self
+            .arguments
+            .iter()
+            .map(|argument| [stretches(argument), is_among(&curved, argument), is_among(&read, argument)])
+            .collect();
+        let act_together = |&(i, j): &(usize, usize)| {
+            let (a, b) = (roles[i], roles[j]);
+            (a[1] && b[1]) || (a[0] && (b[2] || b[0])) || (b[0] && a[2])
+        };
+        self.pairs = (0..roles.len()).flat_map(|i| (0..i).map(move |j| (i, j))).filter(act_together).collect();
+        self.is_curved = roles.iter().map(|role| role[0] || role[1]).collect();
+        self.is_paired.clone_from(&self.is_curved);
+        self.pairs.iter().for_each(|&(i, j)| (self.is_paired[i], self.is_paired[j]) = (true, true));
+    }
+}

@@ -1,0 +1,77 @@
+//! Finds the states that matter far below their usual size, as a population does that nearly dies out and recovers.
+//!
+//! Following every decay to its end would be slow, and mostly pointless. So a plan is simulated both ways, and the
+//! states that sank are followed from then on only if that changed a result.
+
+use crate::expr::LANES;
+use crate::halt::Halt;
+use crate::model::{Model, Plan};
+use crate::sim::Fleet;
+use crate::sim::{Accuracy, DEEPEST, Extent, Job, Survey};
+
+/// A state has sunk when its absolute tolerance is this share of its size.
+const SUNK: f64 = 1e-4;
+/// How far to follow it. A state that starts at 0, or ends as rounding noise, cannot be followed all the way.
+const DEPTHS: [f64; 3] = [DEEPEST, 1e-40, 1e-10];
+/// The steps allowed for that: enough to decay to the deepest and return, and a multiple of the usual number.
+const PATIENCE: (f64, f64) = (10_000.0, 10.0);
+/// A relative change in a result that is more than the integrator's usual error.
+const MATERIAL: f64 = 2e-5;
+
+fn differ(model: &Model, usual: &Survey, deep: &Survey) -> bool {
+    let changed = |row: usize, size: f64| {
+        let (a, b) = (usual.readings[row], deep.readings[row]);
+        (a - b).abs() > MATERIAL * size.max(a.abs())
+    };
+    let parts = model.constraints.iter().flat_map(|constraint| &constraint.parts);
+    (0..model.states.len()).any(|i| changed(Model::FINAL_STATE + i, deep.extents[i].largest()))
+        || changed(Model::COST, deep.readings[Model::RUNNING_COST].abs())
+        || (usual.span - deep.span).abs() > MATERIAL * deep.span
+        || parts.into_iter().any(|part| changed(part.row, 0.01))
+}
+
+/// Notes in `surveys` how deep each state must be followed. Returns the states that cannot be followed far enough.
+pub fn deepen(fleet: &mut Fleet, plan: &Plan, surveys: &mut [Survey]) -> Vec<usize> {
+    let model = &fleet.compiled.model;
+    let usual = Accuracy::for_search(model, surveys, 1.0);
+    let has_sunk = |&i: &usize| {
+        let is_low = |survey: &Survey| survey.extents[i].valley * SUNK < usual.atol[i];
+        usual.cap[i].is_infinite() && surveys.iter().any(is_low)
+    };
+    let sunk: Vec<usize> = (0..model.states.len()).filter(has_sunk).collect();
+    if sunk.is_empty() || model.integrator.atol.is_some() {
+        return Vec::new();
+    }
+    let lineup = fleet.lineup(std::slice::from_ref(plan));
+    let mut jobs = lineup.jobs();
+    jobs.truncate(LANES);
+    let samples = fleet.sample(&jobs, &Halt::default());
+    Job::attach(&mut jobs, &samples);
+    let mut results = vec![0.0; jobs.len() * fleet.compiled.shape.width];
+    let before = fleet.simulator().survey(&jobs, &usual, &mut results);
+    let steps = before.iter().map(|survey| survey.steps).fold(0.0, f64::max);
+    for depth in DEPTHS {
+        let mut deep = Accuracy { most_steps: PATIENCE.0 + PATIENCE.1 * steps, ..usual.clone() };
+        sunk.iter().for_each(|&i| deep.atol[i] *= depth);
+        let after = fleet.simulator().survey(&jobs, &deep, &mut results);
+        if after.len() < jobs.len() {
+            continue;
+        }
+        if before.len() == after.len() && !before.iter().zip(&after).any(|(usual, deep)| differ(model, usual, deep)) {
+            return Vec::new();
+        }
+        for (survey, found) in surveys.iter_mut().zip(&after) {
+            survey.clone_from(found);
+        }
+        // The tolerances follow the sizes, which have just been corrected.
+        let corrected = Accuracy::for_search(model, surveys, 1.0);
+        for survey in surveys.iter_mut() {
+            sunk.iter().for_each(|&i| survey.extents[i].depth = (deep.atol[i] / corrected.atol[i]).min(1.0));
+        }
+        let is_lost = |i: usize, extent: &Extent| {
+            extent.valley * SUNK < deep.atol[i] && extent.last.abs() * SUNK * SUNK > deep.atol[i]
+        };
+        return sunk.into_iter().filter(|&i| after.iter().any(|survey| is_lost(i, &survey.extents[i]))).collect();
+    }
+    Vec::new()
+}

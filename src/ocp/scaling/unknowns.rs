@@ -1,0 +1,111 @@
+//! Finds the scale of each unknown whose bounds do not give it, by moving it by every power of ten.
+
+use crate::model::{Constraint, Model, Plan};
+use crate::ocp::encoding::Encoding;
+use crate::optim::Axis;
+use crate::sim::{Accuracy, NOISE_LEVEL};
+use crate::sim::{Ending, Fleet};
+use std::ops::Range;
+
+/// The powers of ten, times the default scale, that are tried first, and then if those prove nothing.
+const NEAR: i32 = 3;
+const FAR: i32 = 15;
+/// Within this many powers of ten, the default is good enough.
+const GOOD_ENOUGH: i32 = 2;
+/// The share of the cost that is a gain, and the share of it or of a violation that is a change.
+const MATERIAL_GAIN: f64 = 0.1;
+const MATERIAL_CHANGE: f64 = 0.5;
+/// A wild move may make the model stiff or blow it up, and is not followed for long.
+const PATIENCE: f64 = 1_000.0;
+/// With more open unknowns than this, each keeps its default.
+const MOST_PROBED: usize = 64;
+
+/// What a plan does, in whatever units the file has.
+struct Response {
+    cost: f64,
+    /// The amount by which it breaks each enforced constraint, over all scenarios.
+    violations: Vec<f64>,
+}
+
+fn evaluate(fleet: &mut Fleet, plans: &[Plan]) -> Vec<Option<Response>> {
+    let (model, shape, scenarios) = (&fleet.compiled.model, &fleet.compiled.shape, fleet.scenarios.len());
+    let accuracy = Accuracy { most_steps: PATIENCE + 10.0 * shape.intervals as f64, ..Accuracy::for_survey(model) };
+    let (results, endings) = fleet.run(plans, &accuracy, &fleet.halt().clone());
+    let response = |(rows, endings): (&[f64], &[Ending])| {
+        let violation = |constraint: &Constraint| {
+            let is_broken = |results: &&[f64]| {
+                constraint.parts.iter().any(|part| part.violation(results[part.residual]) > NOISE_LEVEL)
+            };
+            rows.chunks_exact(shape.width).filter(is_broken).map(|results| results[constraint.amount]).sum()
+        };
+        endings.iter().all(|ending| matches!(ending, Ending::Completed)).then(|| Response {
+            cost: model.total(rows.chunks_exact(shape.width).map(|results| results[Model::COST])),
+            violations: model
+                .constraints
+                .iter()
+                .filter(|constraint| constraint.barrier.is_enforced())
+                .map(violation)
+                .collect(),
+        })
+    };
+    results.chunks_exact(fleet.width()).zip(endings.chunks_exact(scenarios)).map(response).collect()
+}
+
+/// The power of ten that the moves point to, unless that may lie beyond them.
+///
+/// It is the move that it takes to reach the furthest broken constraint, or else the one that lowers the cost most,
+/// or else the least that changes the cost much.
+fn verdict(base: &Response, moves: &[(i32, Response)], widest: i32) -> Option<i32> {
+    let least_to_change = |value: &dyn Fn(&Response) -> f64| {
+        let changes = |moved: &Response| {
+            value(base) != 0.0 && (value(moved) - value(base)).abs() > MATERIAL_CHANGE * value(base).abs()
+        };
+        moves.iter().filter(|(_, moved)| changes(moved)).map(|found| found.0).min()
+    };
+    let furthest = (0..base.violations.len()).filter_map(|i| least_to_change(&|response| response.violations[i])).max();
+    let gains = |moved: &Response| {
+        moved.cost < base.cost - MATERIAL_GAIN * base.cost.abs()
+            && moved.violations.iter().zip(&base.violations).all(|(new, old)| new <= old)
+    };
+    let by_cost =
+        |a: &&(i32, Response), b: &&(i32, Response)| a.1.cost.total_cmp(&b.1.cost).then(a.0.abs().cmp(&b.0.abs()));
+    let cheapest = moves.iter().filter(|(_, moved)| gains(moved)).min_by(by_cost).map(|found| found.0);
+    let is_out_of_sight = widest < FAR && base.violations.iter().any(|&amount| amount > 0.0);
+    let by_the_cost = || cheapest.or(least_to_change(&|response| response.cost)).filter(|_| !is_out_of_sight);
+    furthest.or_else(by_the_cost).filter(|power| power.abs() < widest)
+}
+
+/// The stretches of a point that need another scale than their default, each with that scale.
+pub fn find_scales(fleet: &mut Fleet, encoding: &Encoding, start: &[f64]) -> Vec<(Range<usize>, f64)> {
+    let (model, axes) = (encoding.model, encoding.space(start, &vec![1.0; encoding.model.states.len()]).axes);
+    let is_open = |axis: &Axis| axis.is_open() && !axis.is_integer;
+    let variables = (0..model.variables.len()).map(|i| i..i + 1);
+    let groups: Vec<Range<usize>> = variables
+        .chain(encoding.values.iter().cloned())
+        .filter(|group| axes[group.clone()].iter().any(is_open))
+        .collect();
+    if groups.is_empty() || groups.len() > MOST_PROBED || model.external.is_some() {
+        return Vec::new();
+    }
+    let Some(base) = evaluate(fleet, &[encoding.decode(start)]).swap_remove(0) else { return Vec::new() };
+    let scale_of = |group: Range<usize>| {
+        let default =
+            axes[group.clone()].iter().filter(|axis| is_open(axis)).map(|axis| axis.scale).fold(0.0, f64::max);
+        let moved = |&(power, sign): &(i32, f64)| {
+            let mut point = start.to_vec();
+            for i in group.clone() {
+                point[i] = axes[i].to_value(axes[i].to_scaled(start[i] + sign * default * 10f64.powi(power)));
+            }
+            encoding.decode(&point)
+        };
+        let power = [NEAR, FAR].into_iter().find_map(|widest| {
+            let tried: Vec<(i32, f64)> = (-widest..=widest).flat_map(|power| [(power, 1.0), (power, -1.0)]).collect();
+            let results = evaluate(fleet, &tried.iter().map(moved).collect::<Vec<Plan>>());
+            let moves: Vec<_> =
+                tried.iter().zip(results).filter_map(|(tried, result)| Some((tried.0, result?))).collect();
+            verdict(&base, &moves, widest)
+        });
+        power.filter(|power| power.abs() > GOOD_ENOUGH).map(|power| (group.clone(), 4.0 * default * 10f64.powi(power)))
+    };
+    groups.into_iter().filter_map(scale_of).collect()
+}

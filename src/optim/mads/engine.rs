@@ -1,0 +1,95 @@
+//! One iteration of MADS: search, poll, then update the barrier and the frame.
+
+use super::driver::Memory;
+use super::poll::poll;
+use super::search::Searches;
+use crate::halt::Stop;
+use crate::optim::oracle::{Budgeted, Frame, Oracle, Outcome, Trial};
+use crate::optim::settings::Search;
+
+/// Where a model shows no descent, polls are expected to fail, and the frame shrinks by this power of τ.
+const SHRINKS_WHEN_STATIONARY: i32 = 5;
+
+/// A descent that only polls ends at this frame size, and any descent after this many iterations.
+const COARSE_FRAME: f64 = 1e-3;
+const MOST_ITERATIONS: usize = 400;
+
+pub struct Mads {
+    pub frame: Frame,
+    pub searches: Searches,
+    last_success: Option<Vec<f64>>,
+}
+
+impl Mads {
+    pub fn new(oracle: &Oracle, memory: Memory, is_nested: bool) -> Mads {
+        let size = memory.frame.unwrap_or(oracle.settings.initial_frame);
+        Mads {
+            frame: Frame::new(oracle.space.axes.len(), size, oracle.settings),
+            searches: Searches::new(oracle, memory, if is_nested { None } else { Some(descend) }),
+            last_success: None,
+        }
+    }
+
+    /// The search step, and the poll if that finds no dominating point. `step` names the one under way.
+    pub fn try_points(&mut self, oracle: &mut Oracle, step: &mut &'static str) -> Budgeted<()> {
+        oracle.barrier().begin_iteration();
+        oracle.barrier().is_cautious = false;
+        if self.searches.run(oracle, step)? {
+            return Ok(());
+        }
+        if oracle.settings.most_steps < u64::MAX && oracle.progress.steps > 0 {
+            return Err(Stop::Converged);
+        }
+        *step = "poll";
+        oracle.barrier().is_cautious = true;
+        poll(oracle, &self.frame, self.last_success.as_deref())
+    }
+
+    pub fn update(&mut self, oracle: &mut Oracle, step: &str) -> Outcome {
+        let moved = oracle
+            .barrier()
+            .dominating()
+            .map(|(from, to)| to.point.iter().zip(&from.point).map(|(to, from)| to - from).collect::<Vec<_>>());
+        let outcome = oracle.barrier().end_iteration();
+        match outcome {
+            Outcome::Dominating => {
+                self.last_success = moved.filter(|moved| step == "poll" && moved.iter().any(|&d| d != 0.0));
+                let is_bounded = oracle.space.axes.iter().all(|axis| axis.upper - axis.lower < 2.0);
+                let limit = if (is_bounded || step != "poll") && !oracle.settings.is_plain() { 1.0 } else { 1e30 };
+                self.frame.widen(self.last_success.as_deref().filter(|_| !oracle.settings.is_plain()), limit);
+            }
+            Outcome::Improving => {}
+            Outcome::Unsuccessful => {
+                // Where simulations are dear, one failed poll confirms a stationary point.
+                let shrinks = SHRINKS_WHEN_STATIONARY * (1 + i32::from(oracle.structure().is_expensive));
+                self.frame.shrink(if self.searches.is_stationary() { shrinks } else { 1 })
+            }
+        }
+        outcome
+    }
+}
+
+/// One of the descents that restarts are made of.
+fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
+    oracle.barrier().offer(start);
+    oracle.barrier().take_up();
+    let mut mads = Mads::new(oracle, Memory::default(), true);
+    mads.searches.start = Some(start.point.clone());
+    let needs_poll = !(oracle.settings.uses(Search::Model) || oracle.settings.uses(Search::Covariance));
+    for _ in 0..MOST_ITERATIONS {
+        let mut step = "";
+        if needs_poll {
+            mads.try_points(oracle, &mut step)?;
+        } else {
+            oracle.barrier().begin_iteration();
+            if !mads.searches.run(oracle, &mut step)? || oracle.optimum.is_some() {
+                break;
+            }
+        }
+        mads.update(oracle, step);
+        if mads.frame.size() < COARSE_FRAME {
+            break;
+        }
+    }
+    Ok(())
+}

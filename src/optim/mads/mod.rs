@@ -1,0 +1,15 @@
+//! Mesh Adaptive Direct Search with a progressive barrier: search, poll and update.
+
+mod discrete;
+mod driver;
+mod engine;
+mod minimizer;
+#[cfg(test)]
+mod paper;
+mod poll;
+mod search;
+#[cfg(test)]
+mod tests;
+
+pub use driver::{Iteration, Memory, run};
+pub use minimizer::{Minimizer, Minimum, Outputs};

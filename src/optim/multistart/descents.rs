@@ -1,0 +1,130 @@
+//! A sequence of independent descents, each under a barrier of its own.
+//!
+//! Spare threads run ahead, but results are taken strictly in order, and what is not needed is thrown away uncounted.
+//! So the outcome is the same on any number of threads.
+
+use crate::halt::{Halt, Stop};
+use crate::optim::blackbox::{Blackbox, Preference};
+use crate::optim::oracle::{Barrier, Budgeted, Mesh, Oracle, Progress, Trial};
+use crate::optim::random::Random;
+use crate::optim::settings::Settings;
+use crate::optim::space::Space;
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc};
+
+/// Runs MADS from a start, under the innermost barrier.
+pub type Descend = fn(&mut Oracle, &Trial) -> Budgeted<()>;
+
+/// Chooses and evaluates the start of the descent with this number.
+pub type Start<'a> = &'a (dyn Fn(&mut Oracle, usize) -> Budgeted<Trial> + Sync);
+
+pub struct Descent {
+    pub end: Option<Trial>,
+    pub optimum: Option<f64>,
+    pub work: f64,
+    progress: Progress,
+    stop: Option<Stop>,
+}
+
+/// All that a descent knows of the run that it serves.
+struct Brief<'a> {
+    space: &'a Space,
+    settings: &'a Settings,
+    mesh: Mesh,
+    barrier: Barrier,
+    noise: Option<f64>,
+    preference: Preference,
+    usual_work: Option<f64>,
+    seed: u64,
+    start: Start<'a>,
+    descend: Descend,
+}
+
+impl Brief<'_> {
+    fn run(&self, blackbox: &mut dyn Blackbox, number: usize, budget: u64, halt: &Halt) -> Descent {
+        let (settings, mut unobserved) =
+            (Settings { max_simulations: budget, ..self.settings.clone() }, |_: &Progress| {});
+        let mut oracle = Oracle::new(blackbox, self.space, &settings, halt, &mut unobserved);
+        (oracle.mesh, oracle.noise, oracle.random) =
+            (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
+        (oracle.usual_work, oracle.preference) = (self.usual_work, self.preference);
+        oracle.barriers.push(self.barrier.clone());
+        let ran = (self.start)(&mut oracle, number).and_then(|start| {
+            oracle.barriers.push(Barrier::for_settings(&settings));
+            (self.descend)(&mut oracle, &start)
+        });
+        // The points that the start was chosen from count too, and one of them may have reached the target.
+        let overall = oracle.barriers[0]
+            .best
+            .clone()
+            .filter(|best| self.barrier.best.as_ref().is_none_or(|known| !Arc::ptr_eq(known, best)));
+        Descent {
+            end: overall.or(oracle.best()),
+            optimum: oracle.optimum,
+            work: oracle.work,
+            progress: oracle.progress,
+            stop: ran.err(),
+        }
+    }
+}
+
+/// Runs the descents in `numbers`, until one finds a dominating point or `goes_on` says no.
+pub fn run(
+    oracle: &mut Oracle,
+    numbers: Range<usize>,
+    (start, descend): (Start, Descend),
+    mut goes_on: impl FnMut(&Descent) -> bool,
+) -> Budgeted<()> {
+    let seed = (oracle.random.uniform() * 9e15) as u64;
+    let brief = Brief {
+        space: oracle.space,
+        settings: oracle.settings,
+        mesh: oracle.mesh.clone(),
+        barrier: oracle.barriers[0].clone(),
+        noise: oracle.noise,
+        preference: oracle.preference,
+        usual_work: oracle.usual_work,
+        seed,
+        start,
+        descend,
+    };
+    let (halt, budget, forks) =
+        (oracle.halt, oracle.budget(), if numbers.len() > 1 { oracle.blackbox.forks() } else { Vec::new() });
+    let (next, cancel, (sender, receiver)) =
+        (AtomicUsize::new(numbers.start), Arc::new(AtomicBool::new(false)), mpsc::channel());
+    std::thread::scope(|scope| {
+        for mut fork in forks.into_iter().take(numbers.len()) {
+            let (brief, next, numbers, sender) = (&brief, &next, &numbers, sender.clone());
+            let halt = halt.with_cancel(cancel.clone());
+            let upcoming = move || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| numbers.contains(number));
+            // Without the thread, the descents simply run here.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
+                while let Some(number) = halt.reason().map_or_else(upcoming, |_| None) {
+                    let _ = sender.send((number, brief.run(&mut *fork, number, budget, &halt)));
+                }
+            });
+        }
+        drop(sender);
+        let (mut early, mut outcome) = (HashMap::new(), Ok(()));
+        for number in numbers.clone() {
+            while !early.contains_key(&number)
+                && receiver.recv().map(|(number, descent)| early.insert(number, descent)).is_ok()
+            {}
+            // One that ran ahead had more budget than is left by now, and is run again if it used that.
+            let ready = early.remove(&number).filter(|descent| descent.progress.simulations < oracle.budget());
+            let descent = ready.unwrap_or_else(|| {
+                let budget = oracle.budget();
+                brief.run(oracle.blackbox, number, budget, halt)
+            });
+            oracle.absorb(descent.end.as_ref(), descent.progress, descent.work);
+            outcome = descent.stop.map_or(Ok(()), Err);
+            if outcome.is_err() | !goes_on(&descent) | oracle.barrier().dominating().is_some() {
+                break;
+            }
+        }
+        cancel.store(true, Ordering::Relaxed);
+        outcome
+    })
+}

@@ -1,0 +1,253 @@
+//! The only way to the function: it rounds points to the mesh, caches, counts, and offers results to the barriers.
+
+mod barrier;
+mod cache;
+mod frame;
+mod trial;
+
+pub use barrier::{Barrier, Outcome};
+pub use frame::{Frame, Mesh};
+pub use trial::{Evaluated, Trial, by_rank};
+
+use super::blackbox::{Blackbox, Preference, Purpose, Structure};
+use super::random::Random;
+use super::settings::Settings;
+use super::space::Space;
+use crate::halt::{Halt, Stop};
+use cache::Cache;
+use std::sync::Arc;
+
+/// The start, or where a search had got to, may be evaluated this long after a halt, so that even a tiny budget has a result.
+const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(300);
+
+/// Anything that evaluates points can be cut short by a budget.
+pub type Budgeted<T> = Result<T, Stop>;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    pub simulations: u64,
+    pub failed: u64,
+    /// Steps of the model search.
+    pub steps: u64,
+    /// The best point's cost, and whether it is feasible.
+    pub best: Option<(f64, bool)>,
+}
+
+pub struct Oracle<'a> {
+    pub blackbox: &'a mut dyn Blackbox,
+    pub space: &'a Space,
+    pub settings: &'a Settings,
+    pub random: Random,
+    pub mesh: Mesh,
+    /// The run's own barrier, then that of the descent, if this oracle serves one. Every point is offered to both.
+    pub barriers: Vec<Barrier>,
+    /// While set, integer unknowns may be fractional, and no point is offered to any barrier.
+    pub is_relaxed: bool,
+    /// The relative noise in the results, once it has been estimated.
+    pub noise: Option<f64>,
+    /// That of the cost, as a share of the cost alone.
+    pub cost_noise: f64,
+    /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
+    pub growth: f64,
+    /// The structure's, until the stage-wise search has proved unfit.
+    pub preference: Preference,
+    /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
+    pub usual_work: Option<f64>,
+    /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
+    pub optimum: Option<f64>,
+    pub progress: Progress,
+    /// Like `Blackbox::work`, with the searches' own arithmetic added.
+    pub work: f64,
+    pub halt: &'a Halt,
+    observer: &'a mut dyn FnMut(&Progress),
+    cache: Cache,
+    is_salvaging: bool,
+}
+
+/// Where a search pays for simulations that it runs itself.
+pub trait Meter {
+    /// Pays in advance, and keeps one simulation in hand for the result.
+    fn spend(&mut self, simulations: u64) -> Budgeted<()>;
+
+    /// In the units of `Blackbox::work`.
+    fn add_work(&mut self, work: f64);
+
+    /// Cuts a subproblem short.
+    fn halt(&self) -> &Halt;
+
+    /// Whether to make do with the trials so far.
+    fn is_late(&self) -> bool {
+        false
+    }
+}
+
+impl Meter for Oracle<'_> {
+    fn spend(&mut self, simulations: u64) -> Budgeted<()> {
+        self.check_halt()?;
+        if simulations > 0 && simulations >= self.budget() {
+            return Err(Stop::MaxSimulations);
+        }
+        self.progress.simulations += simulations;
+        self.report();
+        Ok(())
+    }
+
+    fn add_work(&mut self, work: f64) {
+        self.work += work;
+    }
+
+    fn halt(&self) -> &Halt {
+        self.halt
+    }
+}
+
+impl<'a> Oracle<'a> {
+    pub fn new(
+        blackbox: &'a mut dyn Blackbox,
+        space: &'a Space,
+        settings: &'a Settings,
+        halt: &'a Halt,
+        observer: &'a mut dyn FnMut(&Progress),
+    ) -> Oracle<'a> {
+        let (mesh, progress, cache) = Default::default();
+        let random = Random::new(settings.seed);
+        Oracle {
+            preference: blackbox.structure().preference,
+            blackbox,
+            space,
+            settings,
+            random,
+            mesh,
+            barriers: Vec::new(),
+            is_relaxed: false,
+            noise: None,
+            cost_noise: 0.0,
+            progress,
+            work: 0.0,
+            halt,
+            observer,
+            cache,
+            is_salvaging: false,
+            growth: 0.0,
+            optimum: None,
+            usual_work: None,
+        }
+    }
+
+    pub fn structure(&self) -> &Structure {
+        self.blackbox.structure()
+    }
+
+    /// The simulations that are left.
+    pub fn budget(&self) -> u64 {
+        self.settings.max_simulations - self.progress.simulations
+    }
+
+    /// Takes in what a separate descent found and spent.
+    pub fn absorb(&mut self, best: Option<&Trial>, spent: Progress, work: f64) {
+        best.into_iter().for_each(|best| self.barrier().offer(best));
+        (self.progress.simulations, self.progress.failed) =
+            (self.progress.simulations + spent.simulations, self.progress.failed + spent.failed);
+        self.work += work;
+        self.report();
+    }
+
+    /// Evaluates what a search had reached when it was halted.
+    pub fn salvage(&mut self, point: Vec<f64>) {
+        self.is_salvaging = true;
+        let _ = self.evaluate(vec![point], Purpose::Candidate);
+        self.is_salvaging = false;
+    }
+
+    fn report(&mut self) {
+        self.progress.best = self.barriers[0].best.as_ref().map(|best| (best.result.cost, best.result.is_feasible()));
+        (self.observer)(&self.progress);
+    }
+
+    /// The innermost barrier.
+    pub fn barrier(&mut self) -> &mut Barrier {
+        let last = self.barriers.len() - 1;
+        &mut self.barriers[last]
+    }
+
+    pub fn best(&self) -> Option<Trial> {
+        self.barriers.last()?.best.clone()
+    }
+
+    pub fn allow_step(&self) -> Budgeted<()> {
+        if self.progress.steps < self.settings.most_steps { Ok(()) } else { Err(Stop::MaxIterations) }
+    }
+
+    pub fn check_halt(&self) -> Budgeted<()> {
+        self.halt.reason().map_or(Ok(()), Err)
+    }
+
+    /// Evaluates the points of a search step, after moving them onto the constraints that cost nothing to test.
+    pub fn search(&mut self, mut points: Vec<Vec<f64>>) -> Budgeted<Vec<Trial>> {
+        for point in &mut points {
+            self.mesh.snap(point, self.space, self.is_relaxed);
+            let mut values = self.space.to_values(point);
+            if self.blackbox.repair(&mut values) {
+                *point = self.space.to_scaled(&values);
+            }
+        }
+        self.evaluate(points, Purpose::Candidate)
+    }
+
+    pub fn evaluate(&mut self, mut points: Vec<Vec<f64>>, purpose: Purpose) -> Budgeted<Vec<Trial>> {
+        points.iter_mut().for_each(|point| self.mesh.snap(point, self.space, self.is_relaxed));
+        // Difference points never recur, and would only push others out of the cache.
+        let cached = purpose == Purpose::Candidate;
+        let mut values: Vec<Vec<f64>> = points.iter().map(|point| self.space.to_values(point)).collect();
+        let keys: Vec<u64> = values.iter().map(|values| if cached { cache::key(values) } else { 0 }).collect();
+        let known =
+            |(values, &key): (&Vec<f64>, &u64)| if cached { self.cache.get(key, values, self.space) } else { None };
+        let mut trials: Vec<Option<Trial>> = values.iter().zip(&keys).map(known).collect();
+        let twin = |i: usize| {
+            (if cached { i.saturating_sub(64) } else { i }..i).find(|&j| keys[j] == keys[i] && values[j] == values[i])
+        };
+        let twins: Vec<Option<usize>> = (0..points.len()).map(twin).collect();
+        let mut wanted: Vec<usize> = (0..points.len()).filter(|&i| trials[i].is_none() && twins[i].is_none()).collect();
+        let affordable = usize::try_from(self.budget()).unwrap_or(usize::MAX);
+        let over_budget = wanted.len() > affordable;
+        wanted.truncate(affordable);
+
+        let values: Vec<Vec<f64>> = wanted.iter().map(|&i| std::mem::take(&mut values[i])).collect();
+        let halt = if self.is_salvaging || (self.barriers[0].best.is_none() && self.progress.simulations == 0) {
+            &self.halt.with_grace(GRACE_FOR_THE_START)
+        } else {
+            self.halt
+        };
+        let work_before = self.blackbox.work();
+        let results = if values.is_empty() { Vec::new() } else { self.blackbox.evaluate(&values, purpose, halt) };
+        for (i, result) in wanted.into_iter().zip(results) {
+            self.progress.simulations += u64::from(result.simulated);
+            self.progress.failed += u64::from(result.simulated && result.has_failed());
+            let trial = Arc::new(Evaluated { point: std::mem::take(&mut points[i]), result });
+            if cached {
+                self.cache.insert(keys[i], trial.clone());
+            }
+            trials[i] = Some(trial);
+        }
+        for i in 0..trials.len() {
+            if let Some(twin) = twins[i] {
+                trials[i] = trials[twin].clone();
+            }
+            if let Some(trial) = trials[i].as_ref().filter(|_| !self.is_relaxed) {
+                self.barriers.iter_mut().for_each(|barrier| barrier.offer(trial));
+            }
+        }
+        self.work += (self.blackbox.work() - work_before) + (trials.len() * (300 + 10 * self.space.axes.len())) as f64;
+        self.report();
+        if self
+            .progress
+            .best
+            .zip(self.settings.target)
+            .is_some_and(|((cost, feasible), target)| feasible && cost <= target)
+        {
+            return Err(Stop::Target);
+        }
+        self.check_halt()?;
+        if over_budget { Err(Stop::MaxSimulations) } else { Ok(trials.into_iter().flatten().collect()) }
+    }
+}

@@ -1,0 +1,7 @@
+//! Solvers of quadratic programmes.
+
+mod active_set;
+mod ocp;
+
+pub use active_set::{Constraint, Qp, QpSolution};
+pub use ocp::{Inequality, Interior};

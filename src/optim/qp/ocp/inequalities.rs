@@ -1,0 +1,180 @@
+//! The constraints and bounds of a chain's programme, with the slacks and multipliers that one solve leaves to the next.
+//!
+//! Every constraint is elastic: `value + below - above = 0`, where `above` has a price, and for an equality `below`
+//! too. So there is always a solution.
+
+use crate::optim::kernels::dot;
+use crate::optim::nlp::{Link, Links, Quadratic};
+
+#[derive(Clone, Copy)]
+pub struct Inequality {
+    pub output: usize,
+    /// Where its slopes start, and how many they are.
+    pub slopes: (usize, usize),
+    pub is_equality: bool,
+    /// How much it changes over a unit of the variables, which its price is for.
+    pub size: f64,
+    /// What its price is multiplied by.
+    pub firmness: f64,
+    /// Whether it takes part in the iterations. The others are only looked at afterwards.
+    pub is_awake: bool,
+    /// Of `below` and of `above`.
+    pub slacks: [f64; 2],
+    pub duals: [f64; 2],
+}
+
+impl Inequality {
+    pub fn row<'s>(&self, slopes: &'s [f64]) -> &'s [f64] {
+        &slopes[self.slopes.0..][..self.slopes.1]
+    }
+
+    pub fn multiplier(&self) -> f64 {
+        match (self.is_awake, self.is_equality) {
+            (false, _) => 0.0,
+            (_, true) => (self.duals[0] - self.duals[1]) / 2.0,
+            _ => self.duals[0],
+        }
+    }
+
+    /// What a unit of its violation costs.
+    pub fn price(&self, price: f64) -> f64 {
+        price * self.firmness / self.size
+    }
+
+    /// Keeps its multiplier, unless the new price cannot bear that.
+    pub fn reprice(&mut self, old: f64, new: f64) {
+        let [below, above] = self.duals;
+        let kept = [if self.is_equality { below + new - old } else { below }, above + new - old];
+        self.duals = if kept[0].min(kept[1]) > 0.0 { kept } else { [below, above].map(|dual| dual * new / old) };
+    }
+
+    /// Puts it on the central path, as far as its value allows.
+    pub fn wake(&mut self, value: f64, price: f64, barrier: f64) {
+        let (price, room) = (self.price(price), (-value).max(barrier.sqrt() * self.size));
+        let dual = (barrier / room).min(price / 2.0);
+        self.duals = if self.is_equality { [price; 2] } else { [dual, price - dual] };
+        (self.slacks, self.is_awake) = (self.duals.map(|dual| barrier / dual), true);
+    }
+}
+
+pub struct Bound {
+    pub variable: usize,
+    /// 1 for an upper bound and -1 for a lower one.
+    pub side: f64,
+    limit: f64,
+}
+
+impl Bound {
+    pub fn room(&self, variables: &[f64]) -> f64 {
+        (self.side * (self.limit - variables[self.variable])).max(f64::EPSILON)
+    }
+
+    /// Its place among `Limits::bound_duals`.
+    pub fn slot(&self) -> usize {
+        2 * self.variable + usize::from(self.side > 0.0)
+    }
+}
+
+pub struct Limits {
+    pub constraints: Vec<Inequality>,
+    pub bounds: Vec<Bound>,
+    /// Two per variable.
+    pub bound_duals: Vec<f64>,
+    pub price: f64,
+    /// A constraint with more room than this many times its size sleeps, until a step would break it.
+    pub reach: f64,
+}
+
+impl Limits {
+    pub fn new(links: &Links) -> Limits {
+        let sides = links.bounds.iter().enumerate().flat_map(|(variable, &(lower, upper))| {
+            [Bound { variable, side: -1.0, limit: lower }, Bound { variable, side: 1.0, limit: upper }]
+        });
+        let constraint = |(link, j, firmness): (&Link, usize, f64)| Inequality {
+            output: link.cost() + 1 + j,
+            slopes: (link.slopes_of(link.next + 1 + j).start, link.width),
+            is_equality: links.is_equality[link.constraint + j],
+            size: 1.0,
+            firmness,
+            is_awake: true,
+            slacks: [0.0; 2],
+            duals: [0.0; 2],
+        };
+        let places = links
+            .links
+            .iter()
+            .zip(&links.firmness)
+            .flat_map(|(link, &firmness)| (0..link.constraints).map(move |j| (link, j, firmness)));
+        Limits {
+            constraints: places.map(constraint).collect(),
+            bounds: sides.filter(|bound| bound.limit.is_finite()).collect(),
+            bound_duals: vec![0.0; 2 * links.bounds.len()],
+            price: 1.0,
+            reach: f64::INFINITY,
+        }
+    }
+
+    pub fn price_of(&self, constraint: usize) -> f64 {
+        self.constraints[constraint].price(self.price)
+    }
+
+    /// Starts on the central path, as far as the variables allow.
+    pub fn begin(&mut self, at: &Quadratic, barrier: f64) {
+        for constraint in &mut self.constraints {
+            let (row, value) = (constraint.row(&at.slopes), at.outputs[constraint.output]);
+            let size = dot(row, row).sqrt().max(value.abs() / 10.0);
+            constraint.size = if size > 1e-6 { size } else { 1.0 };
+            constraint.wake(value, self.price, barrier);
+        }
+        self.bounds.iter().for_each(|bound| self.bound_duals[bound.slot()] = barrier / bound.room(&at.variables));
+    }
+
+    /// Wakes the constraints that have come within reach, and lets the others sleep.
+    pub fn screen(&mut self, outputs: &[f64], barrier: f64) {
+        for constraint in &mut self.constraints {
+            let value = outputs[constraint.output];
+            // One that the last solve left without room is about to be needed, wherever its value is now.
+            let room = if constraint.is_awake { constraint.slacks[0].min(-value) } else { -value };
+            if !constraint.is_equality && room > self.reach * constraint.size {
+                constraint.is_awake = false;
+            } else if !constraint.is_awake {
+                constraint.wake(value, self.price, barrier);
+            }
+        }
+    }
+
+    pub fn set_price(&mut self, price: f64) {
+        for constraint in self.constraints.iter_mut().filter(|constraint| constraint.is_awake && price != self.price) {
+            constraint.reprice(constraint.price(self.price), constraint.price(price));
+        }
+        self.price = price;
+    }
+
+    /// The largest multiplier, as a share of its price.
+    pub fn strain(&self) -> f64 {
+        let weight = |constraint: &Inequality| constraint.multiplier().abs() * constraint.size / constraint.firmness;
+        self.constraints.iter().map(weight).fold(0.0, f64::max) / self.price
+    }
+
+    /// The sum of the constraints' violations, each relative to its size.
+    pub fn violation(&self, value: impl Fn(usize) -> f64) -> f64 {
+        let excess =
+            |own: &Inequality| (if own.is_equality { value(own.output).abs() } else { value(own.output) }, own.size);
+        self.constraints
+            .iter()
+            .map(excess)
+            .filter(|(excess, _)| *excess > 0.0)
+            .map(|(excess, size)| excess / size)
+            .sum()
+    }
+
+    /// Gives a link what another of the same shape has.
+    pub fn copy_link(&mut self, from: &Link, to: &Link) {
+        self.bound_duals.copy_within(2 * from.variable..2 * from.variables().end, 2 * to.variable);
+        for j in 0..to.constraints {
+            let Inequality { output, slopes, is_equality, .. } = self.constraints[to.constraint + j];
+            self.constraints[to.constraint + j] =
+                Inequality { output, slopes, is_equality, ..self.constraints[from.constraint + j] };
+        }
+    }
+}

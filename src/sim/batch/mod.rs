@@ -1,0 +1,6 @@
+//! Simulates many plans at once, on several threads.
+
+mod simulator;
+mod threads;
+
+pub use simulator::{Ending, Fleet, Sampler, StageSampler};

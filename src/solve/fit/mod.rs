@@ -1,0 +1,7 @@
+//! Fits the variables to data.
+
+mod search;
+mod statistics;
+
+pub use search::fit;
+pub use statistics::describe_fit;

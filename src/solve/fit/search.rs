@@ -1,0 +1,211 @@
+//! Fits the variables to the data by Gauss-Newton, as the search that MADS then polls around.
+
+use crate::expr::LANES;
+use crate::halt::{Halt, Stop};
+use crate::model::{Layout, Model, Plan};
+use crate::ocp::{Encoding, Window, survey};
+use crate::optim::linalg::dot;
+use crate::optim::{Budgeted, LeastSquares, Random, Search, Settings, Squares};
+use crate::sim::Fleet;
+use crate::sim::{Accuracy, Job};
+
+/// A trial is wild, and not worth finishing, if it takes this many steps plus this multiple of the best point's.
+const WILD_STEPS: (f64, f64) = (200.0, 20.0);
+/// Restarts begin at the best of this many random points. They stop once two in a row return to the best optimum, each
+/// of which counts as this many that end at a worse one.
+const SAMPLES: usize = 48;
+const IDLE_RESTARTS: usize = 4;
+/// Around a stationary point, a finer poll than this would only find the integrator's noise.
+const LAST_FRAME: f64 = 1e-4;
+
+/// The residuals of a plan, as a function of its variables.
+pub struct Comparison<'c, 'a> {
+    fleet: &'c mut Fleet<'a>,
+    encoding: Encoding<'a>,
+    point: Vec<f64>,
+    halt: &'c Halt,
+    /// The least sum of squares so far, and that at which the accuracy was last chosen.
+    sums: (f64, f64),
+    accuracy: Accuracy,
+    pub simulations: u64,
+    most: u64,
+}
+
+/// A discrete variable is left where it is.
+pub fn bounds(model: &Model, plan: &Plan) -> Vec<(f64, f64)> {
+    let pairs = model.variables.iter().zip(&plan.0[Layout::VARIABLES..]);
+    pairs
+        .map(|(own, &value)| if own.domain.is_discrete() { (value, value) } else { (own.domain.min, own.domain.max) })
+        .collect()
+}
+
+/// The sensor of each residual, with its scenario, its time and its reading.
+pub fn readings(model: &Model) -> impl Iterator<Item = (usize, usize, f64, f64)> {
+    let count = model.sensors.len();
+    let experiments =
+        model.data.iter().flat_map(|data| (0..model.layout.scenarios).map(|index| (index, data.experiment(index))));
+    let all = experiments.flat_map(move |(scenario, own)| {
+        own.readings
+            .iter()
+            .enumerate()
+            .map(move |(at, &reading)| (at % count, scenario, own.times[at / count], reading))
+    });
+    all.filter(|own| !own.3.is_nan())
+}
+
+/// The norm of the readings about their means, each over its noise.
+pub fn data_size(model: &Model) -> f64 {
+    let mut totals = vec![(0.0, 0.0); model.sensors.len()];
+    readings(model)
+        .for_each(|(sensor, _, _, reading)| totals[sensor] = (totals[sensor].0 + reading, totals[sensor].1 + 1.0));
+    let square = |(sensor, _, _, reading): (usize, usize, f64, f64)| {
+        let away = (reading - totals[sensor].0 / totals[sensor].1).abs().max(1e-3 * reading.abs());
+        (away / model.sensors[sensor].noise.unwrap_or(1.0)).powi(2)
+    };
+    Some(readings(model).map(square).sum::<f64>().sqrt()).filter(|size| *size > 0.0).unwrap_or(1.0)
+}
+
+impl<'c, 'a> Comparison<'c, 'a> {
+    pub fn new(fleet: &'c mut Fleet<'a>, plan: &Plan, halt: &'c Halt, most: u64) -> Self {
+        let model = &fleet.compiled.model;
+        let encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), Window::default());
+        let (point, accuracy, sums) =
+            (encoding.encode(plan), Accuracy::for_survey(model), (f64::INFINITY, f64::INFINITY));
+        let mut comparison = Comparison { fleet, encoding, point, halt, sums, accuracy, simulations: 0, most };
+        comparison.survey(plan);
+        comparison
+    }
+
+    fn survey(&mut self, plan: &Plan) {
+        let surveys = survey(self.fleet, std::slice::from_ref(plan), self.halt);
+        let usual = surveys.iter().map(|survey| survey.steps).reduce(f64::max).unwrap_or(1e3);
+        let accuracy = Accuracy::for_search(self.encoding.model, &surveys, 1.0);
+        self.accuracy = Accuracy { fewest_steps: 8.0, most_steps: WILD_STEPS.0 + WILD_STEPS.1 * usual, ..accuracy };
+    }
+
+    pub fn plan(&self, variables: &[f64]) -> Plan {
+        let mut point = self.point.clone();
+        let continuous = self.encoding.model.variables.iter().enumerate().filter(|(_, own)| !own.domain.is_discrete());
+        continuous.for_each(|(index, _)| point[index] = variables[index]);
+        self.encoding.decode(&point)
+    }
+
+    pub fn residuals(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Option<Vec<f64>>>> {
+        if self.simulations + points.len() as u64 >= self.most {
+            return Err(Stop::MaxSimulations);
+        }
+        self.simulations += points.len() as u64;
+        let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
+        let lineup = self.fleet.lineup(&plans);
+        let mut jobs = lineup.jobs();
+        let samples = self.fleet.sample(&jobs, self.halt);
+        Job::attach(&mut jobs, &samples);
+        let mut found = Vec::new();
+        for block in jobs.chunks(LANES) {
+            self.halt.reason().map_or(Ok(()), Err)?;
+            found.extend(self.fleet.simulator().residuals(block, &self.accuracy));
+        }
+        found.iter_mut().zip(&samples).filter(|(_, samples)| samples.is_err()).for_each(|(own, _)| *own = None);
+        let joined = |own: &mut [Option<Vec<f64>>]| {
+            own.iter_mut()
+                .map(Option::take)
+                .reduce(|all, next| all.zip(next).map(|(all, next)| [all, next].concat()))?
+        };
+        let all: Vec<Option<Vec<f64>>> = found.chunks_mut(self.fleet.scenarios.len()).map(joined).collect();
+        let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| dot(own, own)));
+        if let Some((best, sum)) =
+            sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|best| best.1 < self.sums.0)
+        {
+            // The states' sizes settle once the fit is roughly right.
+            if sum < 0.25 * self.sums.1 {
+                self.survey(&plans[best]);
+                self.sums.1 = sum;
+            }
+            self.sums.0 = sum;
+        }
+        Ok(all)
+    }
+}
+
+/// Anywhere within finite bounds, evenly over the decades if they are many, and else within a decade of `near`.
+fn sample(random: &mut Random, (low, high): (f64, f64), near: f64) -> f64 {
+    match (high - low).is_finite() {
+        true if low > 0.0 && high > 30.0 * low => random.between(low.ln(), high.ln()).exp(),
+        true => random.between(low, high),
+        false => near * 10f64.powf(random.between(-1.0, 1.0)),
+    }
+    .clamp(low, high)
+}
+
+fn descend_and_restart(
+    fitter: &mut LeastSquares,
+    best: &mut Option<Squares>,
+    start: Vec<f64>,
+    (bounds, settings): (&[(f64, f64)], &Settings),
+) -> Budgeted<()> {
+    *best = fitter.rank(std::slice::from_ref(&start))?.pop();
+    best.iter_mut().try_for_each(|best| fitter.descend(best, None))?;
+    let (most, mut random, mut starts) = (settings.restarts.unwrap_or(SAMPLES), Random::new(settings.seed), Vec::new());
+    let near = best.as_ref().map_or(start, |best| best.point.clone());
+    for _ in (0..SAMPLES / LANES).filter(|_| most > 0) {
+        let point = |_| bounds.iter().zip(&near).map(|(&bounds, &near)| sample(&mut random, bounds, near)).collect();
+        starts.extend(
+            fitter.rank(&(0..LANES).map(point).collect::<Vec<_>>())?.into_iter().map(|own| (own.sum, own.point)),
+        );
+    }
+    starts.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let mut idle = 0;
+    for (_, start) in starts.into_iter().take(most) {
+        let Some(mut other) = fitter.rank(&[start])?.pop() else { continue };
+        let (outcome, old) =
+            (fitter.descend(&mut other, best.as_ref()), best.as_ref().map_or(f64::INFINITY, |best| best.sum));
+        // Another optimum, even a worse one, shows that there may be more.
+        let (is_better, is_same) =
+            (other.sum < old * (1.0 - 1e-6), best.as_ref().is_some_and(|best| fitter.is_near(&other, best)));
+        idle = if is_better && old - other.sum > fitter.noise() {
+            0
+        } else {
+            idle + if is_same { IDLE_RESTARTS } else { 1 }
+        };
+        if is_better {
+            *best = Some(other);
+        }
+        outcome?;
+        if settings.restarts.is_none() && idle >= 2 * IDLE_RESTARTS {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Moves `plan` to the best fit that it finds, and leaves MADS the settings for the rest. Returns the simulations spent.
+pub fn fit(fleet: &mut Fleet, plan: &mut Plan, settings: &mut Settings, halt: &Halt) -> u64 {
+    let model = &fleet.compiled.model;
+    let Some(data) = model.data.as_ref().filter(|_| settings.uses(Search::Model) && !model.variables.is_empty()) else {
+        return 0;
+    };
+    fleet.obey(halt.clone());
+    let (bounds, start, mut best) =
+        (bounds(model, plan), plan.0[Layout::VARIABLES..][..model.variables.len()].to_vec(), None);
+    let mut comparison = Comparison::new(fleet, plan, halt, settings.max_simulations);
+    let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
+    let own = Settings {
+        restarts: settings.restarts.or((model.external.is_some() || settings.is_warm).then_some(0)),
+        ..settings.clone()
+    };
+    let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
+    // MADS finds the budget as it has been left, and says why it ended.
+    let is_finished = descend_and_restart(&mut fitter, &mut best, start, (&bounds, &own)).is_ok();
+    settings.max_simulations -= comparison.simulations;
+    if let Some(best) = best {
+        (*plan, settings.is_warm) = (comparison.plan(&best.point), true);
+        if data.is_plain && is_finished {
+            settings.restarts = Some(0);
+            if best.is_stationary {
+                settings.min_frame = model.solver.min_frame.unwrap_or(LAST_FRAME.max(settings.min_frame));
+                (settings.searches, settings.initial_frame) = (Vec::new(), LAST_FRAME.max(settings.min_frame));
+            }
+        }
+    }
+    comparison.simulations
+}

@@ -1,0 +1,92 @@
+//! How well a plan fits the data, and how well the data determine its variables.
+
+use super::search::{Comparison, bounds, data_size, readings};
+use crate::error::quoted;
+use crate::model::{Layout, Plan};
+use crate::optim::{LeastSquares, Resolution};
+use crate::sim::Fleet;
+use crate::solution::{Fit, FittedReading, ResidualSize, Solution};
+use nalgebra::DMatrix;
+
+/// Does nothing where there are no data.
+pub fn describe_fit(fleet: &mut Fleet, plan: &Plan, solution: &mut Solution) -> Option<()> {
+    let (model, halt) = (&fleet.compiled.model, fleet.halt().clone());
+    model.data.as_ref()?;
+    let (bounds, mut comparison) = (bounds(model, plan), Comparison::new(fleet, plan, &halt, u64::MAX));
+    let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
+    let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
+    let at = fitter.rank(&[plan.0[Layout::VARIABLES..][..bounds.len()].to_vec()]).ok()?.pop()?;
+    let series = model.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
+    let mut fit = Fit { series, ..Fit::default() };
+    for ((sensor, scenario, time, reading), weighted) in readings(model).zip(&at.residuals) {
+        let residual = -weighted * model.sensors[sensor].noise.unwrap_or(1.0);
+        fit.series[sensor].2.push(FittedReading { scenario, time, reading, residual });
+    }
+    for (name, _, own) in fit.series.iter().filter(|own| !own.2.is_empty()) {
+        let (squares, largest) = own
+            .iter()
+            .fold((0.0, 0.0f64), |(sum, most), own| (sum + own.residual.powi(2), most.max(own.residual.abs())));
+        fit.residuals
+            .insert(name.clone(), ResidualSize { count: own.len(), rms: (squares / own.len() as f64).sqrt(), largest });
+    }
+    let free: Vec<usize> = (0..bounds.len()).filter(|&i| bounds[i].0 < bounds[i].1).collect();
+    if let Ok(slopes) = fitter.slopes(&at).map(|slopes| slopes.select_columns(&free)) {
+        let unweighted: Vec<usize> = readings(model)
+            .enumerate()
+            .filter(|(_, own)| model.sensors[own.0].noise.is_none())
+            .map(|own| own.0)
+            .collect();
+        let names: Vec<&str> = free.iter().map(|&i| model.variables[i].name.as_str()).collect();
+        add_errors(&mut fit, &names, (&slopes, &at.residuals, &unweighted), &mut solution.warnings);
+    }
+    solution.fit = Some(fit);
+    Some(())
+}
+
+/// The rows in `unweighted` have no known noise, so their variance is taken from their residuals.
+fn add_errors(
+    fit: &mut Fit,
+    names: &[&str],
+    (slopes, residuals, unweighted): (&DMatrix<f64>, &[f64], &[usize]),
+    warnings: &mut Vec<String>,
+) {
+    let resolution = Resolution::of(slopes);
+    let (inverse, confounded) = (&resolution.inverse, resolution.confounded());
+    let mut covariance = inverse.clone();
+    if !unweighted.is_empty() {
+        let rows = slopes.select_rows(unweighted);
+        let share = inverse * rows.tr_mul(&rows);
+        let freedom = unweighted.len() as f64 - share.trace();
+        let variance = if freedom > 0.5 {
+            unweighted.iter().map(|&row| residuals[row].powi(2)).sum::<f64>() / freedom
+        } else {
+            f64::NAN
+        };
+        covariance =
+            (inverse - &share * inverse) * f64::from(unweighted.len() < residuals.len()) + share * inverse * variance;
+    }
+    let error = |i: usize| {
+        Some(covariance[(i, i)].sqrt())
+            .filter(|error| error.is_finite() && !confounded.contains(&i) && !resolution.idle.contains(&i))
+    };
+    for (i, name) in names.iter().enumerate() {
+        let correlation = |j: usize| {
+            Some((covariance[(i, j)] / (error(i)? * error(j)?)).clamp(-1.0, 1.0)).filter(|value| value.is_finite())
+        };
+        fit.standard_errors.insert(name.to_string(), error(i));
+        fit.correlations.insert(
+            name.to_string(),
+            names.iter().enumerate().map(|(j, other)| (other.to_string(), correlation(j))).collect(),
+        );
+    }
+    let list = |unknowns: &[usize]| (!unknowns.is_empty()).then(|| quoted(unknowns.iter().map(|&i| names[i])));
+    warnings.extend(list(&confounded).map(|names| {
+        format!(
+            "{names} cannot be told apart by these data, so other values fit as well; fix one of them, or measure more"
+        )
+    }));
+    warnings.extend(
+        list(&resolution.idle)
+            .map(|names| format!("the data say nothing about {names}, whose values cannot be told apart")),
+    );
+}

@@ -1,0 +1,210 @@
+//! Pays for an external model's samples, and judges or optimises the file's own part on samples that are in hand.
+
+use super::plane::{Plane, Sampled};
+use crate::expr::LANES;
+use crate::halt::{Halt, Stop};
+use crate::model::Plan;
+use crate::ocp::{Encoding, Judge, Screen, Setting, Transcription, Window, state_sizes, structure};
+use crate::optim;
+use crate::optim::{Budgeted, Iteration, Memory, Outcome, Preference, Progress, Search, Settings, Space, Structure};
+use crate::sim::Accuracy;
+use crate::sim::{Ending, Fleet};
+use crate::solve::search::Scales;
+
+/// The cheap simulations that one solve on a plane may take, for each unknown, and the relative gain that it pursues.
+const CHEAP_SIMULATIONS: u64 = 150;
+const PRECISION: f64 = 1e-7;
+
+pub struct Bench<'b, 'a> {
+    pub fleet: &'b mut Fleet<'a>,
+    encoding: Encoding<'a>,
+    pub space: Space,
+    scales: Scales,
+    pub settings: Settings,
+    halt: &'b Halt,
+    observer: &'b mut dyn FnMut(&Progress),
+    pub progress: Progress,
+    pub history: Vec<Iteration>,
+}
+
+/// What the file makes of some samples.
+#[derive(Clone)]
+pub struct Worth {
+    pub cost: f64,
+    /// The worst residual of each constraint, negative where it holds, and that in the units of its tolerance.
+    pub residuals: Vec<(f64, f64)>,
+}
+
+impl<'b, 'a> Bench<'b, 'a> {
+    /// `scales` are found at the plan unless they are known.
+    pub fn new(
+        fleet: &'b mut Fleet<'a>,
+        (plan, scales): (&Plan, Option<Scales>),
+        settings: &Settings,
+        halt: &'b Halt,
+        observer: &'b mut dyn FnMut(&Progress),
+    ) -> (Self, Vec<f64>) {
+        let model = &fleet.compiled.model;
+        let mut encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), Window::default());
+        let values = encoding.encode(plan);
+        fleet.obey(halt.clone());
+        let scales = scales.unwrap_or_else(|| Scales::find(fleet, &mut encoding, &values, halt).0);
+        let space = encoding.space(&values, &state_sizes(model, &scales.surveys));
+        let point = space.to_scaled(&values);
+        (
+            Bench {
+                fleet,
+                encoding,
+                space,
+                scales,
+                settings: settings.clone(),
+                halt,
+                observer,
+                progress: Progress::default(),
+                history: Vec::new(),
+            },
+            point,
+        )
+    }
+
+    pub fn plan(&self, point: &[f64]) -> Plan {
+        self.encoding.decode(&self.space.to_values(point))
+    }
+
+    /// The axes that can be moved a little. The states of multiple shooting are not among them.
+    pub fn axes(&self) -> Vec<usize> {
+        self.space.free(false).into_iter().filter(|axis| !self.encoding.joints.contains(axis)).collect()
+    }
+
+    /// `None` for a point that fails. It keeps one simulation in hand for the result.
+    pub fn sample(&mut self, points: Vec<Vec<f64>>) -> Budgeted<Vec<Option<Sampled>>> {
+        self.halt.reason().map_or(Ok(()), Err)?;
+        if self.progress.simulations + points.len() as u64 >= self.settings.max_simulations {
+            return Err(Stop::MaxSimulations);
+        }
+        let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
+        let answers = self.fleet.sample(&self.fleet.lineup(&plans).jobs(), self.halt);
+        let of = |(point, own): (Vec<f64>, &[Result<_, _>])| {
+            Some(Sampled { point, samples: own.iter().map(|own| own.clone().ok()).collect::<Option<_>>()? })
+        };
+        let all: Vec<Option<Sampled>> =
+            points.into_iter().zip(answers.chunks(self.fleet.scenarios.len())).map(of).collect();
+        self.progress.simulations += all.len() as u64;
+        self.halt.reason().map_or(Ok(()), Err)?;
+        self.progress.failed += all.iter().filter(|own| own.is_none()).count() as u64;
+        (self.observer)(&self.progress);
+        Ok(all)
+    }
+
+    /// At a point of the plane through `anchor`.
+    pub fn worth(&self, (anchor, slopes): (&Sampled, &[Vec<f64>]), point: &[f64]) -> Option<Worth> {
+        let (compiled, mut plane) =
+            (self.fleet.compiled, Plane { encoding: &self.encoding, space: &self.space, anchor, slopes });
+        let (model, accuracy) = (&compiled.model, Accuracy::for_search(&compiled.model, &self.scales.surveys, 1.0));
+        let (rows, endings) = Fleet::new(compiled, self.fleet.scenarios, 1, Some(&mut plane)).run(
+            &[self.plan(point)],
+            &accuracy,
+            self.halt,
+        );
+        endings.iter().all(|ending| matches!(ending, Ending::Completed)).then_some(())?;
+        let flights = || rows.chunks_exact(compiled.shape.width);
+        let worst = |constraint: &crate::model::Constraint| {
+            let cases = flights().flat_map(|results| {
+                constraint
+                    .parts
+                    .iter()
+                    .map(|part| (part.violation(results[part.residual]), self.scales.gauge.gain(part)))
+            });
+            cases
+                .map(|(residual, gain)| (residual, residual * gain))
+                .max_by(|a, b| a.1.total_cmp(&b.1))
+                .unwrap_or((f64::MIN, f64::MIN))
+        };
+        Some(Worth {
+            cost: model.total(flights().map(|results| results[crate::model::Model::COST])),
+            residuals: model.constraints.iter().map(worst).collect(),
+        })
+    }
+
+    /// The sum of the amounts by which the enforced constraints miss their tolerance, with a margin inside each inequality.
+    pub fn excess(&self, worth: &Worth, margin: f64) -> f64 {
+        let judge = Judge { compiled: self.fleet.compiled, gauge: &self.scales.gauge, caution: margin };
+        let enforced =
+            judge.compiled.model.constraints.iter().zip(&worth.residuals).filter(|own| own.0.barrier.is_enforced());
+        enforced
+            .map(|(own, residual)| {
+                (residual.1 - judge.threshold(own.tolerance, own.parts.iter().any(|part| part.is_equality))).max(0.0)
+            })
+            .sum()
+    }
+
+    /// Adds a row to the history, for a trial after which the descent stands at `centre`.
+    pub fn note(&mut self, centre: &Worth, radius: f64, has_moved: bool) {
+        let excess = self.excess(centre, 0.0);
+        self.history.push(Iteration {
+            number: self.history.len() as u64 + 1,
+            simulations: self.progress.simulations,
+            outcome: if has_moved { Outcome::Dominating } else { Outcome::Unsuccessful },
+            step: if has_moved { "samples" } else { "" },
+            frame: radius,
+            mesh: 0.0,
+            feasible_cost: self.progress.best.map(|best| best.0),
+            infeasible: (excess > 0.0).then_some((centre.cost, excess * excess)),
+            eta: f64::INFINITY,
+        });
+    }
+
+    /// The size against which a gain in cost is judged.
+    pub fn size(&self, worth: &Worth) -> f64 {
+        (worth.cost - self.scales.gauge.cost_origin).abs()
+    }
+
+    /// The optimum on a plane, within `radius` of its anchor.
+    pub fn optimum(&self, (anchor, slopes): (&Sampled, &[Vec<f64>]), (radius, margin): (f64, f64)) -> Option<Vec<f64>> {
+        let (compiled, scenarios, encoding) = (self.fleet.compiled, self.fleet.scenarios, &self.encoding);
+        let (mut space, mut plane) = (self.space.clone(), Plane { encoding, space: &self.space, anchor, slopes });
+        for (axis, &at) in space.axes.iter_mut().zip(&anchor.point) {
+            (axis.lower, axis.upper) = (axis.lower.max(at - radius), axis.upper.min(at + radius));
+        }
+        let (judge, sizes) = (
+            Judge { compiled, gauge: &self.scales.gauge, caution: margin },
+            state_sizes(&compiled.model, &self.scales.surveys),
+        );
+        let structure = structure(judge, scenarios, encoding, &sizes, Preference::DenseOnly);
+        let mut blackbox = Transcription {
+            setting: Setting { encoding, scenarios, judge, sizes: &sizes, prediction: None },
+            accuracy: Accuracy::for_search(&compiled.model, &self.scales.surveys, 1.0),
+            structure: Structure {
+                is_expensive: false,
+                violation_row: Some(scenarios.len() * compiled.shape.width),
+                batch: (LANES / 4 / scenarios.len()).max(1),
+                ..structure
+            },
+            screen: Screen::new(encoding, &space, scenarios, judge),
+            fleet: Fleet::new(compiled, scenarios, 1, Some(&mut plane)),
+            compiled,
+            first_failure: None,
+        };
+        let settings = Settings {
+            max_simulations: CHEAP_SIMULATIONS * (space.axes.len() as u64 + 1),
+            searches: vec![Search::Model],
+            restarts: Some(0),
+            precision: PRECISION,
+            is_real_time: true,
+            most_steps: CHEAP_SIMULATIONS,
+            ..Settings::default()
+        };
+
+        let report = optim::run(
+            &mut blackbox,
+            (&space, &self.space.to_values(&anchor.point)),
+            &settings,
+            Memory::default(),
+            self.halt,
+            &mut |_| {},
+        );
+
+        let values = report.best?.0;
+        Some(self.space.to_scaled(&values).into_iter().zip(&space.axes).map(|(at, axis)| axis.clamp(at)).collect())
+    }
+}

@@ -1,0 +1,279 @@
+//! The stage-wise search of a receding horizon, kept from step to step. Nothing here allocates once it is built.
+
+use super::search::Scales;
+use super::verify::DEFECTS;
+use crate::expr::LANES;
+use crate::halt::Halt;
+use crate::model::{Constraint, End, Input, Layout, Model, Plan, Scenario, TOLERANCE};
+use crate::ocp::{Encoding, Judge, Prediction, Setting, Stages, Window, places, state_sizes, surveyed_sizes};
+use crate::optim::{Budgeted, Chain, Cut, Meter, Origin, Pursuit, Terrain, Verdict};
+use crate::problem::{Horizon, InputKind};
+use crate::sim::{Accuracy, Compiled, Job, Simulator};
+
+/// A horizon that is moved by less than this share of an interval keeps its slopes, and by this, its values too.
+const SLIGHT_MOVE: (f64, f64) = (0.1, 1e-9);
+/// The relative gain that is left to feedback. A step of few iterations does not reach its optimum anyway, and a higher
+/// barrier lets it go further towards it.
+const PRECISION: (f64, f64) = (1e-6, 1e-4);
+/// A step that misses its promise by more than this share shows that the curvature has aged.
+const MISFIT: f64 = 0.25;
+/// A first input within this share of its range from a bound is put on it, since only the barrier keeps it off.
+const NEAR_A_BOUND: f64 = 1e-4;
+
+/// Whether every step's problem has the same chain, and nothing in it jumps.
+pub fn may_be_tracked(model: &Model) -> bool {
+    let is_smoothly_gridded = |input: &Input| {
+        matches!(input.kind, InputKind::Hold | InputKind::Linear) && !input.nodes.iter().any(|node| node.is_discrete())
+    };
+    model.mpc.horizon == Horizon::Receding
+        && matches!(model.end, End::Fixed(_))
+&& model.external.is_none() && model.branches() == 1 && !model.may_jump
+        && model.events.is_empty()
+// Between two ticks, the chain does not know what a sampled state will become.
+&& model.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
+        && !model.inputs.is_empty()
+        && model.inputs.iter().all(is_smoothly_gridded)
+        && !model.variables.iter().any(|variable| variable.domain.is_discrete())
+        && model.captures.iter().all(|capture| capture.time.is_none())
+}
+
+/// What a tracker starts from.
+pub struct Start<'s> {
+    pub scenarios: &'s [Scenario],
+    pub plan: &'s Plan,
+    pub window: Window,
+    pub scales: &'s Scales,
+    /// Where the states are expected to go, if the plan is near an optimum.
+    pub prediction: Option<&'s Prediction>,
+}
+
+/// What is known at a time.
+#[derive(Clone, Copy)]
+pub struct Moment<'m> {
+    pub time: f64,
+    /// With none, the state is taken to be as predicted.
+    pub state: Option<&'m [f64]>,
+    /// The value that each input last had, and its earlier ones as a plan holds them.
+    pub applied: &'m [Option<f64>],
+    pub past: &'m [f64],
+}
+
+pub struct Tracker<'a> {
+    compiled: &'a Compiled,
+    pub pursuit: Pursuit<Stages<'a>>,
+    plan: Plan,
+    window: Window,
+    scales: Scales,
+    /// For the check.
+    simulator: Simulator<'a>,
+    accuracy: Accuracy,
+    results: Vec<f64>,
+    scratch: Vec<f64>,
+    /// Whether the constants have changed since the stages were evaluated.
+    is_outdated: bool,
+}
+
+impl<'a> Tracker<'a> {
+    /// `None` if the start cannot be evaluated.
+    pub fn new(compiled: &'a Compiled, start: Start, meter: &mut dyn Meter) -> Budgeted<Option<Tracker<'a>>> {
+        let (model, Start { scenarios, plan, window, scales, prediction }) = (&compiled.model, start);
+        let mut encoding = Encoding::new(model, &scenarios[0], plan.clone(), window);
+        encoding.scales.clone_from(&scales.unknowns);
+        let (values, sizes) = (encoding.encode(plan), surveyed_sizes(model, &scales.surveys));
+        let space = encoding.space(&values, &state_sizes(model, &scales.surveys));
+        let judge = Judge { compiled, gauge: &scales.gauge, caution: 0.0 };
+        let setting = Setting { encoding: &encoding, scenarios, judge, sizes: &sizes, prediction };
+        let (accuracy, axes, point) =
+            (Accuracy::for_search(model, &scales.surveys, 1.0), space.free(false), space.to_scaled(&values));
+        let is_hasty = model.mpc.iterations.is_some();
+        let precision = if is_hasty { PRECISION.1 } else { PRECISION.0 };
+        let terrain = Terrain { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
+        for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
+            let cut = Cut { origin, is_lifted: true, is_coarse: false };
+            let Some(mut stages) =
+                Stages::new((compiled, setting, None), &accuracy, &space, (&axes, &point), cut, &Halt::default())
+            else {
+                continue;
+            };
+            if is_hasty {
+                stages.loosen_slopes();
+            }
+            let scratch = vec![0.0; stages.start().len().max(plan.0.len())];
+            if let Some(pursuit) = Pursuit::new(meter, stages, terrain, (precision, prediction.is_some()))? {
+                return Ok(Some(Tracker {
+                    compiled,
+                    pursuit,
+                    window,
+                    scratch,
+                    is_outdated: false,
+                    plan: encoding.template.clone(),
+                    scales: scales.clone(),
+                    simulator: Simulator::new(compiled),
+                    accuracy: Accuracy::for_step_check(model, &scales.surveys, 1.0),
+                    results: vec![0.0; scenarios.len() * compiled.shape.width],
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn time(&self) -> f64 {
+        self.plan.start()
+    }
+
+    /// Whether the chain is still the right one for a horizon that takes up the inputs last applied.
+    pub fn fits(&self, window: Window) -> bool {
+        let mut limited = self.compiled.model.inputs.iter().filter(|input| input.max_change.is_some());
+        limited.all(|input| self.plan.0[input.values.end + 1] > 0.0 && window.is_joined == self.window.is_joined)
+    }
+
+    /// Whether the slopes are of no use once the horizon has moved this far.
+    pub fn is_far(&self, moved: f64) -> bool {
+        moved.abs() > SLIGHT_MOVE.0 * self.pursuit.chain().shortest_interval()
+    }
+
+    fn move_to(&mut self, time: f64) -> bool {
+        let (model, moved) = (&self.compiled.model, time - self.plan.start());
+        let has_moved = moved.abs() > SLIGHT_MOVE.1 * self.pursuit.chain().shortest_interval();
+        (self.plan.0[Layout::START], self.window.delay) = (time, time - model.start);
+        self.plan.0[model.layout.final_times()].fill(model.end.latest() + self.window.delay);
+        for input in &model.inputs {
+            let (times, values) = self.plan.0[input.times.start..input.values.end].split_at_mut(input.nodes.len());
+            let (before, last) = (&mut self.scratch[..values.len()], values.len() - 1);
+            before.copy_from_slice(values);
+            for (value, (place, share)) in values.iter_mut().zip(places(times, moved)).filter(|_| has_moved) {
+                *value = before[place] + share.min(1.0) * (before[last.min(place + 1)] - before[place]);
+            }
+            let until = input.until.unwrap_or(model.end.latest()) + self.window.delay;
+            times.iter_mut().enumerate().for_each(|(node, at)| *at = input.node_time(node, time, until));
+        }
+        if has_moved {
+            let is_whole_step = self.is_far(moved);
+            if is_whole_step {
+                self.pursuit.learn_drift();
+            }
+            self.pursuit.shift(|stages, link| stages.source(link, moved));
+            let (stages, variables, _) = self.pursuit.parts();
+            stages.slide_states(variables, moved, &mut self.scratch[..variables.len()]);
+            stages.read_plan(&self.plan, variables);
+            if is_whole_step {
+                self.pursuit.add_drift();
+            }
+        }
+        has_moved
+    }
+
+    /// Poses the problem of a moment. With `differences`, the slopes are taken anew. Returns whether the stages can be simulated.
+    pub fn pose(
+        &mut self,
+        meter: &mut dyn Meter,
+        Moment { time, state, applied, past }: Moment,
+        differences: bool,
+    ) -> Budgeted<bool> {
+        let (model, has_moved) = (&self.compiled.model, self.move_to(time));
+        state.into_iter().for_each(|state| self.plan.0[model.layout.measured_state()].copy_from_slice(state));
+        self.plan.0[model.layout.past.inputs.clone()].copy_from_slice(past);
+        for (input, &applied) in model.inputs.iter().zip(applied) {
+            input.set_previous(&mut self.plan, applied);
+            if let Some(applied) = applied.filter(|_| self.window.joins(input)) {
+                self.plan.0[input.values.start] = applied;
+            }
+        }
+        let (stages, _, outputs) = self.pursuit.parts();
+        if stages.take_givens(&self.plan, outputs) | std::mem::take(&mut self.is_outdated) || has_moved || differences {
+            self.pursuit.evaluate(meter, differences)
+        } else {
+            Ok(true)
+        }
+    }
+
+    /// The stages must be posed again before they are used.
+    pub fn set_constants(&mut self, scenarios: &[Scenario]) {
+        self.is_outdated = true;
+        let own = self.pursuit.parts().0.scenarios_mut();
+        own.iter_mut().zip(scenarios).for_each(|(own, new)| own.constants.copy_from_slice(&new.constants));
+    }
+
+    pub fn step(&mut self, meter: &mut dyn Meter) -> Budgeted<Verdict> {
+        let had_arrived = self.pursuit.has_arrived();
+        let verdict = self.pursuit.step(meter);
+        if self.pursuit.has_arrived() && !had_arrived {
+            self.pursuit.parts().0.take_turns();
+            if self.compiled.model.mpc.iterations.is_some() {
+                self.pursuit.hasten();
+            }
+        }
+        let is_hasty = self.compiled.model.mpc.iterations.is_some();
+        let has_aged = if is_hasty {
+            self.pursuit.is_stuck()
+        } else {
+            self.pursuit.kept().is_none_or(|kept| (kept - 1.0).abs() > MISFIT)
+        };
+        if verdict == Ok(Verdict::Unfinished) && has_aged {
+            self.pursuit.parts().0.refresh_curvature();
+        }
+        self.pursuit.chain().write_plan(self.pursuit.variables(), &mut self.plan);
+        verdict
+    }
+
+    /// The plan as it stands, and where it is expected to go.
+    pub fn deliver(&mut self, plan: &mut Plan, prediction: &mut Prediction) {
+        self.pursuit.chain().write_plan(self.pursuit.variables(), &mut self.plan);
+        self.pursuit.chain().predict(self.pursuit.variables(), prediction);
+        plan.0.clone_from(&self.plan.0);
+    }
+
+    /// The stages' own cost, which is that of the plan once their gaps are closed.
+    pub fn cost(&self) -> f64 {
+        self.pursuit.cost() + self.scales.gauge.cost_origin
+    }
+
+    pub fn cost_origin(&self) -> f64 {
+        self.scales.gauge.cost_origin
+    }
+
+    pub fn put_on_bounds(&self, plan: &mut Plan) {
+        for input in &self.compiled.model.inputs {
+            let (value, node) = (&mut plan.0[input.values.start], &input.nodes[0]);
+            let is_near =
+                |bound: &f64| (*value - bound).abs() < NEAR_A_BOUND * (node.max - node.min).min(bound.abs().max(1.0));
+            *value = [node.min, node.max].into_iter().find(is_near).unwrap_or(*value);
+        }
+    }
+
+    /// Simulates a plan whole, and more tightly than the search did. Returns its cost, unless that fails.
+    pub fn check(&mut self, plan: &Plan) -> Option<f64> {
+        let (scenarios, width) = (self.pursuit.chain().scenarios(), self.compiled.shape.width);
+        for (first, results) in (0..scenarios.len()).step_by(LANES).zip(self.results.chunks_mut(LANES * width)) {
+            let jobs: [Job; LANES] = std::array::from_fn(|lane| {
+                let scenario = (first + lane).min(scenarios.len() - 1);
+                Job { plan, scenario, constants: &scenarios[scenario].constants, samples: None }
+            });
+            self.simulator.run(&jobs[..results.len() / width], &self.accuracy, results);
+            (0..results.len() / width).all(|lane| self.simulator.failure(lane).is_none()).then_some(())?;
+        }
+        Some(self.compiled.model.total(self.results.chunks_exact(width).map(|results| results[Model::COST])))
+    }
+
+    /// Shows how long a check takes.
+    pub fn rehearse_check(&mut self) {
+        self.check(&self.plan.clone());
+    }
+
+    /// The enforced constraints that the last check of this plan found broken.
+    pub fn broken(&self, plan: &Plan) -> impl Iterator<Item = &str> {
+        let (gauge, flights) = (&self.scales.gauge, self.results.chunks_exact(self.compiled.shape.width));
+        let judge = Judge { compiled: self.compiled, gauge, caution: 0.0 };
+        let is_parted =
+            flights.clone().enumerate().any(|(index, results)| judge.defects(plan, index, results).0.0 > TOLERANCE);
+        let fails = move |constraint: &&Constraint| {
+            let mut cases = flights
+                .clone()
+                .flat_map(|results| constraint.parts.iter().map(move |part| (part, results[part.residual])));
+            constraint.barrier.is_enforced()
+                && !cases.all(|(part, residual)| part.violation(residual) <= constraint.tolerance / gauge.gain(part))
+        };
+        let names = self.compiled.model.constraints.iter().filter(fails).map(|constraint| constraint.name.as_str());
+        names.chain(is_parted.then_some(DEFECTS))
+    }
+}

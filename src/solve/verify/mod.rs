@@ -1,0 +1,11 @@
+//! Checks a plan on the model as written, and describes it.
+
+mod check;
+mod describe;
+mod explain;
+mod overlays;
+
+pub use check::{Checked, DEFECTS, check, check_with, explain, unchecked};
+pub use describe::{columns, trajectory_rows};
+pub use explain::Scene;
+pub use overlays::Overlays;
