@@ -3,7 +3,7 @@
 use super::belief::clamped;
 use super::observer::{Drive, Observer, Output};
 use crate::error::quoted;
-use crate::model::Estimated;
+use crate::model::{Estimated, Input};
 use crate::optim::{Random, Resolution};
 use nalgebra::DMatrix;
 
@@ -37,7 +37,7 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
     let length =
         (span / steps as f64).max(model.timers.iter().map(|timer| timer.every.min(span / 4.0)).fold(0.0, f64::max));
     for step in 0..steps {
-        let level = |input: &crate::model::Input| {
+        let level = |input: &Input| {
             let (node, share) = (&input.nodes[0], random.between(-0.25, 0.25));
             Some(node.nearest(node.guess + share * (node.max - node.min).min(4.0 * node.guess.abs().max(1.0))))
         };

@@ -1,11 +1,11 @@
-//! `delay`: an input on a fixed grid is read from the plan again, and anything else from the simulation's own past.
+//! Delayed signals: an input on a fixed grid is read from the plan again, and anything else from the simulation's own past.
 
-use super::builder::Builder;
-use super::{End, Input, Model, Plan, StateKind};
-use crate::expr::{Id, Node, Tier};
-use crate::problem::{InputKind, Key, limits};
+use super::Model;
+use super::input::Input;
+use super::plan::Plan;
+use crate::expr::Id;
+use crate::problem::{InputKind, Key};
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
 use std::ops::Range;
 
 /// An input's pieces again, after those of its past.
@@ -137,108 +137,5 @@ impl Model {
         for (line, trace) in self.lines.iter().zip(traces) {
             values[line.leaf.index()] = trace.at(time - trace.lag, time - trace.lag).0;
         }
-    }
-}
-
-impl Builder<'_> {
-    /// The node of an input's echo. Its past is laid out with the plan.
-    pub fn echo(&mut self, input: usize, lag: Option<f64>) -> Id {
-        let model = &mut self.model;
-        let index = model.echoes.iter().position(|echo| (echo.input, echo.lag) == (input, lag)).unwrap_or_else(|| {
-            let [level, slope, since] = [(); 3].map(|()| model.graph.leaf(Tier::Interval));
-            model.echoes.push(Echo { input, lag, past: 0..0, levels: 0, spacing: 0.0, level, slope, since });
-            model.echoes.len() - 1
-        });
-        let Echo { level, slope, since, .. } = model.echoes[index];
-        if model.inputs[input].kind == InputKind::Linear { model.ramp([level, slope, since]) } else { level }
-    }
-
-    fn line(&mut self, key: &Key, (source, origin): (Id, Origin), lag: Id) -> Id {
-        let known = self.model.lines.iter().find(|line| (line.source, line.lag) == (source, lag)).map(|line| line.leaf);
-        known.unwrap_or_else(|| {
-            let [leaf, rate] = [(); 2].map(|()| self.model.graph.leaf(Tier::Instant));
-            self.model.lines.push(Line { key: key.clone(), source, origin, lag, leaf, rate });
-            leaf
-        })
-    }
-
-    /// A state, an input or a delayed one of those, delayed. `None` for any other node.
-    fn delayed_signal(&mut self, key: &Key, node: Id, lag: Id) -> Result<Option<Id>, String> {
-        let (source, lag) = self
-            .delayed
-            .get(&node)
-            .copied()
-            .map_or((node, lag), |(source, earlier)| (source, self.model.graph.add(earlier, lag)));
-        let state = self
-            .model
-            .states
-            .iter()
-            .zip(&self.model.components)
-            .position(|(state, own)| own.leaf == source && state.kind == StateKind::Written);
-        let input =
-            self.model.inputs.iter().position(|input| !input.nodes.is_empty() && self.names[&input.name] == source);
-        let delayed = match (state, input) {
-            (Some(state), _) => self.line(key, (source, Origin::State(state)), lag),
-            (_, Some(index)) => {
-                let input = &self.model.inputs[index];
-                if input.previous.is_none() {
-                    return Err(format!(
-                        "`{}` is delayed, so its value before the start matters: give the input a `previous`",
-                        input.name
-                    ));
-                }
-                let is_fixed = input.kind != InputKind::Polynomial
-                    && !input.free_switching
-                    && matches!(self.model.end, End::Fixed(_));
-                match (is_fixed && !self.model.role.is_driven()).then(|| self.known(lag)).flatten() {
-                    Some(0.0) => source,
-                    Some(fixed) => self.echo(index, Some(fixed)),
-                    None => self.line(key, (source, Origin::Input(index)), lag),
-                }
-            }
-            _ => return Ok(None),
-        };
-        self.delayed.extend((delayed != source).then_some((delayed, (source, lag))));
-        Ok(Some(delayed))
-    }
-
-    /// An expression of the delayed states and inputs, and of the earlier time.
-    pub fn delay(&mut self, key: &Key, root: Id, lag: Id) -> Result<Id, String> {
-        let (graph, now) = (&self.model.graph, self.model.clock.now);
-        if graph.tier(lag) > Tier::Run {
-            return Err("the time in `delay(expression, time)` must be an expression of constants and variables".into());
-        } else if self.model.lines.len() + self.model.echoes.len() >= limits::DELAYS {
-            return Err(format!("there are more delayed signals than the limit of {}", limits::DELAYS));
-        }
-        let first =
-            (graph.tier(lag) == Tier::Constant).then(|| self.model.constant_values(&self.scenarios[0], &[lag])[0]);
-        if let Some(lag) = first.filter(|lag| !(*lag >= 0.0 && lag.is_finite())) {
-            return Err(format!("a delay must be finite, and 0 or more, not {lag}"));
-        } else if first == Some(0.0) && self.known(lag).is_some() {
-            return Ok(root);
-        }
-        let signals: Vec<Id> = self
-            .model
-            .planned_inputs()
-            .map(|input| self.names[&input.name])
-            .chain(self.delayed.keys().copied())
-            .collect();
-        let graph = &self.model.graph;
-        let mut nodes = graph.reachable(&[root], |id| graph.tier(id) > Tier::Run && !signals.contains(&id));
-        nodes.retain(|&id| graph.tier(id) > Tier::Run);
-        let mut earlier = HashMap::new();
-        for id in nodes {
-            let node = self.model.graph.node(id);
-            let is_signal = node == Node::Leaf || signals.contains(&id);
-            let delayed = match if is_signal { self.delayed_signal(key, id, lag)? } else { None } {
-                Some(delayed) => delayed,
-                None if id == now => self.model.graph.sub(now, lag),
-                None if self.slacks.values().any(|&slack| slack == id) => id,
-                None if is_signal => return Err("only states, inputs, time and expressions of those can be delayed; pass anything else through a state first".into()),
-                None => self.model.graph.insert(node.map(|child| *earlier.get(&child).unwrap_or(&child))),
-            };
-            earlier.insert(id, delayed);
-        }
-        Ok(*earlier.get(&root).unwrap_or(&root))
     }
 }

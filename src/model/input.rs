@@ -1,6 +1,8 @@
 //! One input: its nodes, its grid, and its place in a plan.
 
-use super::{Domain, Model, Plan};
+use super::Model;
+use super::domain::Domain;
+use super::plan::Plan;
 use crate::expr::Id;
 use crate::problem::InputKind;
 use std::f64::consts::PI;

@@ -1,65 +1,49 @@
 //! The checked problem: names resolved, and f, L, g, h, Φ and the inputs as nodes of one graph.
 
+mod analysis;
 mod build;
-mod builder;
 mod built_in;
-mod comparisons;
 mod constants;
 mod constraints;
-mod cusps;
 mod data;
-mod definitions;
 mod delays;
 mod domain;
 mod dynamics;
-mod edges;
 mod external;
-mod guesses;
 mod holds;
 mod input;
-mod inputs;
-mod kinks;
-mod lifts;
-mod log;
-mod lookout;
-mod lower;
-mod numbers;
 mod order;
 mod plan;
-mod properties;
 mod recourse;
 mod risk;
 mod sensors;
-mod settings;
 mod source;
-mod states;
-mod summaries;
-mod switches;
 mod table;
-mod tables;
 mod timers;
 mod timing;
-mod variables;
 
-pub use constants::{Constants, Follower, Range, Scenario};
+pub use analysis::{Kink, Piece};
+pub use build::ascend;
+pub use constants::{Follower, Range, Scenario};
 pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
-pub use data::Data;
-pub use delays::{Arc as TraceArc, Echo, Line, Origin as LineOrigin, Trace};
+pub use delays::{Arc as TraceArc, Echo, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
-pub use dynamics::{Event, Implicit};
+pub use dynamics::Event;
 pub use external::{Backend, External, Outline};
 pub use input::Input;
-pub use kinks::{Kink, Piece, RunningKink};
-pub use lifts::Lift;
-pub use lookout::Lookout;
-pub use plan::{Layout, Past, Plan};
+pub use plan::{Layout, Plan};
 pub use risk::Blend;
-pub use sensors::{Estimated, Place, Sensor};
-pub use switches::Switch;
-pub use table::TableUse;
-pub use tables::ascend;
-pub use timers::Timer;
+pub use sensors::{Estimated, Place};
 pub use timing::End;
+
+use analysis::{Lift, Lookout, RunningKink, Switch};
+use constants::Constants;
+use data::Data;
+use delays::Line;
+use dynamics::Implicit;
+use sensors::Sensor;
+use table::{Table, TableUse};
+use timers::Timer;
 
 use crate::expr::{Graph, Id, ScalarProgram, Tier};
 use crate::problem::{Calendar, Integrator, Key, Mpc, Solver};
@@ -197,7 +181,7 @@ pub struct Model {
     pub signals: Vec<Signal>,
     /// How many of the first signals are algebraic unknowns or outputs of the external model.
     pub solved_signals: usize,
-    pub tables: indexmap::IndexMap<String, table::Table>,
+    pub tables: indexmap::IndexMap<String, Table>,
     pub table_uses: Vec<TableUse>,
     /// The value of each call of a table that changes with time, and the table's name.
     pub lookups: indexmap::IndexMap<Id, String>,

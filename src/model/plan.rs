@@ -1,6 +1,10 @@
 //! A plan: every number that a simulation depends on besides the constants, in one flat array.
 
-use super::{End, Model, Scenario, Trace};
+use super::Model;
+use super::constants::Scenario;
+use super::delays::Trace;
+use super::input::Input;
+use super::timing::End;
 use crate::expr::ScalarProgram;
 use crate::problem::InputKind;
 use std::ops::Range;
@@ -128,7 +132,7 @@ impl Model {
     /// Without the states of multiple shooting.
     pub fn unknowns(&self) -> usize {
         let per_input =
-            |input: &super::Input| input.nodes.len() + if input.free_switching { input.intervals() - 1 } else { 0 };
+            |input: &Input| input.nodes.len() + if input.free_switching { input.intervals() - 1 } else { 0 };
         let free_ends = if matches!(self.end, End::Free(_)) { self.final_times() } else { 0 };
         let own: usize = self.inputs.iter().filter_map(|input| Some(input.nodes.len() - input.shared?)).sum();
         self.variables.len()
@@ -146,7 +150,7 @@ impl Model {
         domains.any(|domain| !domain.is_discrete() && domain.min < domain.max)
     }
 
-    pub fn planned_inputs(&self) -> impl Iterator<Item = &super::Input> {
+    pub fn planned_inputs(&self) -> impl Iterator<Item = &Input> {
         self.inputs.iter().filter(|input| input.kind != InputKind::Feedback)
     }
 

@@ -11,7 +11,7 @@ use super::shift::window;
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
 use crate::external::SharedPool;
-use crate::model::Trace;
+use crate::model::{Input, Trace};
 use crate::optim::Progress;
 use crate::problem::Key;
 use crate::robust::Cases;
@@ -116,7 +116,7 @@ impl Controller {
     /// Notes the value that each input has just before a time.
     pub(super) fn note_applied(&mut self, time: f64) {
         let last = self.answer.t;
-        let value = |(input, answered): (&crate::model::Input, &f64)| match self.period {
+        let value = |(input, answered): (&Input, &f64)| match self.period {
             None => input.previous,
             Some(_) if self.is_followed && !input.nodes.is_empty() && time > last => {
                 Some(planned_value(input, &self.planner.plan, time - 1e-9 * (time - last)))

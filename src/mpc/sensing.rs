@@ -1,7 +1,7 @@
 //! What a simulated plant shows its controller: the sensors, or else the states, with noise.
 
 use super::plant::Plant;
-use crate::model::{Model, Place, Scenario};
+use crate::model::{Estimated, Model, Place, Scenario};
 use crate::optim::Random;
 use crate::solution::Estimation;
 
@@ -14,7 +14,7 @@ pub struct Sensing<'m> {
 impl<'m> Sensing<'m> {
     pub fn new(controller: &'m Model, (plant, truth): (&Model, &Scenario), seed: u64) -> Sensing<'m> {
         let sensors = plant.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
-        let constant = |own: &crate::model::Estimated| {
+        let constant = |own: &Estimated| {
             if let Place::Constant(at) = own.place { Some((own.name.clone(), truth.constants[at])) } else { None }
         };
         let log = Estimation { sensors, constants: controller.estimated.iter().filter_map(constant).collect() };

@@ -1,7 +1,7 @@
 //! From a plan's results to its cost, its violation, and the worst case of each constraint.
 
 use super::scaling::Gauge;
-use crate::model::{Blend, Constraint, Model, Plan, TOLERANCE};
+use crate::model::{Blend, Constraint, Model, Part, Plan, TOLERANCE};
 use crate::optim::{Evaluation, tail_mean};
 use crate::problem::Barrier;
 use crate::sim::Compiled;
@@ -60,7 +60,7 @@ impl Judge<'_> {
         let (mut boundary, mut paths, mut worst, mut extreme) = (0.0, 0.0, 0.0f64, 0.0);
         for (scenario, results) in rows.chunks_exact(shape.width).enumerate() {
             for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
-                let excess = |part: &crate::model::Part| {
+                let excess = |part: &Part| {
                     part.violation(results[part.residual]) * self.gauge.gain(part)
                         - self.threshold(constraint.tolerance, part.is_equality)
                 };
@@ -149,7 +149,7 @@ pub fn worst_cases<'a>(
     peaks: &'a [(f64, f64)],
 ) -> impl Iterator<Item = (&'a Constraint, ConstraintResult)> {
     model.constraints.iter().filter_map(move |constraint| {
-        let case = |part: &crate::model::Part| {
+        let case = |part: &Part| {
             let time = part.watch.map_or(results[Model::FINAL_TIME], |watch| peaks[watch].1);
             ConstraintResult::new(
                 part.violation(results[part.residual]),

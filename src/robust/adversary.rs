@@ -2,7 +2,7 @@
 
 use super::climb::{Peak, climb, scan};
 use super::probe::{Probe, enforced};
-use crate::model::Range;
+use crate::model::{Constraint, Range};
 use crate::optim::{Budgeted, Random};
 
 /// The points that a search begins with, and how many of them are corners. Up to that many, all corners are among them.
@@ -116,7 +116,7 @@ impl Adversary {
         let mut findings = Findings { matters: vec![false; cases.len() - 1], ..Findings::default() };
         let is_new =
             |point: &[f64], known: &[Vec<f64>]| known.iter().all(|other| distance(&ranges, point, other) > SAME_POINT);
-        let tolerance = |own: &crate::model::Constraint| {
+        let tolerance = |own: &Constraint| {
             self.narrowed.iter().find(|other| other.0 == own.name).map_or(own.tolerance, |other| 2.0 * other.1)
         };
         for (index, constraint) in [None].into_iter().chain(enforced(model).map(Some)).enumerate() {

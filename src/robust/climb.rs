@@ -3,6 +3,7 @@
 use super::probe::Probe;
 use crate::expr::LANES;
 use crate::halt::Halt;
+use crate::model::Range;
 use crate::optim;
 use crate::optim::{
     Axis, Blackbox, Budgeted, Composite, Evaluation, Memory, Purpose, Search, Settings, Space, Structure,
@@ -55,7 +56,7 @@ impl Blackbox for Slope<'_, '_> {
 
 /// `spread` is about how much the score varies. A point that fails has an infinite value.
 pub fn climb(probe: &mut Probe, (score, spread): (usize, f64), start: Peak) -> Budgeted<Peak> {
-    let axis = |range: &crate::model::Range| {
+    let axis = |range: &Range| {
         Axis::scaled(range.min, range.max, range.min, (range.max - range.min).max(f64::MIN_POSITIVE), false)
     };
     let (space, halt) = (Space { axes: probe.ranges.iter().map(axis).collect() }, probe.halt.clone());

@@ -7,7 +7,7 @@ use super::probe::Probe;
 use crate::error::{Error, Result};
 use crate::external::Pool;
 use crate::halt::{Halt, Stop};
-use crate::model::Plan;
+use crate::model::{Plan, Range};
 use crate::optim::{Budgeted, Iteration, Progress, Settings};
 use crate::solution::{Solution, StoredPlan, Uncertainty};
 use crate::solve::{Options, Problem};
@@ -42,7 +42,7 @@ fn stored_points(problem: &Problem, stored: Option<&StoredPlan>) -> Result<Vec<V
     let (ranges, mut points) = (problem.model().constants.ranges(&problem.document, &problem.fixed)?, Vec::new());
     let nominal: Vec<f64> = ranges.iter().map(|range| problem.scenarios[0].constants[range.position]).collect();
     for own in stored.iter().flat_map(|stored| stored.scenarios.values()) {
-        let value = |range: &crate::model::Range| {
+        let value = |range: &Range| {
             own.constants.get(&range.name).copied().filter(|value| (range.min..=range.max).contains(value))
         };
         let point: Option<Vec<f64>> = ranges.iter().map(value).collect();

@@ -8,7 +8,7 @@ use super::surrogate::Doubt;
 use super::verify::check;
 use crate::error::{Error, Result, brief};
 use crate::halt::{Halt, Stop};
-use crate::model::{Model, Plan};
+use crate::model::{Model, Plan, Scenario};
 use crate::ocp::{Encoding, Window, error_growth, is_dense_possible, preference, survey};
 use crate::optim;
 use crate::optim::{Iteration, MOST_UNKNOWNS, Memory, Preference, Progress, Settings};
@@ -21,7 +21,7 @@ use std::time::Instant;
 const RUNAWAY: f64 = 1e9;
 
 /// The file's guess, with its grids laid over the final time that it gives.
-pub fn guess(model: &Model, scenario: &crate::model::Scenario) -> Plan {
+pub fn guess(model: &Model, scenario: &Scenario) -> Plan {
     let mut plan = model.guess();
     let encoding = Encoding::new(model, scenario, plan.clone(), Window::default());
     plan.clone_from(&encoding.template);

@@ -5,7 +5,6 @@ mod uncertain;
 
 pub use follower::Follower;
 pub use uncertain::Range;
-use uncertain::{Base, Ranged};
 
 use super::built_in::{built_in, call, truth_hint};
 use super::order::{dependency_order, describe_cycle};
@@ -15,6 +14,7 @@ use crate::expr::{Array, Function, Graph, Id, Item, Names, Shape, Tier, array_na
 use crate::problem::{Document, Files, Key, Named, ProblemFile, Values, limits};
 use indexmap::{IndexMap, IndexSet};
 use std::sync::Arc;
+use uncertain::{Base, Ranged};
 
 /// The most numbers that working out one value may pass through.
 const MOST_NUMBERS: usize = 2_000_000;

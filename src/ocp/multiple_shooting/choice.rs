@@ -4,6 +4,7 @@ use super::assembler::{counts_the_worst, side_by_side};
 use super::grid::is_gridded;
 use super::stage_function::{Kind, Station};
 use crate::expr::LANES;
+use crate::model::{Echo, Input};
 use crate::optim::Preference;
 use crate::problem::{InputKind, limits};
 use crate::sim::Compiled;
@@ -43,7 +44,7 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
     }
     let station = Station::new(model, Kind::Interval, shape.windows, false);
     let (n, stages, scenarios) = (unknowns as f64, shape.intervals as f64, side_by_side(model) as f64);
-    let nodes = |input: &crate::model::Input| {
+    let nodes = |input: &Input| {
         if is_gridded(input) {
             1 + usize::from(input.kind == InputKind::Linear || input.max_change.is_some())
         } else {
@@ -51,7 +52,7 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
         }
     };
     let own = model.states.len() + model.captures.len() + model.lifts.len() + usize::from(counts_the_worst(model));
-    let delayed = |echo: &crate::model::Echo| {
+    let delayed = |echo: &Echo| {
         echo.lag.map_or(1.0, |lag| (lag / model.longest_span()).min(1.0) * model.inputs[echo.input].nodes.len() as f64)
     };
     let carried: usize = model

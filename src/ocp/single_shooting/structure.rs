@@ -1,7 +1,7 @@
 //! Tells the search what a simulation's results mean: which are costs, constraints and pieces of kinks.
 
 use crate::expr::{Id, LANES};
-use crate::model::{Blend, Kink, Model, Piece, Scenario, TOLERANCE};
+use crate::model::{Blend, Kink, Model, Piece, Scenario, StateKind, TOLERANCE};
 use crate::ocp::encoding::Encoding;
 use crate::ocp::objective::Judge;
 use crate::optim;
@@ -157,7 +157,7 @@ fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
     let segments = model.layout.segments;
     let links_segments = !model.captures.is_empty()
         || !model.echoes.is_empty()
-        || model.states.iter().any(|state| state.kind == crate::model::StateKind::Integral)
+        || model.states.iter().any(|state| state.kind == StateKind::Integral)
         || model.watches.iter().any(|watch| !watch.is_residual)
         || model.constraints.iter().any(|constraint| constraint.barrier == Barrier::Penalty)
         || model.plan_leaves.len() > 1 + model.variables.len()

@@ -3,7 +3,7 @@
 use super::plane::{Plane, Sampled};
 use crate::expr::LANES;
 use crate::halt::{Halt, Stop};
-use crate::model::Plan;
+use crate::model::{Constraint, Model, Plan};
 use crate::ocp::{Encoding, Judge, Screen, Setting, Transcription, Window, state_sizes, structure};
 use crate::optim;
 use crate::optim::{Budgeted, Iteration, Memory, Outcome, Preference, Progress, Search, Settings, Space, Structure};
@@ -108,7 +108,7 @@ impl<'b, 'a> Bench<'b, 'a> {
         );
         endings.iter().all(|ending| matches!(ending, Ending::Completed)).then_some(())?;
         let flights = || rows.chunks_exact(compiled.shape.width);
-        let worst = |constraint: &crate::model::Constraint| {
+        let worst = |constraint: &Constraint| {
             let cases = flights().flat_map(|results| {
                 constraint
                     .parts
@@ -121,7 +121,7 @@ impl<'b, 'a> Bench<'b, 'a> {
                 .unwrap_or((f64::MIN, f64::MIN))
         };
         Some(Worth {
-            cost: model.total(flights().map(|results| results[crate::model::Model::COST])),
+            cost: model.total(flights().map(|results| results[Model::COST])),
             residuals: model.constraints.iter().map(worst).collect(),
         })
     }

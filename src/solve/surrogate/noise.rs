@@ -3,7 +3,7 @@
 use super::bench::{Bench, Worth};
 use super::plane::Sampled;
 use crate::error::quoted;
-use crate::model::Model;
+use crate::model::{Constraint, Model};
 use crate::optim::linalg::norm;
 use crate::optim::{Budgeted, Random};
 use crate::sim::Samples;
@@ -159,7 +159,7 @@ impl Doubt {
         model: &'m Model,
         results: &indexmap::IndexMap<String, crate::ConstraintResult>,
     ) -> Vec<&'m str> {
-        let is_unsure = |(own, (_, needed)): &(&crate::model::Constraint, &(f64, f64))| {
+        let is_unsure = |(own, (_, needed)): &(&Constraint, &(f64, f64))| {
             results.get(&own.name).is_some_and(|found| {
                 own.barrier.is_enforced()
                     && found.satisfied

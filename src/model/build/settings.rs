@@ -1,8 +1,9 @@
 //! Checks the settings tables and the problem's overall size, and lays out its plans.
 
 use super::builder::Builder;
-use super::{Layout, Past, Role};
 use crate::error::Result;
+use crate::model::Role;
+use crate::model::plan::{Layout, Past};
 use crate::problem::{Count, InputKind, Key, Method, ProblemFile, limits};
 
 impl Builder<'_> {

@@ -1,8 +1,8 @@
 //! Finds the terms of a cost or constraint that are a maximum of smoother pieces, so the search can keep them exact.
 
-use super::Component;
-use super::builder::Builder;
 use crate::expr::{Binary, Graph, Id, Node, Tier, Unary};
+use crate::model::Component;
+use crate::model::build::Builder;
 use crate::problem::Key;
 
 /// Bounds the walk over a graph whose shared nodes can be reached in very many ways.

@@ -1,12 +1,46 @@
 //! Builds a model from a problem file, one table after another.
 
-use super::builder::Builder;
-use super::lower::Scope;
-use super::{Clock, Component, Constants, End, Layout, Lookout, Model, Outline, Role, Scenario};
+mod builder;
+mod comparisons;
+mod constraints;
+mod data;
+mod definitions;
+mod delays;
+mod domain;
+mod dynamics;
+mod edges;
+mod external;
+mod guesses;
+mod holds;
+mod inputs;
+mod log;
+mod lower;
+mod numbers;
+mod recourse;
+mod risk;
+mod sensors;
+mod settings;
+mod states;
+mod summaries;
+mod tables;
+mod timers;
+mod timing;
+mod variables;
+
+pub use builder::Builder;
+pub use tables::ascend;
+
+use super::analysis::Lookout;
+use super::constants::{Constants, Scenario};
+use super::external::Outline;
+use super::plan::Layout;
+use super::timing::End;
+use super::{Clock, Component, Model, Role};
 use crate::error::Result;
 use crate::expr::{Array, Binary, Id, Tier};
 use crate::problem::{Document, Goal, Key, ProblemFile};
 use indexmap::IndexMap;
+use lower::Scope;
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 

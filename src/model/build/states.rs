@@ -1,13 +1,14 @@
 //! Declares the states and the algebraic unknowns, and reads the tables that have an entry for each state.
 
 use super::builder::Builder;
-use super::dynamics::Unknown;
 use super::lower::Scope;
-use super::source::Source;
 use super::variables::searched_initial;
-use super::{Component, Levels, Role, Signal, State, StateKind};
 use crate::error::{Result, suggestion};
 use crate::expr::{Array, Id, Item, Shape, Tier, array_name, split_element};
+use crate::model::domain::Levels;
+use crate::model::dynamics::Unknown;
+use crate::model::source::Source;
+use crate::model::{Component, Role, Signal, State, StateKind};
 use crate::problem::{self, Key, Named, Values, ValuesOr, limits};
 
 /// Whether a table has an entry for an element of a state, alone or with the others.

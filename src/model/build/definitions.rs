@@ -1,12 +1,12 @@
 //! Definitions, functions and feedback laws, which may use each other in any order.
 
-use super::Signal;
 use super::builder::Builder;
 use super::lower::Scope;
-use super::order::{dependency_order, describe_cycle};
-use super::source::Source;
 use crate::error::Result;
 use crate::expr::{Array, Function, Tier, bind, is_name};
+use crate::model::Signal;
+use crate::model::order::{dependency_order, describe_cycle};
+use crate::model::source::Source;
 use crate::problem::{InputKind, Key};
 use indexmap::IndexMap;
 use std::collections::HashSet;

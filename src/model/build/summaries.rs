@@ -1,8 +1,9 @@
 //! What terminal expressions may say of the whole horizon.
 
 use super::builder::Builder;
-use super::{Capture, End, Role, StateKind, Watch};
 use crate::expr::{Binary, Id, Node, Stair, Tier};
+use crate::model::timing::End;
+use crate::model::{Capture, Role, StateKind, Watch};
 use crate::problem::{Horizon, InputKind, Key, limits};
 
 /// Each with the number of its arguments.

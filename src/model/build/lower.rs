@@ -1,13 +1,13 @@
 //! Turns values of the file into graph nodes, resolving names and checking that each may be used where it stands.
 
 use super::builder::Builder;
-use super::built_in::{built_in, call, truth_hint};
-use super::source::Source;
 use super::summaries::SUMMARIES;
 use crate::error::{Result, suggestion};
 use crate::expr::{
     ARRAY_FUNCTIONS, Array, FUNCTIONS, Function, Graph, Id, Names, Shape, Tier, arity_error, expand, is_name,
 };
+use crate::model::built_in::{built_in, call, truth_hint};
+use crate::model::source::Source;
 use crate::problem::{Expr, Key, Values, limits};
 use std::sync::Arc;
 

@@ -5,8 +5,8 @@
 //! rigorous. Intervals would lose the correlation between states, so there the values at both ends stand in for them,
 //! except while the base of a square changes its sign.
 
-use super::Model;
 use crate::expr::{Binary, Bounds, Graph, Id, Node, Tier, Unary};
+use crate::model::Model;
 use std::collections::{HashMap, HashSet};
 
 /// An exponent matters within this distance of 0, and may move this far there in one step.

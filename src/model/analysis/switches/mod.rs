@@ -5,10 +5,10 @@
 
 mod rewriter;
 
-use super::builder::Builder;
 use super::cusps::find_cusps;
 use crate::error::Result;
 use crate::expr::{Binary, Id, Node, Stair, Tier};
+use crate::model::build::Builder;
 use crate::problem::{Key, limits};
 use rewriter::Rewriter;
 use std::collections::HashMap;

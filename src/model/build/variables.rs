@@ -2,9 +2,11 @@
 
 use super::builder::Builder;
 use super::domain::Discrete;
-use super::{Layout, Levels, Variable};
 use crate::error::Result;
 use crate::expr::{Array, Id, Shape};
+use crate::model::Variable;
+use crate::model::domain::Levels;
+use crate::model::plan::Layout;
 use crate::problem::{self, Key, Values, ValuesOr, limits};
 
 /// The name of the variable behind a state's searched initial value. No file can declare it.

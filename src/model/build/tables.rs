@@ -1,9 +1,9 @@
 //! Reads a table's data, from the problem file or from CSV.
 
 use super::builder::Builder;
-use super::table::{Axis, Table, monotone_slopes, patches, pieces, transpose};
 use crate::error::{Result, suggestion};
 use crate::expr::{Shape, Stair};
+use crate::model::table::{Axis, Table, monotone_slopes, patches, pieces, transpose};
 use crate::problem::{self, Calendar, Column, Duplicates, Expr, Interpolation, Key, OneOrMany, Sheet, Values};
 
 /// Puts descending points, and the data that go with them, in ascending order. An error is a point out of order.

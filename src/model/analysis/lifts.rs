@@ -4,9 +4,9 @@
 //! expression plus a multiple of `max(guard, 0)`. The search replaces that by an unknown of its own, which is at least
 //! 0 and at least the guard. The graph only gains a leaf for the difference, which is 0 in every true simulation.
 
-use super::Model;
-use super::builder::Builder;
 use crate::expr::{Binary, Graph, Id, Node, Tier, Unary};
+use crate::model::Model;
+use crate::model::build::Builder;
 use std::collections::{HashMap, HashSet};
 
 /// Each widens every stage.

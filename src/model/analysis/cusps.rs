@@ -2,8 +2,8 @@
 //!
 //! There the guard wanders about zero by the integrator's error. Stopping at each such crossing would never end.
 
-use super::Model;
 use crate::expr::{Binary, Graph, Id, Node, Stair, Unary};
+use crate::model::Model;
 use std::collections::HashSet;
 
 /// Whether any of `roots` jumps with the mode. It does not if the mode only ever multiplies what vanishes with the

@@ -1,11 +1,11 @@
 //! The comparisons that a constraint is made of, and how far each is from holding.
 
-use super::Written;
 use super::builder::Builder;
 use super::lower::Scope;
-use super::source::Source;
 use crate::error::Result;
 use crate::expr::{Array, Binary, Graph, Id, Item, Node, Shape, Tier, Unary};
+use crate::model::constraints::Written;
+use crate::model::source::Source;
 use std::collections::HashMap;
 
 #[derive(Clone, Copy)]

@@ -1,7 +1,11 @@
 //! What the expressions show about a model, and so what the searches may assume.
 
-use super::{Blend, Component, End, External, Input, Model};
 use crate::expr::{Binary, Id, Node, Tier, Unary};
+use crate::model::external::External;
+use crate::model::input::Input;
+use crate::model::risk::Blend;
+use crate::model::timing::End;
+use crate::model::{Component, Model};
 use crate::problem::InputKind;
 
 impl Model {

@@ -1,8 +1,11 @@
 //! A model under construction. The file for each table of the problem adds its own methods.
 
-use super::source::Source;
-use super::{Model, Scenario};
+use super::log::Log;
 use crate::expr::{Array, Edge, Function, Id, Shape, Stair, Tier};
+use crate::model::constants::Scenario;
+use crate::model::external::Outline;
+use crate::model::source::Source;
+use crate::model::{Model, Signal};
 use crate::problem::{Document, Key, ProblemFile};
 use indexmap::IndexMap;
 use std::collections::{HashMap, HashSet};
@@ -19,12 +22,12 @@ pub struct Builder<'a> {
     /// The constants that an estimator changes or that have a range, and those that follow from them.
     pub moving: HashSet<usize>,
     /// The files of `[data]`: one for all scenarios, or one for each.
-    pub logs: Vec<super::log::Log>,
+    pub logs: Vec<Log>,
     /// The inputs that those have logged.
-    pub logged: Vec<super::Signal>,
+    pub logged: Vec<Signal>,
     /// What the external model's description says, and how to read one. Its faults are reported when it is started.
-    pub outline: super::Outline,
-    pub read_outline: fn(&std::path::Path) -> super::Outline,
+    pub outline: Outline,
+    pub read_outline: fn(&std::path::Path) -> Outline,
     pub declared: IndexMap<String, Key>,
     /// The nodes of each number and each element, and of each declared name as a whole.
     pub names: HashMap<String, Id>,

@@ -3,9 +3,11 @@
 use super::builder::Builder;
 use super::domain::Discrete;
 use super::lower::Scope;
-use super::{Domain, Input, Role};
 use crate::error::Result;
 use crate::expr::{Array, Binary, Id, Shape, Tier};
+use crate::model::Role;
+use crate::model::domain::Domain;
+use crate::model::input::Input;
 use crate::problem::{self, InputKind, Key, Switching, Values, limits};
 use std::f64::consts::PI;
 use std::sync::Arc;

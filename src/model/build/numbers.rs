@@ -1,9 +1,9 @@
 //! Numbers that are built into the model, and so must be the same in every scenario.
 
 use super::builder::Builder;
-use super::source::Source;
 use crate::error::Result;
 use crate::expr::{Array, Id, MOST_ELEMENTS, Node, ScalarProgram, Shape, Tier};
+use crate::model::source::Source;
 use crate::problem::{Expr, Key, OneOrMany, Values};
 
 impl Builder<'_> {

@@ -2,9 +2,9 @@
 
 use super::builder::Builder;
 use super::lower::Scope;
-use super::source::Source;
 use crate::error::{Result, brief};
 use crate::expr::{Array, Id, Node, ScalarProgram, Shape};
+use crate::model::source::Source;
 use crate::problem::{self, InputKind, Key, ValuesOr};
 
 impl Builder<'_> {
