@@ -3,7 +3,7 @@
 use crate::controller::Controller;
 use crate::supervise::{InvalidError, raised, supervise};
 use crate::values::to_toml;
-use nmpc_mads::embed::{self, Gauge, Origin, toml};
+use nmpc_mads::embed::{self, Origin, ProgressCallback, toml};
 use nmpc_mads::{Error, Options, Solution};
 use pyo3::prelude::*;
 use pyo3::types::{PyByteArray, PyBytes, PyDict};
@@ -18,15 +18,15 @@ pub struct Run {
     allow_external: bool,
     host: Option<PathBuf>,
     /// To start from, or to replay.
-    warm_start: Option<Py<Outcome>>,
-    plan: Option<Py<Outcome>>,
+    warm_start: Option<Py<RunOutcome>>,
+    plan: Option<Py<RunOutcome>>,
     show: Option<Py<PyAny>>,
 }
 
-fn solution(outcome: &Option<Py<Outcome>>) -> PyResult<Option<&Solution>> {
+fn solution(outcome: &Option<Py<RunOutcome>>) -> PyResult<Option<&Solution>> {
     match outcome.as_ref().map(|outcome| &outcome.get().0) {
-        Some(embed::Outcome::Solution(solution)) => Ok(Some(solution)),
-        Some(embed::Outcome::Loop(_)) => Err(InvalidError::new_err("a closed loop holds no plan")),
+        Some(embed::RunOutcome::Solution(solution)) => Ok(Some(solution)),
+        Some(embed::RunOutcome::Loop(_)) => Err(InvalidError::new_err("a closed loop holds no plan")),
         None => Ok(None),
     }
 }
@@ -43,14 +43,14 @@ impl Run {
     fn outcome(
         &self,
         py: Python,
-        work: impl FnOnce(&Options, &Gauge) -> Result<embed::Outcome, Error> + Send,
-    ) -> PyResult<Outcome> {
+        work: impl FnOnce(&Options, &ProgressCallback) -> Result<embed::RunOutcome, Error> + Send,
+    ) -> PyResult<RunOutcome> {
         let interrupt = Arc::default();
         let options = self.options(&interrupt)?;
-        match supervise(py, &interrupt, self.show.as_ref(), |gauge| work(&options, gauge))? {
-            (outcome, None) => outcome.map(Outcome).map_err(raised),
+        match supervise(py, &interrupt, self.show.as_ref(), |on_progress| work(&options, on_progress))? {
+            (outcome, None) => outcome.map(RunOutcome).map_err(raised),
             (outcome, Some(pending)) => {
-                pending.value(py).setattr("result", outcome.ok().map(Outcome)).and(Err(pending))
+                pending.value(py).setattr("result", outcome.ok().map(RunOutcome)).and(Err(pending))
             }
         }
     }
@@ -105,17 +105,17 @@ impl Problem {
         embed::changed(&self.0, changes(set)?).map(Problem).map_err(raised)
     }
 
-    fn solve(&self, py: Python, run: Run) -> PyResult<Outcome> {
-        run.outcome(py, |options, gauge| embed::solve(&self.0, options, gauge))
+    fn solve(&self, py: Python, run: Run) -> PyResult<RunOutcome> {
+        run.outcome(py, |options, on_progress| embed::solve(&self.0, options, on_progress))
     }
 
-    fn simulate(&self, py: Python, run: Run) -> PyResult<Outcome> {
+    fn simulate(&self, py: Python, run: Run) -> PyResult<RunOutcome> {
         let plan = solution(&run.plan)?;
         run.outcome(py, |options, _| embed::simulate(&self.0, plan, options))
     }
 
-    fn mpc(&self, py: Python, run: Run, cold: bool) -> PyResult<Outcome> {
-        run.outcome(py, |options, gauge| embed::mpc(&self.0, options, cold, gauge))
+    fn mpc(&self, py: Python, run: Run, cold: bool) -> PyResult<RunOutcome> {
+        run.outcome(py, |options, on_progress| embed::mpc(&self.0, options, cold, on_progress))
     }
 
     fn controller(&self, py: Python, run: Run) -> PyResult<Controller> {
@@ -141,8 +141,9 @@ impl Problem {
         };
         let (interrupt, plan) = (Arc::default(), solution(&run.plan)?);
         let options = run.options(&interrupt)?;
-        let (done, pending) =
-            supervise(py, &interrupt, run.show.as_ref(), |gauge| embed::batch(&self.0, batch, plan, &options, gauge))?;
+        let (done, pending) = supervise(py, &interrupt, run.show.as_ref(), |on_progress| {
+            embed::batch(&self.0, batch, plan, &options, on_progress)
+        })?;
         pending.map_or_else(|| done.map_err(raised), Err)
     }
 }
@@ -159,13 +160,13 @@ pub struct Recipe<'py> {
 }
 
 #[pyclass(frozen, module = "nmpc_mads._native")]
-pub struct Outcome(embed::Outcome);
+pub struct RunOutcome(embed::RunOutcome);
 
 #[pymethods]
-impl Outcome {
+impl RunOutcome {
     #[staticmethod]
-    fn load(path: PathBuf) -> PyResult<Outcome> {
-        Solution::load(path).map(|solution| Outcome(embed::Outcome::Solution(solution.into()))).map_err(raised)
+    fn load(path: PathBuf) -> PyResult<RunOutcome> {
+        Solution::load(path).map(|solution| RunOutcome(embed::RunOutcome::Solution(solution.into()))).map_err(raised)
     }
 
     fn json(&self) -> String {

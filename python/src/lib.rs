@@ -19,7 +19,7 @@ fn main(py: Python, words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
 fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<classes::Problem>()?;
-    module.add_class::<classes::Outcome>()?;
+    module.add_class::<classes::RunOutcome>()?;
     module.add_class::<controller::Controller>()?;
     module.add_class::<controller::Answer>()?;
     module.add_function(wrap_pyfunction!(main, module)?)

@@ -1,6 +1,6 @@
 //! Long work on a thread of its own, while the caller's thread waits without the interpreter's lock and obeys Ctrl-C.
 
-use nmpc_mads::embed::Gauge;
+use nmpc_mads::embed::ProgressCallback;
 use nmpc_mads::{Error, ErrorKind};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -30,14 +30,14 @@ pub fn supervise<T: Send>(
     py: Python,
     interrupt: &AtomicBool,
     show: Option<&Py<PyAny>>,
-    work: impl FnOnce(&Gauge) -> T + Send,
+    work: impl FnOnce(&ProgressCallback) -> T + Send,
 ) -> PyResult<(T, Option<PyErr>)> {
-    let (gauge, (alive, ended)) = (&Gauge::default(), channel::<()>());
+    let (on_progress, (alive, ended)) = (&ProgressCallback::default(), channel::<()>());
     let (ended, mut pending) = (Mutex::new(ended), None);
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, move || {
             let _alive = alive;
-            work(gauge)
+            work(on_progress)
         })?;
         while py.detach(|| {
             ended.lock().is_ok_and(|ended| ended.recv_timeout(BETWEEN_LOOKS) == Err(RecvTimeoutError::Timeout))
@@ -45,7 +45,7 @@ pub fn supervise<T: Send>(
             if pending.is_none() {
                 pending = py
                     .check_signals()
-                    .and_then(|()| show.map_or(Ok(()), |show| show.call1(py, gauge.read()).map(drop)))
+                    .and_then(|()| show.map_or(Ok(()), |show| show.call1(py, on_progress.read()).map(drop)))
                     .err();
                 interrupt.store(pending.is_some(), Ordering::Relaxed);
             }

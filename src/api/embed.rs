@@ -62,14 +62,14 @@ pub fn with_host(options: Options, host: Option<PathBuf>) -> Options {
 
 /// How far some work has come, for another thread to show.
 #[derive(Default)]
-pub struct Gauge {
+pub struct ProgressCallback {
     done: AtomicU64,
     total: AtomicU64,
     /// The bits of the best feasible cost, inverted so that 0 stands for none.
     cost: AtomicU64,
 }
 
-impl Gauge {
+impl ProgressCallback {
     /// The work done, all of it or else 0, and the best feasible cost.
     pub fn read(&self) -> (u64, u64, Option<f64>) {
         let [done, total, cost] = [&self.done, &self.total, &self.cost].map(|own| own.load(Ordering::Relaxed));
@@ -86,7 +86,7 @@ impl Gauge {
 pub type Signals = (Vec<String>, Vec<(String, Vec<f64>)>);
 
 /// A result that can be shown and written.
-pub enum Outcome {
+pub enum RunOutcome {
     Solution(Box<Solution>),
     Loop(Box<ClosedLoop>),
 }
@@ -98,69 +98,69 @@ fn signals(trajectories: &Trajectories) -> Signals {
     (names, scenarios)
 }
 
-impl Outcome {
+impl RunOutcome {
     pub fn json(&self) -> String {
         match self {
-            Outcome::Solution(solution) => solution.to_json(),
-            Outcome::Loop(run) => output::json(run),
+            RunOutcome::Solution(solution) => solution.to_json(),
+            RunOutcome::Loop(run) => output::json(run),
         }
     }
 
     pub fn summary(&self) -> String {
         match self {
-            Outcome::Solution(solution) => output::summary(solution),
-            Outcome::Loop(run) => output::closed_loop_summary(run),
+            RunOutcome::Solution(solution) => output::summary(solution),
+            RunOutcome::Loop(run) => output::closed_loop_summary(run),
         }
     }
 
     pub fn report(&self) -> String {
         match self {
-            Outcome::Solution(solution) => output::solution_report(solution),
-            Outcome::Loop(run) => output::closed_loop_report(run),
+            RunOutcome::Solution(solution) => output::solution_report(solution),
+            RunOutcome::Loop(run) => output::closed_loop_report(run),
         }
     }
 
     pub fn write(&self, folder: &Path) -> Result<()> {
         match self {
-            Outcome::Solution(solution) => solution.write(folder),
-            Outcome::Loop(run) => output::write_closed_loop(run, folder),
+            RunOutcome::Solution(solution) => solution.write(folder),
+            RunOutcome::Loop(run) => output::write_closed_loop(run, folder),
         }
     }
 
     pub fn signals(&self) -> Signals {
         match self {
-            Outcome::Solution(solution) => signals(&solution.details.trajectories),
-            Outcome::Loop(run) => signals(&output::with_estimates(run)),
+            RunOutcome::Solution(solution) => signals(&solution.details.trajectories),
+            RunOutcome::Loop(run) => signals(&output::with_estimates(run)),
         }
     }
 
     /// A solution's history, or a loop's steps or its predictions.
     pub fn csv(&self, name: &str) -> Vec<u8> {
         match self {
-            Outcome::Solution(solution) => output::history_csv(solution),
-            Outcome::Loop(run) if name == "steps" => output::steps_csv(run),
-            Outcome::Loop(run) => output::predictions_csv(&run.predictions),
+            RunOutcome::Solution(solution) => output::history_csv(solution),
+            RunOutcome::Loop(run) if name == "steps" => output::steps_csv(run),
+            RunOutcome::Loop(run) => output::predictions_csv(&run.predictions),
         }
     }
 }
 
-pub fn solve(problem: &Problem, options: &Options, gauge: &Gauge) -> Result<Outcome> {
+pub fn solve(problem: &Problem, options: &Options, on_progress: &ProgressCallback) -> Result<RunOutcome> {
     let (model, problem) = (problem.model(), problem.in_role(Role::OpenLoop)?);
     let observer = &mut |progress: &Progress| {
-        gauge.note(progress.simulations, model.solver.max_simulations.map_or(0, |most| most.0));
+        on_progress.note(progress.simulations, model.solver.max_simulations.map_or(0, |most| most.0));
         let cost = progress.best.filter(|best| best.1).map(|best| model.sign * best.0);
-        gauge.cost.store(cost.map_or(0, |cost| !cost.to_bits()), Ordering::Relaxed);
+        on_progress.cost.store(cost.map_or(0, |cost| !cost.to_bits()), Ordering::Relaxed);
     };
-    problem.solve_observed(options, observer).map(|solution| Outcome::Solution(solution.into()))
+    problem.solve_observed(options, observer).map(|solution| RunOutcome::Solution(solution.into()))
 }
 
-pub fn simulate(problem: &Problem, plan: Option<&Solution>, options: &Options) -> Result<Outcome> {
-    problem.in_role(Role::OpenLoop)?.simulate(plan, options).map(|solution| Outcome::Solution(solution.into()))
+pub fn simulate(problem: &Problem, plan: Option<&Solution>, options: &Options) -> Result<RunOutcome> {
+    problem.in_role(Role::OpenLoop)?.simulate(plan, options).map(|solution| RunOutcome::Solution(solution.into()))
 }
 
-pub fn mpc(problem: &Problem, options: &Options, cold: bool, gauge: &Gauge) -> Result<Outcome> {
-    let observer = &mut |done: usize, most: usize, _: Option<&Progress>| gauge.note(done as u64, most as u64);
-    closed_loop(problem, options, cold, observer).map(|run| Outcome::Loop(run.into()))
+pub fn mpc(problem: &Problem, options: &Options, cold: bool, on_progress: &ProgressCallback) -> Result<RunOutcome> {
+    let observer = &mut |done: usize, most: usize, _: Option<&Progress>| on_progress.note(done as u64, most as u64);
+    closed_loop(problem, options, cold, observer).map(|run| RunOutcome::Loop(run.into()))
 }
 
 /// One line of `control`, and its answer.
@@ -188,7 +188,7 @@ pub fn batch(
     batch: Batch,
     plan: Option<&Solution>,
     options: &Options,
-    gauge: &Gauge,
+    on_progress: &ProgressCallback,
 ) -> Result<Option<(String, String, Vec<String>)>> {
     let text = |value: toml::Value| value.as_str().map_or_else(|| value.to_string(), String::from);
     let sweep = |(key, values): (String, Vec<toml::Value>)| match values.is_empty() {
@@ -207,8 +207,8 @@ pub fn batch(
     let mut campaign =
         Campaign::new(problems, cases, plan.map(|plan| (plan.plan(), "the plan".into())), options, &batch.folder)?;
     let missing = campaign.missing(None);
-    gauge.note(0, missing.len() as u64);
-    campaign.run(&missing, &|| _ = gauge.done.fetch_add(1, Ordering::Relaxed))?;
+    on_progress.note(0, missing.len() as u64);
+    campaign.run(&missing, &|| _ = on_progress.done.fetch_add(1, Ordering::Relaxed))?;
     if !campaign.missing(None).is_empty() {
         return Ok(None);
     }

@@ -3,8 +3,8 @@
 use crate::expr::{Isa, LANES, Lane, Registers};
 use crate::halt::Halt;
 use crate::model::{Model, Plan};
-use crate::ocp::survey;
-use crate::sim::Fleet;
+use crate::ocp::estimate_ranges;
+use crate::sim::BatchSimulator;
 use crate::sim::{Accuracy, Compiled};
 use crate::solve::{Problem, guess};
 
@@ -48,8 +48,9 @@ impl Harness {
     /// A function that simulates `count` copies of the guess, as the search does, and returns a final state.
     pub fn simulations(&self, count: usize, threads: usize) -> impl FnMut() -> Vec<f64> + '_ {
         let (model, halt) = (self.problem.model(), Halt::default());
-        let (mut fleet, plans): (Fleet, _) = (self.problem.fleet(threads, None), vec![self.plan.clone(); count]);
-        let accuracy = Accuracy::for_search(model, &survey(&mut fleet, &plans[..1], &halt), 1.0);
-        move || fleet.run(&plans, &accuracy, &halt).0[Model::FINAL_STATE..][..model.states.len()].to_vec()
+        let (mut batch, plans): (BatchSimulator, _) =
+            (self.problem.batch(threads, None), vec![self.plan.clone(); count]);
+        let accuracy = Accuracy::for_search(model, &estimate_ranges(&mut batch, &plans[..1], &halt), 1.0);
+        move || batch.run(&plans, &accuracy, &halt).0[Model::FINAL_STATE..][..model.states.len()].to_vec()
     }
 }

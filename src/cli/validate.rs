@@ -51,7 +51,7 @@ fn describe(model: &Model) -> Vec<String> {
         Some(format!("input {}: each scenario has its own nodes after the first {}", input.name, input.shared?))
     }));
     lines.extend(model.timers.iter().map(|timer| format!("{}: every {}", timer.key, brief(timer.every))));
-    let delays = model.lines.len() + model.echoes.iter().filter(|echo| echo.lag.is_some()).count();
+    let delays = model.lines.len() + model.delayed_inputs.iter().filter(|echo| echo.lag.is_some()).count();
     lines.extend((delays > 0).then(|| format!("delayed signals: {delays}")));
     lines.extend((model.layout.segments > 1).then(|| format!("multiple shooting: {} segments", model.layout.segments)));
     let names: Vec<&str> = model.constraints.iter().map(|constraint| constraint.name.as_str()).collect();

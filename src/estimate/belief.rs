@@ -32,19 +32,19 @@ impl Belief {
         (DMatrix::from_vec(self.mean.len(), pivots.len(), columns), pivots)
     }
 
-    /// Kalman's update, in Joseph's form. `slopes` are those of the readings along `root`, and `noise` is the covariance of
+    /// Kalman's update, in Joseph's form. `jacobian` are those of the readings along `root`, and `noise` is the covariance of
     /// all that they do not explain.
     pub fn update(
         &mut self,
-        (root, slopes): (&DMatrix<f64>, &DMatrix<f64>),
+        (root, jacobian): (&DMatrix<f64>, &DMatrix<f64>),
         noise: &DMatrix<f64>,
         surprise: &DVector<f64>,
     ) {
-        let Some(total) = (slopes * slopes.transpose() + noise).cholesky().filter(|_| !surprise.is_empty()) else {
+        let Some(total) = (jacobian * jacobian.transpose() + noise).cholesky().filter(|_| !surprise.is_empty()) else {
             return;
         };
-        let gain = total.solve(&(slopes * root.transpose())).transpose();
-        let (mean, left) = (&self.mean + &gain * surprise, root - &gain * slopes);
+        let gain = total.solve(&(jacobian * root.transpose())).transpose();
+        let (mean, left) = (&self.mean + &gain * surprise, root - &gain * jacobian);
         let covariance = &left * left.transpose() + &gain * noise * gain.transpose();
         if mean.iter().chain(&covariance).all(|value| value.is_finite()) {
             *self = Belief { mean, covariance };

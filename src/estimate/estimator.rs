@@ -190,7 +190,8 @@ impl Estimator {
         self.rejected.clear();
         for (index, (sensor, reading)) in self.observer.model().sensors.iter().zip(readings).enumerate() {
             let Some(reading) = *reading else { continue };
-            let spread = (image.slopes.row(index).norm_squared() + image.bends.row(index).norm_squared() / 2.0).sqrt();
+            let spread =
+                (image.jacobian.row(index).norm_squared() + image.bends.row(index).norm_squared() / 2.0).sqrt();
             let noise = sensor.noise.unwrap_or(EXACT * expected[index].abs().max(spread).max(1e-100));
             let is_admitted = admits(&mut streaks[index].0, reading, (expected[index], spread.hypot(noise)));
             if is_admitted {
@@ -228,7 +229,7 @@ impl Estimator {
         let column =
             |of: &dyn Fn(&(usize, f64, f64)) -> f64| DVector::from_iterator(admitted.len(), admitted.iter().map(of));
         let noise = image.scatter() + DMatrix::from_diagonal(&column(&|own| own.2 * own.2));
-        belief.update((&root, &image.slopes), &noise, &column(&|own| own.1 - expected[own.0]));
+        belief.update((&root, &image.jacobian), &noise, &column(&|own| own.1 - expected[own.0]));
         belief.keep_within(&self.observer.bounds);
     }
 

@@ -16,7 +16,7 @@ const LEAST_SIDE: f64 = 1e-3;
 pub struct Image {
     pub centre: DVector<f64>,
     /// The first and the second difference along each direction.
-    pub slopes: DMatrix<f64>,
+    pub jacobian: DMatrix<f64>,
     pub bends: DMatrix<f64>,
 }
 
@@ -45,19 +45,19 @@ impl Image {
             points.set_column(lengths.len(), &clamped(&(point + direction * (side * length)), bounds));
         }
         let values = function(&points);
-        let [mut slopes, mut bends] = [(); 2].map(|()| DMatrix::zeros(values.nrows(), count));
+        let [mut jacobian, mut bends] = [(); 2].map(|()| DMatrix::zeros(values.nrows(), count));
         for (row, column) in (0..count).flat_map(|column| (0..values.nrows()).map(move |row| (row, column))) {
             let side = |at: usize| {
                 Some((values[(row, 1 + at)] - values[(row, 0)], lengths[at])).filter(|own| own.0.is_finite())
             };
             let ((up, ahead), (down, behind)) =
                 (side(2 * column).unwrap_or_default(), side(2 * column + 1).unwrap_or_default());
-            slopes[(row, column)] = if ahead + behind > 0.0 { (up - down) / (ahead + behind) } else { 0.0 };
+            jacobian[(row, column)] = if ahead + behind > 0.0 { (up - down) / (ahead + behind) } else { 0.0 };
             if ahead.min(behind) > SHORT_SIDE * reach {
                 bends[(row, column)] = 2.0 * (up / ahead + down / behind) / (ahead + behind);
             }
         }
-        Image { centre: values.column(0).into(), slopes, bends }
+        Image { centre: values.column(0).into(), jacobian, bends }
     }
 
     pub fn mean(&self) -> DVector<f64> {
@@ -70,13 +70,13 @@ impl Image {
     }
 
     pub fn covariance(&self) -> DMatrix<f64> {
-        &self.slopes * self.slopes.transpose() + self.scatter()
+        &self.jacobian * self.jacobian.transpose() + self.scatter()
     }
 
     pub fn rows(&self, rows: &[usize]) -> Image {
         Image {
             centre: self.centre.select_rows(rows),
-            slopes: self.slopes.select_rows(rows),
+            jacobian: self.jacobian.select_rows(rows),
             bends: self.bends.select_rows(rows),
         }
     }

@@ -10,7 +10,7 @@ use crate::halt::Halt;
 use crate::model::{Estimated, Follower, Layout, Model, Place, Plan, StateKind};
 use crate::ocp::value_at;
 use crate::sim::Sampler;
-use crate::sim::{Accuracy, Compiled, Extent, Job, Samples, Simulator, Survey};
+use crate::sim::{Accuracy, Compiled, Extent, Job, RangeEstimate, Samples, Simulator};
 use crate::solve::Problem;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -92,7 +92,7 @@ impl Observer {
             cell: Cell::new(problem.compiled.clone(), |compiled| Simulator::new(compiled)),
             follower: model.constants.follower(&problem.document, (None, scenario), &constants, fixed)?,
             bounds: vec![(f64::NEG_INFINITY, f64::INFINITY); model.states.len() + constants.len()],
-            accuracy: Accuracy::for_survey(model),
+            accuracy: Accuracy::for_range_estimate(model),
             lanes: vec![Leg { plan: model.guess(), constants: scenario.constants.clone() }; LANES],
             results: vec![0.0; LANES * problem.compiled.shape.width],
             problem: problem.clone(),
@@ -147,12 +147,12 @@ impl Observer {
 
     pub fn scale_tolerances(&mut self, sizes: &[f64]) {
         let extent = |i: usize| Extent { low: 0.0, initial: 0.0, ..Extent::at(sizes.get(i).copied().unwrap_or(0.0)) };
-        let survey = Survey {
+        let estimate = RangeEstimate {
             extents: (0..self.model().components.len()).map(extent).collect(),
             steps: 1e3,
-            ..Survey::default()
+            ..RangeEstimate::default()
         };
-        self.accuracy = Accuracy { fewest_steps: 1.0, ..Accuracy::for_search(self.model(), &[survey], TIGHTENING) };
+        self.accuracy = Accuracy { fewest_steps: 1.0, ..Accuracy::for_search(self.model(), &[estimate], TIGHTENING) };
     }
 
     /// `past` holds what events and delays remember. With `from == to`, the inputs are those just before.

@@ -31,7 +31,7 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
     // Off the file's values, which are often 0 and then hide what multiplies them.
     let mut random = Random::new(0);
     let offset = &first * DMatrix::from_fn(names.len(), 1, |_, _| random.between(0.1, 0.3));
-    let (mut estimate, mut slopes) =
+    let (mut estimate, mut jacobian) =
         (clamped(&(observer.first_estimate() + offset.column(0)), &observer.bounds), first.clone());
     let (mut past, mut plan, mut rows) = (model.guess(), model.guess(), Vec::new());
     let length =
@@ -49,13 +49,13 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
         let drive = Drive { plan: &plan, held: Some(&held) };
         let (instant, leg) =
             (observer.leg(&past, drive, (from, from)), observer.leg(&past, drive, (from, from + length)));
-        let seen = observer.image(&instant, Output::Readings, (&estimate, &slopes, NUDGE));
+        let seen = observer.image(&instant, Output::Readings, (&estimate, &jacobian, NUDGE));
         let noise = |sensor: usize| model.sensors[sensor].noise.unwrap_or(1e-3 * seen.centre[sensor].abs().max(1e-3));
-        rows.extend(seen.slopes.row_iter().enumerate().map(|(sensor, row)| row / noise(sensor)));
-        let moved = observer.image(&leg, Output::Estimate, (&estimate, &slopes, NUDGE));
+        rows.extend(seen.jacobian.row_iter().enumerate().map(|(sensor, row)| row / noise(sensor)));
+        let moved = observer.image(&leg, Output::Estimate, (&estimate, &jacobian, NUDGE));
         moved.centre.iter().chain(&seen.centre).all(|value| value.is_finite()).then_some(())?;
         observer.remember(&leg, &estimate, &mut past);
-        (estimate, slopes) = (clamped(&moved.centre, &observer.bounds), moved.slopes);
+        (estimate, jacobian) = (clamped(&moved.centre, &observer.bounds), moved.jacobian);
     }
     let mut seen = DMatrix::from_rows(&rows);
     seen.column_iter_mut().filter(|column| column.norm() < FAINT).for_each(|mut column| column.fill(0.0));
@@ -63,7 +63,7 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
     let spreads = first.map(f64::abs).column_sum().map(|spread| if spread > 0.0 { spread.recip() } else { 0.0 });
     resolution
         .blind
-        .retain(|(_, direction)| (&slopes * direction).component_mul(&spreads).norm() > LASTING * direction.norm());
+        .retain(|(_, direction)| (&jacobian * direction).component_mul(&spreads).norm() > LASTING * direction.norm());
     let list = |entries: &[usize]| (!entries.is_empty()).then(|| quoted(entries.iter().map(|&i| names[i])));
     let alone = list(&resolution.idle).map(|names| {
         format!("{names} in [estimate] cannot be seen from the measurements, which will not correct that")

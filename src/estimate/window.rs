@@ -45,7 +45,7 @@ pub struct Window {
 struct Course {
     unknowns: DVector<f64>,
     residuals: DVector<f64>,
-    slopes: DMatrix<f64>,
+    jacobian: DMatrix<f64>,
     estimates: Vec<(DVector<f64>, DMatrix<f64>)>,
 }
 
@@ -59,8 +59,8 @@ fn linearised(
     let inside = clamped(at, &observer.bounds);
     let lengths = DVector::from_fn(at.len(), |i, _| DIFFERENCE * inside[i].abs().max(0.01 * sizes[i]).max(1e-100));
     let mut image = observer.image(leg, output, (&inside, &DMatrix::from_diagonal(&lengths), 1.0));
-    image.slopes.column_iter_mut().zip(&lengths).for_each(|(mut column, length)| column /= *length);
-    (image.centre + &image.slopes * (at - inside), image.slopes)
+    image.jacobian.column_iter_mut().zip(&lengths).for_each(|(mut column, length)| column /= *length);
+    (image.centre + &image.jacobian * (at - inside), image.jacobian)
 }
 
 /// The step that minimises the squares of the unknowns and of some rows, and the triangular factor of that problem.
@@ -86,8 +86,8 @@ fn least_squares(
 impl Course {
     /// Each stage and entry that would be past a bound after a step, with that bound.
     fn excesses(&self, step: &DVector<f64>, bounds: &[(f64, f64)]) -> Vec<(usize, usize, f64)> {
-        let of = |(stage, (estimate, slopes)): (usize, &(DVector<f64>, DMatrix<f64>))| {
-            let moved = estimate + slopes * step;
+        let of = |(stage, (estimate, jacobian)): (usize, &(DVector<f64>, DMatrix<f64>))| {
+            let moved = estimate + jacobian * step;
             let inside = clamped(&moved, bounds);
             (0..moved.len()).filter(|&i| moved[i] != inside[i]).map(|i| (stage, i, inside[i])).collect::<Vec<_>>()
         };
@@ -108,7 +108,7 @@ impl Course {
             if active.as_ref() == Some(&excesses) {
                 break;
             }
-            let mut rows = self.slopes.clone().resize_vertically(height + excesses.len(), 0.0);
+            let mut rows = self.jacobian.clone().resize_vertically(height + excesses.len(), 0.0);
             let mut values = self.residuals.clone().resize_vertically(height + excesses.len(), 0.0);
             for (row, &(stage, i, bound)) in (height..).zip(&excesses) {
                 rows.set_row(row, &(self.estimates[stage].1.row(i) * weights[i]));
@@ -120,9 +120,9 @@ impl Course {
     }
 
     /// Columns whose squares sum to the covariance of some quantities with these slopes. Bounds do not narrow it.
-    fn spread_of(&self, slopes: &DMatrix<f64>) -> Option<DMatrix<f64>> {
-        let triangle = least_squares(&self.unknowns, &self.slopes, &self.residuals)?.1;
-        Some(triangle.tr_solve_upper_triangular(&slopes.transpose())?.transpose())
+    fn spread_of(&self, jacobian: &DMatrix<f64>) -> Option<DMatrix<f64>> {
+        let triangle = least_squares(&self.unknowns, &self.jacobian, &self.residuals)?.1;
+        Some(triangle.tr_solve_upper_triangular(&jacobian.transpose())?.transpose())
     }
 }
 
@@ -139,11 +139,11 @@ impl Window {
     fn course(&self, observer: &mut Observer, unknowns: DVector<f64>, sizes: &[f64]) -> Option<Course> {
         let (root, count) = (self.prior.root().0, unknowns.len());
         let (mut used, height) = (root.ncols(), self.stages.iter().map(|stage| stage.readings.len()).sum());
-        let (mut estimate, mut slopes) =
+        let (mut estimate, mut jacobian) =
             (&self.prior.mean + &root * unknowns.rows(0, used), root.resize_horizontally(count, 0.0));
         let mut course = Course {
             residuals: DVector::zeros(height),
-            slopes: DMatrix::zeros(height, count),
+            jacobian: DMatrix::zeros(height, count),
             estimates: Vec::new(),
             unknowns,
         };
@@ -151,21 +151,21 @@ impl Window {
         for (index, stage) in self.stages.iter().enumerate() {
             if let Some((leg, drifts)) = stage.arrival.as_ref().filter(|_| index > 0) {
                 let (reached, transition) = linearised(observer, (leg, Output::Estimate), &estimate, sizes);
-                (estimate, slopes) =
-                    (reached + drifts * course.unknowns.rows(used, drifts.ncols()), transition * slopes);
-                slopes.columns_mut(used, drifts.ncols()).copy_from(drifts);
+                (estimate, jacobian) =
+                    (reached + drifts * course.unknowns.rows(used, drifts.ncols()), transition * jacobian);
+                jacobian.columns_mut(used, drifts.ncols()).copy_from(drifts);
                 used += drifts.ncols();
             }
             estimate.iter().all(|value| value.is_finite()).then_some(())?;
             let (predicted, sensing) = linearised(observer, (&stage.instant, Output::Readings), &estimate, sizes);
             for &(sensor, reading, noise) in &stage.readings {
                 course.residuals[row] = (predicted[sensor] - reading) / noise;
-                course.slopes.set_row(row, &(sensing.row(sensor) * &slopes / noise));
+                course.jacobian.set_row(row, &(sensing.row(sensor) * &jacobian / noise));
                 row += 1;
             }
-            course.estimates.push((estimate.clone(), slopes.clone()));
+            course.estimates.push((estimate.clone(), jacobian.clone()));
         }
-        course.residuals.iter().chain(&course.slopes).all(|value| value.is_finite()).then_some(course)
+        course.residuals.iter().chain(&course.jacobian).all(|value| value.is_finite()).then_some(course)
     }
 
     fn descend(
@@ -179,7 +179,7 @@ impl Window {
         let mut merit = course.merit((&bounds, weights));
         for _ in 0..MOST_STEPS {
             let Some(step) = course.step((&bounds, weights)) else { break };
-            let is_last = step.norm_squared() + (&course.slopes * &step).norm_squared() < ENOUGH;
+            let is_last = step.norm_squared() + (&course.jacobian * &step).norm_squared() < ENOUGH;
             let trials = (0..if is_last { 1 } else { MOST_HALVINGS })
                 .map(|halvings| &course.unknowns + &step / f64::from(1 << halvings));
             let mut tried = trials
@@ -213,7 +213,7 @@ impl Window {
         (!self.unknowns.is_empty()).then_some(())?;
         let start = self.course(observer, DVector::from_column_slice(&self.unknowns), sizes)?;
         let reach = |i: usize| start.estimates.iter().map(|own| own.1.row(i).norm()).fold(0.0, f64::max);
-        let stiffness = STIFFNESS * start.slopes.norm().max(STIFFNESS);
+        let stiffness = STIFFNESS * start.jacobian.norm().max(STIFFNESS);
         let weights = DVector::from_fn(sizes.len(), |i, _| if reach(i) > 0.0 { stiffness / reach(i) } else { 0.0 });
         let (mut merit, mut course) = self.descend(observer, start, &weights, sizes);
         let expected = course.residuals.len() as f64;
@@ -227,8 +227,8 @@ impl Window {
             }
         }
         self.unknowns = course.unknowns.as_slice().to_vec();
-        let (last, slopes) = course.estimates.last()?;
-        let spread = course.spread_of(slopes)?;
+        let (last, jacobian) = course.estimates.last()?;
+        let spread = course.spread_of(jacobian)?;
         if self.stages.len() > length {
             self.slide(observer, &course, sizes)?;
         }

@@ -8,7 +8,7 @@ pub const ARRAY_FUNCTIONS: [&str; 10] =
 /// The most multiplications that one product or solution may look at.
 const MOST_PRODUCTS: usize = 20_000_000;
 
-type Outcome = Result<Array<Id>, String>;
+type AlgebraResult = Result<Array<Id>, String>;
 
 /// Leaves out the terms whose factor is a constant 0, as one would by hand.
 fn dot(names: &mut dyn Names, pairs: impl Iterator<Item = (Id, Id)>) -> Id {
@@ -34,7 +34,7 @@ fn dot_of(names: &mut dyn Names, a: &[Id], b: &[Id]) -> Id {
 }
 
 /// `a @ b`.
-pub fn product(names: &mut dyn Names, a: &Array<Id>, b: &Array<Id>) -> Outcome {
+pub fn product(names: &mut dyn Names, a: &Array<Id>, b: &Array<Id>) -> AlgebraResult {
     let (shape, rows, inner, columns) = match (a.shape, b.shape) {
         (Shape::Vector(n), Shape::Vector(m)) if n == m => (Shape::Scalar, 1, n, 1),
         (Shape::Matrix(rows, n), Shape::Vector(m)) if n == m => (Shape::Vector(rows), rows, n, 1),
@@ -73,7 +73,7 @@ fn transpose(a: &Array<Id>) -> Array<Id> {
 }
 
 /// Modified Gram-Schmidt with no roots. It needs no pivots, which would be jumps, and it is smooth wherever `m` is regular.
-fn solve(names: &mut dyn Names, m: &Array<Id>, b: &Array<Id>, n: usize) -> Outcome {
+fn solve(names: &mut dyn Names, m: &Array<Id>, b: &Array<Id>, n: usize) -> AlgebraResult {
     let mut columns: Vec<Vec<Id>> = transpose(m).items.chunks(n).map(<[Id]>::to_vec).collect();
     columns.extend((if b.items.len() == n { b.clone() } else { transpose(b) }).items.chunks(n).map(<[Id]>::to_vec));
     let mut shares = vec![Vec::new(); columns.len()];
@@ -100,7 +100,7 @@ fn solve(names: &mut dyn Names, m: &Array<Id>, b: &Array<Id>, n: usize) -> Outco
 }
 
 /// Numbers and vectors end to end, or rows under each other if any is a matrix.
-fn concat(parts: &[Array<Id>]) -> Outcome {
+fn concat(parts: &[Array<Id>]) -> AlgebraResult {
     let count = Some(parts.iter().map(|part| part.items.len()).sum())
         .filter(|&count| count <= MOST_ELEMENTS)
         .ok_or_else(too_many)?;
@@ -121,7 +121,7 @@ fn concat(parts: &[Array<Id>]) -> Outcome {
 }
 
 /// `None` if this is no function of a whole array.
-pub fn call(names: &mut dyn Names, name: &str, arguments: &[Array<Id>]) -> Option<Outcome> {
+pub fn call(names: &mut dyn Names, name: &str, arguments: &[Array<Id>]) -> Option<AlgebraResult> {
     let (graph, shapes) = (names.graph(), arguments.iter().map(|argument| argument.shape).collect::<Vec<Shape>>());
     let items = |argument: usize| &arguments[argument].items[..];
     Some(Ok(match (name, &shapes[..]) {

@@ -51,7 +51,7 @@ pub struct Fault {
     is_out_of_range: bool,
 }
 
-type Outcome<T = Array<Id>> = Result<T, Box<Fault>>;
+type ExpansionResult<T = Array<Id>> = Result<T, Box<Fault>>;
 
 fn at(item: usize) -> impl Fn(String) -> Box<Fault> {
     move |message| Box::new(Fault { function: None, item, message, is_out_of_range: false })
@@ -66,12 +66,12 @@ struct Expander<'n> {
 }
 
 /// The value of one item of a tree.
-pub fn expand(names: &mut dyn Names, syntax: &Syntax, item: usize) -> Outcome {
+pub fn expand(names: &mut dyn Names, syntax: &Syntax, item: usize) -> ExpansionResult {
     Expander { names, locals: Vec::new(), local_reads: 0, work: 0, depth: 0 }.expand(syntax, item)
 }
 
 impl Expander<'_> {
-    fn expand(&mut self, syntax: &Syntax, root: usize) -> Outcome {
+    fn expand(&mut self, syntax: &Syntax, root: usize) -> ExpansionResult {
         self.depth += 1;
         // A long sum leans to the left, and is climbed in a loop.
         let (mut item, mut above) = (root, Vec::new());
@@ -116,7 +116,7 @@ impl Expander<'_> {
         Ok(Array { shape, items: (0..shape.count()).map(entry).collect::<Result<_, _>>()? })
     }
 
-    fn combine(&mut self, syntax: &Syntax, item: usize, left: &Array<Id>) -> Outcome {
+    fn combine(&mut self, syntax: &Syntax, item: usize, left: &Array<Id>) -> ExpansionResult {
         let (op, right) = match syntax.items[item].0 {
             Item::Binary(op, _, right) => (op, right),
             Item::Product(_, right) | Item::EachProduct(_, right) => (Binary::Mul, right),
@@ -136,7 +136,7 @@ impl Expander<'_> {
         value.map_err(at(item))
     }
 
-    fn operand(&mut self, syntax: &Syntax, item: usize) -> Outcome {
+    fn operand(&mut self, syntax: &Syntax, item: usize) -> ExpansionResult {
         self.spend(1).map_err(at(item))?;
         match &syntax.items[item].0 {
             Item::Number(value) => Ok(Array::scalar(self.names.graph().number(*value))),
@@ -162,11 +162,11 @@ impl Expander<'_> {
         }
     }
 
-    fn all(&mut self, syntax: &Syntax, items: &[usize]) -> Outcome<Vec<Array<Id>>> {
+    fn all(&mut self, syntax: &Syntax, items: &[usize]) -> ExpansionResult<Vec<Array<Id>>> {
         items.iter().map(|&item| self.expand(syntax, item)).collect()
     }
 
-    fn whole_number(&mut self, syntax: &Syntax, item: usize) -> Outcome<i64> {
+    fn whole_number(&mut self, syntax: &Syntax, item: usize) -> ExpansionResult<i64> {
         let id = self.expand(syntax, item)?.only().map_err(at(item))?;
         match self.names.known(id) {
             Some(value) if (value - value.round()).abs() < 1e-9 && value.abs() < 1e15 => Ok(value.round() as i64),
@@ -181,7 +181,7 @@ impl Expander<'_> {
         (item, body): (usize, usize),
         loops: &[Loop],
         rows: &mut Vec<Array<Id>>,
-    ) -> Outcome<()> {
+    ) -> ExpansionResult<()> {
         let Some((Loop { name, first, last }, inner)) = loops.split_first() else {
             rows.push(self.expand(syntax, body)?);
             let is_small = rows.len().saturating_mul(rows[rows.len() - 1].items.len()) <= MOST_ELEMENTS;
@@ -200,7 +200,7 @@ impl Expander<'_> {
         Ok(())
     }
 
-    fn index(&mut self, syntax: &Syntax, item: usize, array: usize, picks: &[Pick]) -> Outcome {
+    fn index(&mut self, syntax: &Syntax, item: usize, array: usize, picks: &[Pick]) -> ExpansionResult {
         let array = self.expand(syntax, array)?;
         let sizes = match (array.shape, picks.len()) {
             (Shape::Vector(count), 1) => [count, 1],
@@ -239,7 +239,7 @@ impl Expander<'_> {
     }
 
     /// A test on indices is decided now. So is one on constants alone, if a branch has an index out of range.
-    fn choose(&mut self, syntax: &Syntax, item: usize, [test, then, otherwise]: [usize; 3]) -> Outcome {
+    fn choose(&mut self, syntax: &Syntax, item: usize, [test, then, otherwise]: [usize; 3]) -> ExpansionResult {
         let reads = self.local_reads;
         let test = self.expand(syntax, test)?;
         let decide = |own: &mut Self| {
@@ -258,7 +258,7 @@ impl Expander<'_> {
         }
     }
 
-    fn call(&mut self, syntax: &Syntax, item: usize, name: &str, arguments: &[usize]) -> Outcome {
+    fn call(&mut self, syntax: &Syntax, item: usize, name: &str, arguments: &[usize]) -> ExpansionResult {
         if let ("if", &[test, then, otherwise]) = (name, arguments) {
             return self.choose(syntax, item, [test, then, otherwise]);
         }

@@ -10,7 +10,7 @@ use std::ops::Range;
 
 /// An input's pieces again, after those of its past.
 #[derive(Clone, Debug)]
-pub struct Echo {
+pub struct DelayedInput {
     pub input: usize,
     /// How much later they come. With none, each comes one node later, and the first stands twice.
     pub lag: Option<f64>,
@@ -25,7 +25,7 @@ pub struct Echo {
     pub since: Id,
 }
 
-impl Echo {
+impl DelayedInput {
     pub fn pieces(&self, input: &Input) -> usize {
         self.levels + input.nodes.len()
     }
@@ -129,8 +129,11 @@ impl Trace {
 impl Model {
     /// Puts the delayed signals of a time into the leaves of a scalar evaluation.
     pub fn load_delayed(&self, plan: &Plan, traces: &[Trace], time: f64, values: &mut [f64]) {
-        for (echo, input) in self.echoes.iter().map(|echo| (echo, &self.inputs[echo.input])) {
-            echo.leaves(input, plan, echo.piece_at(input, plan, time))
+        for (delayed_input, input) in
+            self.delayed_inputs.iter().map(|delayed_input| (delayed_input, &self.inputs[delayed_input.input]))
+        {
+            delayed_input
+                .leaves(input, plan, delayed_input.piece_at(input, plan, time))
                 .into_iter()
                 .for_each(|(leaf, value)| values[leaf.index()] = value);
         }

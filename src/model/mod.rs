@@ -26,17 +26,17 @@ pub use analysis::{Kink, Piece};
 pub use build::ascend;
 pub use constants::{Follower, Range, Scenario};
 pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
-pub use delays::{Arc as TraceArc, Echo, Origin as LineOrigin, Trace};
+pub use delays::{Arc as TraceArc, DelayedInput, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::Event;
 pub use external::{Backend, External, Outline};
 pub use input::Input;
 pub use plan::{Layout, Plan};
-pub use risk::Blend;
+pub use risk::RiskMeasure;
 pub use sensors::{Estimated, Place};
 pub use timing::End;
 
-use analysis::{Lift, Lookout, RunningKink, Switch};
+use analysis::{Lift, NarrowFeatures, RunningKink, Switch};
 use constants::Constants;
 use data::Data;
 use delays::Line;
@@ -167,14 +167,14 @@ pub struct Model {
     pub implicit: Implicit,
     pub events: Vec<Event>,
     pub timers: Vec<Timer>,
-    pub echoes: Vec<Echo>,
+    pub delayed_inputs: Vec<DelayedInput>,
     pub lines: Vec<Line>,
     /// The conditions under which constraints apply.
     pub gates: Vec<Id>,
     /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
     pub switch_times: Vec<(usize, Id)>,
     pub switches: Vec<Switch>,
-    pub lookout: Lookout,
+    pub narrow_features: NarrowFeatures,
     pub watches: Vec<Watch>,
     pub captures: Vec<Capture>,
     pub constraints: Vec<Constraint>,
@@ -192,7 +192,7 @@ pub struct Model {
     pub has_cost: bool,
     /// Whether the results can jump as the unknowns vary, for all that the expressions show.
     pub may_jump: bool,
-    pub blend: Blend,
+    pub risk: RiskMeasure,
     /// For each entry of `[uncertain]` with `values`, their probabilities.
     pub chances: Vec<(String, Vec<f64>)>,
     pub cost_kinks: Vec<Kink>,

@@ -51,7 +51,7 @@ impl Past {
         let conditions = first + 1..first + 1 + model.events.len();
         let captures = conditions.end..conditions.end + model.captures.len();
         let peaks = captures.end..captures.end + model.watches.len();
-        let levels: usize = model.echoes.iter().map(|echo| echo.past.len()).sum();
+        let levels: usize = model.delayed_inputs.iter().map(|delayed_input| delayed_input.past.len()).sum();
         Past {
             is_continued: first,
             conditions,
@@ -118,9 +118,9 @@ impl Model {
             input.set_previous(&mut plan, input.previous);
         }
         plan.0[self.layout.past.inputs.clone()].fill(f64::MIN);
-        self.echoes
-            .iter()
-            .for_each(|echo| plan.0[echo.past.clone()].fill(self.inputs[echo.input].previous.unwrap_or(0.0)));
+        self.delayed_inputs.iter().for_each(|delayed_input| {
+            plan.0[delayed_input.past.clone()].fill(self.inputs[delayed_input.input].previous.unwrap_or(0.0))
+        });
         plan
     }
 

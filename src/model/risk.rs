@@ -2,7 +2,7 @@
 
 /// For the scenarios at one point of the ranges. Of the points, the worst counts.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Blend {
+pub enum RiskMeasure {
     #[default]
     Worst,
     /// Each cost times its share.
@@ -11,9 +11,9 @@ pub enum Blend {
     Tail(Vec<f64>),
 }
 
-impl Blend {
+impl RiskMeasure {
     /// By how much the total rises if every cost rises by 1.
     pub fn mass(&self) -> f64 {
-        if let Blend::Shares(shares) = self { shares.iter().sum() } else { 1.0 }
+        if let RiskMeasure::Shares(shares) = self { shares.iter().sum() } else { 1.0 }
     }
 }

@@ -1,6 +1,6 @@
 //! Fills in a step's answer. It keeps its names from step to step, so only its numbers change.
 
-use super::outcome::{Outcome, Standing};
+use super::outcome::{LoopOutcome, Standing};
 use crate::error::brief;
 use crate::estimate::Estimator;
 use crate::expr::{Id, ScalarProgram};
@@ -106,7 +106,7 @@ impl ControlStep {
     }
 
     /// `outside` are the constraints that the measured state breaks.
-    pub(super) fn take_outcome(&mut self, model: &Model, outcome: &Outcome, outside: &[usize]) {
+    pub(super) fn take_outcome(&mut self, model: &Model, outcome: &LoopOutcome, outside: &[usize]) {
         self.outside.clear();
         self.outside.extend(outside.iter().map(|&index| model.constraints[index].name.clone()));
         self.message = match &outcome.standing {

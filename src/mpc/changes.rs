@@ -1,8 +1,8 @@
 //! New constants and new forecasts for a controller that is running.
 
 use super::Controller;
+use super::monitor::Monitor;
 use super::planner::Planner;
-use super::sentry::Sentry;
 use crate::error::{Error, Result, suggestion};
 use crate::estimate::Estimator;
 use crate::model::Model;
@@ -59,7 +59,7 @@ impl Controller {
             self.cases = Default::default();
         }
         if is_recompiled {
-            self.sentry = Sentry::new(model, &self.problem.scenarios[0]);
+            self.monitor = Monitor::new(model, &self.problem.scenarios[0]);
         }
         if is_recompiled || before.scenarios != self.problem.scenarios {
             self.planner.adopt(&self.problem, is_recompiled);

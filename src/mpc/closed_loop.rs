@@ -36,9 +36,9 @@ pub fn closed_loop(
             .error(&Key::new("mpc.period"), format!("gives more than the limit of {} steps", limits::MPC_STEPS)));
     }
     let mut pool = plant_problem.pool(options, 1)?;
-    let mut fleet = plant_problem.fleet(1, pool.as_mut());
-    fleet.obey(options.halt(Instant::now(), None));
-    let mut plant = Plant::new(fleet, &controller.planner.plan, (400.0 / most).clamp(1.0, 16.0))?;
+    let mut batch = plant_problem.batch(1, pool.as_mut());
+    batch.obey(options.halt(Instant::now(), None));
+    let mut plant = Plant::new(batch, &controller.planner.plan, (400.0 / most).clamp(1.0, 16.0))?;
     if let Some(state) =
         model.written_states().iter().find(|own| model.sensors.is_empty() && !plant.values.contains_key(&own.name))
     {

@@ -4,9 +4,9 @@ use super::Measurement;
 use super::answer::{planned_value, shortage_warning};
 use super::forecasts::Forecasts;
 use super::history::{History, add_hidden_states};
-use super::outcome::{Allowance, Outcome, Present, Standing};
+use super::monitor::Monitor;
+use super::outcome::{Allowance, LoopOutcome, Present, Standing};
 use super::planner::Planner;
-use super::sentry::Sentry;
 use super::shift::window;
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
@@ -52,7 +52,7 @@ pub struct Controller {
     pub(super) planner: Planner,
     /// The worst cases of the ranges.
     pub(super) cases: Cases,
-    pub(super) sentry: Sentry,
+    pub(super) monitor: Monitor,
     pub(super) estimator: Option<Estimator>,
     /// The constants and the tables that have been given anew.
     pub(super) constants: IndexMap<String, f64>,
@@ -92,7 +92,7 @@ impl Controller {
             constants: IndexMap::new(),
             forecasts: Forecasts::default(),
             given: Default::default(),
-            sentry: Sentry::new(model, &problem.scenarios[0]),
+            monitor: Monitor::new(model, &problem.scenarios[0]),
             answer: ControlStep::blank(model, &plan),
             planner: Planner::new(plan),
             cases: Cases::default(),
@@ -249,7 +249,7 @@ impl Controller {
         allowance: &Allowance,
         is_cold: bool,
         observer: &mut dyn FnMut(&Progress),
-    ) -> Result<Outcome> {
+    ) -> Result<LoopOutcome> {
         let model = self.problem.model();
         let now = Present {
             past: &self.history.past,
@@ -258,7 +258,7 @@ impl Controller {
             state: &self.state,
             applied: &self.applied,
             window: window(model, time, self.is_followed && self.period.is_some()),
-            is_outside: self.sentry.look_at(model, &self.problem.scenarios, time, &self.state),
+            is_outside: self.monitor.look_at(model, &self.problem.scenarios, time, &self.state),
             least_cost: PEAK_COST.0 * self.peak_cost,
         };
         self.planner.step((&mut self.problem, &self.options), (&now, allowance), is_cold, observer)
@@ -309,13 +309,13 @@ impl Controller {
             .map_or(0.0, |(cost, origin)| (cost - origin).abs());
         self.peak_cost = size.max(PEAK_COST.1 * self.peak_cost);
 
-        self.answer.take_outcome(model, &outcome, &self.sentry.outside);
+        self.answer.take_outcome(model, &outcome, &self.monitor.outside);
         self.answer.warnings.clear();
         if let Some(shortage) = outcome.shortage.filter(|_| !is_first && !self.has_warned_of_its_budget) {
             self.answer.warnings.push(shortage_warning(shortage));
             self.has_warned_of_its_budget = true;
         }
-        self.sentry.look_ahead(model, scenario, model.earliest_end(&self.planner.plan), &mut self.answer.warnings);
+        self.monitor.look_ahead(model, scenario, model.earliest_end(&self.planner.plan), &mut self.answer.warnings);
         Ok(())
     }
 

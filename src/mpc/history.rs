@@ -48,21 +48,27 @@ impl History {
     pub fn look_back(&mut self, model: &Model, time: f64, since: Option<Since>) {
         self.levels.resize(model.inputs.len(), VecDeque::new());
         self.past.clear();
-        let remembered = model
-            .switch_times
-            .iter()
-            .map(|own| own.0)
-            .chain(model.echoes.iter().filter(|echo| echo.lag.is_some()).map(|echo| echo.input));
+        let remembered = model.switch_times.iter().map(|own| own.0).chain(
+            model
+                .delayed_inputs
+                .iter()
+                .filter(|delayed_input| delayed_input.lag.is_some())
+                .map(|delayed_input| delayed_input.input),
+        );
         remembered.for_each(|index| self.note_levels(model, index, time, since));
         for &(index, _) in &model.switch_times {
             let long_ago = time - 2.0 * model.inputs[index].min_hold.unwrap_or(0.0);
             self.past.push(self.levels[index].back().map_or(long_ago, |level| level.0.max(long_ago)));
         }
-        for echo in model.echoes.iter().filter(|echo| echo.lag.is_some()) {
-            let span = |back: usize| (time - back as f64 * echo.spacing, time - (back - 1) as f64 * echo.spacing);
-            for (mean, rise) in (1..=echo.levels).rev().map(|back| mean_and_rise(&self.levels[echo.input], span(back)))
+        for delayed_input in model.delayed_inputs.iter().filter(|delayed_input| delayed_input.lag.is_some()) {
+            let span = |back: usize| {
+                (time - back as f64 * delayed_input.spacing, time - (back - 1) as f64 * delayed_input.spacing)
+            };
+            for (mean, rise) in (1..=delayed_input.levels)
+                .rev()
+                .map(|back| mean_and_rise(&self.levels[delayed_input.input], span(back)))
             {
-                if echo.past.len() > echo.levels {
+                if delayed_input.past.len() > delayed_input.levels {
                     self.past.extend([mean - rise / 2.0, mean + rise / 2.0])
                 } else {
                     self.past.push(mean)
@@ -77,7 +83,7 @@ impl History {
         let Some(Since { plan, held, .. }) = since else { return };
         let (start, nodes) = (plan.start(), &plan.0[input.times.clone()]);
         levels.truncate(levels.partition_point(|level| level.0 < start));
-        let reach = model.echoes.iter().filter_map(|echo| echo.lag).fold(0.0, f64::max);
+        let reach = model.delayed_inputs.iter().filter_map(|delayed_input| delayed_input.lag).fold(0.0, f64::max);
         levels.drain(..levels.partition_point(|level| level.0 < start - 2.0 * reach).saturating_sub(1));
         let begins =
             nodes.iter().copied().filter(|&node| held.is_none() && start < node && node < time - 1e-9 * (time - start));

@@ -9,6 +9,7 @@ mod history;
 mod intake;
 mod line;
 mod measurement;
+mod monitor;
 mod outcome;
 mod past;
 mod planner;
@@ -18,7 +19,6 @@ mod ranges;
 mod replanning;
 mod saved;
 mod sensing;
-mod sentry;
 mod shift;
 mod tracking;
 

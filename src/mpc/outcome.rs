@@ -73,7 +73,7 @@ pub enum Standing {
     Failed(Error),
 }
 
-pub struct Outcome {
+pub struct LoopOutcome {
     pub standing: Standing,
     /// To be minimised, and the part of it that no plan changes.
     pub cost: Option<(f64, f64)>,

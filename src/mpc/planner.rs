@@ -1,7 +1,7 @@
 //! Keeps the plan from step to step, and chooses which search improves it.
 
 use super::history::Since;
-use super::outcome::{Allowance, Outcome, Present};
+use super::outcome::{Allowance, LoopOutcome, Present};
 use super::past::carry_over;
 use super::replanning::Replanning;
 use super::shift::shifted;
@@ -13,7 +13,7 @@ use crate::optim::{Progress, Search};
 use crate::solve;
 use crate::solve::{Options, Problem, Scales, Start, may_be_tracked};
 
-/// Each failure of the stage-wise search doubles the steps for which it rests, and each success forgives this share of one.
+/// Each failure of the stage-wise SQP doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
 /// Slopes stay good for one step while the constants move by less than this share.
 const SLIGHT_CHANGE: f64 = 0.02;
@@ -34,7 +34,7 @@ pub struct Planner {
     pub prediction: Prediction,
     pub replanning: Replanning,
     track: Track,
-    /// The stage-wise search's recent failures, and the steps for which it still rests.
+    /// The stage-wise SQP's recent failures, and the steps for which it still rests.
     failures: f64,
     rest: u32,
     /// Solves every step from the file's guess, to measure what warm starts save.
@@ -45,7 +45,7 @@ pub struct Planner {
 
 /// What is saved of a planner.
 #[derive(serde::Serialize, serde::Deserialize)]
-pub struct Keepsake {
+pub struct PlannerSnapshot {
     plan: Plan,
     prediction: Prediction,
     replanning: Replanning,
@@ -110,7 +110,7 @@ impl Planner {
         let scales = self.replanning.scales.get_or_insert_with(|| {
             let mut encoding = Encoding::new(model, &problem.scenarios[0], plan.clone(), now.window);
             let point = encoding.encode(plan);
-            Scales::find(&mut problem.fleet(1, None), &mut encoding, &point, &halt).0
+            Scales::find(&mut problem.batch(1, None), &mut encoding, &point, &halt).0
         });
         let prediction = Some(&self.prediction).filter(|prediction| !prediction.is_empty());
         let start = Start { scenarios: &problem.scenarios, plan, window: now.window, scales, prediction };
@@ -129,14 +129,14 @@ impl Planner {
         plan
     }
 
-    /// A step by the stage-wise search, or else the simulations that it spent in vain.
+    /// A step by the stage-wise SQP, or else the simulations that it spent in vain.
     fn track(
         &mut self,
         task: Task,
         now: &Present,
         allowance: &Allowance,
         is_first: bool,
-    ) -> std::result::Result<Outcome, u64> {
+    ) -> std::result::Result<LoopOutcome, u64> {
         let is_single_descent = now.is_outside || task.0.model().mpc.iterations.is_some();
         if self.track.0.is_none() && (!is_first || is_single_descent) && may_be_tracked(task.0.model()) {
             self.start_tracking(task, &self.shifted(task.0, now, is_first), now, allowance.simulations);
@@ -160,7 +160,7 @@ impl Planner {
         (now, allowance): (&Present, &Allowance),
         is_first: bool,
         observer: &mut dyn FnMut(&Progress),
-    ) -> Result<Outcome> {
+    ) -> Result<LoopOutcome> {
         let mut spent = match self.track((problem, options), now, allowance, is_first) {
             Ok(outcome) => return Ok(outcome),
             Err(spent) => spent,
@@ -189,7 +189,7 @@ impl Planner {
                     {
                         *needed = needed.min(staged as f64);
                     }
-                    return Ok(Outcome { simulations: outcome.simulations + spent, ..outcome });
+                    return Ok(LoopOutcome { simulations: outcome.simulations + spent, ..outcome });
                 }
                 Err((growth, simulations)) => {
                     let scenarios = problem.scenarios.clone();
@@ -217,8 +217,8 @@ impl Planner {
         })
     }
 
-    pub fn keepsake(&self) -> Keepsake {
-        Keepsake {
+    pub fn snapshot(&self) -> PlannerSnapshot {
+        PlannerSnapshot {
             plan: self.plan.clone(),
             prediction: self.prediction.clone(),
             replanning: self.replanning.clone(),
@@ -228,7 +228,7 @@ impl Planner {
     }
 
     /// Forgets all else.
-    pub fn recall(&mut self, Keepsake { plan, prediction, mut replanning, failures, rest }: Keepsake) {
+    pub fn recall(&mut self, PlannerSnapshot { plan, prediction, mut replanning, failures, rest }: PlannerSnapshot) {
         (replanning.memory, replanning.scales) = Default::default();
         *self = Planner { prediction, replanning, failures, rest, is_adrift: true, ..Planner::new(plan) };
     }

@@ -3,18 +3,18 @@
 use crate::error::Result;
 use crate::expr::Tier;
 use crate::model::{Layout, Model, Plan};
-use crate::sim::Fleet;
-use crate::sim::{Accuracy, DEEPEST, Extent, Recording, Survey};
+use crate::sim::BatchSimulator;
+use crate::sim::{Accuracy, DEEPEST, Extent, RangeEstimate, Recording};
 use crate::solution::{ConstraintResult, Trajectories};
 use crate::solve::{Checked, Overlays, Scene, check_with, columns, trajectory_rows};
 use indexmap::IndexMap;
 
 pub struct Plant<'a> {
-    fleet: Fleet<'a>,
+    batch: BatchSimulator<'a>,
     plan: Plan,
     fewest_steps: f64,
     /// The largest that each component has been, which scales the tolerances.
-    survey: Survey,
+    estimate: RangeEstimate,
     /// The running cost and the violations so far.
     totals: Vec<f64>,
     last: Option<Checked>,
@@ -31,20 +31,20 @@ pub struct Plant<'a> {
 
 impl<'a> Plant<'a> {
     /// `guess` supplies the variables and inputs at the first instant.
-    pub fn new(fleet: Fleet<'a>, guess: &Plan, fewest_steps: f64) -> Result<Plant<'a>> {
-        let model = &fleet.compiled.model;
-        let mut trajectories = columns(model, &fleet.scenarios[0]);
+    pub fn new(batch: BatchSimulator<'a>, guess: &Plan, fewest_steps: f64) -> Result<Plant<'a>> {
+        let model = &batch.compiled.model;
+        let mut trajectories = columns(model, &batch.scenarios[0]);
         let (totals, extents) =
             (vec![0.0; 1 + trajectories.violations.len()], vec![Extent::at(0.0); model.components.len()]);
         trajectories.rows.insert("plant".into(), Vec::new());
-        let (survey, (last, values, constraints, warnings)) =
-            (Survey { extents, ..Survey::default() }, Default::default());
+        let (estimate, (last, values, constraints, warnings)) =
+            (RangeEstimate { extents, ..RangeEstimate::default() }, Default::default());
         let mut plant = Plant {
             plan: model.guess(),
             time: model.start,
-            fleet,
+            batch,
             fewest_steps,
-            survey,
+            estimate,
             totals,
             last,
             values,
@@ -56,47 +56,47 @@ impl<'a> Plant<'a> {
         };
         let first = plant.simulate(guess, plant.time)?;
         plant.values = first.ending(model, 0).final_state;
-        let start = &first.flights[0].results[Model::FINAL_STATE..][..model.states.len()];
-        plant.survey.extents.iter_mut().zip(start).for_each(|(extent, &value)| *extent = Extent::at(value));
+        let start = &first.rollouts[0].results[Model::FINAL_STATE..][..model.states.len()];
+        plant.estimate.extents.iter_mut().zip(start).for_each(|(extent, &value)| *extent = Extent::at(value));
         Ok(plant)
     }
 
     fn simulate(&mut self, plan: &Plan, until: f64) -> Result<Checked> {
-        let model = &self.fleet.compiled.model;
+        let model = &self.batch.compiled.model;
         self.plan.0[..model.layout.ends].copy_from_slice(&plan.0[..model.layout.ends]);
         (self.plan.0[Layout::START], self.plan.0[model.layout.ends]) = (self.time, until);
         let accuracy = Accuracy {
             fewest_steps: self.fewest_steps,
-            ..Accuracy::for_check(model, std::slice::from_ref(&self.survey), 1.0)
+            ..Accuracy::for_check(model, std::slice::from_ref(&self.estimate), 1.0)
         };
-        let checked = check_with(&mut self.fleet, &self.plan, Default::default(), &accuracy, false)?;
-        self.readings = model.sensors.iter().map(|sensor| checked.flights[0].results[sensor.reading]).collect();
+        let checked = check_with(&mut self.batch, &self.plan, Default::default(), &accuracy, false)?;
+        self.readings = model.sensors.iter().map(|sensor| checked.rollouts[0].results[sensor.reading]).collect();
         Ok(checked)
     }
 
     /// Returns whether the end event has fired.
     pub fn follow(&mut self, plan: &Plan, until: f64, goes_on: bool) -> Result<bool> {
-        self.plan.0[self.fleet.compiled.model.layout.past.goes_on] = f64::from(goes_on);
-        let (model, checked) = (&self.fleet.compiled.model, self.simulate(plan, until)?);
-        let flight = &checked.flights[0];
+        self.plan.0[self.batch.compiled.model.layout.past.goes_on] = f64::from(goes_on);
+        let (model, checked) = (&self.batch.compiled.model, self.simulate(plan, until)?);
+        let rollout = &checked.rollouts[0];
         self.overlays.extend(&Scene {
             model,
             plan: &self.plan,
-            scenario: (0, &self.fleet.scenarios[0]),
-            recording: &flight.recording,
+            scenario: (0, &self.batch.scenarios[0]),
+            recording: &rollout.recording,
         });
-        self.time = flight.results[Model::FINAL_TIME];
+        self.time = rollout.results[Model::FINAL_TIME];
         self.plan.0[model.layout.measured_state()]
-            .copy_from_slice(&flight.results[Model::FINAL_STATE..][..model.states.len()]);
+            .copy_from_slice(&rollout.results[Model::FINAL_STATE..][..model.states.len()]);
         self.values = checked.ending(model, 0).final_state;
-        for row in &flight.recording.rows {
-            for (extent, &value) in self.survey.extents.iter_mut().zip(&row[1..]) {
+        for row in &rollout.recording.rows {
+            for (extent, &value) in self.estimate.extents.iter_mut().zip(&row[1..]) {
                 (extent.low, extent.high) = (extent.low.min(value), extent.high.max(value));
             }
         }
-        self.remember(&flight.recording);
+        self.remember(&rollout.recording);
         let (rows, first_total) = (&mut self.trajectories.rows[0], self.trajectories.columns.len());
-        for mut row in trajectory_rows(model, &flight.recording) {
+        for mut row in trajectory_rows(model, &rollout.recording) {
             row[first_total..].iter_mut().zip(&self.totals).for_each(|(value, total)| *value += total);
             if rows.last() != Some(&row) {
                 rows.push(row);
@@ -110,7 +110,7 @@ impl<'a> Plant<'a> {
         if self.warnings.is_empty() {
             self.warnings = checked.table_warnings(model);
         }
-        let has_ended = flight.recording.ended;
+        let has_ended = rollout.recording.ended;
         self.last = Some(checked);
         Ok(has_ended)
     }
@@ -118,9 +118,9 @@ impl<'a> Plant<'a> {
     /// Hands the next period what it needs to go on as if the simulation had never stopped.
     fn remember(&mut self, recording: &Recording) {
         let mut traces = recording.traces.clone();
-        traces.iter_mut().for_each(|trace| trace.forget(self.time, self.fleet.compiled.model.longest_span()));
+        traces.iter_mut().for_each(|trace| trace.forget(self.time, self.batch.compiled.model.longest_span()));
         self.plan.1 = Some(traces.into());
-        let (model, plan) = (&self.fleet.compiled.model, &mut self.plan.0);
+        let (model, plan) = (&self.batch.compiled.model, &mut self.plan.0);
         let past = &model.layout.past;
         plan[past.is_continued] = 1.0;
         past.conditions.clone().zip(&recording.conditions).for_each(|(at, &holds)| plan[at] = f64::from(holds));
@@ -129,7 +129,7 @@ impl<'a> Plant<'a> {
             plan[at] = if watch.is_residual { f64::NAN } else { peak.0 };
         }
         // Nobody knows yet whether a state that only grows and decays will matter again, so it is always followed.
-        for (i, extent) in self.survey.extents[..model.states.len()].iter_mut().enumerate() {
+        for (i, extent) in self.estimate.extents[..model.states.len()].iter_mut().enumerate() {
             let size = plan[model.layout.state + i].abs();
             if size > 0.0 && model.is_proportional(i) {
                 extent.depth = (size / extent.largest()).clamp(DEEPEST, 1.0);
@@ -145,7 +145,7 @@ impl<'a> Plant<'a> {
     ///
     /// Those that use `at` or look at the plan are left out, since a period sees only its own part.
     pub fn finish(&mut self) -> Option<f64> {
-        let (model, last) = (&self.fleet.compiled.model, self.last.as_ref()?);
+        let (model, last) = (&self.batch.compiled.model, self.last.as_ref()?);
         let summaries: Vec<_> = model
             .captures
             .iter()
@@ -166,7 +166,7 @@ impl<'a> Plant<'a> {
         {
             self.constraints.insert(constraint.name.clone(), last.constraints[&constraint.name].clone());
         }
-        let results = &last.flights[0].results;
+        let results = &last.rollouts[0].results;
         Some(model.sign * results[Model::COST] - results[Model::RUNNING_COST])
             .filter(|cost| is_local(Model::COST) && cost.is_finite())
     }

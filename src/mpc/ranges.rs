@@ -1,7 +1,7 @@
 //! A step over the ranges of `[uncertain]`: it starts from the last step's worst cases, and plans again for any new ones.
 
 use super::Controller;
-use super::outcome::{Allowance, Outcome, Standing};
+use super::outcome::{Allowance, LoopOutcome, Standing};
 use crate::error::Result;
 use crate::model::Trace;
 use crate::optim::Progress;
@@ -35,11 +35,11 @@ impl Controller {
     fn attack(&mut self, allowance: &Allowance, adversary: &mut Adversary) -> Result<Option<Findings>> {
         let (problem, options) = (&self.problem, &self.options);
         let mut pool = options.pool.as_ref().map(|pool| pool.serve(&problem.compiled));
-        let (fleet, halt) = (
-            problem.fleet(options.thread_count(), pool.as_deref_mut()),
+        let (batch, halt) = (
+            problem.batch(options.thread_count(), pool.as_deref_mut()),
             options.halt(allowance.began, allowance.seconds),
         );
-        Ok(adversary.attack(&mut Probe::new(problem, fleet, &self.planner.plan, halt)?).ok())
+        Ok(adversary.attack(&mut Probe::new(problem, batch, &self.planner.plan, halt)?).ok())
     }
 
     pub(super) fn plan_over_ranges(
@@ -47,7 +47,7 @@ impl Controller {
         moment: (f64, Option<&Arc<[Trace]>>),
         allowance: &Allowance,
         observer: &mut dyn FnMut(&Progress),
-    ) -> Result<Outcome> {
+    ) -> Result<LoopOutcome> {
         let (is_first, seed) = (self.period.is_none(), self.problem.model().solver.seed.map_or(0, |seed| seed.0));
         let most = allowance.iterations.map_or(if is_first { MOST_ROUNDS.0 } else { MOST_ROUNDS.1 }, |_| 1);
         let (mut adversary, mut spent) = (Adversary::new(!seed.wrapping_add(self.planner.replanning.steps)), 0);
@@ -68,7 +68,7 @@ impl Controller {
                 return Ok(outcome);
             }
             let Some(findings) = self.attack(allowance, &mut adversary)? else {
-                return Ok(Outcome { standing: Standing::Unchecked { is_clear: false }, ..outcome });
+                return Ok(LoopOutcome { standing: Standing::Unchecked { is_clear: false }, ..outcome });
             };
             self.cases.age(&findings);
             self.cases.add(&findings);
@@ -84,7 +84,7 @@ impl Controller {
                 } else {
                     Standing::Broken(findings.broken.join(", "))
                 };
-                return Ok(Outcome { standing, cost, ..outcome });
+                return Ok(LoopOutcome { standing, cost, ..outcome });
             }
             self.pose_cases()?;
         }

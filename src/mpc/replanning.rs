@@ -1,13 +1,13 @@
 //! A step on the whole search, with its poll and restarts: the first, and any that the stage-wise one cannot take.
 
-use super::outcome::{Allowance, Outcome, Present, Standing};
+use super::outcome::{Allowance, LoopOutcome, Present, Standing};
 use crate::error::Result;
 use crate::expr::LANES;
 use crate::halt::Stop;
 use crate::model::{Model, Plan};
 use crate::ocp::Prediction;
 use crate::optim::{Memory, Progress, Search as Step, Settings};
-use crate::sim::Fleet;
+use crate::sim::BatchSimulator;
 use crate::sim::{Accuracy, Recording};
 use crate::solve;
 use crate::solve::{Checked, Options, Problem, Scales, Search, check_with};
@@ -37,9 +37,9 @@ pub struct Replanning {
 }
 
 /// Without the second integrator, which a real-time step cannot wait for.
-fn quick_check(fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64) -> Result<Checked> {
-    let accuracy = Accuracy::for_step_check(&fleet.compiled.model, &scales.surveys, tightening);
-    check_with(fleet, plan, (scales.surveys.clone(), scales.gauge.clone()), &accuracy, false)
+fn quick_check(batch: &mut BatchSimulator, plan: &Plan, scales: &Scales, tightening: f64) -> Result<Checked> {
+    let accuracy = Accuracy::for_step_check(&batch.compiled.model, &scales.estimates, tightening);
+    check_with(batch, plan, (scales.estimates.clone(), scales.scaling.clone()), &accuracy, false)
 }
 
 /// The simulations of one dense model step: the start, a difference for each unknown, and a block of trials.
@@ -81,7 +81,7 @@ impl Replanning {
         (now, allowance, is_warm): (&Present, &Allowance, bool),
         (plan, prediction): (&mut Plan, &mut Prediction),
         observer: &mut dyn FnMut(&Progress),
-    ) -> std::result::Result<Outcome, (f64, u64)> {
+    ) -> std::result::Result<LoopOutcome, (f64, u64)> {
         let (model, settings) = (problem.model(), self.settings(problem.model(), (now, allowance), is_warm));
         let mut memory = if is_warm { std::mem::take(&mut self.memory) } else { Memory::default() };
         // The problem has moved on, so the barrier opens again and the frame widens a little.
@@ -101,7 +101,7 @@ impl Replanning {
             observer,
         };
         let mut pool = options.pool.as_ref().map(|pool| pool.serve(&problem.compiled));
-        let found = search.run(&mut problem.fleet(options.thread_count(), pool.as_deref_mut()), plan.clone());
+        let found = search.run(&mut problem.batch(options.thread_count(), pool.as_deref_mut()), plan.clone());
         let simulations = found.progress.simulations;
         if let Some(growth) = found.growth {
             return Err((growth, simulations));
@@ -139,8 +139,8 @@ impl Replanning {
             )),
             _ => None,
         };
-        let cost = checked.as_ref().map(|checked| (checked.cost, checked.gauge.cost_origin));
-        self.recording = checked.map(|mut checked| checked.flights.swap_remove(0).recording);
-        Ok(Outcome { standing, cost, stop: found.stop, simulations, shortage })
+        let cost = checked.as_ref().map(|checked| (checked.cost, checked.scaling.cost_origin));
+        self.recording = checked.map(|mut checked| checked.rollouts.swap_remove(0).recording);
+        Ok(LoopOutcome { standing, cost, stop: found.stop, simulations, shortage })
     }
 }

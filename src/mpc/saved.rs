@@ -3,7 +3,7 @@
 use super::Controller;
 use super::forecasts::Points;
 use super::history::History;
-use super::planner::Keepsake;
+use super::planner::PlannerSnapshot;
 use crate::error::{Error, Result};
 use crate::estimate::Knowledge;
 use crate::problem::FORMAT;
@@ -33,7 +33,7 @@ struct Saved {
     applied: Vec<Option<f64>>,
     history: History,
     peak_cost: f64,
-    planner: Keepsake,
+    planner: PlannerSnapshot,
     knowledge: Option<Knowledge>,
     /// The last line and its answer.
     exchange: (String, String),
@@ -100,7 +100,7 @@ impl Controller {
             applied: self.applied.clone(),
             history: self.history.clone(),
             peak_cost: self.peak_cost,
-            planner: self.planner.keepsake(),
+            planner: self.planner.snapshot(),
             knowledge: self.estimator.as_ref().map(|own| own.knowledge().clone()),
             exchange,
         };

@@ -61,8 +61,8 @@ fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &
     for index in 0..model.layout.scenarios {
         for segment in 1..model.layout.segments {
             let time = segment_start(model, segment, now.time, plan.0[model.layout.ends + index]);
-            let joint = plan.0[model.layout.segment_state(index, segment)].iter_mut();
-            joint.zip(prediction.at(index, time)).for_each(|(joint, value)| *joint = value);
+            let node_state = plan.0[model.layout.segment_state(index, segment)].iter_mut();
+            node_state.zip(prediction.at(index, time)).for_each(|(node_state, value)| *node_state = value);
         }
     }
     plan

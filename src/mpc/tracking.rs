@@ -1,10 +1,10 @@
-//! A step on the stage-wise search: shift, difference, solve the chain's programme, and check, within the allowance.
+//! A step on the stage-wise SQP: shift, difference, solve the chain's programme, and check, within the allowance.
 
-use super::outcome::{Allowance, Outcome, Present, Standing};
+use super::outcome::{Allowance, LoopOutcome, Present, Standing};
 use crate::halt::{Halt, Stop};
 use crate::model::{Plan, Scenario};
 use crate::ocp::{Prediction, Window};
-use crate::optim::{Budgeted, Chain, Meter, Verdict};
+use crate::optim::{Budgeted, Meter, OcpNlp, Verdict};
 use crate::sim::Compiled;
 use crate::solve::{Start, Tracker};
 use std::sync::Arc;
@@ -134,7 +134,7 @@ impl Tracking {
         let ledger = &mut self.ledger;
         ledger.tally.most = allowance.simulations;
         self.cell.with_dependent_mut(|_, tracker| {
-            tracker.pursuit.begin(0.0, false);
+            tracker.sqp.begin(0.0, false);
             if allowance.seconds_left() > 0.0 {
                 ledger.descend(tracker, allowance, false);
                 timed(&mut ledger.check, || tracker.rehearse_check());
@@ -150,7 +150,7 @@ impl Tracking {
         allowance: &Allowance,
         plan: &mut Plan,
         prediction: &mut Prediction,
-    ) -> Option<Outcome> {
+    ) -> Option<LoopOutcome> {
         let (ledger, is_prepared) = (&mut self.ledger, std::mem::take(&mut self.is_prepared));
         ledger.tally.most = allowance.simulations;
         self.cell.with_dependent_mut(|_, tracker| {
@@ -159,12 +159,12 @@ impl Tracking {
             if tracker.pose(&mut ledger.tally, now.moment(), differences) == Ok(false) {
                 return None;
             }
-            tracker.pursuit.begin(now.least_cost, now.is_outside);
+            tracker.sqp.begin(now.least_cost, now.is_outside);
             let mut attempt = 0;
             let (stop, standing, cost) = loop {
                 let stop = ledger.descend(tracker, allowance, now.is_outside)?;
                 let (is_strained, is_final) =
-                    (tracker.pursuit.is_strained(), stop != Stop::Converged || ledger.is_pressed(allowance));
+                    (tracker.sqp.is_strained(), stop != Stop::Converged || ledger.is_pressed(allowance));
                 if is_strained && !is_final && !now.is_outside && !is_early(tracker) {
                     return None;
                 }
@@ -181,7 +181,7 @@ impl Tracking {
             let needed = ledger.differences + ledger.programme;
             ledger.overruns = FORGETTING * ledger.overruns + f64::from(allowance.seconds_left() < 0.0);
             let shortage = (ledger.overruns >= OVERRUNS).then_some(("max_time", needed));
-            Some(Outcome {
+            Some(LoopOutcome {
                 standing,
                 cost: Some((cost, tracker.cost_origin())),
                 stop,
@@ -200,7 +200,7 @@ impl Ledger {
 
     /// Takes at least one model step. `None` if the descent fails.
     fn descend(&mut self, tracker: &mut Tracker, allowance: &Allowance, is_outside: bool) -> Option<Stop> {
-        let most = if tracker.pursuit.has_arrived() { MOST_STEPS.0 } else { MOST_STEPS.1 };
+        let most = if tracker.sqp.has_arrived() { MOST_STEPS.0 } else { MOST_STEPS.1 };
         let end = allowance.seconds.and_then(|seconds| {
             allowance.began.checked_add(Duration::try_from_secs_f64(SHARE_FOR_TRIALS * seconds).ok()?)
         });
@@ -208,8 +208,8 @@ impl Ledger {
         let may_cut = !std::mem::take(&mut self.was_cut);
         self.tally.deadline = end.filter(|_| may_cut);
         for done in 0..allowance.iterations.unwrap_or(most) {
-            let is_recovering = is_outside || (tracker.pursuit.is_strained() && is_early(tracker));
-            if done >= RECOVERY_STEPS && tracker.pursuit.has_arrived() && is_recovering {
+            let is_recovering = is_outside || (tracker.sqp.is_strained() && is_early(tracker));
+            if done >= RECOVERY_STEPS && tracker.sqp.has_arrived() && is_recovering {
                 return Some(Stop::MaxIterations);
             }
             let (left, is_fresh) = (allowance.seconds_left(), done == 0);
@@ -229,14 +229,14 @@ impl Ledger {
             };
             self.was_cut = is_fresh
                 && may_cut
-                && tracker.pursuit.kept().is_none()
+                && tracker.sqp.reduction_ratio().is_none()
                 && (self.tally.is_late() || self.tally.halt.reason().is_some());
             match verdict {
                 _ if self.tally.halt.reason() == Some(Stop::Interrupted) => return Some(Stop::Interrupted),
                 Err(stop) => return Some(stop),
                 Ok(Verdict::Stationary) => return Some(Stop::Converged),
                 Ok(Verdict::Unfinished) => {}
-                Ok(_) => return (tracker.pursuit.is_strained() || is_outside).then_some(Stop::Converged),
+                Ok(_) => return (tracker.sqp.is_strained() || is_outside).then_some(Stop::Converged),
             }
         }
         allowance.iterations.map(|_| Stop::MaxIterations)
@@ -250,17 +250,17 @@ impl Ledger {
         plan: &mut Plan,
         prediction: &mut Prediction,
     ) -> Option<(Standing, f64)> {
-        let is_strained = tracker.pursuit.is_strained();
+        let is_strained = tracker.sqp.is_strained();
         let is_out_of_budget = allowance.seconds_left() < MARGIN * self.check || self.tally.spent >= self.tally.most;
         if (allowance.iterations.is_some() && !is_strained) || is_out_of_budget {
             self.check *= DOUBT;
             tracker.deliver(plan, prediction);
-            return Some((Standing::Unchecked { is_clear: tracker.pursuit.is_clear() }, tracker.cost()));
+            return Some((Standing::Unchecked { is_clear: tracker.sqp.is_clear() }, tracker.cost()));
         }
         let tally = &mut self.tally;
         let cost = timed(&mut self.check, || {
             // With no simulations left to close them, the check shows what the gaps do.
-            let _ = (!is_strained).then(|| tracker.pursuit.close_gaps(tally, attempt));
+            let _ = (!is_strained).then(|| tracker.sqp.close_defects(tally, attempt));
             tracker.deliver(plan, prediction);
             if attempt == 0 {
                 tracker.put_on_bounds(plan);
@@ -275,7 +275,7 @@ impl Ledger {
 
 /// Whether the state is on its way out of its limits, and no plan can stop it in time.
 fn is_early(tracker: &Tracker) -> bool {
-    let links = tracker.pursuit.chain().links().links.len();
-    let first = tracker.pursuit.broken_links().next().unwrap_or(0);
-    first as f64 <= 2.0 + EARLY * links as f64 && tracker.pursuit.broken_links().all(|link| link + 2 < links)
+    let stages = tracker.sqp.nlp().dims().stages.len();
+    let first = tracker.sqp.violated_stages().next().unwrap_or(0);
+    first as f64 <= 2.0 + EARLY * stages as f64 && tracker.sqp.violated_stages().all(|stage| stage + 2 < stages)
 }

@@ -57,7 +57,7 @@ pub struct Encoding<'a> {
     pub branches: Range<usize>,
     /// The stretches of the point that hold the first scenario's own nodes, which each branch repeats.
     own: Vec<Range<usize>>,
-    pub joints: Range<usize>,
+    pub node_states: Range<usize>,
     /// The scales that were found for stretches of the point that have no useful bounds.
     pub scales: Vec<(Range<usize>, f64)>,
 }
@@ -87,9 +87,9 @@ impl<'a> Encoding<'a> {
             shares.push(next..next + if input.free_switching { input.intervals() - 1 } else { 0 });
             next += shares[shares.len() - 1].len();
         }
-        let (template, (branches, own, joints, scales)) = (template.trunk(), Default::default());
+        let (template, (branches, own, node_states, scales)) = (template.trunk(), Default::default());
         let mut encoding =
-            Encoding { model, scenario, window, template, slots, values, shares, branches, own, joints, scales };
+            Encoding { model, scenario, window, template, slots, values, shares, branches, own, node_states, scales };
         let mut template = encoding.template.clone();
         model.compute_end(&mut template, scenario, window.delay);
         model
@@ -99,7 +99,7 @@ impl<'a> Encoding<'a> {
         let own = |(input, values): (&Input, &Range<usize>)| values.end - input.own_nodes(&template).len()..values.end;
         encoding.own = model.inputs.iter().zip(&encoding.values).map(own).filter(|own| !own.is_empty()).collect();
         encoding.branches = next..next + encoding.own_axes().count() * (model.branches() - 1);
-        encoding.joints =
+        encoding.node_states =
             encoding.branches.end..encoding.branches.end + model.layout.size - model.layout.segment_states;
         encoding.template = template;
         encoding
@@ -122,11 +122,11 @@ impl<'a> Encoding<'a> {
     /// For one scenario alone, whose points are the beginning of this one's.
     pub fn trunk(&self) -> Encoding<'a> {
         let none = self.branches.start..self.branches.start;
-        Encoding { branches: none.clone(), own: Vec::new(), joints: none, ..self.clone() }
+        Encoding { branches: none.clone(), own: Vec::new(), node_states: none, ..self.clone() }
     }
 
     pub fn size(&self) -> usize {
-        self.joints.end
+        self.node_states.end
     }
 
     /// The position in the plan of an unknown that is simply copied there.
@@ -170,8 +170,8 @@ impl<'a> Encoding<'a> {
         self.window.keeps_grid && !input.free_switching && input.kind != InputKind::Polynomial
     }
 
-    /// `joint_sizes` gives each state's scale, for multiple shooting.
-    pub fn space(&self, start: &[f64], joint_sizes: &[f64]) -> Space {
+    /// `node_sizes` gives each state's scale, for multiple shooting.
+    pub fn space(&self, start: &[f64], node_sizes: &[f64]) -> Space {
         let axis = |Slot { domain, .. }: &Slot| {
             Axis::new(domain.rank(domain.min), domain.rank(domain.max), domain.rank(domain.guess), domain.is_discrete())
         };
@@ -210,9 +210,9 @@ impl<'a> Encoding<'a> {
         }
         axes.resize(self.branches.start, Axis::new(0.0, 1.0, 0.5, false));
         self.own_stretches().for_each(|(own, _)| axes.extend_from_within(own));
-        let joint =
+        let node_state =
             |(i, size): (usize, &f64)| Axis::scaled(f64::NEG_INFINITY, f64::INFINITY, start[i], 4.0 * size, false);
-        axes.extend(self.joints.clone().zip(joint_sizes.iter().cycle()).map(joint));
+        axes.extend(self.node_states.clone().zip(node_sizes.iter().cycle()).map(node_state));
         Space { axes }
     }
 
@@ -221,7 +221,7 @@ impl<'a> Encoding<'a> {
         for (slot, &rank) in self.slots.iter().zip(point) {
             plan.0[slot.at] = slot.value(rank);
         }
-        plan.0[model.layout.segment_states..].copy_from_slice(&point[self.joints.clone()]);
+        plan.0[model.layout.segment_states..].copy_from_slice(&point[self.node_states.clone()]);
         model.compute_end(&mut plan, self.scenario, self.window.delay);
         for (input, shares) in model.inputs.iter().zip(&self.shares) {
             if input.free_switching {

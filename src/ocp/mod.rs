@@ -11,12 +11,15 @@ mod single_shooting;
 mod stored;
 
 pub use encoding::{Encoding, Window};
-pub use multiple_shooting::{Setting, Stages, is_dense_possible, places, preference, tracking_effort};
-pub use objective::{Judge, worst_cases};
+pub use multiple_shooting::{
+    MultipleShooting, ShootingContext, is_dense_possible, places, preference, tracking_effort,
+};
+pub use objective::{Objective, worst_cases};
 pub use prediction::Prediction;
 pub use scaling::{
-    Gauge, deepen, error_growth, fill_joints, find_scales, sample_plans, state_sizes, survey, surveyed_sizes,
+    Scaling, deepen, error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, find_scales, sample_plans,
+    state_sizes,
 };
 pub use screen::Screen;
-pub use single_shooting::{Transcription, structure};
+pub use single_shooting::{SingleShooting, structure};
 pub use stored::{replay, resample, value_at, warm_start};

@@ -1,7 +1,7 @@
 //! From a plan's results to its cost, its violation, and the worst case of each constraint.
 
-use super::scaling::Gauge;
-use crate::model::{Blend, Constraint, Model, Part, Plan, TOLERANCE};
+use super::scaling::Scaling;
+use crate::model::{Constraint, Model, Part, Plan, RiskMeasure, TOLERANCE};
 use crate::optim::{Evaluation, tail_mean};
 use crate::problem::Barrier;
 use crate::sim::Compiled;
@@ -11,20 +11,20 @@ use crate::solution::ConstraintResult;
 const ACTIVE_MARGIN: f64 = 1e-5;
 
 #[derive(Clone, Copy)]
-pub struct Judge<'a> {
+pub struct Objective<'a> {
     pub compiled: &'a Compiled,
-    pub gauge: &'a Gauge,
+    pub scaling: &'a Scaling,
     /// A further margin inside every inequality, after a check has failed.
     pub caution: f64,
 }
 
-impl Judge<'_> {
+impl Objective<'_> {
     /// The search keeps some of the tolerance in hand, for the difference from the tighter simulation that checks it.
     pub fn threshold(&self, tolerance: f64, is_equality: bool) -> f64 {
         tolerance - (tolerance / 2.0).min(TOLERANCE) - if is_equality { 0.0 } else { self.caution }
     }
 
-    /// Where the model search aims a row: safely inside the threshold, and at zero for the default tolerance.
+    /// Where the SQP aims a row: safely inside the threshold, and at zero for the default tolerance.
     pub fn aim(&self, tolerance: f64) -> f64 {
         let threshold = self.threshold(tolerance, false);
         if tolerance == TOLERANCE { -self.caution } else { threshold / (1.0 + threshold) - TOLERANCE / 2.0 }
@@ -37,15 +37,16 @@ impl Judge<'_> {
         if model.layout.segments == 1 {
             return (worst, sum);
         }
-        let joints = |segment| &plan.0[model.layout.segment_state(scenario, segment)];
+        let node_states = |segment| &plan.0[model.layout.segment_state(scenario, segment)];
         let size = |state: usize| {
-            (1..model.layout.segments)
-                .fold(results[Model::FINAL_STATE + state].abs(), |size, segment| size.max(joints(segment)[state].abs()))
+            (1..model.layout.segments).fold(results[Model::FINAL_STATE + state].abs(), |size, segment| {
+                size.max(node_states(segment)[state].abs())
+            })
         };
         // A state that should be zero throughout is measured against the others.
         let least = 1e-3 * (0..model.states.len()).map(size).fold(1e-12, f64::max).min(1.0);
         for (state, size) in (0..model.states.len()).map(|state| (state, size(state).max(least))) {
-            for segment in (1..model.layout.segments).filter(|&segment| !joints(segment)[state].is_nan()) {
+            for segment in (1..model.layout.segments).filter(|&segment| !node_states(segment)[state].is_nan()) {
                 let relative = results[self.compiled.shape.defects(segment - 1).start + state].abs() / size;
                 sum += relative;
                 worst = if relative > worst.0 { (relative, segment) } else { worst };
@@ -61,7 +62,7 @@ impl Judge<'_> {
         for (scenario, results) in rows.chunks_exact(shape.width).enumerate() {
             for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
                 let excess = |part: &Part| {
-                    part.violation(results[part.residual]) * self.gauge.gain(part)
+                    part.violation(results[part.residual]) * self.scaling.gain(part)
                         - self.threshold(constraint.tolerance, part.is_equality)
                 };
                 let (excess, amount) =
@@ -84,7 +85,7 @@ impl Judge<'_> {
             0.0
         };
         let cost =
-            model.total(rows.chunks_exact(shape.width).map(|results| results[Model::COST])) - self.gauge.cost_origin;
+            model.total(rows.chunks_exact(shape.width).map(|results| results[Model::COST])) - self.scaling.cost_origin;
         // Each segment's cost is a row of its own, so that the cost row depends on the last segment alone.
         for results in rows.chunks_exact_mut(shape.width) {
             results[Model::COST] -= self.cost_set_aside(results);
@@ -98,7 +99,7 @@ impl Judge<'_> {
         let (model, shape) = (&self.compiled.model, &self.compiled.shape);
 
         (0..model.layout.segments - 1).map(|segment| results[shape.segment_cost(segment)]).sum::<f64>()
-            + self.gauge.cost_origin / model.blend.mass()
+            + self.scaling.cost_origin / model.risk.mass()
     }
 }
 
@@ -107,10 +108,12 @@ impl Model {
     pub fn total(&self, mut costs: impl ExactSizeIterator<Item = f64>) -> f64 {
         let mut worst = f64::NEG_INFINITY;
         while costs.len() > 0 {
-            worst = worst.max(match &self.blend {
-                Blend::Worst => costs.next().unwrap_or(worst),
-                Blend::Shares(shares) => shares.iter().zip(&mut costs).map(|(share, cost)| share * cost).sum(),
-                Blend::Tail(shares) => tail_mean(&costs.by_ref().take(shares.len()).collect::<Vec<f64>>(), shares).0,
+            worst = worst.max(match &self.risk {
+                RiskMeasure::Worst => costs.next().unwrap_or(worst),
+                RiskMeasure::Shares(shares) => shares.iter().zip(&mut costs).map(|(share, cost)| share * cost).sum(),
+                RiskMeasure::Tail(shares) => {
+                    tail_mean(&costs.by_ref().take(shares.len()).collect::<Vec<f64>>(), shares).0
+                }
             });
         }
         worst
@@ -144,7 +147,7 @@ impl ConstraintResult {
 /// Each constraint's worst case in one simulation, given the peaks and their times.
 pub fn worst_cases<'a>(
     model: &'a Model,
-    (scenario, gauge): (&'a str, &'a Gauge),
+    (scenario, scaling): (&'a str, &'a Scaling),
     results: &'a [f64],
     peaks: &'a [(f64, f64)],
 ) -> impl Iterator<Item = (&'a Constraint, ConstraintResult)> {
@@ -153,7 +156,7 @@ pub fn worst_cases<'a>(
             let time = part.watch.map_or(results[Model::FINAL_TIME], |watch| peaks[watch].1);
             ConstraintResult::new(
                 part.violation(results[part.residual]),
-                constraint.tolerance / gauge.gain(part),
+                constraint.tolerance / scaling.gain(part),
                 constraint.barrier,
                 scenario,
                 time,

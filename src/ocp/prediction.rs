@@ -13,7 +13,7 @@ pub struct Prediction {
 impl Prediction {
     pub fn of(checked: &Checked, states: usize) -> Prediction {
         let flatten = |rows: &[Vec<f64>]| rows.iter().flat_map(|row| &row[..=states]).copied().collect();
-        Prediction { states, rows: checked.flights.iter().map(|flight| flatten(&flight.recording.rows)).collect() }
+        Prediction { states, rows: checked.rollouts.iter().map(|rollout| flatten(&rollout.recording.rows)).collect() }
     }
 
     /// Keeps the memory, for the next one.

@@ -1,7 +1,7 @@
 //! Constraints on the unknowns alone, which are tested, and where possible met, before any simulation.
 
 use super::encoding::Encoding;
-use super::objective::Judge;
+use super::objective::Objective;
 use crate::expr::{Id, ScalarProgram};
 use crate::model::{Part, Plan, Scenario};
 use crate::optim::{Axis, Space};
@@ -30,18 +30,23 @@ pub struct Screen<'a> {
 }
 
 impl<'a> Screen<'a> {
-    pub fn new(encoding: &'a Encoding<'a>, space: &Space, scenarios: &'a [Scenario], judge: Judge) -> Screen<'a> {
+    pub fn new(
+        encoding: &'a Encoding<'a>,
+        space: &Space,
+        scenarios: &'a [Scenario],
+        objective: Objective,
+    ) -> Screen<'a> {
         let model = encoding.model;
         let mut tests = Vec::new();
         for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
             for (part, (row, residual)) in constraint.parts.iter().filter_map(|part| Some((part, part.screen?))) {
-                let gain = judge.gauge.gain(part);
-                let aim = if part.is_equality { 0.0 } else { judge.aim(constraint.tolerance) / gain };
+                let gain = objective.scaling.gain(part);
+                let aim = if part.is_equality { 0.0 } else { objective.aim(constraint.tolerance) / gain };
                 tests.push(Test {
                     part,
                     row,
                     residual,
-                    threshold: judge.threshold(constraint.tolerance, part.is_equality) / gain,
+                    threshold: objective.threshold(constraint.tolerance, part.is_equality) / gain,
                     aim,
                 });
             }

@@ -96,7 +96,7 @@ pub fn resample(encoding: &Encoding, input: &Input, source: &PlannedInput, plan:
     }
 }
 
-fn copy_joints(model: &Model, scenarios: &[Scenario], stored: &StoredPlan, plan: &mut Plan) {
+fn copy_node_states(model: &Model, scenarios: &[Scenario], stored: &StoredPlan, plan: &mut Plan) {
     let Some(shooting) = stored.shooting.as_ref().filter(|shooting| shooting.segments == model.layout.segments) else {
         return;
     };
@@ -192,7 +192,7 @@ fn nearest(
         (!missing.is_empty())
             .then(|| format!("the warm start has nothing for {}, so the guess was used", missing.join(", "))),
     );
-    copy_joints(model, scenarios, stored, &mut plan);
+    copy_node_states(model, scenarios, stored, &mut plan);
     Ok(plan)
 }
 
@@ -284,6 +284,6 @@ fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -
             plan.0[input.times.start + node] = if is_free { time.clamp(start, until) } else { on_grid };
         }
     }
-    copy_joints(model, scenarios, stored, &mut plan);
+    copy_node_states(model, scenarios, stored, &mut plan);
     Ok(plan)
 }

@@ -1,6 +1,6 @@
 //! What the engine asks of a function, and what the function may tell it about its results.
 
-use super::nlp::{Chain, Cut, Placement};
+use super::nlp::{Discretisation, OcpNlp, Placement};
 use super::space::Space;
 use crate::halt::Halt;
 use std::ops::Range;
@@ -67,7 +67,7 @@ pub struct Sparsity {
     pub rows: Vec<Range<usize>>,
 }
 
-/// Which of the dense and the stage-wise search can be used, and which comes first.
+/// Which of the dense and the stage-wise SQP can be used, and which comes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Preference {
     #[default]
@@ -100,7 +100,7 @@ pub struct Structure {
     pub preference: Preference,
     /// How many points cost little more than one.
     pub batch: usize,
-    /// Whether evaluations are dear and perhaps noisy, so that none is spent on speculation.
+    /// Whether evaluations are expensive and perhaps noisy, so that none is spent on speculation.
     pub is_expensive: bool,
 }
 
@@ -129,14 +129,14 @@ pub trait Blackbox {
         Vec::new()
     }
 
-    /// The function as a chain of stages, in which `axes` move from a scaled point.
-    fn chain<'a>(
+    /// The function as an NLP of stages, in which `axes` move from a scaled point.
+    fn ocp_nlp<'a>(
         &self,
         _space: &Space,
         _from: (&[usize], &[f64]),
-        _cut: Cut,
+        _cut: Discretisation,
         _halt: &Halt,
-    ) -> Option<(Box<dyn Chain + 'a>, Placement<'a>)>
+    ) -> Option<(Box<dyn OcpNlp + 'a>, Placement<'a>)>
     where
         Self: 'a,
     {

@@ -1,10 +1,10 @@
 //! Covariance matrix adaptation (Hansen's CMA-ES), which needs only the order of its samples.
 //!
-//! It makes progress on kinks that the model search cannot see, across plateaus, and over small jumps.
+//! It makes progress on kinks that the SQP cannot see, across plateaus, and over small jumps.
 
 use super::linalg::{add_scaled, cholesky, diagonal, dot, norm, times};
 use super::oracle::{Budgeted, Oracle, Trial};
-use super::sqp::ModelSearch;
+use super::sqp::DenseSqp;
 
 /// Beyond this, learning a covariance takes more samples than it is worth.
 pub const MOST_UNKNOWNS: usize = 150;
@@ -82,8 +82,8 @@ impl Distribution {
 
 /// Samples about the best point until that stops paying, and returns the best sample.
 ///
-/// Samples are ordered by the model search's merit if there is one, and else by feasibility, then cost.
-pub fn search(oracle: &mut Oracle, spread: f64, model: Option<&ModelSearch>) -> Budgeted<Option<Trial>> {
+/// Samples are ordered by the SQP's merit if there is one, and else by feasibility, then cost.
+pub fn search(oracle: &mut Oracle, spread: f64, model: Option<&DenseSqp>) -> Budgeted<Option<Trial>> {
     let (space, axes) = (oracle.space, oracle.space.free(false));
     let (n, began) = (axes.len(), oracle.work);
     let Some(centre) = oracle.best().filter(|_| (1..=MOST_UNKNOWNS).contains(&n)) else { return Ok(None) };

@@ -1,4 +1,4 @@
-//! Gauss-Newton steps on a sum of squares, damped as by Levenberg and Marquardt, with slopes from differences.
+//! Gauss-Newton steps on a sum of squares, damped as by Levenberg and Marquardt, with derivatives from differences.
 
 use super::linalg::dot;
 use super::oracle::Budgeted;
@@ -36,7 +36,7 @@ pub struct Squares {
     pub point: Vec<f64>,
     pub residuals: Vec<f64>,
     pub sum: f64,
-    /// Whether the slopes promise no more.
+    /// Whether the derivatives promise no more.
     pub is_stationary: bool,
 }
 
@@ -62,8 +62,8 @@ impl<'r> LeastSquares<'r> {
     }
 
     /// A column for each unknown, by central differences whose length follows their effect.
-    pub fn slopes(&mut self, at: &Squares) -> Budgeted<DMatrix<f64>> {
-        let mut slopes = DMatrix::zeros(at.residuals.len(), at.point.len());
+    pub fn jacobian(&mut self, at: &Squares) -> Budgeted<DMatrix<f64>> {
+        let mut jacobian = DMatrix::zeros(at.residuals.len(), at.point.len());
         let mut open: Vec<usize> = (0..at.point.len()).filter(|&i| self.bounds[i].0 < self.bounds[i].1).collect();
         for _ in 0..MOST_RESIZINGS {
             for unknowns in std::mem::take(&mut open).chunks(TOGETHER) {
@@ -87,17 +87,17 @@ impl<'r> LeastSquares<'r> {
                         found[side].as_ref().map_or((at.point[i], &at.residuals), |own| (points[side][i], own))
                     };
                     let ((above, up), (below, down)) = (side(2 * pair), side(2 * pair + 1));
-                    let (width, mut column) = ((above - below).max(f64::MIN_POSITIVE), slopes.column_mut(i));
+                    let (width, mut column) = ((above - below).max(f64::MIN_POSITIVE), jacobian.column_mut(i));
                     column
                         .iter_mut()
                         .zip(up.iter().zip(down))
-                        .for_each(|(slope, (up, down))| *slope = (up - down) / width);
+                        .for_each(|(derivative, (up, down))| *derivative = (up - down) / width);
                     let effect = if above > below { column.norm() * width / self.size } else { f64::INFINITY };
                     open.extend(self.resize(i, at.point[i], effect).then_some(i));
                 }
             }
         }
-        Ok(slopes)
+        Ok(jacobian)
     }
 
     /// Returns whether the difference is worth repeating.
@@ -152,17 +152,17 @@ impl<'r> LeastSquares<'r> {
         let (mut damping, mut weights) = (1e-2, DVector::<f64>::zeros(at.point.len()));
         self.lengths.fill(0.0);
         for _ in 0..MOST_STEPS {
-            let slopes = self.slopes(at)?;
+            let jacobian = self.jacobian(at)?;
             let (normal, gradient) =
-                (slopes.tr_mul(&slopes), slopes.tr_mul(&DVector::from_column_slice(&at.residuals)));
+                (jacobian.tr_mul(&jacobian), jacobian.tr_mul(&DVector::from_column_slice(&at.residuals)));
             // An unknown whose slope has just died away must not take an enormous step.
             weights = normal.diagonal().sup(&(weights * 0.25));
             let whole = self.step(&at.point, (&normal, &gradient), &(normal.diagonal() * 1e-10));
-            let promise = -whole.dot(&(&gradient * 2.0 + &normal * &whole));
+            let predicted_reduction = -whole.dot(&(&gradient * 2.0 + &normal * &whole));
             let enough = PRECISION.0 * at.sum + (PRECISION.1 * self.size).powi(2);
-            at.is_stationary = promise.abs() <= 100.0 * enough;
+            at.is_stationary = predicted_reduction.abs() <= 100.0 * enough;
             let (before, mut best) = (at.sum, None);
-            while best.is_none() && damping < DAMPING_RANGE.1 && promise.abs() > enough {
+            while best.is_none() && damping < DAMPING_RANGE.1 && predicted_reduction.abs() > enough {
                 let trial = |factor: f64| {
                     let step = self.step(
                         &at.point,
@@ -191,7 +191,7 @@ impl<'r> LeastSquares<'r> {
     }
 }
 
-/// What a matrix of slopes can tell about its unknowns.
+/// What a matrix of derivatives can tell about its unknowns.
 pub struct Resolution {
     /// The inverse of the normal matrix, within what can be told.
     pub inverse: DMatrix<f64>,
@@ -206,8 +206,8 @@ impl Resolution {
     const LEAST_EFFECT: f64 = 1e-4;
     const LEAST_PART: f64 = 0.05;
 
-    pub fn of(slopes: &DMatrix<f64>) -> Resolution {
-        let (normal, count) = (slopes.tr_mul(slopes), slopes.ncols());
+    pub fn of(jacobian: &DMatrix<f64>) -> Resolution {
+        let (normal, count) = (jacobian.tr_mul(jacobian), jacobian.ncols());
         let scales = normal
             .diagonal()
             .map(|square| if square > 0.0 && square.is_finite() { square.sqrt().recip() } else { 0.0 });

@@ -44,7 +44,7 @@ pub struct Settings {
     pub restarts: Option<usize>,
     /// Restarts that are allowed beyond those, while there is no feasible point.
     pub rescues: usize,
-    /// The relative gain in cost that the model search no longer pursues.
+    /// The relative gain in cost that the SQP no longer pursues.
     pub precision: f64,
     /// A cost below this counts as this, in judging such a gain.
     pub least_cost: f64,
@@ -56,7 +56,7 @@ pub struct Settings {
     pub most_growth: f64,
     /// Whether another search of nearly the same problem follows, so that this one need not confirm its end.
     pub is_real_time: bool,
-    /// The run ends after this many steps of the model search, or when that search rests.
+    /// The run ends after this many steps of the SQP, or when that search rests.
     pub most_steps: u64,
     /// Whether no point can be feasible, so that the least violation comes first.
     pub is_recovering: bool,

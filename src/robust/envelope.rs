@@ -38,16 +38,16 @@ pub fn envelope(probe: &mut Probe, sample: &[Vec<f64>], known: &Trajectories) ->
     let mut envelope = Envelope { times, bounds: vec![vec![(f64::NAN, f64::NAN); TIMES]; known.columns.len()] };
     known.rows.values().for_each(|rows| envelope.include(rows));
     let (accuracy, halt) = (
-        Accuracy { fewest_steps: FEWEST_STEPS, ..Accuracy::for_search(model, &probe.surveys, 1.0) },
+        Accuracy { fewest_steps: FEWEST_STEPS, ..Accuracy::for_search(model, &probe.estimates, 1.0) },
         probe.halt.clone(),
     );
-    probe.with_jobs(&sample[..sample.len().min(MOST_DRAWN / probe.bases())], |fleet, jobs| {
+    probe.with_jobs(&sample[..sample.len().min(MOST_DRAWN / probe.bases())], |batch, jobs| {
         for block in jobs.chunks(LANES).take_while(|_| halt.reason().is_none()) {
-            let (samples, mut block) = (fleet.sample(block, &halt), block.to_vec());
+            let (samples, mut block) = (batch.sample(block, &halt), block.to_vec());
             Job::attach(&mut block, &samples);
-            let mut results = vec![0.0; block.len() * fleet.compiled.shape.width];
-            for (lane, recording) in fleet.simulator().record(&block, &accuracy, &mut results).iter().enumerate() {
-                if fleet.simulator().failure(lane).is_none() && samples.get(lane).is_none_or(Result::is_ok) {
+            let mut results = vec![0.0; block.len() * batch.compiled.shape.width];
+            for (lane, recording) in batch.simulator().record(&block, &accuracy, &mut results).iter().enumerate() {
+                if batch.simulator().failure(lane).is_none() && samples.get(lane).is_none_or(Result::is_ok) {
                     envelope.include(&trajectory_rows(model, recording));
                 }
             }

@@ -76,8 +76,8 @@ impl<'r> Reduction<'r> {
     }
 
     fn attack(&mut self) -> Result<Budgeted<Findings>> {
-        let fleet = self.problem.fleet(self.options.thread_count(), self.pool.as_mut());
-        let mut probe = Probe::new(&self.problem, fleet, &self.plan, self.halt.clone())?;
+        let batch = self.problem.batch(self.options.thread_count(), self.pool.as_mut());
+        let mut probe = Probe::new(&self.problem, batch, &self.plan, self.halt.clone())?;
         let findings = self.adversary.attack(&mut probe);
         self.record.simulations += probe.simulations;
         Ok(findings)
@@ -97,8 +97,8 @@ impl<'r> Reduction<'r> {
         let observer = &mut |now: &Progress| {
             observer(&Progress { simulations: simulations + now.simulations, failed: failed + now.failed, ..*now })
         };
-        let mut fleet = self.problem.fleet(self.options.thread_count(), self.pool.as_mut());
-        let mut solution = solve::solve(&mut fleet, (self.plan.clone(), settings), halt, observer, false)?.solution?;
+        let mut batch = self.problem.batch(self.options.thread_count(), self.pool.as_mut());
+        let mut solution = solve::solve(&mut batch, (self.plan.clone(), settings), halt, observer, false)?.solution?;
         self.plan =
             ocp::replay(self.problem.model(), &self.problem.scenarios, &solution.plan()).map_err(Error::simulation)?;
         self.adversary.narrowed.clone_from(&solution.details.narrowed);
@@ -162,11 +162,11 @@ impl<'r> Reduction<'r> {
     /// Checks the plan at its worst cases.
     fn conclude(mut self, findings: Option<&Findings>) -> Result<(Solution, Option<Pool>)> {
         findings.map_or(Ok(()), |findings| self.pose(&self.cases.worst(findings)))?;
-        let mut fleet = self.problem.fleet(self.options.thread_count(), self.pool.as_mut());
-        let mut solution = solve::simulate(&mut fleet, &self.plan, !self.options.is_brief)?;
+        let mut batch = self.problem.batch(self.options.thread_count(), self.pool.as_mut());
+        let mut solution = solve::simulate(&mut batch, &self.plan, !self.options.is_brief)?;
         let sample = findings.map_or(&[][..], |findings| &findings.sample);
         if !self.options.is_brief && !sample.is_empty() {
-            let mut probe = Probe::new(&self.problem, fleet, &self.plan, self.halt.clone())?;
+            let mut probe = Probe::new(&self.problem, batch, &self.plan, self.halt.clone())?;
             solution.details.trajectories.envelope = Some(envelope(&mut probe, sample, &solution.details.trajectories));
         }
         if findings.is_none() {

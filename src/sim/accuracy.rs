@@ -4,7 +4,7 @@ use crate::model::{End, Model};
 use crate::problem::{Method, limits};
 
 const DEFAULT_RTOL: f64 = 1e-7;
-/// The absolute tolerance of a state that stayed at zero, or at rounding noise, in the survey.
+/// The absolute tolerance of a state that stayed at zero, or at rounding noise, in the range estimate.
 const FINEST_ATOL: f64 = 1e-15;
 pub const NOISE_LEVEL: f64 = 1e-13;
 /// The furthest below its usual absolute tolerance that a state is followed, which leaves room for arithmetic.
@@ -52,15 +52,15 @@ impl Extent {
     }
 }
 
-/// The least and the most that a component was in any survey.
-pub fn range_of(surveys: &[Survey], component: usize) -> Option<(f64, f64)> {
-    let ranges = surveys.iter().map(|survey| (survey.extents[component].low, survey.extents[component].high));
+/// The least and the most that a component was in any range estimate.
+pub fn range_of(estimates: &[RangeEstimate], component: usize) -> Option<(f64, f64)> {
+    let ranges = estimates.iter().map(|estimate| (estimate.extents[component].low, estimate.extents[component].high));
     ranges.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
 }
 
 /// What one simulation showed about sizes.
 #[derive(Clone, Debug, Default)]
-pub struct Survey {
+pub struct RangeEstimate {
     /// One per component.
     pub extents: Vec<Extent>,
     pub steps: f64,
@@ -72,7 +72,7 @@ pub struct Survey {
 
 impl Accuracy {
     /// For a first look at a model of unknown scale: loose, and almost purely relative.
-    pub fn for_survey(model: &Model) -> Accuracy {
+    pub fn for_range_estimate(model: &Model) -> Accuracy {
         let atol = model.integrator.atol.unwrap_or(10.0 * FINEST_ATOL);
         let max_step = model.integrator.max_step.unwrap_or(f64::INFINITY);
         Accuracy {
@@ -92,8 +92,8 @@ impl Accuracy {
     }
 
     /// For a second look, with what the first has shown of offsets. `None` if that changes little.
-    pub fn for_closer_survey(&self, model: &Model, surveys: &[Survey]) -> Option<Accuracy> {
-        let found = Accuracy::scaled(model, surveys, self.rtol, 1.0);
+    pub fn for_closer_estimate(&self, model: &Model, estimates: &[RangeEstimate]) -> Option<Accuracy> {
+        let found = Accuracy::scaled(model, estimates, self.rtol, 1.0);
         let is_closer = found.cap.iter().zip(&self.cap).any(|(new, old)| *new < old / OFFSET.1);
         let atol =
             (0..self.atol.len()).map(|i| self.atol[i].max(if found.cap[i].is_finite() { found.atol[i] } else { 0.0 }));
@@ -101,9 +101,9 @@ impl Accuracy {
     }
 
     /// For the search. `tightening` divides the tolerances, after an answer has failed its check.
-    pub fn for_search(model: &Model, surveys: &[Survey], tightening: f64) -> Accuracy {
+    pub fn for_search(model: &Model, estimates: &[RangeEstimate], tightening: f64) -> Accuracy {
         let rtol = (model.integrator.rtol.unwrap_or(DEFAULT_RTOL) / tightening).max(1e-13);
-        let mut accuracy = Accuracy::scaled(model, surveys, rtol, 0.1 / tightening);
+        let mut accuracy = Accuracy::scaled(model, estimates, rtol, 0.1 / tightening);
         accuracy
             .atol
             .iter_mut()
@@ -113,33 +113,33 @@ impl Accuracy {
             accuracy.fewest_steps = 128.0;
         }
         // A point that needs far more steps than the others is given up, so that it cannot hold up the search.
-        if let Some(steps) = surveys.iter().map(|survey| survey.steps).reduce(f64::max) {
+        if let Some(steps) = estimates.iter().map(|estimate| estimate.steps).reduce(f64::max) {
             accuracy.most_steps = (20_000.0 + 100.0 * steps).min(10.0 * accuracy.most_steps);
         }
         accuracy
     }
 
     /// For checking a controller's step, which cannot wait for as much as a final answer gets.
-    pub fn for_step_check(model: &Model, surveys: &[Survey], tightening: f64) -> Accuracy {
-        Accuracy { fewest_steps: 16.0, ..Accuracy::for_search(model, surveys, 30.0 * tightening) }
+    pub fn for_step_check(model: &Model, estimates: &[RangeEstimate], tightening: f64) -> Accuracy {
+        Accuracy { fewest_steps: 16.0, ..Accuracy::for_search(model, estimates, 30.0 * tightening) }
     }
 
     /// For checking and recording a final answer.
-    pub fn for_check(model: &Model, surveys: &[Survey], tightening: f64) -> Accuracy {
+    pub fn for_check(model: &Model, estimates: &[RangeEstimate], tightening: f64) -> Accuracy {
         let rtol =
             (model.integrator.rtol.unwrap_or(DEFAULT_RTOL).min(DEFAULT_RTOL) / 1000.0 / tightening.sqrt()).max(1e-13);
-        let mut accuracy = Accuracy::scaled(model, surveys, rtol, 1e-3);
+        let mut accuracy = Accuracy::scaled(model, estimates, rtol, 1e-3);
         for (i, atol) in accuracy.atol.iter_mut().enumerate() {
-            let largest = surveys.iter().map(|survey| survey.extents[i].largest()).fold(0.0, f64::max);
+            let largest = estimates.iter().map(|estimate| estimate.extents[i].largest()).fold(0.0, f64::max);
             *atol = match model.integrator.atol {
                 _ if !model.components[i].controlled => (1e-8 * largest).max(1e-11 * model.longest_span()),
-                Some(given) if surveys.is_empty() || largest < NOISE_LEVEL => given,
+                Some(given) if estimates.is_empty() || largest < NOISE_LEVEL => given,
                 Some(given) => atol.min(given).max(given / 1e6),
                 None => *atol,
             };
         }
         // An end event may come long before the latest time allowed.
-        let longest = surveys.iter().map(|survey| survey.span).fold(0.0, f64::max);
+        let longest = estimates.iter().map(|estimate| estimate.span).fold(0.0, f64::max);
         if longest > 0.0 && matches!(model.end, End::Event(_)) {
             accuracy.max_step = accuracy.max_step.min(longest.max(model.longest_span() / 1000.0) / 64.0);
         }
@@ -147,10 +147,10 @@ impl Accuracy {
     }
 
     /// Errors count relative to a component's current size, down to `floor` times its typical largest.
-    fn scaled(model: &Model, surveys: &[Survey], rtol: f64, floor: f64) -> Accuracy {
-        let mut accuracy = Accuracy { rtol, ..Accuracy::for_survey(model) };
+    fn scaled(model: &Model, estimates: &[RangeEstimate], rtol: f64, floor: f64) -> Accuracy {
+        let mut accuracy = Accuracy { rtol, ..Accuracy::for_range_estimate(model) };
         for i in (0..model.components.len()).filter(|&i| model.components[i].controlled) {
-            let extents = || surveys.iter().map(|survey| survey.extents[i]);
+            let extents = || estimates.iter().map(|estimate| estimate.extents[i]);
             // A state that starts small and grows carries its early errors with it.
             let size = |extent: Extent| match extent.initial.abs() {
                 initial if initial > NOISE_LEVEL => (floor * extent.largest()).min(initial),
@@ -164,7 +164,7 @@ impl Accuracy {
             accuracy.atol[i] = size.map_or(FINEST_ATOL, |size| (rtol * size).max(1e-16 * size / floor));
             accuracy.atol[i] *= extents().map(|extent| extent.depth).fold(1.0, f64::min);
             accuracy.typical[i] = low_quartile(extents().map(|extent| extent.largest()).collect()).unwrap_or(0.0);
-            let range = range_of(surveys, i).map_or(0.0, |(low, high)| high - low);
+            let range = range_of(estimates, i).map_or(0.0, |(low, high)| high - low);
             if range > 0.0 && range < OFFSET.0 * accuracy.typical[i] {
                 accuracy.cap[i] = OFFSET.1 * range;
                 accuracy.atol[i] = accuracy.atol[i].min(rtol * range).max(ROUNDING * accuracy.typical[i]);

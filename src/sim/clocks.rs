@@ -1,8 +1,8 @@
 //! The ticks of the model's timers, in each lane.
 
 use super::failure::Cause;
-use super::motion::Motion;
 use super::observers::recorder::{Action, Recorder};
+use super::ode_state::IntegratorState;
 use crate::expr::{Id, Lane, Mask};
 
 #[derive(Clone, Copy, Default)]
@@ -16,12 +16,12 @@ struct Clock {
 pub struct Clocks(Vec<Clock>);
 
 /// The system must have been evaluated, or the values be leaves of states.
-fn set_states(motion: &mut Motion, timer: usize, resets: &[(usize, Id)], lanes: Mask) {
-    let model = &motion.compiled.model;
+fn set_states(ode_state: &mut IntegratorState, timer: usize, resets: &[(usize, Id)], lanes: Mask) {
+    let model = &ode_state.compiled.model;
     for &(state, value) in resets {
-        let value = motion.system.registers[value];
-        motion.step.from[state].set(lanes, value);
-        motion.fail(lanes & !value.finite(), |_| {
+        let value = ode_state.system.registers[value];
+        ode_state.step.from[state].set(lanes, value);
+        ode_state.fail(lanes & !value.finite(), |_| {
             Cause::NotFinite(format!("{} (for {})", model.timers[timer].key, model.states[state].name))
         });
     }
@@ -38,9 +38,10 @@ impl Clocks {
     }
 
     /// A tick at the very start has been arrived at by whatever came before.
-    pub fn begin(&mut self, motion: &Motion) {
-        for (clock, timer) in self.0.iter_mut().zip(&motion.compiled.model.timers) {
-            let (first, now, slack) = (motion.system.registers[timer.first], motion.step.t, motion.horizon.shortest);
+    pub fn begin(&mut self, ode_state: &IntegratorState) {
+        for (clock, timer) in self.0.iter_mut().zip(&ode_state.compiled.model.timers) {
+            let (first, now, slack) =
+                (ode_state.system.registers[timer.first], ode_state.step.t, ode_state.horizon.shortest);
             let count = ((now - slack - first) / timer.every).map(f64::ceil).max(Lane::ZERO);
             let next = first + count * timer.every;
             *clock = Clock { count, next, arrived: next.at_most(now + slack) };
@@ -52,15 +53,15 @@ impl Clocks {
     }
 
     /// Returns the lanes in which a state was set.
-    pub fn arrive(&mut self, motion: &mut Motion, recorder: &mut Recorder, lanes: Mask) -> Mask {
+    pub fn arrive(&mut self, ode_state: &mut IntegratorState, recorder: &mut Recorder, lanes: Mask) -> Mask {
         let mut set = Mask::NONE;
-        for (index, (clock, timer)) in self.0.iter_mut().zip(&motion.compiled.model.timers).enumerate() {
-            let due = lanes & !clock.arrived & clock.next.at_most(motion.step.t + motion.horizon.shortest);
+        for (index, (clock, timer)) in self.0.iter_mut().zip(&ode_state.compiled.model.timers).enumerate() {
+            let due = lanes & !clock.arrived & clock.next.at_most(ode_state.step.t + ode_state.horizon.shortest);
             clock.arrived |= due;
             if due.some() && !timer.on_arrival.is_empty() {
-                motion.load_here();
-                recorder.checkpoint(motion, due, Action::Arrival(index));
-                set_states(motion, index, &timer.on_arrival, due);
+                ode_state.load_here();
+                recorder.checkpoint(ode_state, due, Action::Arrival(index));
+                set_states(ode_state, index, &timer.on_arrival, due);
                 set |= due;
             }
         }
@@ -68,18 +69,24 @@ impl Clocks {
     }
 
     /// Leaves one timer's tick, in the lanes that are at it, and returns those. The modes must be settled.
-    pub fn leave(&mut self, index: usize, motion: &mut Motion, recorder: &mut Recorder, lanes: Mask) -> Mask {
-        let (clock, timer) = (&mut self.0[index], &motion.compiled.model.timers[index]);
+    pub fn leave(
+        &mut self,
+        index: usize,
+        ode_state: &mut IntegratorState,
+        recorder: &mut Recorder,
+        lanes: Mask,
+    ) -> Mask {
+        let (clock, timer) = (&mut self.0[index], &ode_state.compiled.model.timers[index]);
         let due = lanes & clock.arrived;
         if due.some() {
             clock.arrived.remove(due);
             clock.count.set(due, clock.count + 1.0);
-            clock.next = motion.system.registers[timer.first] + clock.count * timer.every;
+            clock.next = ode_state.system.registers[timer.first] + clock.count * timer.every;
             // A test of time that turns at this tick must have turned, whatever the rounding.
-            motion.system.load(motion.step.t + motion.horizon.instant * 4.0, &motion.step.from);
-            motion.system.evaluate_all();
-            recorder.checkpoint(motion, due, Action::Leaving(index));
-            set_states(motion, index, &timer.on_leaving, due);
+            ode_state.system.load(ode_state.step.t + ode_state.horizon.instant * 4.0, &ode_state.step.from);
+            ode_state.system.evaluate_all();
+            recorder.checkpoint(ode_state, due, Action::Leaving(index));
+            set_states(ode_state, index, &timer.on_leaving, due);
         }
         due
     }

@@ -15,7 +15,7 @@ pub enum Grid {
         inputs: Vec<usize>,
         last: usize,
     },
-    Echo(usize),
+    DelayedInput(usize),
     Capture(usize),
     Segments,
 }
@@ -107,7 +107,7 @@ pub struct Compiled {
     pub(super) probe: Program,
     /// Everything that changes within a step.
     pub(super) full: Program,
-    pub(super) lookout: Program,
+    pub(super) step_limiter: Program,
     pub(super) snaps: Snaps,
     /// Whether a rate may have an infinite slope where it has a value.
     pub(super) may_have_cusps: bool,
@@ -162,7 +162,7 @@ fn grids(model: &Model) -> Vec<Grid> {
             None => grids.push(Grid::Inputs { inputs: vec![index], last }),
         }
     }
-    grids.extend((0..model.echoes.len()).map(Grid::Echo));
+    grids.extend((0..model.delayed_inputs.len()).map(Grid::DelayedInput));
     grids.extend((model.layout.segments > 1).then_some(Grid::Segments));
     grids.extend((0..model.captures.len()).filter(|&i| model.captures[i].time.is_some()).map(Grid::Capture));
     grids
@@ -172,7 +172,9 @@ impl Grid {
     pub fn stops(&self, model: &Model) -> usize {
         match self {
             Grid::Inputs { last, .. } => *last,
-            Grid::Echo(echo) => model.echoes[*echo].pieces(&model.inputs[model.echoes[*echo].input]) - 1,
+            Grid::DelayedInput(echo) => {
+                model.delayed_inputs[*echo].pieces(&model.inputs[model.delayed_inputs[*echo].input]) - 1
+            }
             Grid::Capture(_) => 1,
             Grid::Segments => model.layout.segments - 1,
         }
@@ -218,9 +220,9 @@ impl Compiled {
         all.extend(model.lines.iter().flat_map(|line| [line.source, line.lag]));
         all.extend(model.lifts.iter().map(|lift| lift.guard));
         let snaps = Snaps::new(&model, &all, isa);
-        let mut lookout = model.lookout.alarms.clone();
-        lookout.extend(model.lookout.memory.iter().map(|(node, _)| node));
-        all.extend(&lookout);
+        let mut step_limiter = model.narrow_features.alarms.clone();
+        step_limiter.extend(model.narrow_features.memory.iter().map(|(node, _)| node));
+        all.extend(&step_limiter);
         let unread: HashSet<Id> = readings.iter().copied().filter(|&id| graph.tier(id) == Tier::Run).collect();
         let mut staged: Vec<Id> = all.iter().copied().filter(|id| !unread.contains(id)).collect();
         staged.extend(
@@ -266,7 +268,7 @@ impl Compiled {
             rates: instant(&rates),
             probe: instant(&probe),
             full: instant(&full),
-            lookout: instant(&lookout),
+            step_limiter: instant(&step_limiter),
             may_have_cusps: !snaps.arguments.is_empty() || !implicit.unknowns.is_empty(),
             snaps,
             reads_edges_at_the_end: graph.depends(&[&readings[..], &captures].concat(), |id| {
@@ -314,7 +316,7 @@ impl Compiled {
     pub fn step_work(&self) -> f64 {
         (6 * self.evaluation_work()
             + 16 * self.probe.operations()
-            + 3 * self.lookout.operations()
+            + 3 * self.step_limiter.operations()
             + 40 * self.model.components.len()
             + 150 * (self.model.watches.len() + self.model.switches.len())
             + 100) as f64

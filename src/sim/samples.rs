@@ -2,7 +2,7 @@
 
 use super::failure::Cause;
 use super::job::Job;
-use super::motion::Motion;
+use super::ode_state::IntegratorState;
 use crate::expr::{LANES, Lane, Mask};
 
 #[derive(Default)]
@@ -13,19 +13,19 @@ pub struct SampleCursor {
 }
 
 impl SampleCursor {
-    pub fn begin(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) {
+    pub fn begin(&mut self, ode_state: &mut IntegratorState, jobs: &[Job], lanes: Mask) {
         *self = SampleCursor { passed: [0; LANES], next: Lane::splat(f64::INFINITY) };
-        self.load(motion, jobs, lanes);
+        self.load(ode_state, jobs, lanes);
     }
 
-    fn load(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) {
-        let Some(external) = &motion.compiled.model.external else { return };
+    fn load(&mut self, ode_state: &mut IntegratorState, jobs: &[Job], lanes: Mask) {
+        let Some(external) = &ode_state.compiled.model.external else { return };
         for (lane, samples) in lanes.into_iter().filter_map(|lane| Some((lane, jobs[lane].samples?))) {
             let (now, times) = (self.passed[lane], &samples.times);
             if let Some(fault) = samples.fault.as_ref().filter(|_| now + 2 >= times.len()) {
-                motion.fail(Mask::only(lane), |_| Cause::External(fault.clone()));
+                ode_state.fail(Mask::only(lane), |_| Cause::External(fault.clone()));
             }
-            let registers = &mut motion.system.registers;
+            let registers = &mut ode_state.system.registers;
             let next = (now + 1).min(times.len() - 1);
             self.next[lane] = if next + 1 < times.len() { times[next] } else { f64::INFINITY };
             registers[external.since][lane] = times[now];
@@ -42,12 +42,12 @@ impl SampleCursor {
 
     /// Moves on to the next piece in the lanes that have reached it, and returns those.
     #[inline(always)]
-    pub fn pass(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) -> Mask {
-        let reached = lanes & self.next.at_most(motion.step.t);
+    pub fn pass(&mut self, ode_state: &mut IntegratorState, jobs: &[Job], lanes: Mask) -> Mask {
+        let reached = lanes & self.next.at_most(ode_state.step.t);
         if reached.some() {
             reached.into_iter().for_each(|lane| self.passed[lane] += 1);
-            self.load(motion, jobs, reached);
-            motion.compiled.per_interval.run(&mut motion.system.registers);
+            self.load(ode_state, jobs, reached);
+            ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
         }
         reached
     }

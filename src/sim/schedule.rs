@@ -4,8 +4,8 @@
 
 use super::compiled::Grid;
 use super::job::Job;
-use super::motion::{Interval, Motion};
 use super::observers::recorder::{Action, Recorder};
+use super::ode_state::{IntegratorState, Interval};
 use super::samples::SampleCursor;
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::Model;
@@ -40,28 +40,29 @@ impl Schedule {
         self.interval.until.min(self.samples.next)
     }
 
-    pub fn begin(&mut self, motion: &mut Motion, jobs: &[Job]) {
-        let (compiled, lanes) = (motion.compiled, motion.system.alive);
+    pub fn begin(&mut self, ode_state: &mut IntegratorState, jobs: &[Job]) {
+        let (compiled, lanes) = (ode_state.compiled, ode_state.system.alive);
         self.cursors.resize(compiled.grids.len(), Cursor::default());
         self.cost_before = Lane::ZERO;
 
         for (grid, cursor) in self.cursors.iter_mut().enumerate() {
             *cursor = Cursor { passed: [0; LANES], next: NEVER };
             if let Grid::Capture(capture) = compiled.grids[grid] {
-                cursor.next = compiled.model.captures[capture].time.map_or(NEVER, |time| motion.system.registers[time]);
+                cursor.next =
+                    compiled.model.captures[capture].time.map_or(NEVER, |time| ode_state.system.registers[time]);
             }
         }
-        (0..compiled.grids.len()).for_each(|grid| self.load_grid(motion, jobs, grid, lanes));
-        self.samples.begin(motion, jobs, lanes);
+        (0..compiled.grids.len()).for_each(|grid| self.load_grid(ode_state, jobs, grid, lanes));
+        self.samples.begin(ode_state, jobs, lanes);
     }
 
     #[inline(always)]
-    fn load_grid(&mut self, motion: &mut Motion, jobs: &[Job], grid: usize, lanes: Mask) {
-        let (model, cursor) = (&motion.compiled.model, &mut self.cursors[grid]);
-        match &motion.compiled.grids[grid] {
+    fn load_grid(&mut self, ode_state: &mut IntegratorState, jobs: &[Job], grid: usize, lanes: Mask) {
+        let (model, cursor) = (&ode_state.compiled.model, &mut self.cursors[grid]);
+        match &ode_state.compiled.grids[grid] {
             Grid::Inputs { inputs, last } => {
                 for input in inputs.iter().map(|&index| &model.inputs[index]) {
-                    let registers = &mut motion.system.registers;
+                    let registers = &mut ode_state.system.registers;
                     for lane in lanes {
                         if input.kind == crate::problem::InputKind::Hold {
                             registers[input.level][lane] = jobs[lane].plan.0[input.values.start + cursor.passed[lane]];
@@ -81,19 +82,19 @@ impl Schedule {
                     cursor.next[lane] = if node <= *last { jobs[lane].plan.0[times + node] } else { f64::INFINITY };
                 }
             }
-            Grid::Echo(echo) => {
-                let (echo, input) = (&model.echoes[*echo], &model.inputs[model.echoes[*echo].input]);
+            Grid::DelayedInput(echo) => {
+                let (echo, input) = (&model.delayed_inputs[*echo], &model.inputs[model.delayed_inputs[*echo].input]);
                 for (lane, plan) in lanes.into_iter().map(|lane| (lane, jobs[lane].plan)) {
                     echo.leaves(input, plan, cursor.passed[lane])
                         .into_iter()
-                        .for_each(|(leaf, value)| motion.system.registers[leaf][lane] = value);
+                        .for_each(|(leaf, value)| ode_state.system.registers[leaf][lane] = value);
                     cursor.next[lane] = echo.begins(input, plan, cursor.passed[lane] + 1);
                 }
             }
             Grid::Segments => {
                 for lane in lanes {
                     let (segment, start, end) =
-                        (cursor.passed[lane] + 1, motion.horizon.start[lane], motion.horizon.end[lane]);
+                        (cursor.passed[lane] + 1, ode_state.horizon.start[lane], ode_state.horizon.end[lane]);
                     cursor.next[lane] = if segment < model.layout.segments {
                         segment_start(model, segment, start, end)
                     } else {
@@ -109,18 +110,18 @@ impl Schedule {
     }
 
     #[inline(always)]
-    pub fn pass_samples(&mut self, motion: &mut Motion, jobs: &[Job], lanes: Mask) -> Mask {
-        self.samples.pass(motion, jobs, lanes)
+    pub fn pass_samples(&mut self, ode_state: &mut IntegratorState, jobs: &[Job], lanes: Mask) -> Mask {
+        self.samples.pass(ode_state, jobs, lanes)
     }
 
     #[inline(always)]
-    pub fn open_interval(&mut self, motion: &mut Motion, number: usize) {
-        let mut next = motion.horizon.end;
+    pub fn open_interval(&mut self, ode_state: &mut IntegratorState, number: usize) {
+        let mut next = ode_state.horizon.end;
         for cursor in &self.cursors {
             next = next.min(cursor.next);
         }
-        self.interval = Interval { number, since: motion.step.t, until: next.max(motion.step.t) };
-        motion.compiled.per_interval.run(&mut motion.system.registers);
+        self.interval = Interval { number, since: ode_state.step.t, until: next.max(ode_state.step.t) };
+        ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
     }
 
     /// Passes one breakpoint in each lane: of those that are due, the first grid's.
@@ -128,7 +129,7 @@ impl Schedule {
     #[inline(always)]
     pub fn pass_breakpoint(
         &mut self,
-        motion: &mut Motion,
+        ode_state: &mut IntegratorState,
         recorder: &mut Recorder,
         results: &mut [Lane],
         jobs: &[Job],
@@ -136,21 +137,21 @@ impl Schedule {
     ) -> Mask {
         let mut restarted = Mask::NONE;
         for grid in 0..self.cursors.len() {
-            let due = lanes & self.cursors[grid].next.at_most(motion.step.t);
+            let due = lanes & self.cursors[grid].next.at_most(ode_state.step.t);
             if due.none() {
                 continue;
             }
             lanes.remove(due);
-            match motion.compiled.grids[grid] {
-                Grid::Inputs { .. } | Grid::Echo(_) => {}
-                Grid::Capture(capture) => self::capture(motion, recorder, capture, due),
-                Grid::Segments => restarted = self.begin_segment(motion, recorder, results, jobs, grid, due),
+            match ode_state.compiled.grids[grid] {
+                Grid::Inputs { .. } | Grid::DelayedInput(_) => {}
+                Grid::Capture(capture) => self::capture(ode_state, recorder, capture, due),
+                Grid::Segments => restarted = self.begin_segment(ode_state, recorder, results, jobs, grid, due),
             }
             let cursor = &mut self.cursors[grid];
             for lane in 0..LANES {
                 cursor.passed[lane] += usize::from(due.has(lane));
             }
-            self.load_grid(motion, jobs, grid, due);
+            self.load_grid(ode_state, jobs, grid, due);
         }
         restarted
     }
@@ -158,42 +159,42 @@ impl Schedule {
     #[inline(never)]
     fn begin_segment(
         &mut self,
-        motion: &mut Motion,
+        ode_state: &mut IntegratorState,
         recorder: &mut Recorder,
         results: &mut [Lane],
         jobs: &[Job],
         grid: usize,
         lanes: Mask,
     ) -> Mask {
-        let (model, shape) = (&motion.compiled.model, &motion.compiled.shape);
-        let (cost, mut restarted) = (motion.step.from[model.states.len()], Mask::NONE);
+        let (model, shape) = (&ode_state.compiled.model, &ode_state.compiled.shape);
+        let (cost, mut restarted) = (ode_state.step.from[model.states.len()], Mask::NONE);
         for lane in lanes {
             let (job, finished) = (&jobs[lane], self.cursors[grid].passed[lane]);
             results[shape.segment_cost(finished)][lane] = model.sign * (cost[lane] - self.cost_before[lane]);
             let next = &job.plan.0[model.layout.segment_state(job.scenario, finished + 1)];
             for (state, row) in shape.defects(finished).enumerate() {
                 // With no state planned, the segment carries on, and its result is the state that it reached.
-                let reached = motion.step.from[state][lane];
+                let reached = ode_state.step.from[state][lane];
                 results[row][lane] = if next[state].is_nan() { reached } else { reached - next[state] };
                 if !next[state].is_nan() {
-                    motion.step.from[state][lane] = next[state];
+                    ode_state.step.from[state][lane] = next[state];
                     restarted |= Mask::only(lane);
                 }
             }
-            recorder.checkpoint(motion, restarted & Mask::only(lane), Action::Segment(finished + 1));
+            recorder.checkpoint(ode_state, restarted & Mask::only(lane), Action::Segment(finished + 1));
         }
         self.cost_before.set(lanes, cost);
         restarted
     }
 
     /// An `at` that the simulation ended before takes the final value.
-    pub fn capture_the_rest(&self, motion: &mut Motion, recorder: &mut Recorder) {
-        for (grid, kind) in motion.compiled.grids.iter().enumerate() {
-            let open = motion.system.alive & Mask::from_fn(|lane| self.cursors[grid].passed[lane] == 0);
+    pub fn capture_the_rest(&self, ode_state: &mut IntegratorState, recorder: &mut Recorder) {
+        for (grid, kind) in ode_state.compiled.grids.iter().enumerate() {
+            let open = ode_state.system.alive & Mask::from_fn(|lane| self.cursors[grid].passed[lane] == 0);
             if let Grid::Capture(capture) = kind
                 && open.some()
             {
-                self::capture(motion, recorder, *capture, open);
+                self::capture(ode_state, recorder, *capture, open);
             }
         }
     }
@@ -201,13 +202,13 @@ impl Schedule {
 
 /// Takes the value of an `initial` or an `at`.
 #[inline(never)]
-pub fn capture(motion: &mut Motion, recorder: &mut Recorder, index: usize, lanes: Mask) {
-    let capture = &motion.compiled.model.captures[index];
-    motion.compiled.per_interval.run(&mut motion.system.registers);
-    motion.load_here();
-    motion.system.evaluate_all();
-    motion.compiled.captures.run(&mut motion.system.registers);
-    let value = motion.system.registers[capture.node];
-    motion.system.registers[capture.leaf].set(lanes, value);
-    recorder.checkpoint(motion, lanes, Action::Capture(index));
+pub fn capture(ode_state: &mut IntegratorState, recorder: &mut Recorder, index: usize, lanes: Mask) {
+    let capture = &ode_state.compiled.model.captures[index];
+    ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
+    ode_state.load_here();
+    ode_state.system.evaluate_all();
+    ode_state.compiled.captures.run(&mut ode_state.system.registers);
+    let value = ode_state.system.registers[capture.node];
+    ode_state.system.registers[capture.leaf].set(lanes, value);
+    recorder.checkpoint(ode_state, lanes, Action::Capture(index));
 }

@@ -6,8 +6,8 @@
 use super::accuracy::Accuracy;
 use super::compiled::Compiled;
 use super::job::Job;
-use super::motion::SIMULTANEOUS;
 use super::observers::recorder::{Action, Recording};
+use super::ode_state::SIMULTANEOUS;
 use crate::expr::{Edge, Id, ScalarProgram};
 use crate::halt::Halt;
 use crate::model::{Model, Scenario};

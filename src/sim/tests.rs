@@ -1,7 +1,7 @@
 use super::*;
 use crate::expr::LANES;
 use crate::model::{Layout, Model, Plan};
-use crate::ocp::survey;
+use crate::ocp::estimate_ranges;
 use crate::optim::Random;
 use crate::problem::Method;
 use crate::solve::Problem;
@@ -33,7 +33,7 @@ fn errors(method: Method, steps: f64) -> (f64, f64) {
             max_step: f64::INFINITY,
             fewest_steps: steps,
             most_steps: 1e6,
-            ..Accuracy::for_survey(problem.model())
+            ..Accuracy::for_range_estimate(problem.model())
         };
         let results = simulate(&problem, &[problem.model().guess()], &accuracy).0.remove(0).unwrap();
         (results[Model::FINAL_STATE] - results[Model::FINAL_TIME].sin().exp()).abs()
@@ -65,7 +65,7 @@ fn the_implicit_stepper_has_order_five_and_its_dense_output_order_three() {
                 max_step: 1.0,
                 fewest_steps: steps,
                 most_steps: 1e6,
-                ..Accuracy::for_survey(problem.model())
+                ..Accuracy::for_range_estimate(problem.model())
             };
             let results = simulate(&problem, &[problem.model().guess()], &accuracy).0.remove(0).unwrap();
             (results[Model::FINAL_STATE]
@@ -90,7 +90,7 @@ fn the_implicit_stepper_damps_an_infinitely_fast_mode_in_one_step() {
         max_step: 1.0,
         fewest_steps: 1.0,
         most_steps: 1e6,
-        ..Accuracy::for_survey(problem.model())
+        ..Accuracy::for_range_estimate(problem.model())
     };
     let (results, steps) = simulate(&problem, &[problem.model().guess()], &accuracy);
     assert!(steps == 1.0 && results[0].as_ref().unwrap()[Model::FINAL_STATE].abs() < 1e-6);
@@ -144,8 +144,8 @@ fn stiffness_and_sticking_take_few_steps() {
         let problem =
             Problem::load(format!("{}/tests/cases/dynamics/{name}.toml", env!("CARGO_MANIFEST_DIR"))).unwrap();
         let plans = [problem.model().guess()];
-        let surveys = survey(&mut problem.fleet(1, None), &plans, &Default::default());
-        let (results, steps) = simulate(&problem, &plans, &Accuracy::for_search(problem.model(), &surveys, 1.0));
+        let estimates = estimate_ranges(&mut problem.batch(1, None), &plans, &Default::default());
+        let (results, steps) = simulate(&problem, &plans, &Accuracy::for_search(problem.model(), &estimates, 1.0));
         assert!(results[0].is_ok() && steps < most, "{name} took {steps} steps");
         let checked = problem.simulate(None, &Default::default()).unwrap().scenarios[0].steps as f64;
         assert!(

@@ -1,19 +1,19 @@
 //! A whole solve or simulation, from a plan to a solution with its warnings.
 
 use super::fit::describe_fit;
-use super::opening::{Opening, doubt_about, open};
+use super::opening::{Opening, estimate_noise_at, open};
 use super::search::{Found, Scales, Search};
 use super::settings::{HOPELESS, may_split, segments_for};
-use super::surrogate::Doubt;
+use super::surrogate::NoiseEstimate;
 use super::verify::check;
 use crate::error::{Error, Result, brief};
 use crate::halt::{Halt, Stop};
 use crate::model::{Model, Plan, Scenario};
-use crate::ocp::{Encoding, Window, error_growth, is_dense_possible, preference, survey};
+use crate::ocp::{Encoding, Window, error_growth, estimate_ranges, is_dense_possible, preference};
 use crate::optim;
 use crate::optim::{Iteration, MOST_UNKNOWNS, Memory, Preference, Progress, Settings};
 use crate::problem::limits;
-use crate::sim::Fleet;
+use crate::sim::BatchSimulator;
 use crate::solution::Solution;
 use std::time::Instant;
 
@@ -39,16 +39,16 @@ pub struct Attempt {
     pub seconds: f64,
 }
 
-fn refuse_too_many(fleet: &Fleet, unknowns: usize) -> Result<()> {
-    if is_dense_possible(fleet.compiled, unknowns)
-        || preference(fleet.compiled, unknowns, false) == Preference::StagesOnly
+fn refuse_too_many(batch: &BatchSimulator, unknowns: usize) -> Result<()> {
+    if is_dense_possible(batch.compiled, unknowns)
+        || preference(batch.compiled, unknowns, false) == Preference::StagesOnly
     {
         return Ok(());
     }
     Err(Error::invalid(format!(
         "{unknowns} unknowns with {} results per simulation are past the limit of {} unknowns, or {} for their product, \
          since this problem cannot be searched stage by stage; use fewer scenarios or intervals",
-        fleet.width(),
+        batch.width(),
         limits::UNKNOWNS,
         limits::DIFFERENCES
     )))
@@ -56,25 +56,28 @@ fn refuse_too_many(fleet: &Fleet, unknowns: usize) -> Result<()> {
 
 /// MADS, after what has been `spent` already.
 fn run_mads(
-    fleet: &mut Fleet,
-    Opening { plan, settings, spent, mut history, doubt }: Opening,
+    batch: &mut BatchSimulator,
+    Opening { plan, settings, spent, mut history, noise_estimate }: Opening,
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
 ) -> Found {
-    let check = &|fleet: &mut Fleet, plan: &Plan, scales: &Scales, tightening: f64| {
-        check(fleet, plan, Some(&scales.gauge), tightening)
+    let check = &|batch: &mut BatchSimulator, plan: &Plan, scales: &Scales, tightening: f64| {
+        check(batch, plan, Some(&scales.scaling), tightening)
     };
     let total = |now: &Progress| Progress {
         simulations: spent.simulations + now.simulations,
         failed: spent.failed + now.failed,
         ..*now
     };
-    // With no model search to steer it, a poll could only wander among the infeasible points.
+    // With no SQP to steer it, a poll could only wander among the infeasible points.
     let mut memory = Memory::default();
-    memory.eta = (doubt.is_some() && !settings.uses(optim::Search::Model)).then_some(0.0);
-    let (margin, observer) = (doubt.map_or(0.0, |doubt| doubt.margin), &mut |now: &Progress| observer(&total(now)));
+    memory.eta = (noise_estimate.is_some() && !settings.uses(optim::Search::Model)).then_some(0.0);
+    let (margin, observer) =
+        (noise_estimate.map_or(0.0, |noise_estimate| noise_estimate.margin), &mut |now: &Progress| {
+            observer(&total(now))
+        });
     let mut found = Search { window: Window::default(), settings, memory, scales: None, margin, halt, check, observer }
-        .run(fleet, plan);
+        .run(batch, plan);
     let before = history.last().map_or(0, |row| row.number);
     let continued = |row: Iteration| Iteration {
         number: before + row.number,
@@ -87,15 +90,15 @@ fn run_mads(
 
 /// An external model's answer is searched again if it has less margin than its noise calls for.
 fn search(
-    fleet: &mut Fleet,
+    batch: &mut BatchSimulator,
     (start, settings): (Plan, Settings),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
-) -> (Found, Option<Doubt>) {
-    let (model, began) = (&fleet.compiled.model, Instant::now());
-    let opening = open(fleet, (start, settings.clone()), halt, observer);
-    let (doubt, before) = (opening.doubt.clone(), began.elapsed().as_secs_f64());
-    let mut found = run_mads(fleet, opening, halt, observer);
+) -> (Found, Option<NoiseEstimate>) {
+    let (model, began) = (&batch.compiled.model, Instant::now());
+    let opening = open(batch, (start, settings.clone()), halt, observer);
+    let (noise_estimate, before) = (opening.noise_estimate.clone(), began.elapsed().as_secs_f64());
+    let mut found = run_mads(batch, opening, halt, observer);
     found.seconds += before;
     let left = |spent: &Progress| Settings {
         max_simulations: settings.max_simulations - spent.simulations,
@@ -103,48 +106,50 @@ fn search(
         restarts: Some(0),
         ..settings.clone()
     };
-    let is_wanted = model.external.is_some() && doubt.is_none() && found.stop == Stop::Converged;
+    let is_wanted = model.external.is_some() && noise_estimate.is_none() && found.stop == Stop::Converged;
     let Some(checked) = found.checked.as_ref().ok().filter(|checked| is_wanted && checked.feasible) else {
-        return (found, doubt);
+        return (found, noise_estimate);
     };
-    let (began, (doubt, cost)) =
-        (Instant::now(), doubt_about(fleet, (checked, &found.scales), &left(&found.progress), halt));
+    let (began, (noise_estimate, cost)) =
+        (Instant::now(), estimate_noise_at(batch, (checked, &found.scales), &left(&found.progress), halt));
     (found.progress.simulations, found.progress.failed) =
         (found.progress.simulations + cost.simulations, found.progress.failed + cost.failed);
     found.seconds += began.elapsed().as_secs_f64();
-    if doubt.as_ref().is_some_and(|doubt| doubt.margin > 0.0 && !doubt.unsure(model, &checked.constraints).is_empty()) {
+    if noise_estimate.as_ref().is_some_and(|noise_estimate| {
+        noise_estimate.margin > 0.0 && !noise_estimate.unsure(model, &checked.constraints).is_empty()
+    }) {
         let opening = Opening {
             plan: checked.plan.clone(),
             settings: left(&found.progress),
             spent: found.progress,
             history: std::mem::take(&mut found.history),
-            doubt: doubt.clone(),
+            noise_estimate: noise_estimate.clone(),
         };
-        let again = run_mads(fleet, opening, halt, observer);
+        let again = run_mads(batch, opening, halt, observer);
         (found.progress, found.seconds, found.stop) = (again.progress, found.seconds + again.seconds, again.stop);
         (found.history, found.iterations) = (again.history, again.iterations);
         found.checked = again.checked.ok().filter(|again| again.feasible).map_or(found.checked, Ok);
     }
-    (found, doubt)
+    (found, noise_estimate)
 }
 
 /// `with_rows` keeps the trajectories and the history.
 pub fn solve(
-    fleet: &mut Fleet,
+    batch: &mut BatchSimulator,
     (start, settings): (Plan, Settings),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
     with_rows: bool,
 ) -> Result<Attempt> {
-    let model = &fleet.compiled.model;
-    let mut encoding = Encoding::new(model, &fleet.scenarios[0], start.clone(), Window::default());
-    let (unknowns, first) = (encoding.joints.start, encoding.encode(&start));
-    refuse_too_many(fleet, unknowns)?;
-    // A search that has to be repeated is too dear with an external model, so its growth is measured first.
+    let model = &batch.compiled.model;
+    let mut encoding = Encoding::new(model, &batch.scenarios[0], start.clone(), Window::default());
+    let (unknowns, first) = (encoding.node_states.start, encoding.encode(&start));
+    refuse_too_many(batch, unknowns)?;
+    // A search that has to be repeated is too expensive with an external model, so its growth is measured first.
     if model.external.is_some() && may_split(model) {
-        let surveys = survey(fleet, std::slice::from_ref(&start), halt);
-        let growth = (!surveys.is_empty())
-            .then(|| error_growth(fleet, &start, &surveys))
+        let estimates = estimate_ranges(batch, std::slice::from_ref(&start), halt);
+        let growth = (!estimates.is_empty())
+            .then(|| error_growth(batch, &start, &estimates))
             .filter(|growth| *growth > HOPELESS && growth.is_finite());
         if growth.is_some() {
             return Ok(Attempt {
@@ -155,14 +160,14 @@ pub fn solve(
             });
         }
     }
-    let (found, doubt) = search(fleet, (start, settings), halt, observer);
+    let (found, noise_estimate) = search(batch, (start, settings), halt, observer);
     let (mut growth, simulations, seconds) = (found.growth, found.progress.simulations, found.seconds);
     let solution = found.checked.map(|checked| {
-        let mut solution = checked.describe(model, fleet.scenarios, with_rows);
+        let mut solution = checked.describe(model, batch.scenarios, with_rows);
         (solution.stop, solution.simulations, solution.failed_simulations) = (found.stop, simulations, found.progress.failed);
         (solution.iterations, solution.seconds, solution.details.history) = (found.iterations, seconds, found.history);
-        describe_fit(fleet, &checked.plan, &mut solution);
-        doubt.iter().for_each(|doubt| doubt.report(model, &mut solution));
+        describe_fit(batch, &checked.plan, &mut solution);
+        noise_estimate.iter().for_each(|noise_estimate| noise_estimate.report(model, &mut solution));
         encoding.scales = found.scales.unknowns;
         let space = encoding.space(&first, &vec![1.0; model.states.len()]);
         if space.to_scaled(&encoding.encode(&checked.plan))[..unknowns].iter().any(|z| z.abs() > RUNAWAY) {
@@ -174,8 +179,8 @@ pub fn solve(
                  guess, or guesses for the states".into(),
             );
         }
-        if model.layout.segments == 1 && model.external.is_none() && model.lines.is_empty() && unknowns > 0 && !checked.surveys.is_empty() {
-            let found = Some(error_growth(fleet, &checked.plan, &checked.surveys)).filter(|growth| *growth > HOPELESS && growth.is_finite());
+        if model.layout.segments == 1 && model.external.is_none() && model.lines.is_empty() && unknowns > 0 && !checked.estimates.is_empty() {
+            let found = Some(error_growth(batch, &checked.plan, &checked.estimates)).filter(|growth| *growth > HOPELESS && growth.is_finite());
             solution.warnings.extend(found.map(|growth| format!(
                 "single shooting is too sensitive here: a small error grows {} times over the horizon, so this may be far \
                  from the optimum; split the horizon with solver.shooting, for example --set solver.shooting={}",
@@ -189,9 +194,9 @@ pub fn solve(
     Ok(Attempt { solution, growth, simulations, seconds })
 }
 
-pub fn simulate(fleet: &mut Fleet, plan: &Plan, with_rows: bool) -> Result<Solution> {
+pub fn simulate(batch: &mut BatchSimulator, plan: &Plan, with_rows: bool) -> Result<Solution> {
     let began = Instant::now();
-    let mut solution = check(fleet, plan, None, 1.0)?.describe(&fleet.compiled.model, fleet.scenarios, with_rows);
-    describe_fit(fleet, plan, &mut solution);
+    let mut solution = check(batch, plan, None, 1.0)?.describe(&batch.compiled.model, batch.scenarios, with_rows);
+    describe_fit(batch, plan, &mut solution);
     Ok(Solution { seconds: began.elapsed().as_secs_f64(), ..solution })
 }

@@ -3,12 +3,12 @@
 use super::fit::fit;
 use super::search::Scales;
 use super::surrogate;
-use super::surrogate::{Bench, Doubt, Ending};
+use super::surrogate::{Ending, NoiseEstimate, Surrogate};
 use super::verify::Checked;
 use crate::halt::Halt;
 use crate::model::Plan;
 use crate::optim::{Iteration, Poll, Progress, Search, Settings};
-use crate::sim::Fleet;
+use crate::sim::BatchSimulator;
 
 /// Around a point that is as good as the noise allows, one poll is made, at this frame size.
 const LAST_FRAME: f64 = 0.02;
@@ -21,57 +21,57 @@ pub struct Opening {
     pub settings: Settings,
     pub spent: Progress,
     pub history: Vec<Iteration>,
-    pub doubt: Option<Doubt>,
+    pub noise_estimate: Option<NoiseEstimate>,
 }
 
 pub fn open(
-    fleet: &mut Fleet,
+    batch: &mut BatchSimulator,
     (mut plan, mut settings): (Plan, Settings),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
 ) -> Opening {
-    let model = &fleet.compiled.model;
+    let model = &batch.compiled.model;
     if !surrogate::suits(model, &settings) {
-        let simulations = fit(fleet, &mut plan, &mut settings, halt);
+        let simulations = fit(batch, &mut plan, &mut settings, halt);
         return Opening {
             plan,
             settings,
             spent: Progress { simulations, ..Progress::default() },
             history: Vec::new(),
-            doubt: None,
+            noise_estimate: None,
         };
     }
-    let (mut bench, start) = Bench::new(fleet, (&plan, None), &settings, halt, observer);
-    let (ending, spent) = (surrogate::descend(&mut bench, start), bench.progress);
-    let history = bench.history;
+    let (mut surrogate, start) = Surrogate::new(batch, (&plan, None), &settings, halt, observer);
+    let (ending, spent) = (surrogate::descend(&mut surrogate, start), surrogate.progress);
+    let history = surrogate.history;
     settings.max_simulations -= spent.simulations;
-    let Some(Ending { plan, doubt, is_settled }) = ending else {
-        return Opening { plan, settings, spent, history, doubt: None };
+    let Some(Ending { plan, noise_estimate, is_settled }) = ending else {
+        return Opening { plan, settings, spent, history, noise_estimate: None };
     };
     settings.is_warm = true;
-    if let Some(doubt) = doubt
+    if let Some(noise_estimate) = noise_estimate
         .as_ref()
         .filter(|_| is_settled && settings.restarts.is_none_or(|most| most == 0) && model.solver.min_frame.is_none())
     {
         (settings.searches, settings.initial_frame, settings.min_frame) =
             (vec![Search::Discrete], LAST_FRAME, LAST_FRAME);
         (settings.precision, settings.poll) = (
-            settings.precision.max(PRECISION_PER_NOISE * doubt.level),
+            settings.precision.max(PRECISION_PER_NOISE * noise_estimate.level),
             if model.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll },
         );
     }
-    Opening { plan, settings, spent, history, doubt }
+    Opening { plan, settings, spent, history, noise_estimate }
 }
 
 /// For an answer that came with none. Also returns what finding out has cost.
-pub fn doubt_about(
-    fleet: &mut Fleet,
+pub fn estimate_noise_at(
+    batch: &mut BatchSimulator,
     (checked, scales): (&Checked, &Scales),
     settings: &Settings,
     halt: &Halt,
-) -> (Option<Doubt>, Progress) {
+) -> (Option<NoiseEstimate>, Progress) {
     let observer = &mut |_: &Progress| {};
-    let (mut bench, point) = Bench::new(fleet, (&checked.plan, Some(scales.clone())), settings, halt, observer);
-    let centre = bench.sample(vec![point]).ok().and_then(|mut own| own.remove(0));
-    (centre.and_then(|centre| surrogate::assess(&mut bench, &centre).ok()?), bench.progress)
+    let (mut surrogate, point) = Surrogate::new(batch, (&checked.plan, Some(scales.clone())), settings, halt, observer);
+    let centre = surrogate.sample(vec![point]).ok().and_then(|mut own| own.remove(0));
+    (centre.and_then(|centre| surrogate::assess(&mut surrogate, &centre).ok()?), surrogate.progress)
 }

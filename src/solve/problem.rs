@@ -11,7 +11,7 @@ use crate::ocp;
 use crate::optim::{Progress, Settings};
 use crate::problem::{Document, Override};
 use crate::sim::Compiled;
-use crate::sim::{Fleet, Sampler};
+use crate::sim::{BatchSimulator, Sampler};
 use crate::solution::{Solution, StoredPlan};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -121,7 +121,7 @@ impl Problem {
         let fit = match &options.warm_start {
             Some(_) => open.deliver(
                 driver::simulate(
-                    &mut open.fleet(1, open.pool(options, 1)?.as_mut()),
+                    &mut open.batch(1, open.pool(options, 1)?.as_mut()),
                     &open.starting_plan(options, &mut Vec::new())?,
                     false,
                 ),
@@ -192,8 +192,8 @@ impl Problem {
         Pool::new(&self.document, &self.compiled, &PoolOptions { is_allowed: options.allow_external, workers, host })
     }
 
-    pub(crate) fn fleet<'a>(&'a self, threads: usize, pool: Option<&'a mut Pool>) -> Fleet<'a> {
-        Fleet::new(&self.compiled, &self.scenarios, threads, pool.map(|pool| pool as &mut dyn Sampler))
+    pub(crate) fn batch<'a>(&'a self, threads: usize, pool: Option<&'a mut Pool>) -> BatchSimulator<'a> {
+        BatchSimulator::new(&self.compiled, &self.scenarios, threads, pool.map(|pool| pool as &mut dyn Sampler))
     }
 
     fn guess(&self) -> Plan {
@@ -234,7 +234,7 @@ impl Problem {
         let (start, mut pool) = (self.start(options, &mut warnings)?, self.journalled_pool(options, &mut warnings)?);
         let halt = options.halt(Instant::now(), self.model().solver.max_time);
         let attempt = driver::solve(
-            &mut self.fleet(options.thread_count(), pool.as_mut()),
+            &mut self.batch(options.thread_count(), pool.as_mut()),
             start,
             &halt,
             observer,
@@ -278,7 +278,7 @@ impl Problem {
         let start = split.start(options, &mut Vec::new())?;
         pool.iter_mut().for_each(|pool| pool.serve(&split.compiled));
         let second =
-            driver::solve(&mut split.fleet(options.thread_count(), pool), start, halt, observer, !options.is_brief)?;
+            driver::solve(&mut split.batch(options.thread_count(), pool), start, halt, observer, !options.is_brief)?;
         let mut solution = match (first.solution, second.solution) {
             (Ok(single), Ok(multiple))
                 if single.feasible
@@ -308,9 +308,9 @@ impl Problem {
         }
         let plan = self.stored_plan(stored)?;
         let mut pool = self.pool(options, options.thread_count())?;
-        let mut fleet = self.fleet(1, pool.as_mut());
-        fleet.obey(options.halt(Instant::now(), None));
-        self.deliver(driver::simulate(&mut fleet, &plan, !options.is_brief), self.warnings())
+        let mut batch = self.batch(1, pool.as_mut());
+        batch.obey(options.halt(Instant::now(), None));
+        self.deliver(driver::simulate(&mut batch, &plan, !options.is_brief), self.warnings())
     }
 
     /// With none, the guess.

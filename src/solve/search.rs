@@ -5,13 +5,13 @@ use crate::error::{Error, Result};
 use crate::halt::{Halt, Stop};
 use crate::model::{Plan, TOLERANCE};
 use crate::ocp::{
-    Encoding, Gauge, Judge, Screen, Setting, Transcription, Window, deepen, fill_joints, find_scales, preference,
-    sample_plans, state_sizes, structure, survey, surveyed_sizes,
+    Encoding, Objective, Scaling, Screen, ShootingContext, SingleShooting, Window, deepen, estimate_ranges,
+    estimated_state_sizes, fill_node_states, find_scales, preference, sample_plans, state_sizes, structure,
 };
 use crate::optim;
 use crate::optim::{Evaluation, Iteration, Memory, Progress, Settings};
-use crate::sim::Fleet;
-use crate::sim::{Accuracy, Survey};
+use crate::sim::BatchSimulator;
+use crate::sim::{Accuracy, RangeEstimate};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -22,37 +22,39 @@ const LEAST_TIGHTENING: f64 = 30.0;
 const GRACE_FOR_SCALES: Duration = Duration::from_millis(200);
 const GRACE_FOR_A_POLISH: Duration = Duration::from_millis(500);
 const GRACE_FOR_THE_CHECK: Duration = Duration::from_millis(750);
-/// The final check takes about this many times as long as the survey. A slow one has time kept for it.
-const CHECK_IN_SURVEYS: u32 = 40;
+/// The final check takes about this many times as long as the range estimate. A slow one has time kept for it.
+const CHECK_IN_ESTIMATES: u32 = 40;
 
 /// What is known of a model's scales.
 #[derive(Clone, Debug)]
 pub struct Scales {
-    pub surveys: Vec<Survey>,
-    pub gauge: Gauge,
+    pub estimates: Vec<RangeEstimate>,
+    pub scaling: Scaling,
     pub(super) unknowns: Vec<(Range<usize>, f64)>,
 }
 
 impl Scales {
-    /// About a point. Also returns how long the survey took.
-    pub fn find(fleet: &mut Fleet, encoding: &mut Encoding, point: &[f64], halt: &Halt) -> (Scales, Duration) {
+    /// About a point. Also returns how long the range estimate took.
+    pub fn find(batch: &mut BatchSimulator, encoding: &mut Encoding, point: &[f64], halt: &Halt) -> (Scales, Duration) {
         encoding.scales = match &encoding.model.data {
             // A fit has found its variables already, so their values are their scales.
-            Some(data) if data.is_plain && point.iter().all(|value| *value != 0.0) && encoding.joints.is_empty() => {
+            Some(data)
+                if data.is_plain && point.iter().all(|value| *value != 0.0) && encoding.node_states.is_empty() =>
+            {
                 point.iter().enumerate().map(|(axis, value)| (axis..axis + 1, value.abs())).collect()
             }
-            _ => find_scales(fleet, encoding, point),
+            _ => find_scales(batch, encoding, point),
         };
         let (plans, began) = (sample_plans(encoding, point), Instant::now());
-        let (mut surveys, surveying) = (survey(fleet, &plans, halt), began.elapsed());
-        deepen(fleet, &plans[0], &mut surveys);
-        let gauge = Gauge::new(encoding.model, &fleet.scenarios[0], &plans, &surveys);
-        (Scales { surveys, gauge, unknowns: encoding.scales.clone() }, surveying)
+        let (mut estimates, estimating) = (estimate_ranges(batch, &plans, halt), began.elapsed());
+        deepen(batch, &plans[0], &mut estimates);
+        let scaling = Scaling::new(encoding.model, &batch.scenarios[0], &plans, &estimates);
+        (Scales { estimates, scaling, unknowns: encoding.scales.clone() }, estimating)
     }
 }
 
 /// Checks a plan, given the scales and how much the tolerances have been tightened.
-type Check = dyn Fn(&mut Fleet, &Plan, &Scales, f64) -> Result<Checked>;
+type Check = dyn Fn(&mut BatchSimulator, &Plan, &Scales, f64) -> Result<Checked>;
 
 /// One search from a plan, with its polishing.
 pub struct Search<'a> {
@@ -80,21 +82,22 @@ pub struct Found {
     pub scales: Scales,
     /// How much errors grow, if the search ended because that was too much for single shooting.
     pub growth: Option<f64>,
-    /// Whether the search ended while its slopes still promised a gain.
+    /// Whether the search ended while its derivatives still promised a gain.
     pub has_stalled: bool,
 }
 
-fn is_deep(surveys: &[Survey]) -> bool {
-    surveys.iter().flat_map(|survey| &survey.extents).any(|extent| extent.depth < 1.0)
+fn is_deep(estimates: &[RangeEstimate]) -> bool {
+    estimates.iter().flat_map(|estimate| &estimate.extents).any(|extent| extent.depth < 1.0)
 }
 
-fn least_gain(gauge: &Gauge) -> f64 {
-    Settings::default().least_gain * if gauge.cost_spread > 0.0 { gauge.cost_spread.min(1.0) } else { 1.0 }
+fn least_gain(scaling: &Scaling) -> f64 {
+    Settings::default().least_gain * if scaling.cost_spread > 0.0 { scaling.cost_spread.min(1.0) } else { 1.0 }
 }
 
 fn is_worse(new: &Result<Checked>, old: &Checked) -> bool {
     new.as_ref().map_or(true, |new| {
-        (old.feasible && !(new.feasible && new.cost <= old.cost)) || new.surveys.is_empty() && !old.surveys.is_empty()
+        (old.feasible && !(new.feasible && new.cost <= old.cost))
+            || new.estimates.is_empty() && !old.estimates.is_empty()
     })
 }
 
@@ -108,30 +111,32 @@ fn tightening_for(checked: &Checked) -> f64 {
 impl Search<'_> {
     /// Whether the check leaves nothing of the search's `best` to polish.
     fn confirms(&self, checked: &Checked, best: &Evaluation, found: &Found, is_first: bool) -> bool {
-        let (gauge, is_deeper) = (&found.scales.gauge, is_deep(&checked.surveys) && !is_deep(&found.scales.surveys));
+        let (scaling, is_deeper) =
+            (&found.scales.scaling, is_deep(&checked.estimates) && !is_deep(&found.scales.estimates));
         let misses_target =
             found.stop == Stop::Target && self.settings.target.is_some_and(|target| checked.cost > target);
         let is_mistaken = is_first
             && !self.settings.is_real_time
-            && (checked.cost - best.cost).abs() > 1e-5 * (checked.cost - gauge.cost_origin).abs() + least_gain(gauge);
+            && (checked.cost - best.cost).abs()
+                > 1e-5 * (checked.cost - scaling.cost_origin).abs() + least_gain(scaling);
         !is_deeper && (!best.is_feasible() || (checked.feasible && !misses_target && !is_mistaken))
     }
 
-    pub fn run(mut self, fleet: &mut Fleet, mut plan: Plan) -> Found {
-        let (model, mut began) = (&fleet.compiled.model, Instant::now());
-        fleet.obey(self.halt.with_grace(GRACE_FOR_SCALES));
-        fill_joints(fleet, &mut plan);
-        let mut encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), self.window);
+    pub fn run(mut self, batch: &mut BatchSimulator, mut plan: Plan) -> Found {
+        let (model, mut began) = (&batch.compiled.model, Instant::now());
+        batch.obey(self.halt.with_grace(GRACE_FOR_SCALES));
+        fill_node_states(batch, &mut plan);
+        let mut encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), self.window);
         let (mut point, mut halt) = (encoding.encode(&plan), self.halt.clone());
         let scales = self.scales.take().unwrap_or_else(|| {
-            let (scales, surveying) = Scales::find(fleet, &mut encoding, &point, self.halt);
+            let (scales, estimating) = Scales::find(batch, &mut encoding, &point, self.halt);
             if model.external.is_none() {
-                halt = halt.leaving((surveying * CHECK_IN_SURVEYS).saturating_sub(GRACE_FOR_THE_CHECK / 2));
+                halt = halt.leaving((estimating * CHECK_IN_ESTIMATES).saturating_sub(GRACE_FOR_THE_CHECK / 2));
             }
             scales
         });
         encoding.scales.clone_from(&scales.unknowns);
-        fleet.obey(self.halt.with_grace(GRACE_FOR_THE_CHECK));
+        batch.obey(self.halt.with_grace(GRACE_FOR_THE_CHECK));
         let (progress, history, memory) = Default::default();
         let checked = Err(Error::simulation(""));
         let mut found = Found {
@@ -148,7 +153,7 @@ impl Search<'_> {
         };
         let (mut tightening, mut caution, mut is_overtime) = (1.0, self.margin, false);
         for round in 0..=MOST_POLISHES {
-            let best = self.descend(fleet, &encoding, &point, (tightening, caution, &halt), &mut found);
+            let best = self.descend(batch, &encoding, &point, (tightening, caution, &halt), &mut found);
             found.seconds += began.elapsed().as_secs_f64();
 
             let (best_point, best) = match best {
@@ -158,15 +163,15 @@ impl Search<'_> {
                 Err(error) => return Found { checked: Err(error), ..found },
             };
             let plan = encoding.decode(&best_point);
-            let mut checked = (self.check)(fleet, &plan, &found.scales, tightening);
-            if let Some(stop) = fleet.halt().reason().filter(|_| checked.is_err() && !best.rows.is_empty()) {
-                let judge = Judge { compiled: fleet.compiled, gauge: &found.scales.gauge, caution };
-                (checked, found.stop) = (Ok(unchecked(fleet, &plan, &best.rows, judge)), stop);
+            let mut checked = (self.check)(batch, &plan, &found.scales, tightening);
+            if let Some(stop) = batch.halt().reason().filter(|_| checked.is_err() && !best.rows.is_empty()) {
+                let objective = Objective { compiled: batch.compiled, scaling: &found.scales.scaling, caution };
+                (checked, found.stop) = (Ok(unchecked(batch, &plan, &best.rows, objective)), stop);
             }
             let is_confirmed = checked.as_ref().is_ok_and(|checked| self.confirms(checked, &best, &found, round == 0));
             if let Ok(checked) = &checked {
-                found.scales.surveys.clone_from(&checked.surveys);
-                found.scales.gauge.clone_from(&checked.gauge);
+                found.scales.estimates.clone_from(&checked.estimates);
+                found.scales.scaling.clone_from(&checked.scaling);
                 let broken = checked
                     .constraints
                     .values()
@@ -184,7 +189,7 @@ impl Search<'_> {
             let earns_overtime = found.stop == Stop::MaxTime
                 && !is_overtime
                 && !self.settings.is_real_time
-                && found.checked.as_ref().is_ok_and(|checked| !checked.feasible && !checked.surveys.is_empty());
+                && found.checked.as_ref().is_ok_and(|checked| !checked.feasible && !checked.estimates.is_empty());
             if earns_overtime {
                 (halt, is_overtime) = (self.halt.with_grace(GRACE_FOR_A_POLISH), true);
             }
@@ -206,34 +211,34 @@ impl Search<'_> {
     /// One run of MADS, added to `found`.
     fn descend(
         &mut self,
-        fleet: &mut Fleet,
+        batch: &mut BatchSimulator,
         encoding: &Encoding,
         start: &[f64],
         (tightening, caution, halt): (f64, f64, &Halt),
         found: &mut Found,
     ) -> Result<(Vec<f64>, Evaluation)> {
-        let (compiled, scenarios, before) = (fleet.compiled, fleet.scenarios, found.progress);
-        let Scales { surveys, gauge, .. } = &found.scales;
-        let (judge, sizes, origin) =
-            (Judge { compiled, gauge, caution }, state_sizes(&compiled.model, surveys), gauge.cost_origin);
+        let (compiled, scenarios, before) = (batch.compiled, batch.scenarios, found.progress);
+        let Scales { estimates, scaling, .. } = &found.scales;
+        let (objective, sizes, origin) =
+            (Objective { compiled, scaling, caution }, state_sizes(&compiled.model, estimates), scaling.cost_origin);
         let space = encoding.space(start, &sizes);
-        let (surveyed, preference) = (
-            surveyed_sizes(&compiled.model, surveys),
-            preference(compiled, encoding.joints.start, self.settings.is_real_time),
+        let (estimated_sizes, preference) = (
+            estimated_state_sizes(&compiled.model, estimates),
+            preference(compiled, encoding.node_states.start, self.settings.is_real_time),
         );
-        let mut blackbox = Transcription {
-            setting: Setting { encoding, scenarios, judge, sizes: &surveyed, prediction: None },
-            accuracy: Accuracy::for_search(&compiled.model, surveys, tightening),
-            structure: structure(judge, scenarios, encoding, &sizes, preference),
-            screen: Screen::new(encoding, &space, scenarios, judge),
-            fleet: &mut *fleet,
+        let mut blackbox = SingleShooting {
+            setting: ShootingContext { encoding, scenarios, objective, sizes: &estimated_sizes, prediction: None },
+            accuracy: Accuracy::for_search(&compiled.model, estimates, tightening),
+            structure: structure(objective, scenarios, encoding, &sizes, preference),
+            screen: Screen::new(encoding, &space, scenarios, objective),
+            batch: &mut *batch,
             compiled,
             first_failure: None,
         };
         let settings = Settings {
             max_simulations: self.settings.max_simulations - before.simulations,
             target: self.settings.target.map(|target| target - origin),
-            least_gain: least_gain(gauge),
+            least_gain: least_gain(scaling),
             ..self.settings.clone()
         };
         let total = |now: &Progress| Progress {
@@ -263,7 +268,7 @@ impl Search<'_> {
             Some((scenario, failure)) => Error::simulation(format!(
                 "none of the {} points tried could be simulated; at the first, {}",
                 report.progress.simulations,
-                explain(blackbox.fleet, *scenario, failure)
+                explain(blackbox.batch, *scenario, failure)
             )),
             None => Error::simulation("the search was stopped before any point had been simulated"),
         })

@@ -1,16 +1,19 @@
-//! The stage-wise search of a receding horizon, kept from step to step. Nothing here allocates once it is built.
+//! The stage-wise SQP of a receding horizon, kept from step to step. Nothing here allocates once it is built.
 
 use super::search::Scales;
 use super::verify::DEFECTS;
 use crate::expr::LANES;
 use crate::halt::Halt;
 use crate::model::{Constraint, End, Input, Layout, Model, Plan, Scenario, TOLERANCE};
-use crate::ocp::{Encoding, Judge, Prediction, Setting, Stages, Window, places, state_sizes, surveyed_sizes};
-use crate::optim::{Budgeted, Chain, Cut, Meter, Origin, Pursuit, Terrain, Verdict};
+use crate::ocp::{
+    Encoding, MultipleShooting, Objective, Prediction, ShootingContext, Window, estimated_state_sizes, places,
+    state_sizes,
+};
+use crate::optim::{Budgeted, Discretisation, Meter, OcpNlp, Origin, Regularity, TrackingSqp, Verdict};
 use crate::problem::{Horizon, InputKind};
 use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
-/// A horizon that is moved by less than this share of an interval keeps its slopes, and by this, its values too.
+/// A horizon that is moved by less than this share of an interval keeps its derivatives, and by this, its values too.
 const SLIGHT_MOVE: (f64, f64) = (0.1, 1e-9);
 /// The relative gain that is left to feedback. A step of few iterations does not reach its optimum anyway, and a higher
 /// barrier lets it go further towards it.
@@ -20,7 +23,7 @@ const MISFIT: f64 = 0.25;
 /// A first input within this share of its range from a bound is put on it, since only the barrier keeps it off.
 const NEAR_A_BOUND: f64 = 1e-4;
 
-/// Whether every step's problem has the same chain, and nothing in it jumps.
+/// Whether every step's problem has the same NLP, and nothing in it jumps.
 pub fn may_be_tracked(model: &Model) -> bool {
     let is_smoothly_gridded = |input: &Input| {
         matches!(input.kind, InputKind::Hold | InputKind::Linear) && !input.nodes.iter().any(|node| node.is_discrete())
@@ -29,7 +32,7 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && matches!(model.end, End::Fixed(_))
 && model.external.is_none() && model.branches() == 1 && !model.may_jump
         && model.events.is_empty()
-// Between two ticks, the chain does not know what a sampled state will become.
+// Between two ticks, the NLP does not know what a sampled state will become.
 && model.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
         && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
@@ -60,7 +63,7 @@ pub struct Moment<'m> {
 
 pub struct Tracker<'a> {
     compiled: &'a Compiled,
-    pub pursuit: Pursuit<Stages<'a>>,
+    pub sqp: TrackingSqp<MultipleShooting<'a>>,
     plan: Plan,
     window: Window,
     scales: Scales,
@@ -79,37 +82,42 @@ impl<'a> Tracker<'a> {
         let (model, Start { scenarios, plan, window, scales, prediction }) = (&compiled.model, start);
         let mut encoding = Encoding::new(model, &scenarios[0], plan.clone(), window);
         encoding.scales.clone_from(&scales.unknowns);
-        let (values, sizes) = (encoding.encode(plan), surveyed_sizes(model, &scales.surveys));
-        let space = encoding.space(&values, &state_sizes(model, &scales.surveys));
-        let judge = Judge { compiled, gauge: &scales.gauge, caution: 0.0 };
-        let setting = Setting { encoding: &encoding, scenarios, judge, sizes: &sizes, prediction };
+        let (values, sizes) = (encoding.encode(plan), estimated_state_sizes(model, &scales.estimates));
+        let space = encoding.space(&values, &state_sizes(model, &scales.estimates));
+        let objective = Objective { compiled, scaling: &scales.scaling, caution: 0.0 };
+        let setting = ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction };
         let (accuracy, axes, point) =
-            (Accuracy::for_search(model, &scales.surveys, 1.0), space.free(false), space.to_scaled(&values));
+            (Accuracy::for_search(model, &scales.estimates, 1.0), space.free(false), space.to_scaled(&values));
         let is_hasty = model.mpc.iterations.is_some();
         let precision = if is_hasty { PRECISION.1 } else { PRECISION.0 };
-        let terrain = Terrain { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
+        let regularity = Regularity { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
-            let cut = Cut { origin, is_lifted: true, is_coarse: false };
-            let Some(mut stages) =
-                Stages::new((compiled, setting, None), &accuracy, &space, (&axes, &point), cut, &Halt::default())
-            else {
+            let discretisation = Discretisation { origin, is_lifted: true, is_coarse: false };
+            let Some(mut nlp) = MultipleShooting::new(
+                (compiled, setting, None),
+                &accuracy,
+                &space,
+                (&axes, &point),
+                discretisation,
+                &Halt::default(),
+            ) else {
                 continue;
             };
             if is_hasty {
-                stages.loosen_slopes();
+                nlp.loosen_jacobian();
             }
-            let scratch = vec![0.0; stages.start().len().max(plan.0.len())];
-            if let Some(pursuit) = Pursuit::new(meter, stages, terrain, (precision, prediction.is_some()))? {
+            let scratch = vec![0.0; nlp.start().len().max(plan.0.len())];
+            if let Some(sqp) = TrackingSqp::new(meter, nlp, regularity, (precision, prediction.is_some()))? {
                 return Ok(Some(Tracker {
                     compiled,
-                    pursuit,
+                    sqp,
                     window,
                     scratch,
                     is_outdated: false,
                     plan: encoding.template.clone(),
                     scales: scales.clone(),
                     simulator: Simulator::new(compiled),
-                    accuracy: Accuracy::for_step_check(model, &scales.surveys, 1.0),
+                    accuracy: Accuracy::for_step_check(model, &scales.estimates, 1.0),
                     results: vec![0.0; scenarios.len() * compiled.shape.width],
                 }));
             }
@@ -121,20 +129,20 @@ impl<'a> Tracker<'a> {
         self.plan.start()
     }
 
-    /// Whether the chain is still the right one for a horizon that takes up the inputs last applied.
+    /// Whether the NLP is still the right one for a horizon that takes up the inputs last applied.
     pub fn fits(&self, window: Window) -> bool {
         let mut limited = self.compiled.model.inputs.iter().filter(|input| input.max_change.is_some());
         limited.all(|input| self.plan.0[input.values.end + 1] > 0.0 && window.is_joined == self.window.is_joined)
     }
 
-    /// Whether the slopes are of no use once the horizon has moved this far.
+    /// Whether the derivatives are of no use once the horizon has moved this far.
     pub fn is_far(&self, moved: f64) -> bool {
-        moved.abs() > SLIGHT_MOVE.0 * self.pursuit.chain().shortest_interval()
+        moved.abs() > SLIGHT_MOVE.0 * self.sqp.nlp().shortest_interval()
     }
 
     fn move_to(&mut self, time: f64) -> bool {
         let (model, moved) = (&self.compiled.model, time - self.plan.start());
-        let has_moved = moved.abs() > SLIGHT_MOVE.1 * self.pursuit.chain().shortest_interval();
+        let has_moved = moved.abs() > SLIGHT_MOVE.1 * self.sqp.nlp().shortest_interval();
         (self.plan.0[Layout::START], self.window.delay) = (time, time - model.start);
         self.plan.0[model.layout.final_times()].fill(model.end.latest() + self.window.delay);
         for input in &model.inputs {
@@ -150,20 +158,20 @@ impl<'a> Tracker<'a> {
         if has_moved {
             let is_whole_step = self.is_far(moved);
             if is_whole_step {
-                self.pursuit.learn_drift();
+                self.sqp.learn_drift();
             }
-            self.pursuit.shift(|stages, link| stages.source(link, moved));
-            let (stages, variables, _) = self.pursuit.parts();
-            stages.slide_states(variables, moved, &mut self.scratch[..variables.len()]);
-            stages.read_plan(&self.plan, variables);
+            self.sqp.shift(|nlp, stage| nlp.source(stage, moved));
+            let (nlp, variables, _) = self.sqp.parts();
+            nlp.slide_states(variables, moved, &mut self.scratch[..variables.len()]);
+            nlp.read_plan(&self.plan, variables);
             if is_whole_step {
-                self.pursuit.add_drift();
+                self.sqp.add_drift();
             }
         }
         has_moved
     }
 
-    /// Poses the problem of a moment. With `differences`, the slopes are taken anew. Returns whether the stages can be simulated.
+    /// Poses the problem of a moment. With `differences`, the derivatives are taken anew. Returns whether the stages can be simulated.
     pub fn pose(
         &mut self,
         meter: &mut dyn Meter,
@@ -179,9 +187,9 @@ impl<'a> Tracker<'a> {
                 self.plan.0[input.values.start] = applied;
             }
         }
-        let (stages, _, outputs) = self.pursuit.parts();
-        if stages.take_givens(&self.plan, outputs) | std::mem::take(&mut self.is_outdated) || has_moved || differences {
-            self.pursuit.evaluate(meter, differences)
+        let (nlp, _, outputs) = self.sqp.parts();
+        if nlp.take_givens(&self.plan, outputs) | std::mem::take(&mut self.is_outdated) || has_moved || differences {
+            self.sqp.evaluate(meter, differences)
         } else {
             Ok(true)
         }
@@ -190,46 +198,46 @@ impl<'a> Tracker<'a> {
     /// The stages must be posed again before they are used.
     pub fn set_constants(&mut self, scenarios: &[Scenario]) {
         self.is_outdated = true;
-        let own = self.pursuit.parts().0.scenarios_mut();
+        let own = self.sqp.parts().0.scenarios_mut();
         own.iter_mut().zip(scenarios).for_each(|(own, new)| own.constants.copy_from_slice(&new.constants));
     }
 
     pub fn step(&mut self, meter: &mut dyn Meter) -> Budgeted<Verdict> {
-        let had_arrived = self.pursuit.has_arrived();
-        let verdict = self.pursuit.step(meter);
-        if self.pursuit.has_arrived() && !had_arrived {
-            self.pursuit.parts().0.take_turns();
+        let had_arrived = self.sqp.has_arrived();
+        let verdict = self.sqp.step(meter);
+        if self.sqp.has_arrived() && !had_arrived {
+            self.sqp.parts().0.refresh_in_turns();
             if self.compiled.model.mpc.iterations.is_some() {
-                self.pursuit.hasten();
+                self.sqp.hasten();
             }
         }
         let is_hasty = self.compiled.model.mpc.iterations.is_some();
         let has_aged = if is_hasty {
-            self.pursuit.is_stuck()
+            self.sqp.is_stuck()
         } else {
-            self.pursuit.kept().is_none_or(|kept| (kept - 1.0).abs() > MISFIT)
+            self.sqp.reduction_ratio().is_none_or(|reduction_ratio| (reduction_ratio - 1.0).abs() > MISFIT)
         };
         if verdict == Ok(Verdict::Unfinished) && has_aged {
-            self.pursuit.parts().0.refresh_curvature();
+            self.sqp.parts().0.refresh_hessian();
         }
-        self.pursuit.chain().write_plan(self.pursuit.variables(), &mut self.plan);
+        self.sqp.nlp().write_plan(self.sqp.variables(), &mut self.plan);
         verdict
     }
 
     /// The plan as it stands, and where it is expected to go.
     pub fn deliver(&mut self, plan: &mut Plan, prediction: &mut Prediction) {
-        self.pursuit.chain().write_plan(self.pursuit.variables(), &mut self.plan);
-        self.pursuit.chain().predict(self.pursuit.variables(), prediction);
+        self.sqp.nlp().write_plan(self.sqp.variables(), &mut self.plan);
+        self.sqp.nlp().predict(self.sqp.variables(), prediction);
         plan.0.clone_from(&self.plan.0);
     }
 
-    /// The stages' own cost, which is that of the plan once their gaps are closed.
+    /// The stages' own cost, which is that of the plan once their defects are closed.
     pub fn cost(&self) -> f64 {
-        self.pursuit.cost() + self.scales.gauge.cost_origin
+        self.sqp.cost() + self.scales.scaling.cost_origin
     }
 
     pub fn cost_origin(&self) -> f64 {
-        self.scales.gauge.cost_origin
+        self.scales.scaling.cost_origin
     }
 
     pub fn put_on_bounds(&self, plan: &mut Plan) {
@@ -243,7 +251,7 @@ impl<'a> Tracker<'a> {
 
     /// Simulates a plan whole, and more tightly than the search did. Returns its cost, unless that fails.
     pub fn check(&mut self, plan: &Plan) -> Option<f64> {
-        let (scenarios, width) = (self.pursuit.chain().scenarios(), self.compiled.shape.width);
+        let (scenarios, width) = (self.sqp.nlp().scenarios(), self.compiled.shape.width);
         for (first, results) in (0..scenarios.len()).step_by(LANES).zip(self.results.chunks_mut(LANES * width)) {
             let jobs: [Job; LANES] = std::array::from_fn(|lane| {
                 let scenario = (first + lane).min(scenarios.len() - 1);
@@ -262,16 +270,18 @@ impl<'a> Tracker<'a> {
 
     /// The enforced constraints that the last check of this plan found broken.
     pub fn broken(&self, plan: &Plan) -> impl Iterator<Item = &str> {
-        let (gauge, flights) = (&self.scales.gauge, self.results.chunks_exact(self.compiled.shape.width));
-        let judge = Judge { compiled: self.compiled, gauge, caution: 0.0 };
-        let is_parted =
-            flights.clone().enumerate().any(|(index, results)| judge.defects(plan, index, results).0.0 > TOLERANCE);
+        let (scaling, rollouts) = (&self.scales.scaling, self.results.chunks_exact(self.compiled.shape.width));
+        let objective = Objective { compiled: self.compiled, scaling, caution: 0.0 };
+        let is_parted = rollouts
+            .clone()
+            .enumerate()
+            .any(|(index, results)| objective.defects(plan, index, results).0.0 > TOLERANCE);
         let fails = move |constraint: &&Constraint| {
-            let mut cases = flights
+            let mut cases = rollouts
                 .clone()
                 .flat_map(|results| constraint.parts.iter().map(move |part| (part, results[part.residual])));
             constraint.barrier.is_enforced()
-                && !cases.all(|(part, residual)| part.violation(residual) <= constraint.tolerance / gauge.gain(part))
+                && !cases.all(|(part, residual)| part.violation(residual) <= constraint.tolerance / scaling.gain(part))
         };
         let names = self.compiled.model.constraints.iter().filter(fails).map(|constraint| constraint.name.as_str());
         names.chain(is_parted.then_some(DEFECTS))

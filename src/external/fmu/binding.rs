@@ -11,7 +11,7 @@ use std::path::Path;
 use std::ptr::null_mut;
 
 type Handle = *mut c_void;
-type Outcome<T = ()> = Result<T, String>;
+type FmiResult<T = ()> = Result<T, String>;
 
 const ASKED_TO_END: &str = "the FMU asked to end the simulation";
 
@@ -128,7 +128,7 @@ pub struct Fmu<'a> {
 }
 
 impl<'a> Fmu<'a> {
-    pub fn load(folder: &Path, description: &'a Description) -> Outcome<Fmu<'a>> {
+    pub fn load(folder: &Path, description: &'a Description) -> FmiResult<Fmu<'a>> {
         let library = super::library::load(&folder.join(description.binary()))?;
         let resources = folder.join("resources");
         let location = if description.is_version_3 {
@@ -148,7 +148,7 @@ impl<'a> Fmu<'a> {
         Ok(Fmu { description, library, handle: null_mut(), callbacks, strings, is_running: false, is_lost: false })
     }
 
-    fn instantiate(&mut self) -> Outcome {
+    fn instantiate(&mut self) -> FmiResult {
         type Text = *const c_char;
         let [name, token, location] = self.strings.each_ref().map(|text| text.as_ptr());
         let is_exchange = self.description.exchange.is_some();
@@ -172,12 +172,12 @@ impl<'a> Fmu<'a> {
         self.handle = null_mut();
     }
 
-    fn terminate(&mut self) -> Outcome {
+    fn terminate(&mut self) -> FmiResult {
         if std::mem::take(&mut self.is_running) { invoke!(self, "Terminate") } else { Ok(()) }
     }
 
     /// Gives a fresh instance. `Ok(false)` if only a new process can.
-    pub fn reset(&mut self) -> Outcome<bool> {
+    pub fn reset(&mut self) -> FmiResult<bool> {
         if !self.handle.is_null() {
             if self.terminate().and_then(|()| invoke!(self, "Reset")).is_ok() {
                 return Ok(true);
@@ -190,7 +190,7 @@ impl<'a> Fmu<'a> {
         self.instantiate().map(|()| true)
     }
 
-    pub fn enter_initialisation(&mut self, start: f64) -> Outcome {
+    pub fn enter_initialisation(&mut self, start: f64) -> FmiResult {
         if self.description.is_version_3 {
             return invoke!(self, "EnterInitializationMode", false => bool, 0.0 => f64, start => f64, false => bool, 0.0 => f64);
         }
@@ -198,11 +198,11 @@ impl<'a> Fmu<'a> {
         invoke!(self, "EnterInitializationMode")
     }
 
-    pub fn exit_initialisation(&mut self) -> Outcome {
+    pub fn exit_initialisation(&mut self) -> FmiResult {
         invoke!(self, "ExitInitializationMode").map(|()| self.is_running = true)
     }
 
-    pub fn step(&mut self, time: f64, length: f64) -> Outcome {
+    pub fn step(&mut self, time: f64, length: f64) -> FmiResult {
         let (mut event, mut wants_to_end, mut early, mut reached) = (false, false, false, time);
         let outcome = match self.description.is_version_3 {
             true => invoke!(self, "DoStep", time => f64, length => f64, true => bool, &raw mut event => *mut bool,
@@ -217,7 +217,7 @@ impl<'a> Fmu<'a> {
 
     /// `values` are all of the variable's elements.
     #[allow(clippy::unnecessary_cast, reason = "the cast is needless for one of the types only")]
-    pub fn set(&mut self, variable: &Variable, values: &[f64]) -> Outcome {
+    pub fn set(&mut self, variable: &Variable, values: &[f64]) -> FmiResult {
         let is_real = matches!(variable.kind.as_str(), "Real" | "Float64" | "Float32");
         let whole = |value: &f64| if variable.kind == "Boolean" { f64::from(*value != 0.0) } else { value.round() };
         let values: Vec<f64> = values.iter().map(|value| if is_real { *value } else { whole(value) }).collect();
@@ -248,7 +248,7 @@ impl<'a> Fmu<'a> {
 
     /// `count` is the number of its elements.
     #[allow(clippy::unnecessary_cast, reason = "the cast is needless for one of the types only")]
-    pub fn get(&mut self, variable: &Variable, count: usize) -> Outcome<Vec<f64>> {
+    pub fn get(&mut self, variable: &Variable, count: usize) -> FmiResult<Vec<f64>> {
         let outcome = typed!(self, variable, |Value, suffix| {
             let (name, mut values) = (format!("Get{suffix}"), vec![Value::default(); count]);
             match self.description.is_version_3 {
@@ -262,11 +262,11 @@ impl<'a> Fmu<'a> {
     }
 
     /// For the functions that change its mode, and take no arguments.
-    pub fn enter(&mut self, function: &str) -> Outcome {
+    pub fn enter(&mut self, function: &str) -> FmiResult {
         invoke!(self, function)
     }
 
-    pub fn set_point(&mut self, time: f64, states: &[f64]) -> Outcome {
+    pub fn set_point(&mut self, time: f64, states: &[f64]) -> FmiResult {
         invoke!(self, "SetTime", time => f64)?;
         if states.is_empty() {
             Ok(())
@@ -275,7 +275,7 @@ impl<'a> Fmu<'a> {
         }
     }
 
-    pub fn read(&mut self, vector: Vector, out: &mut [f64]) -> Outcome {
+    pub fn read(&mut self, vector: Vector, out: &mut [f64]) -> FmiResult {
         let name = match vector {
             _ if out.is_empty() => return Ok(()),
             Vector::States => "GetContinuousStates",
@@ -287,7 +287,7 @@ impl<'a> Fmu<'a> {
     }
 
     /// The numbers of continuous states and of event indicators.
-    pub fn counts(&mut self) -> Outcome<(usize, usize)> {
+    pub fn counts(&mut self) -> FmiResult<(usize, usize)> {
         let (mut states, mut indicators) =
             self.description.exchange.as_ref().map_or((0, 0), |own| (own.states.len(), own.indicators));
         if self.description.is_version_3 {
@@ -298,7 +298,7 @@ impl<'a> Fmu<'a> {
     }
 
     /// Returns whether it asks for an event.
-    pub fn complete_step(&mut self) -> Outcome<bool> {
+    pub fn complete_step(&mut self) -> FmiResult<bool> {
         // Either version's Boolean fits in these, and reads as not 0.
         let (mut event, mut ends): (c_int, c_int) = (0, 0);
         match self.description.is_version_3 {
@@ -313,7 +313,7 @@ impl<'a> Fmu<'a> {
     }
 
     /// One round of an event. Returns whether another is needed, and the time of the next event that it has planned.
-    pub fn update(&mut self) -> Outcome<(bool, f64)> {
+    pub fn update(&mut self) -> FmiResult<(bool, f64)> {
         let mut info = EventInfo::default();
         let EventInfo { flags: [again, ends, nominals, values, is_planned], next } = &mut info;
         match self.description.is_version_3 {

@@ -1,4 +1,4 @@
-//! Lets the stage-wise search take the corners out of a stage.
+//! Lets the stage-wise SQP take the corners out of a stage.
 //!
 //! An optimum often lies on a corner, such as that of `abs(u)`, where slopes mislead. Each corner is a smooth
 //! expression plus a multiple of `max(guard, 0)`. The search replaces that by an unknown of its own, which is at least

@@ -9,5 +9,5 @@ mod switches;
 
 pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
-pub use narrow_features::Lookout;
+pub use narrow_features::NarrowFeatures;
 pub use switches::Switch;

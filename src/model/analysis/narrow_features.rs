@@ -22,7 +22,7 @@ const MILD_POWER: f64 = 16.0;
 const ROUNDING: f64 = 32.0 * f64::EPSILON;
 
 #[derive(Clone, Debug, Default)]
-pub struct Lookout {
+pub struct NarrowFeatures {
     /// Each node whose value at the start of the step is needed, and the leaf that keeps it.
     pub memory: Vec<(Id, Id)>,
     /// Positive, at the end of a step, where that was too long.
@@ -37,7 +37,7 @@ enum Driver {
     State,
 }
 
-struct Surveyor<'a> {
+struct FeatureFinder<'a> {
     graph: &'a mut Graph,
     drivers: Vec<Driver>,
     /// Per node: whether it is, or is made of, a square or an exponential that changes within a step.
@@ -45,7 +45,7 @@ struct Surveyor<'a> {
     has_exponential: Vec<bool>,
     guards: HashSet<Id>,
     timed_bounds: HashMap<Id, Bounds>,
-    lookout: Lookout,
+    narrow_features: NarrowFeatures,
 }
 
 fn is_square(node: Node) -> bool {
@@ -53,9 +53,9 @@ fn is_square(node: Node) -> bool {
         || matches!(node, Node::Binary(Binary::Hypot | Binary::Pow, ..))
 }
 
-impl Lookout {
+impl NarrowFeatures {
     /// The switches must be held already.
-    pub fn for_model(model: &mut Model) -> Lookout {
+    pub fn for_model(model: &mut Model) -> NarrowFeatures {
         let roots = model.stepped_nodes();
         let mut drivers = vec![Driver::Nothing; model.graph.size()];
         let states = model.components[..model.states.len()].iter().map(|state| state.leaf);
@@ -80,17 +80,24 @@ impl Lookout {
         }
         nodes.retain(|id| drivers[id.index()] != Driver::Nothing);
         let guards = model.switches.iter().filter(|switch| !switch.is_landmark).map(|switch| switch.guard).collect();
-        let (timed_bounds, lookout) = Default::default();
-        let mut surveyor =
-            Surveyor { graph: &mut model.graph, drivers, has_square, has_exponential, guards, timed_bounds, lookout };
-        nodes.into_iter().for_each(|id| surveyor.visit(id));
-        surveyor.lookout.alarms.sort_unstable();
-        surveyor.lookout.alarms.dedup();
-        surveyor.lookout
+        let (timed_bounds, narrow_features) = Default::default();
+        let mut finder = FeatureFinder {
+            graph: &mut model.graph,
+            drivers,
+            has_square,
+            has_exponential,
+            guards,
+            timed_bounds,
+            narrow_features,
+        };
+        nodes.into_iter().for_each(|id| finder.visit(id));
+        finder.narrow_features.alarms.sort_unstable();
+        finder.narrow_features.alarms.dedup();
+        finder.narrow_features
     }
 }
 
-impl Surveyor<'_> {
+impl FeatureFinder<'_> {
     fn is_timed(&self, id: Id) -> bool {
         self.drivers[id.index()] == Driver::Time
     }
@@ -104,7 +111,7 @@ impl Surveyor<'_> {
             Node::Unary(Unary::Tan, a) if self.is_timed(a) => {
                 let bounds = self.bounds(id);
                 let has_pole = self.graph.with(Binary::Equal, bounds.high, f64::INFINITY);
-                self.lookout.alarms.push(has_pole);
+                self.narrow_features.alarms.push(has_pole);
             }
             Node::Binary(Binary::Div, _, b) => self.denominator(b),
             Node::Binary(Binary::Pow, a, b) if self.is_timed(id) => self.power(a, b),
@@ -117,10 +124,10 @@ impl Surveyor<'_> {
 
     /// The leaf for a node's value at the start of the step.
     fn before(&mut self, id: Id) -> Id {
-        let known = self.lookout.memory.iter().find(|(node, _)| *node == id).map(|(_, leaf)| *leaf);
+        let known = self.narrow_features.memory.iter().find(|(node, _)| *node == id).map(|(_, leaf)| *leaf);
         known.unwrap_or_else(|| {
             let leaf = self.graph.leaf(Tier::Instant);
-            self.lookout.memory.push((id, leaf));
+            self.narrow_features.memory.push((id, leaf));
             leaf
         })
     }
@@ -174,7 +181,7 @@ impl Surveyor<'_> {
     fn sweep(&mut self, argument: Id, zone: (f64, f64)) {
         let bounds = self.bounds(argument);
         let alarm = self.overreach(bounds, zone);
-        self.lookout.alarms.push(alarm);
+        self.narrow_features.alarms.push(alarm);
     }
 
     /// A high power of time is the exponential of its logarithm, and a negative one a denominator.
@@ -192,7 +199,7 @@ impl Surveyor<'_> {
             (self.graph.binary(Binary::Less, mild, exponents.high), self.graph.with(Binary::Less, exponents.low, 0.0));
         let is_sharp = self.graph.add(is_high, is_negative);
         let alarm = self.graph.binary(Binary::Min, is_sharp, alarm);
-        self.lookout.alarms.push(alarm);
+        self.narrow_features.alarms.push(alarm);
     }
 
     /// Looks at each factor that is a sum. A lone state that nears zero shows in the rates, or is meant to.
@@ -237,6 +244,6 @@ impl Surveyor<'_> {
             (self.graph.with(Binary::Mul, size.low, DENOMINATOR_RATIO), self.graph.with(Binary::Mul, term, ROUNDING));
         let allowed = self.graph.add(allowed, noise);
         let alarm = self.graph.sub(reference, allowed);
-        self.lookout.alarms.push(alarm);
+        self.narrow_features.alarms.push(alarm);
     }
 }

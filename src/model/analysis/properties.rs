@@ -3,7 +3,7 @@
 use crate::expr::{Binary, Id, Node, Tier, Unary};
 use crate::model::external::External;
 use crate::model::input::Input;
-use crate::model::risk::Blend;
+use crate::model::risk::RiskMeasure;
 use crate::model::timing::End;
 use crate::model::{Component, Model};
 use crate::problem::InputKind;
@@ -45,7 +45,7 @@ impl Model {
         self.external.as_ref().is_none_or(has_stages)
             && self.data.is_none()
             && (self.layout.scenarios == self.constants.base_count()
-                || (self.blend == Blend::Worst && self.branches() == 1))
+                || (self.risk == RiskMeasure::Worst && self.branches() == 1))
             && self.lines.is_empty()
             && (self.timers.is_empty() || self.end.is_static())
             && !self.inputs.iter().any(|input| input.free_switching)

@@ -3,21 +3,34 @@
 use super::builder::Builder;
 use crate::expr::{Id, Node, Tier};
 use crate::model::StateKind;
-use crate::model::delays::{Echo, Line, Origin};
+use crate::model::delays::{DelayedInput, Line, Origin};
 use crate::model::timing::End;
 use crate::problem::{InputKind, Key, limits};
 use std::collections::HashMap;
 
 impl Builder<'_> {
     /// The node of an input's echo. Its past is laid out with the plan.
-    pub fn echo(&mut self, input: usize, lag: Option<f64>) -> Id {
+    pub fn delayed_input(&mut self, input: usize, lag: Option<f64>) -> Id {
         let model = &mut self.model;
-        let index = model.echoes.iter().position(|echo| (echo.input, echo.lag) == (input, lag)).unwrap_or_else(|| {
-            let [level, slope, since] = [(); 3].map(|()| model.graph.leaf(Tier::Interval));
-            model.echoes.push(Echo { input, lag, past: 0..0, levels: 0, spacing: 0.0, level, slope, since });
-            model.echoes.len() - 1
-        });
-        let Echo { level, slope, since, .. } = model.echoes[index];
+        let index = model
+            .delayed_inputs
+            .iter()
+            .position(|delayed_input| (delayed_input.input, delayed_input.lag) == (input, lag))
+            .unwrap_or_else(|| {
+                let [level, slope, since] = [(); 3].map(|()| model.graph.leaf(Tier::Interval));
+                model.delayed_inputs.push(DelayedInput {
+                    input,
+                    lag,
+                    past: 0..0,
+                    levels: 0,
+                    spacing: 0.0,
+                    level,
+                    slope,
+                    since,
+                });
+                model.delayed_inputs.len() - 1
+            });
+        let DelayedInput { level, slope, since, .. } = model.delayed_inputs[index];
         if model.inputs[input].kind == InputKind::Linear { model.ramp([level, slope, since]) } else { level }
     }
 
@@ -60,7 +73,7 @@ impl Builder<'_> {
                     && matches!(self.model.end, End::Fixed(_));
                 match (is_fixed && !self.model.role.is_driven()).then(|| self.known(lag)).flatten() {
                     Some(0.0) => source,
-                    Some(fixed) => self.echo(index, Some(fixed)),
+                    Some(fixed) => self.delayed_input(index, Some(fixed)),
                     None => self.line(key, (source, Origin::Input(index)), lag),
                 }
             }
@@ -75,7 +88,7 @@ impl Builder<'_> {
         let (graph, now) = (&self.model.graph, self.model.clock.now);
         if graph.tier(lag) > Tier::Run {
             return Err("the time in `delay(expression, time)` must be an expression of constants and variables".into());
-        } else if self.model.lines.len() + self.model.echoes.len() >= limits::DELAYS {
+        } else if self.model.lines.len() + self.model.delayed_inputs.len() >= limits::DELAYS {
             return Err(format!("there are more delayed signals than the limit of {}", limits::DELAYS));
         }
         let first =

@@ -30,7 +30,7 @@ mod variables;
 pub use builder::Builder;
 pub use tables::ascend;
 
-use super::analysis::Lookout;
+use super::analysis::NarrowFeatures;
 use super::constants::{Constants, Scenario};
 use super::external::Outline;
 use super::plan::Layout;
@@ -89,7 +89,7 @@ impl Model {
         builder.look_for_jumps();
         builder.lift_corners();
         builder.hold_switches()?;
-        builder.model.lookout = Lookout::for_model(&mut builder.model);
+        builder.model.narrow_features = NarrowFeatures::for_model(&mut builder.model);
         let Builder { model, scenarios, .. } = builder;
         let scenarios = match role {
             Role::Plant => vec![model.constants.plant(document)?],
@@ -170,7 +170,7 @@ impl<'a> Builder<'a> {
         let data = model.data.as_mut()?;
         data.is_plain =
             is_plain && model.inputs.is_empty() && model.variables.iter().all(|own| !own.domain.is_discrete());
-        Some(model.graph.with(Binary::Mul, data.misfit, (count as f64 / model.blend.mass()).round()))
+        Some(model.graph.with(Binary::Mul, data.misfit, (count as f64 / model.risk.mass()).round()))
     }
 
     fn cost_and_constraints(&mut self) -> Result<()> {
@@ -191,7 +191,7 @@ impl<'a> Builder<'a> {
         let (sign, accumulated) =
             (if cost.goal == Goal::Maximize { -1.0 } else { 1.0 }, self.model.graph.leaf(Tier::Instant));
         self.model.sign = sign;
-        self.blend(cost)?;
+        self.risk(cost)?;
         let states: Vec<(Key, Id)> =
             self.model.components.iter().map(|state| (state.key.clone(), state.leaf)).collect();
         self.model.readings = vec![

@@ -2,7 +2,7 @@
 
 use super::builder::Builder;
 use crate::error::{Result, suggestion};
-use crate::model::risk::Blend;
+use crate::model::risk::RiskMeasure;
 use crate::problem::{Combination, Cost, Expr, Key};
 
 impl Builder<'_> {
@@ -45,7 +45,7 @@ impl Builder<'_> {
         Ok(weights)
     }
 
-    pub fn blend(&mut self, cost: &Cost) -> Result<()> {
+    pub fn risk(&mut self, cost: &Cost) -> Result<()> {
         let (key, weights, is_fit) =
             (Key::new("cost.scenarios"), self.scenario_weights(cost)?, self.model.data.is_some());
         let (combination, count) =
@@ -59,17 +59,17 @@ impl Builder<'_> {
                 .error(&key, "a fit sums its experiments, so this must be \"sum\" or \"mean\", with no weights"));
         }
         let scaled = |factor: f64| weights.iter().map(|weight| factor * weight).collect();
-        self.model.blend = match combination {
+        self.model.risk = match combination {
             Combination::Cvar(share) if !(share > 0.0 && share <= 1.0) => {
                 return Err(self
                     .document
                     .error(&key.join("cvar"), format!("must be a share above 0 and at most 1, not {share}")));
             }
-            _ if count == 1 || self.model.role.is_driven() => Blend::Worst,
-            Combination::Worst => Blend::Worst,
-            Combination::Mean | Combination::Cvar(1.0) => Blend::Shares(scaled(1.0)),
-            Combination::Sum => Blend::Shares(scaled(count as f64)),
-            Combination::Cvar(share) => Blend::Tail(scaled(1.0 / share)),
+            _ if count == 1 || self.model.role.is_driven() => RiskMeasure::Worst,
+            Combination::Worst => RiskMeasure::Worst,
+            Combination::Mean | Combination::Cvar(1.0) => RiskMeasure::Shares(scaled(1.0)),
+            Combination::Sum => RiskMeasure::Shares(scaled(count as f64)),
+            Combination::Cvar(share) => RiskMeasure::Tail(scaled(1.0 / share)),
         };
         if self.has_task() && combination == Combination::Worst && weights.iter().any(|weight| *weight != weights[0]) {
             self.warn("the weights have no effect while the worst scenario is the cost; set cost.scenarios to \"mean\" or { cvar = 0.1 }".into());

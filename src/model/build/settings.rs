@@ -68,10 +68,15 @@ impl Builder<'_> {
         }
         let (ends, states) = (model.layout.ends, model.states.len());
         let (period, is_controller) = (model.default_period(), model.role == Role::Controller);
-        for (echo, lag) in model.echoes.iter_mut().filter_map(|echo| echo.lag.map(|lag| (echo, lag))) {
-            echo.spacing = if is_controller { period.max(lag / limits::UNKNOWNS as f64) } else { lag };
-            echo.levels = (lag / echo.spacing - 1e-9).ceil().max(1.0) as usize;
-            echo.past = 0..echo.levels * if model.inputs[echo.input].kind == InputKind::Linear { 2 } else { 1 };
+        for (delayed_input, lag) in model
+            .delayed_inputs
+            .iter_mut()
+            .filter_map(|delayed_input| delayed_input.lag.map(|lag| (delayed_input, lag)))
+        {
+            delayed_input.spacing = if is_controller { period.max(lag / limits::UNKNOWNS as f64) } else { lag };
+            delayed_input.levels = (lag / delayed_input.spacing - 1e-9).ceil().max(1.0) as usize;
+            delayed_input.past = 0..delayed_input.levels
+                * if model.inputs[delayed_input.input].kind == InputKind::Linear { 2 } else { 1 };
         }
         let past = Past::new(model, ends + scenarios);
         let mut free = past.inputs.start;
@@ -79,10 +84,10 @@ impl Builder<'_> {
             model.plan_leaves.push((leaf, free));
             free += 1;
         }
-        for echo in &mut model.echoes {
-            (echo.past, free) = (free..free + echo.past.len(), free + echo.past.len());
+        for delayed_input in &mut model.delayed_inputs {
+            (delayed_input.past, free) = (free..free + delayed_input.past.len(), free + delayed_input.past.len());
         }
-        let (state, joints) = (past.inputs.end, scenarios * (segments - 1) * states);
+        let (state, node_states) = (past.inputs.end, scenarios * (segments - 1) * states);
         model.layout = Layout {
             ends,
             past,
@@ -90,9 +95,9 @@ impl Builder<'_> {
             segment_states: state + states,
             segments,
             scenarios,
-            size: state + states + joints,
+            size: state + states + node_states,
         };
-        let unknowns = model.unknowns() + joints;
+        let unknowns = model.unknowns() + node_states;
         let breakpoints =
             model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>() + model.captures.len() + segments;
         if breakpoints * (model.watches.len() + model.running_kinks.len()) > limits::INTERVAL_RESULTS {

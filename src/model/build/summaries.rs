@@ -102,7 +102,7 @@ impl Builder<'_> {
             return Ok(self.model.graph.fold(Binary::Add, &squares, 0.0));
         };
         let (input, clock) = (self.model.inputs[index].clone(), self.model.clock);
-        let before = (input.kind == InputKind::Hold).then(|| self.echo(index, None));
+        let before = (input.kind == InputKind::Hold).then(|| self.delayed_input(index, None));
         let graph = &mut self.model.graph;
         let length = if lengths.iter().all(|length| (length / lengths[0] - 1.0).abs() < 1e-9) {
             graph.number(lengths[0])

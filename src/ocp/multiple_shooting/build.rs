@@ -1,25 +1,25 @@
-//! Builds the chain for a point, and chooses the variables that it starts from.
+//! Builds the NLP for a point, and chooses the variables that it starts from.
 
 use crate::model::{Plan, Scenario};
 
-use super::assembler::{Parts, Unit, Unknown, Wiring};
+use super::assembler::{Assembly, Parts, Unit, Unknown};
 use super::differences::Differences;
-use super::grid::{Stops, coarse_stride, is_gridded};
+use super::grid::{ShootingGrid, coarse_stride, is_gridded};
 use super::requests::Requests;
 use super::runner::Runner;
-use super::stage_function::{Kind, Station};
-use super::stages::Stages;
+use super::stage_function::{Kind, StageFunction};
+use super::stages::MultipleShooting;
 use super::state_guess;
-use super::state_guess::Course;
+use super::state_guess::StateGuess;
 use crate::halt::Halt;
 use crate::ocp::encoding::Encoding;
-use crate::ocp::objective::Judge;
+use crate::ocp::objective::Objective;
 use crate::ocp::prediction::Prediction;
-use crate::optim::{Chain, Cut, Origin, Space};
+use crate::optim::{Discretisation, OcpNlp, Origin, Space};
 use crate::sim::StageSampler;
 use crate::sim::{Accuracy, Compiled, StageSimulator};
 
-/// Slopes need far less accuracy than values, since an error in them moves the optimum only to second order.
+/// Derivatives need far less accuracy than values, since an error in them moves the optimum only to second order.
 const LOOSENING: f64 = 100.0;
 /// A start that needs this many steps in one interval is no better than one that fails.
 const CRAWLING_STEPS: f64 = 1000.0;
@@ -29,12 +29,12 @@ const HEADROOM: f64 = 0.01;
 /// An external model's own error control leaves ripples in its answers, so its differences are this much longer.
 const EXTERNAL_COARSENESS: f64 = 1024.0;
 
-/// What a chain is built on.
+/// What an NLP is built on.
 #[derive(Clone, Copy)]
-pub struct Setting<'a> {
+pub struct ShootingContext<'a> {
     pub encoding: &'a Encoding<'a>,
     pub scenarios: &'a [Scenario],
-    pub judge: Judge<'a>,
+    pub objective: Objective<'a>,
     /// Where an earlier plan was expected to go. If given, the states start there.
     pub prediction: Option<&'a Prediction>,
     /// Each state's usual size, or 0 if that is not known.
@@ -46,13 +46,13 @@ fn unknowns(
     encoding: &Encoding,
     space: &Space,
     (axes, plan): (&[usize], &Plan),
-    stops: &Stops,
+    grid: &ShootingGrid,
 ) -> (Vec<Unknown>, Vec<usize>, Vec<Option<usize>>) {
     let model = encoding.model;
     let read =
         model.graph.reachable(&model.final_rows().map(|row| model.readings[row].1).collect::<Vec<_>>(), |_| true);
     let lives =
-        stops.lives(model, plan, |level| read.binary_search(&level).is_ok() || !model.implicit.unknowns.is_empty());
+        grid.lives(model, plan, |level| read.binary_search(&level).is_ok() || !model.implicit.unknowns.is_empty());
     let (mut found, mut own_axes, mut planned) = (Vec::new(), Vec::new(), vec![None; lives.len()]);
     for &index in axes {
         let Some((at, life)) = encoding.plan_position(index).and_then(|at| Some((at, lives[at]?))) else { continue };
@@ -70,26 +70,26 @@ fn unknowns(
     (found, own_axes, planned)
 }
 
-impl<'a> Stages<'a> {
+impl<'a> MultipleShooting<'a> {
     /// `None` if there is no horizon, or the states cannot be started from `origin`.
     pub fn new(
-        (compiled, setting, sampler): (&'a Compiled, Setting, Option<StageSampler<'a>>),
+        (compiled, setting, sampler): (&'a Compiled, ShootingContext, Option<StageSampler<'a>>),
         accuracy: &Accuracy,
         space: &Space,
         from @ (axes, point): (&[usize], &[f64]),
-        Cut { origin, is_lifted: lifted, is_coarse }: Cut,
+        Discretisation { origin, is_lifted: lifted, is_coarse }: Discretisation,
         halt: &Halt,
-    ) -> Option<Stages<'a>> {
-        let Setting { encoding, scenarios, judge, sizes, prediction } = setting;
+    ) -> Option<MultipleShooting<'a>> {
+        let ShootingContext { encoding, scenarios, objective, sizes, prediction } = setting;
         let (model, plan) = (&compiled.model, encoding.decode(&space.to_values(point)));
-        let stops = Stops::new(model, &scenarios[0], &plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
+        let grid = ShootingGrid::new(model, &scenarios[0], &plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
         let mut runner = Runner {
             model,
             scenarios: scenarios.to_vec(),
             simulator: StageSimulator::new(compiled, halt.clone()),
             horizon: (plan.start(), model.earliest_end(&plan)),
             delay: encoding.window.delay,
-            is_initial: stops.captures.iter().map(|&stop| stop == 0).collect(),
+            is_initial: grid.captures.iter().map(|&grid_node| grid_node == 0).collect(),
             lateness: 0.0,
             is_exact: true,
             runs: 0.0,
@@ -98,25 +98,25 @@ impl<'a> Stages<'a> {
         };
         runner.load_plan(&plan);
         let is_lifted = lifted && !model.lifts.is_empty() && model.external.is_none();
-        let stations = [Kind::Start, Kind::Interval, Kind::Finish]
-            .map(|kind| Station::new(model, kind, compiled.shape.windows, is_lifted));
-        let courses: Vec<Vec<Course>> =
-            scenarios.iter().enumerate().map(|scenario| Course::of_states(model, scenario, &plan, &stops)).collect();
-        let units = state_guess::units(judge, &courses[0], sizes, accuracy);
-        let (unknowns, axes, planned) = unknowns(encoding, space, (axes, &plan), &stops);
-        let mut wiring = Wiring::new(Parts {
-            judge,
+        let functions = [Kind::Start, Kind::Interval, Kind::Finish]
+            .map(|kind| StageFunction::new(model, kind, compiled.shape.windows, is_lifted));
+        let state_guesses: Vec<Vec<StateGuess>> =
+            scenarios.iter().enumerate().map(|scenario| StateGuess::of_states(model, scenario, &plan, &grid)).collect();
+        let units = state_guess::units(objective, &state_guesses[0], sizes, accuracy);
+        let (unknowns, axes, planned) = unknowns(encoding, space, (axes, &plan), &grid);
+        let mut assembly = Assembly::new(Parts {
+            objective,
             plan: &plan,
-            stops: &stops,
-            stations: &stations,
+            grid: &grid,
+            functions: &functions,
             unknowns,
             planned: &planned,
             units: &units,
         });
-        if let Some(end) = planned[model.layout.ends].map(|unknown| &wiring.unknowns[unknown]) {
-            wiring.links.stretches.push((end.copies[0], (plan.start() - end.unit.origin) / end.unit.scale));
+        if let Some(end) = planned[model.layout.ends].map(|unknown| &assembly.unknowns[unknown]) {
+            assembly.dims.stretches.push((end.copies[0], (plan.start() - end.unit.origin) / end.unit.scale));
         }
-        wiring.links.own_states = scenarios.len() * units.len();
+        assembly.dims.own_states = scenarios.len() * units.len();
         let mut tight = accuracy.clone();
         tight.atol.iter_mut().zip(&units[..model.states.len()]).for_each(|(atol, unit)| {
             *atol = atol.min(10.0 * accuracy.rtol * unit.scale).max(if unit.origin == 0.0 { 0.0 } else { *atol })
@@ -130,7 +130,7 @@ impl<'a> Stages<'a> {
         let mut differences = Differences::default();
         differences.has_corners = !model.is_smooth();
         differences.may_sketch = !differences.has_corners && !model.has_resets() && model.implicit.unknowns.is_empty();
-        differences.coarseness = (judge.gauge.rounding / f64::EPSILON).sqrt().max(if model.external.is_some() {
+        differences.coarseness = (objective.scaling.rounding / f64::EPSILON).sqrt().max(if model.external.is_some() {
             EXTERNAL_COARSENESS
         } else {
             1.0
@@ -138,20 +138,20 @@ impl<'a> Stages<'a> {
         let tight = if is_coarse { loose.clone() } else { tight };
         let accuracies = [tight, loose];
         let (start, arguments, values) = Default::default();
-        let mut stages = Stages {
+        let mut nlp = MultipleShooting {
             compiled,
             axes,
-            stops,
+            grid,
             units,
-            stations,
-            wiring,
+            functions,
+            assembly,
             was_stiff: runner.simulator.is_stiff,
             runner,
             accuracies,
             differences,
             start,
             is_lifted,
-            turns: None,
+            refresh: None,
             is_stale: false,
 
             arguments,
@@ -159,55 +159,61 @@ impl<'a> Stages<'a> {
         };
 
         if origin == Origin::Simulation {
-            stages.accuracies[0].most_steps = stages.accuracies[0].most_steps.min(CRAWLING_STEPS);
+            nlp.accuracies[0].most_steps = nlp.accuracies[0].most_steps.min(CRAWLING_STEPS);
         }
         // Inputs that have been thinned out would take an unstable plant somewhere else.
-        let cut = Cut { origin, is_lifted: lifted, is_coarse: false };
-        stages.start = if is_coarse && origin == Origin::Simulation {
-            let whole = Stages::new((compiled, setting, sampler), accuracy, space, from, cut, halt)?;
-            stages.first_variables(&courses, Origin::Line, Some(&whole.prediction(&whole.start)))?
+        let discretisation = Discretisation { origin, is_lifted: lifted, is_coarse: false };
+        nlp.start = if is_coarse && origin == Origin::Simulation {
+            let whole =
+                MultipleShooting::new((compiled, setting, sampler), accuracy, space, from, discretisation, halt)?;
+            nlp.first_variables(&state_guesses, Origin::Line, Some(&whole.prediction(&whole.start)))?
         } else {
-            stages.first_variables(&courses, origin, prediction)?
+            nlp.first_variables(&state_guesses, origin, prediction)?
         };
-        stages.runner.is_exact = false;
-        Some(stages)
+        nlp.runner.is_exact = false;
+        Some(nlp)
     }
 
     fn first_variables(
         &mut self,
-        courses: &[Vec<Course>],
+        state_guesses: &[Vec<StateGuess>],
         origin: Origin,
         through: Option<&Prediction>,
     ) -> Option<Vec<f64>> {
-        let end = self.wiring.links.end();
+        let end = self.assembly.dims.end();
         let (mut variables, mut outputs) = (vec![0.0; end.variable], vec![0.0; end.output]);
-        self.wiring
+        self.assembly
             .unknowns
             .iter()
             .for_each(|unknown| unknown.copies.iter().for_each(|&at| variables[at] = unknown.value));
-        let (links, units, shares) = (
-            self.wiring.links.links.clone(),
+        let (stages, units, shares) = (
+            self.assembly.dims.stages.clone(),
             self.units.clone(),
-            (0..self.stops.times.len()).map(|stop| self.stops.share(stop)).collect::<Vec<f64>>(),
+            (0..self.grid.times.len()).map(|grid_node| self.grid.share(grid_node)).collect::<Vec<f64>>(),
         );
         let mut place = |index: usize, variables: &mut [f64]| {
-            for (scenario, courses) in courses.iter().enumerate().filter(|_| index > 0) {
-                for ((at, course), unit) in (links[index].variable + scenario * units.len()..).zip(courses).zip(&units)
+            for (scenario, state_guesses) in state_guesses.iter().enumerate().filter(|_| index > 0) {
+                for ((at, state_guess), unit) in
+                    (stages[index].variable + scenario * units.len()..).zip(state_guesses).zip(&units)
                 {
-                    let guess =
-                        course.guess.as_ref().filter(|_| origin != Origin::Simulation).map(|guess| guess[index - 1]);
+                    let guess = state_guess
+                        .guess
+                        .as_ref()
+                        .filter(|_| origin != Origin::Simulation)
+                        .map(|guess| guess[index - 1]);
                     let value = if index == 1 {
-                        Some(course.initial)
+                        Some(state_guess.initial)
                     } else {
-                        guess.or((origin == Origin::Line).then(|| course.on_a_line(shares[index - 1])))
+                        guess.or((origin == Origin::Line).then(|| state_guess.on_a_line(shares[index - 1])))
                     };
                     variables[at] = value.map_or(variables[at], |value| (value - unit.origin) / unit.scale);
                 }
             }
         };
-        if origin == Origin::Line || (origin == Origin::Guess && courses[0].iter().all(|course| course.guess.is_some()))
+        if origin == Origin::Line
+            || (origin == Origin::Guess && state_guesses[0].iter().all(|state_guess| state_guess.guess.is_some()))
         {
-            (0..links.len()).for_each(|index| place(index, &mut variables));
+            (0..stages.len()).for_each(|index| place(index, &mut variables));
         } else {
             self.roll(&mut variables, &mut place, &mut outputs)?;
         }
@@ -216,9 +222,9 @@ impl<'a> Stages<'a> {
     }
 
     fn raise_epigraphs(&mut self, mut variables: Vec<f64>, outputs: &mut [f64]) -> Option<Vec<f64>> {
-        if self.wiring.unknowns.iter().any(|unknown| !unknown.floors.is_empty()) {
+        if self.assembly.unknowns.iter().any(|unknown| !unknown.floors.is_empty()) {
             self.evaluate(&variables, outputs)?;
-            for unknown in self.wiring.unknowns.iter().filter(|unknown| !unknown.floors.is_empty()) {
+            for unknown in self.assembly.unknowns.iter().filter(|unknown| !unknown.floors.is_empty()) {
                 let value =
                     unknown.floors.iter().fold(unknown.bounds.0, |most, &output| most.max(outputs[output])) + HEADROOM;
                 unknown.copies.iter().for_each(|&at| variables[at] = value.min(unknown.bounds.1));

@@ -1,21 +1,21 @@
-//! The slopes and the curvature of a block's links, from simulations of their own intervals on one sequence of steps.
+//! The derivatives and the curvature of a block's stages, from simulations of their own intervals on one sequence of steps.
 
 use super::block::Block;
 use super::runner::Runner;
-use super::stage_function::{Argument, Kind, Station, Value};
+use super::stage_function::{Argument, Kind, StageFunction, Value};
 use crate::expr::{Lane, Mask};
-use crate::optim::Links;
-use crate::sim::{Accuracy, Pacing};
+use crate::optim::OcpDims;
+use crate::sim::{Accuracy, Stepping};
 
-/// The moves for slopes and for curvature: the square and about the cube root of the rounding error.
-const SLOPE_STEP: f64 = 1.0 / (1 << 25) as f64;
-pub const CURVATURE_STEP: f64 = 1.0 / (1 << 12) as f64;
+/// The moves for derivatives and for curvature: the square and about the cube root of the rounding error.
+const JACOBIAN_STEP: f64 = 1.0 / (1 << 25) as f64;
+pub const HESSIAN_STEP: f64 = 1.0 / (1 << 12) as f64;
 /// A difference below this share of its terms is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
 /// Steps that suit a state at rest may be far too long for its fast modes, so they are chosen this far from it.
 const NUDGE: f64 = 3e-4;
-/// A sketch is trusted while its slopes are within this share of the true ones.
+/// A sketch is trusted while its derivatives are within this share of the true ones.
 const SKETCH_ERROR: f64 = 0.1;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub struct Differences {
     /// Whether curvature may come from sketches of the intervals.
     pub may_sketch: bool,
     pub has_corners: bool,
-    /// Whether the slopes of peaks may be guessed from the ends of the interval, in a block where none has a multiplier.
+    /// Whether the derivatives of peaks may be guessed from the ends of the interval, in a block where none has a multiplier.
     pub may_guess_peaks: bool,
     has_weighty_peaks: bool,
     /// If positive, the inputs' differences reach this far to either side, and so see the corners nearby.
@@ -39,7 +39,7 @@ pub struct Differences {
     /// Each value's weight in the sum whose curvature is wanted, with 0 for those that have none.
     weights: Vec<(usize, Lane)>,
     /// Per argument: the sum's slope, and the move for curvature.
-    slopes: Vec<Lane>,
+    jacobian: Vec<Lane>,
     moves: Vec<Move>,
     /// The curvature in each curved argument and each pair. With corners, those to the other side follow.
     entries: Vec<((usize, usize), Lane)>,
@@ -51,13 +51,13 @@ pub struct Differences {
 struct Move {
     size: Lane,
     rise: Lane,
-    bend: Lane,
+    curvature: Lane,
 }
 
 /// A block where it stands.
 pub struct Site<'s> {
-    pub links: &'s Links,
-    pub station: &'s Station,
+    pub dims: &'s OcpDims,
+    pub function: &'s StageFunction,
     pub block: &'s Block,
     pub variables: &'s [f64],
     pub accuracy: &'s Accuracy,
@@ -69,19 +69,19 @@ impl Site<'_> {
     pub fn inward(&self, argument: usize, size: f64) -> Lane {
         let at = &self.block.arguments[argument].at;
         Lane::from_fn(|lane| {
-            let (variable, upper) = (self.variables[at[lane] as usize], self.links.bounds[at[lane] as usize].1);
+            let (variable, upper) = (self.variables[at[lane] as usize], self.dims.bounds[at[lane] as usize].1);
             let size = size * variable.abs().max(1.0);
             if variable + 2.0 * size > upper { -size } else { size }
         })
     }
 
     #[inline(always)]
-    pub fn add_bend(&self, (i, j): (usize, usize), lanes: Mask, bend: Lane, bends: &mut [f64]) {
+    pub fn add_hessian_entry(&self, (i, j): (usize, usize), lanes: Mask, curvature: Lane, hessian: &mut [f64]) {
         for lane in lanes {
-            let link = &self.links.links[self.block.links[lane]];
-            let [a, b] = [i, j].map(|argument| self.block.arguments[argument].at[lane] as usize - link.variable);
-            bends[link.bend + a.max(b) * link.width + a.min(b)] +=
-                if a == b && i != j { 2.0 * bend[lane] } else { bend[lane] };
+            let stage = &self.dims.stages[self.block.stages[lane]];
+            let [a, b] = [i, j].map(|argument| self.block.arguments[argument].at[lane] as usize - stage.variable);
+            hessian[stage.hessian + a.max(b) * stage.width + a.min(b)] +=
+                if a == b && i != j { 2.0 * curvature[lane] } else { curvature[lane] };
         }
     }
 }
@@ -89,13 +89,13 @@ impl Site<'_> {
 impl Differences {
     /// A window's peak moves from one place to another, which no curvature describes. So its weight is shared between
     /// the two ends of the interval.
-    pub fn weigh(&mut self, Site { station, block, .. }: &Site, multipliers: &[f64], windows: usize) {
+    pub fn weigh(&mut self, Site { function, block, .. }: &Site, multipliers: &[f64], windows: usize) {
         self.weights.clear();
 
         let mut start = 0;
         self.has_weighty_peaks = false;
-        for (index, (value, tap)) in station.values.iter().zip(&block.values).enumerate() {
-            let weight = tap.scale * Lane::from_fn(|lane| multipliers[tap.at[lane] as usize]);
+        for (index, (value, connection)) in function.values.iter().zip(&block.values).enumerate() {
+            let weight = connection.scale * Lane::from_fn(|lane| multipliers[connection.at[lane] as usize]);
             if let Value::Window(_, window) = *value {
                 self.has_weighty_peaks |= weight != Lane::ZERO;
                 let share = (window as f64 + 0.5) / windows as f64;
@@ -132,13 +132,13 @@ impl Differences {
     #[inline(always)]
     pub fn lead_blindly(&mut self, runner: &mut Runner, site: &Site) -> Option<Lane> {
         site.block.gather(site.variables, &mut self.arguments);
-        self.base.resize(site.station.values.len(), Lane::ZERO);
-        self.moved.resize(site.station.values.len(), Lane::ZERO);
+        self.base.resize(site.function.values.len(), Lane::ZERO);
+        self.moved.resize(site.function.values.len(), Lane::ZERO);
         runner.take_up(site.block);
         let done = runner.run(
-            (site.station, site.block),
+            (site.function, site.block),
             Mask::ALL,
-            (site.accuracy, Pacing::Leading),
+            (site.accuracy, Stepping::Leading),
             &self.arguments,
             &mut self.base,
         );
@@ -157,16 +157,16 @@ impl Differences {
         moves.for_each(|(argument, lane, size)| {
             self.other_side[argument][lane] += site.block.arguments[argument].scale[lane] * size
         });
-        let how = (site.accuracy, Pacing::FollowingBlindly);
+        let how = (site.accuracy, Stepping::FollowingBlindly);
         runner
-            .run((site.station, site.block), Mask::ALL, how, &self.other_side, &mut self.moved)
+            .run((site.function, site.block), Mask::ALL, how, &self.other_side, &mut self.moved)
             .select(self.rise(), Lane::NAN)
     }
 
     /// Moves each window's peak as a straight line between the interval's ends would move it.
     #[inline(always)]
-    fn guess_peaks(&mut self, station: &Station, windows: usize) {
-        for (index, value) in station.values.iter().enumerate() {
+    fn guess_peaks(&mut self, function: &StageFunction, windows: usize) {
+        for (index, value) in function.values.iter().enumerate() {
             if let Value::Window(_, window) = *value {
                 let (start, end) = (index - window - 2, index - window - 1);
                 let share =
@@ -180,45 +180,45 @@ impl Differences {
     /// Sets the steps for all runs of the block, and runs it as it stands.
     #[inline(always)]
     pub fn lead(&mut self, runner: &mut Runner, site: &Site) -> Option<()> {
-        let (station, block) = (site.station, site.block);
+        let (function, block) = (site.function, site.block);
         block.gather(site.variables, &mut self.arguments);
-        self.base.resize(station.values.len(), Lane::ZERO);
-        self.moved.resize(station.values.len(), Lane::ZERO);
+        self.base.resize(function.values.len(), Lane::ZERO);
+        self.moved.resize(function.values.len(), Lane::ZERO);
         runner.take_up(block);
-        let run = |runner: &mut Runner, pacing: Pacing, arguments: &[Lane], values: &mut [Lane]| {
-            runner.run((station, block), block.lanes, (site.accuracy, pacing), arguments, values) == block.lanes
+        let run = |runner: &mut Runner, stepping: Stepping, arguments: &[Lane], values: &mut [Lane]| {
+            runner.run((function, block), block.lanes, (site.accuracy, stepping), arguments, values) == block.lanes
         };
-        if station.kind == Kind::Interval && !runner.simulator.is_stiff && runner.model.events.is_empty() {
+        if function.kind == Kind::Interval && !runner.simulator.is_stiff && runner.model.events.is_empty() {
             self.other_side.clone_from(&self.arguments);
             // The states come first. Unequal nudges also stir a mode that is a difference between two of them.
-            for (i, (state, tap)) in
+            for (i, (state, connection)) in
                 self.other_side.iter_mut().zip(&block.arguments).take(runner.model.states.len()).enumerate()
             {
-                *state += tap.scale * (NUDGE / (1 + i % 3) as f64);
+                *state += connection.scale * (NUDGE / (1 + i % 3) as f64);
             }
-            if run(runner, Pacing::Leading, &self.other_side, &mut self.moved)
-                && run(runner, Pacing::Following, &self.arguments, &mut self.base)
+            if run(runner, Stepping::Leading, &self.other_side, &mut self.moved)
+                && run(runner, Stepping::Following, &self.arguments, &mut self.base)
             {
                 return Some(());
             } else if runner.simulator.is_stiff {
                 return None;
             }
         }
-        run(runner, Pacing::Leading, &self.arguments, &mut self.base).then_some(())
+        run(runner, Stepping::Leading, &self.arguments, &mut self.base).then_some(())
     }
 
     /// Runs the block with some arguments moved, and returns the lanes that have a result.
     #[inline(always)]
-    fn run_moved(&mut self, runner: &mut Runner, site: &Site, moves: &[(usize, Lane)], pacing: Pacing) -> Mask {
+    fn run_moved(&mut self, runner: &mut Runner, site: &Site, moves: &[(usize, Lane)], stepping: Stepping) -> Mask {
         let mut before = [Lane::ZERO; 2];
         for (&(argument, size), before) in moves.iter().zip(&mut before) {
             *before = self.arguments[argument];
             self.arguments[argument] += site.block.arguments[argument].scale * size;
         }
         let done = runner.run(
-            (site.station, site.block),
+            (site.function, site.block),
             site.block.lanes,
-            (site.accuracy, pacing),
+            (site.accuracy, stepping),
             &self.arguments,
             &mut self.moved,
         );
@@ -228,66 +228,71 @@ impl Differences {
 
     /// Forward differences, or backward ones at a bound or where the stage fails.
     #[inline(always)]
-    pub fn add_slopes(&mut self, runner: &mut Runner, site: &Site, slopes: &mut [f64]) {
-        self.slopes.clear();
-        self.slopes.resize(self.arguments.len(), Lane::ZERO);
+    pub fn add_jacobian(&mut self, runner: &mut Runner, site: &Site, jacobian: &mut [f64]) {
+        self.jacobian.clear();
+        self.jacobian.resize(self.arguments.len(), Lane::ZERO);
         self.corners.clear();
         self.corners.resize(self.arguments.len(), (Mask::NONE, Lane::ZERO));
-        let pacing =
-            if self.may_guess_peaks && !self.has_weighty_peaks { Pacing::FollowingBlindly } else { Pacing::Following };
-        let links = site.block.links.map(|link| site.links.links[link]);
-        for (argument, tap) in site.block.arguments.iter().enumerate().filter(|(_, tap)| tap.lanes.some()) {
-            let (mut size, mut done) = (site.inward(argument, SLOPE_STEP * self.coarseness), Mask::NONE);
+        let stepping = if self.may_guess_peaks && !self.has_weighty_peaks {
+            Stepping::FollowingBlindly
+        } else {
+            Stepping::Following
+        };
+        let dims = site.block.stages.map(|stage| site.dims.stages[stage]);
+        for (argument, connection) in
+            site.block.arguments.iter().enumerate().filter(|(_, connection)| connection.lanes.some())
+        {
+            let (mut size, mut done) = (site.inward(argument, JACOBIAN_STEP * self.coarseness), Mask::NONE);
             for _ in 0..2 {
-                done = tap.lanes & self.run_moved(runner, site, &[(argument, size)], pacing);
-                if done == tap.lanes {
+                done = connection.lanes & self.run_moved(runner, site, &[(argument, size)], stepping);
+                if done == connection.lanes {
                     break;
                 }
                 size.set(!done, -size);
             }
-            if pacing == Pacing::FollowingBlindly {
-                self.guess_peaks(site.station, runner.simulator.windows());
+            if stepping == Stepping::FollowingBlindly {
+                self.guess_peaks(site.function, runner.simulator.windows());
             }
             let value = self.arguments[argument];
-            let inverse = tap.scale / ((value + tap.scale * size) - value);
+            let inverse = connection.scale / ((value + connection.scale * size) - value);
             done = done & inverse.finite();
-            self.slopes[argument] = self.rise() * inverse;
+            self.jacobian[argument] = self.rise() * inverse;
             if self.blur > 0.0
-                && matches!(site.station.arguments[argument], Argument::Level(_) | Argument::NextLevel(_))
+                && matches!(site.function.arguments[argument], Argument::Level(_) | Argument::NextLevel(_))
             {
                 self.look_across(runner, site, argument, inverse);
             }
             for ((moved, base), output) in self.moved.iter().zip(&self.base).zip(&site.block.values) {
                 let rise = *moved - *base;
-                let slope = rise * inverse * output.scale;
+                let derivative = rise * inverse * output.scale;
                 for lane in done & output.lanes & (base.abs() * ROUNDING).below(rise.abs()) {
-                    let link = &links[lane];
-                    slopes[link.slope
-                        + (output.at[lane] as usize - link.output) * link.width
-                        + tap.at[lane] as usize
-                        - link.variable] += slope[lane];
+                    let stage = &dims[lane];
+                    jacobian[stage.jacobian
+                        + (output.at[lane] as usize - stage.output) * stage.width
+                        + connection.at[lane] as usize
+                        - stage.variable] += derivative[lane];
                 }
             }
         }
     }
 
-    /// Where the slopes to either side of an input differ, puts their mean in place of the fine difference in `moved`.
+    /// Where the derivatives to either side of an input differ, puts their mean in place of the fine difference in `moved`.
     #[inline(never)]
     fn look_across(&mut self, runner: &mut Runner, site: &Site, argument: usize, inverse: Lane) {
         let at = &site.block.arguments[argument].at;
         self.fine.clone_from(&self.moved);
         let has_room = Mask::from_fn(|lane| {
-            let (variable, (lower, upper)) = (site.variables[at[lane] as usize], site.links.bounds[at[lane] as usize]);
+            let (variable, (lower, upper)) = (site.variables[at[lane] as usize], site.dims.bounds[at[lane] as usize]);
             variable - self.blur > lower && variable + self.blur < upper
         });
         let width = has_room.select(Lane::splat(self.blur), Lane::ZERO);
-        let mut lanes = has_room & self.run_moved(runner, site, &[(argument, -width)], Pacing::Following);
+        let mut lanes = has_room & self.run_moved(runner, site, &[(argument, -width)], Stepping::Following);
         let fall = self.rise();
         self.other_side.clone_from(&self.moved);
-        lanes = lanes & self.run_moved(runner, site, &[(argument, width)], Pacing::Following);
-        let bend = (self.rise() + fall) / (width * width);
-        lanes = lanes & Lane::ZERO.below(bend);
-        self.corners[argument] = (lanes, bend);
+        lanes = lanes & self.run_moved(runner, site, &[(argument, width)], Stepping::Following);
+        let curvature = (self.rise() + fall) / (width * width);
+        lanes = lanes & Lane::ZERO.below(curvature);
+        self.corners[argument] = (lanes, curvature);
         for (((moved, other), base), fine) in
             self.moved.iter_mut().zip(&self.other_side).zip(&self.base).zip(&self.fine)
         {
@@ -297,96 +302,102 @@ impl Differences {
 
     /// Second differences of the weighted sum. Where a stage fails, it has none.
     #[inline(always)]
-    pub fn add_curvature(&mut self, runner: &mut Runner, site: &Site, bends: &mut [f64]) {
+    pub fn add_hessian(&mut self, runner: &mut Runner, site: &Site, hessian: &mut [f64]) {
         if self.weights.is_empty() {
             return;
         }
         let noise = self.noise();
         let sketching = self.try_sketching(runner, site);
         if sketching.is_none() {
-            self.move_each(runner, site, Pacing::FollowingBlindly, 1.0);
+            self.move_each(runner, site, Stepping::FollowingBlindly, 1.0);
         }
         self.entries.clear();
-        self.add_entries(runner, site, sketching.unwrap_or(Pacing::FollowingBlindly), noise);
+        self.add_entries(runner, site, sketching.unwrap_or(Stepping::FollowingBlindly), noise);
         let count = self.entries.len();
         // A difference that straddles a corner or a jump is a spike, which the one to the other side is not.
         if self.has_corners {
-            self.move_each(runner, site, Pacing::FollowingBlindly, -1.0);
-            self.add_entries(runner, site, Pacing::FollowingBlindly, noise);
+            self.move_each(runner, site, Stepping::FollowingBlindly, -1.0);
+            self.add_entries(runner, site, Stepping::FollowingBlindly, noise);
             let (own, others) = self.entries.split_at_mut(count);
-            for ((_, bend), &(_, other)) in own.iter_mut().zip(&*others) {
-                let milder = bend.min(other).max(Lane::ZERO) + bend.max(other).min(Lane::ZERO);
-                bend.set(other.finite() & bend.finite(), milder);
+            for ((_, curvature), &(_, other)) in own.iter_mut().zip(&*others) {
+                let milder = curvature.min(other).max(Lane::ZERO) + curvature.max(other).min(Lane::ZERO);
+                curvature.set(other.finite() & curvature.finite(), milder);
             }
         }
-        let taps = &site.block.arguments;
-        for &((i, j), bend) in &self.entries[..count] {
+        let connections = &site.block.arguments;
+        for &((i, j), curvature) in &self.entries[..count] {
             let is_blurred = if i == j { self.corners[i].0 } else { Mask::NONE };
-            site.add_bend((i, j), taps[i].lanes & taps[j].lanes & bend.finite() & !is_blurred, bend, bends);
+            site.add_hessian_entry(
+                (i, j),
+                connections[i].lanes & connections[j].lanes & curvature.finite() & !is_blurred,
+                curvature,
+                hessian,
+            );
         }
-        for (i, &(lanes, bend)) in self.corners.iter().enumerate() {
-            site.add_bend((i, i), taps[i].lanes & lanes, bend, bends);
+        for (i, &(lanes, curvature)) in self.corners.iter().enumerate() {
+            site.add_hessian_entry((i, i), connections[i].lanes & lanes, curvature, hessian);
         }
     }
 
     /// Moves each argument in a sketch, and returns its pacing if that can be trusted.
     #[inline(always)]
-    fn try_sketching(&mut self, runner: &mut Runner, site: &Site) -> Option<Pacing> {
-        if !self.may_sketch || site.station.kind != Kind::Interval || runner.simulator.is_stiff {
+    fn try_sketching(&mut self, runner: &mut Runner, site: &Site) -> Option<Stepping> {
+        if !self.may_sketch || site.function.kind != Kind::Interval || runner.simulator.is_stiff {
             return None;
         }
-        let pacing = Pacing::Sketching(runner.simulator.steps_led().div_ceil(2).max(1));
+        let stepping = Stepping::Sketching(runner.simulator.steps_led().div_ceil(2).max(1));
         self.other_side.clone_from(&self.base);
         runner.run(
-            (site.station, site.block),
+            (site.function, site.block),
             site.block.lanes,
-            (site.accuracy, pacing),
+            (site.accuracy, stepping),
             &self.arguments,
             &mut self.base,
         );
-        let is_close = self.move_each(runner, site, pacing, 1.0);
+        let is_close = self.move_each(runner, site, stepping, 1.0);
         if !is_close {
             std::mem::swap(&mut self.base, &mut self.other_side);
         }
-        is_close.then_some(pacing)
+        is_close.then_some(stepping)
     }
 
     /// From the moves that were last made.
     #[inline(always)]
-    fn add_entries(&mut self, runner: &mut Runner, site: &Site, pacing: Pacing, noise: Lane) {
-        let (station, taps) = (site.station, &site.block.arguments);
-        let above = |bend: Lane, least: Lane| bend.abs().at_most(least).select(Lane::ZERO, bend);
-        for (i, own) in self.moves.iter().enumerate().filter(|&(i, _)| station.is_curved[i]) {
-            self.entries.push(((i, i), above(own.bend, noise * (CURVATURE_STEP / SLOPE_STEP)) / (own.size * own.size)));
+    fn add_entries(&mut self, runner: &mut Runner, site: &Site, stepping: Stepping, noise: Lane) {
+        let (function, connections) = (site.function, &site.block.arguments);
+        let above = |curvature: Lane, least: Lane| curvature.abs().at_most(least).select(Lane::ZERO, curvature);
+        for (i, own) in self.moves.iter().enumerate().filter(|&(i, _)| function.is_curved[i]) {
+            self.entries
+                .push(((i, i), above(own.curvature, noise * (HESSIAN_STEP / JACOBIAN_STEP)) / (own.size * own.size)));
         }
-        for &(i, j) in station.pairs.iter().filter(|&&(i, j)| (taps[i].lanes & taps[j].lanes).some()) {
+        for &(i, j) in function.pairs.iter().filter(|&&(i, j)| (connections[i].lanes & connections[j].lanes).some()) {
             let (a, b) = (self.moves[i], self.moves[j]);
-            let done = self.run_moved(runner, site, &[(i, a.size), (j, b.size)], pacing);
-            let bend = done.select(self.rise() - a.rise - b.rise, Lane::NAN);
-            self.entries.push(((i, j), above(bend, noise) / (a.size * b.size)));
+            let done = self.run_moved(runner, site, &[(i, a.size), (j, b.size)], stepping);
+            let curvature = done.select(self.rise() - a.rise - b.rise, Lane::NAN);
+            self.entries.push(((i, j), above(curvature, noise) / (a.size * b.size)));
         }
     }
 
-    /// Moves each argument that has a part in the curvature. A sketch has slopes of its own, so it takes a second move.
+    /// Moves each argument that has a part in the curvature. A sketch has derivatives of its own, so it takes a second move.
     /// Returns whether those are near the true ones.
     #[inline(always)]
-    fn move_each(&mut self, runner: &mut Runner, site: &Site, pacing: Pacing, side: f64) -> bool {
-        let (station, taps) = (site.station, &site.block.arguments);
+    fn move_each(&mut self, runner: &mut Runner, site: &Site, stepping: Stepping, side: f64) -> bool {
+        let (function, connections) = (site.function, &site.block.arguments);
         self.moves.clear();
-        self.moves.resize(taps.len(), Move { size: Lane::ZERO, rise: Lane::NAN, bend: Lane::NAN });
+        self.moves.resize(connections.len(), Move { size: Lane::ZERO, rise: Lane::NAN, curvature: Lane::NAN });
         let (mut error, mut total) = (Lane::ZERO, Lane::ZERO);
-        for i in (0..taps.len()).filter(|&i| station.is_paired[i] && taps[i].lanes.some()) {
-            let size = site.inward(i, CURVATURE_STEP * self.coarseness.sqrt()) * side;
-            let rise = self.run_moved(runner, site, &[(i, size)], pacing).select(self.rise(), Lane::NAN);
-            let mut linear = self.slopes[i] * size;
-            if pacing != Pacing::FollowingBlindly {
-                let further = self.run_moved(runner, site, &[(i, size * 2.0)], pacing).select(self.rise(), Lane::NAN);
+        for i in (0..connections.len()).filter(|&i| function.is_paired[i] && connections[i].lanes.some()) {
+            let size = site.inward(i, HESSIAN_STEP * self.coarseness.sqrt()) * side;
+            let rise = self.run_moved(runner, site, &[(i, size)], stepping).select(self.rise(), Lane::NAN);
+            let mut linear = self.jacobian[i] * size;
+            if stepping != Stepping::FollowingBlindly {
+                let further = self.run_moved(runner, site, &[(i, size * 2.0)], stepping).select(self.rise(), Lane::NAN);
                 let sketched = rise * 2.0 - further * 0.5;
-                error += taps[i].lanes.select((sketched - linear).abs(), Lane::ZERO);
-                total += taps[i].lanes.select(linear.abs() + (rise - sketched).abs(), Lane::ZERO);
+                error += connections[i].lanes.select((sketched - linear).abs(), Lane::ZERO);
+                total += connections[i].lanes.select(linear.abs() + (rise - sketched).abs(), Lane::ZERO);
                 linear = sketched;
             }
-            self.moves[i] = Move { size, rise, bend: (rise - linear) * 2.0 };
+            self.moves[i] = Move { size, rise, curvature: (rise - linear) * 2.0 };
         }
         site.block.lanes & error.at_most(total * (SKETCH_ERROR)) == site.block.lanes
     }

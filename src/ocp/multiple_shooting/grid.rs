@@ -11,8 +11,8 @@ const SAME_TIME: f64 = 1e-10;
 /// A coarse grid has about this many intervals, which fill two blocks of lanes.
 const COARSE_INTERVALS: usize = 32;
 
-/// Link 0 gives the initial state, link k the interval that ends at `times[k]`, and the last one the final readings.
-pub struct Stops {
+/// Stage 0 gives the initial state, stage k the interval that ends at `times[k]`, and the last one the final readings.
+pub struct ShootingGrid {
     pub times: Vec<f64>,
     /// For each `initial` and `at`: the stop at which it is taken.
     pub captures: Vec<usize>,
@@ -24,22 +24,24 @@ pub fn is_gridded(input: &Input) -> bool {
     matches!(input.kind, InputKind::Hold | InputKind::Linear)
 }
 
-/// The signals that are read from the plan piece by piece: the gridded inputs, then the echoes. Each has its input.
+/// The signals that are read from the plan piece by piece: the gridded inputs, then the delayed inputs. Each has its input.
 pub fn feeds(model: &Model) -> impl Iterator<Item = (usize, &Input)> {
-    (0..model.inputs.len() + model.echoes.len())
+    (0..model.inputs.len() + model.delayed_inputs.len())
         .map(|index| (index, feed(model, index).0))
         .filter(|(_, input)| is_gridded(input))
 }
 
 /// A feed's input, and the leaves for its level, its slope and the start of its piece.
 pub fn feed(model: &Model, index: usize) -> (&Input, [Id; 3]) {
-    match model.inputs.get(index).ok_or_else(|| &model.echoes[index - model.inputs.len()]) {
+    match model.inputs.get(index).ok_or_else(|| &model.delayed_inputs[index - model.inputs.len()]) {
         Ok(input) => (input, [input.level, input.slope, input.since]),
-        Err(echo) => (&model.inputs[echo.input], [echo.level, echo.slope, echo.since]),
+        Err(delayed_input) => {
+            (&model.inputs[delayed_input.input], [delayed_input.level, delayed_input.slope, delayed_input.since])
+        }
     }
 }
 
-/// What a link reads of a feed: the positions in the plan of its two ends, and their times.
+/// What a stage reads of a feed: the positions in the plan of its two ends, and their times.
 pub struct Piece {
     pub ends: (usize, usize),
     pub times: (f64, f64),
@@ -52,14 +54,14 @@ pub fn coarse_stride(model: &Model) -> Option<usize> {
     let is_free = |input: &Input| input.max_change.is_none() && input.intervals() >= 4 * stride;
     (stride > 1
         && model.external.is_none()
-        && model.echoes.is_empty()
+        && model.delayed_inputs.is_empty()
         && model.timers.is_empty()
         && gridded().all(is_free))
     .then_some(stride)
 }
 
-impl Stops {
-    pub fn new(model: &Model, scenario: &Scenario, plan: &Plan, stride: usize) -> Option<Stops> {
+impl ShootingGrid {
+    pub fn new(model: &Model, scenario: &Scenario, plan: &Plan, stride: usize) -> Option<ShootingGrid> {
         let (start, end) = (plan.start(), model.earliest_end(plan));
         let when = |time: Option<_>| time.map_or(start, |node| model.constant_values(scenario, &[node])[0]);
         let captures: Vec<f64> = model.captures.iter().map(|capture| when(capture.time)).collect();
@@ -69,24 +71,24 @@ impl Stops {
             .filter(|input| is_gridded(input))
             .flat_map(|input| plan.0[input.times.clone()].iter().step_by(stride));
         let segments = (1..model.layout.segments).map(|segment| segment_start(model, segment, start, end));
-        let echoes = model.echoes.iter().flat_map(|echo| {
-            let input = &model.inputs[echo.input];
-            (0..echo.pieces(input)).map(move |piece| echo.begins(input, plan, piece))
+        let delayed_inputs = model.delayed_inputs.iter().flat_map(|delayed_input| {
+            let input = &model.inputs[delayed_input.input];
+            (0..delayed_input.pieces(input)).map(move |piece| delayed_input.begins(input, plan, piece))
         });
         let same = SAME_TIME * (end - start);
         let mut times: Vec<f64> = nodes
             .chain(&captures)
             .copied()
-            .chain(echoes)
+            .chain(delayed_inputs)
             .chain(segments)
             .filter(|&time| start + same < time && time < end - same)
             .collect();
         times.extend([start, end]);
         times.sort_by(f64::total_cmp);
         times.dedup_by(|later, earlier| *later - *earlier <= same);
-        let mut stops = Stops { times, captures: Vec::new(), stride };
-        stops.captures = captures.into_iter().map(|time| stops.nearest(time)).collect();
-        (end > start && end.is_finite()).then_some(stops)
+        let mut grid = ShootingGrid { times, captures: Vec::new(), stride };
+        grid.captures = captures.into_iter().map(|time| grid.nearest(time)).collect();
+        (end > start && end.is_finite()).then_some(grid)
     }
 
     pub fn intervals(&self) -> usize {
@@ -94,42 +96,44 @@ impl Stops {
     }
 
     /// The share of the horizon before a stop.
-    pub fn share(&self, stop: usize) -> f64 {
-        (self.times[stop] - self.times[0]) / (self.times[self.intervals()] - self.times[0])
+    pub fn share(&self, grid_node: usize) -> f64 {
+        (self.times[grid_node] - self.times[0]) / (self.times[self.intervals()] - self.times[0])
     }
 
     pub fn nearest(&self, time: f64) -> usize {
-        let after = self.times.partition_point(|&stop| stop < time).clamp(1, self.intervals());
+        let after = self.times.partition_point(|&grid_node| grid_node < time).clamp(1, self.intervals());
         after - usize::from(time - self.times[after - 1] < self.times[after] - time)
     }
 
-    /// The nodes of an input that a link reads: one for a hold, and both ends for a line.
-    pub fn nodes(&self, input: &Input, plan: &Plan, link: usize) -> RangeInclusive<usize> {
-        let link = link.clamp(1, self.intervals());
-        let middle = (self.times[link - 1] + self.times[link]) / 2.0;
+    /// The nodes of an input that a stage reads: one for a hold, and both ends for a line.
+    pub fn nodes(&self, input: &Input, plan: &Plan, stage: usize) -> RangeInclusive<usize> {
+        let stage = stage.clamp(1, self.intervals());
+        let middle = (self.times[stage - 1] + self.times[stage]) / 2.0;
         let node = plan.0[input.times.clone()].partition_point(|&time| time <= middle).max(1) - 1;
         let node = node - node % self.stride;
         node..=(node + self.stride * usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
     }
 
-    pub fn piece(&self, model: &Model, index: usize, plan: &Plan, link: usize) -> Piece {
+    pub fn piece(&self, model: &Model, index: usize, plan: &Plan, stage: usize) -> Piece {
         let input = feed(model, index).0;
-        let Some(echo) = index.checked_sub(model.inputs.len()).map(|echo| &model.echoes[echo]) else {
-            let ((first, last), times) = (self.nodes(input, plan, link).into_inner(), &plan.0[input.times.clone()]);
+        let Some(delayed_input) =
+            index.checked_sub(model.inputs.len()).map(|delayed_input| &model.delayed_inputs[delayed_input])
+        else {
+            let ((first, last), times) = (self.nodes(input, plan, stage).into_inner(), &plan.0[input.times.clone()]);
             return Piece {
                 ends: (input.values.start + first, input.values.start + last),
                 times: (times[first], if last > first { times[last] } else { f64::INFINITY }),
             };
         };
-        let link = link.clamp(1, self.intervals());
-        let piece = echo.piece_at(input, plan, (self.times[link - 1] + self.times[link]) / 2.0);
+        let stage = stage.clamp(1, self.intervals());
+        let piece = delayed_input.piece_at(input, plan, (self.times[stage - 1] + self.times[stage]) / 2.0);
         Piece {
-            ends: echo.ends(input, piece),
-            times: (echo.begins(input, plan, piece), echo.begins(input, plan, piece + 1)),
+            ends: delayed_input.ends(input, piece),
+            times: (delayed_input.begins(input, plan, piece), delayed_input.begins(input, plan, piece + 1)),
         }
     }
 
-    /// For each position in the plan, the first and the last link that need it. `outlives` tells whether a level is
+    /// For each position in the plan, the first and the last stage that need it. `outlives` tells whether a level is
     /// read at the final time.
     pub fn lives(&self, model: &Model, plan: &Plan, outlives: impl Fn(Id) -> bool) -> Vec<Option<(usize, usize)>> {
         let (mut lives, last) = (vec![None; model.layout.size], self.intervals() + 1);
@@ -141,22 +145,22 @@ impl Stops {
                 lives.fill(Some((0, last)));
                 continue;
             }
-            for link in 1..last + usize::from(outlives(input.level)) {
-                for node in <[usize; 2]>::from(self.nodes(input, plan, link).into_inner()) {
-                    lives[node] = Some((lives[node].map_or(link, |life| life.0), link));
+            for stage in 1..last + usize::from(outlives(input.level)) {
+                for node in <[usize; 2]>::from(self.nodes(input, plan, stage).into_inner()) {
+                    lives[node] = Some((lives[node].map_or(stage, |life| life.0), stage));
                 }
             }
-            // A move is limited in the link that makes it.
+            // A move is limited in the stage that makes it.
             for node in (1..lives.len()).filter(|_| input.max_change.is_some()) {
                 if let Some(((born, _), before)) = lives[node].zip(lives[node - 1].as_mut()) {
                     before.1 = before.1.max(born);
                 }
             }
         }
-        for (index, echo) in (model.inputs.len()..).zip(&model.echoes) {
-            for link in 1..last + usize::from(outlives(echo.level)) {
-                for at in <[usize; 2]>::from(self.piece(model, index, plan, link).ends) {
-                    lives[at] = lives[at].map(|life| (life.0, life.1.max(link)));
+        for (index, delayed_input) in (model.inputs.len()..).zip(&model.delayed_inputs) {
+            for stage in 1..last + usize::from(outlives(delayed_input.level)) {
+                for at in <[usize; 2]>::from(self.piece(model, index, plan, stage).ends) {
+                    lives[at] = lives[at].map(|life| (life.0, life.1.max(stage)));
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! The optimal control problem as a chain of stages, for the stage-wise search.
+//! The optimal control problem as an NLP of stages, for the stage-wise SQP.
 
 mod assembler;
 mod block;
@@ -17,8 +17,8 @@ mod stages;
 mod state_guess;
 
 pub use branches::tree;
-pub use build::Setting;
+pub use build::ShootingContext;
 pub use choice::{is_dense_possible, preference, tracking_effort};
 pub use shift::places;
-pub use stages::Stages;
+pub use stages::MultipleShooting;
 pub use state_guess::guessed;

@@ -1,7 +1,7 @@
 //! Asks an external model that can be restarted for one interval in each lane.
 
 use super::block::Block;
-use super::stage_function::{Argument, Station};
+use super::stage_function::{Argument, StageFunction};
 use crate::expr::{LANES, Lane, Mask};
 use crate::halt::Halt;
 use crate::model::{Layout, Model, Plan, Scenario};
@@ -25,11 +25,11 @@ impl<'a> Requests<'a> {
         Requests { sampler, halt: halt.clone(), origin: plan.start(), plans, answers }
     }
 
-    fn pose(&mut self, model: &Model, (station, block): (&Station, &Block), arguments: &[Lane], lane: usize) {
+    fn pose(&mut self, model: &Model, (function, block): (&StageFunction, &Block), arguments: &[Lane], lane: usize) {
         let (plan, (since, until)) = (&mut self.plans[lane].0, (block.interval.0[lane], block.interval.1[lane]));
         plan[Layout::START] = since;
         plan[model.layout.final_times()].fill(until);
-        for (argument, value) in station.arguments.iter().zip(arguments) {
+        for (argument, value) in function.arguments.iter().zip(arguments) {
             match *argument {
                 Argument::State(i) => plan[model.layout.state + i] = value[lane],
                 Argument::Planned(_, at) => plan[at] = value[lane],
@@ -54,11 +54,11 @@ impl<'a> Requests<'a> {
     pub fn ask<'s>(
         &'s mut self,
         (model, scenarios): (&Model, &'s [Scenario]),
-        (station, block): (&Station, &Block),
+        (function, block): (&StageFunction, &Block),
         arguments: &[Lane],
         lanes: Mask,
     ) -> (Vec<Job<'s>>, Mask) {
-        lanes.into_iter().for_each(|lane| self.pose(model, (station, block), arguments, lane));
+        lanes.into_iter().for_each(|lane| self.pose(model, (function, block), arguments, lane));
         let job = |(plan, &scenario): (&'s Plan, &usize)| Job {
             plan,
             scenario,

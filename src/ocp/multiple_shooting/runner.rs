@@ -1,14 +1,14 @@
-//! Simulates the links of one block, from their arguments to their values.
+//! Simulates the stages of one block, from their arguments to their values.
 
 use super::block::Block;
 use super::grid::feed;
 use super::requests::Requests;
-use super::stage_function::{Argument, Kind, Station, Value, cost_components};
+use super::stage_function::{Argument, Kind, StageFunction, Value, cost_components};
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::{End, Model, Plan, Scenario};
-use crate::sim::{Accuracy, Leg, Pacing, StageSimulator};
+use crate::sim::{Accuracy, StageInterval, StageSimulator, Stepping};
 
-/// Evaluates stations.
+/// Evaluates stage functions.
 pub struct Runner<'a> {
     pub model: &'a Model,
     pub scenarios: Vec<Scenario>,
@@ -51,10 +51,10 @@ impl Runner<'_> {
 
     /// Sets everything but the lifts. Returns the final time and the interval.
     #[inline(always)]
-    fn load(&mut self, station: &Station, block: &Block, arguments: &[Lane]) -> (Lane, (Lane, Lane)) {
+    fn load(&mut self, function: &StageFunction, block: &Block, arguments: &[Lane]) -> (Lane, (Lane, Lane)) {
         let (model, (start, planned_end)) = (self.model, self.horizon);
         self.simulator.components().fill(Lane::ZERO);
-        for (argument, &value) in station.arguments.iter().zip(arguments) {
+        for (argument, &value) in function.arguments.iter().zip(arguments) {
             match *argument {
                 Argument::State(i) => self.simulator.components()[i] = value,
                 Argument::Planned(leaf, _) => self.simulator.registers()[leaf] = value,
@@ -75,7 +75,7 @@ impl Runner<'_> {
         let (end, is_static) = (registers[model.clock.end], model.end.is_static());
         let stretch = (end - start) / (planned_end - start);
         let stretched = |time: Lane| if is_static { time + self.lateness } else { (time - start) * stretch + start };
-        for (argument, &value) in station.arguments.iter().zip(arguments) {
+        for (argument, &value) in function.arguments.iter().zip(arguments) {
             if let Argument::NextLevel(i) = *argument {
                 let ([level, slope, begun], (since, until)) = (feed(model, i).1, block.node_times[i]);
                 registers[begun] = stretched(since);
@@ -89,33 +89,33 @@ impl Runner<'_> {
     #[inline(always)]
     pub fn run(
         &mut self,
-        (station, block): (&Station, &Block),
+        (function, block): (&StageFunction, &Block),
         lanes: Mask,
-        (accuracy, pacing): (&Accuracy, Pacing),
+        (accuracy, stepping): (&Accuracy, Stepping),
         arguments: &[Lane],
         values: &mut [Lane],
     ) -> Mask {
-        let (model, (end, (since, until))) = (self.model, self.load(station, block, arguments));
+        let (model, (end, (since, until))) = (self.model, self.load(function, block, arguments));
         let simulator = &mut self.simulator;
         self.runs += 1.0;
-        if station.kind == Kind::Finish {
+        if function.kind == Kind::Finish {
             simulator.stand_at(end);
         }
         // The guards come first among the values, in the order of their lifts.
         let lifts =
-            station.arguments.iter().zip(arguments).filter_map(|(argument, value)| {
+            function.arguments.iter().zip(arguments).filter_map(|(argument, value)| {
                 if let Argument::Lift(i) = argument { Some((*i, *value)) } else { None }
             });
         for ((index, lifted), value) in lifts.zip(values.iter_mut()) {
             *value =
-                simulator.lift_guard(index, if station.kind == Kind::Finish { end } else { (since + until) * 0.5 });
+                simulator.lift_guard(index, if function.kind == Kind::Finish { end } else { (since + until) * 0.5 });
             simulator.registers()[model.lifts[index].excess] =
                 if self.is_exact { Lane::ZERO } else { lifted - value.max(Lane::ZERO) };
         }
         let (mut done, opening) = (lanes, block.interval.0.equals(Lane::splat(self.horizon.0)));
         let take_captures = |simulator: &mut StageSimulator, values: &mut [Lane], at_start: bool| {
             simulator.take_captures();
-            for (what, value) in station.values.iter().zip(values) {
+            for (what, value) in function.values.iter().zip(values) {
                 if let Value::Capture(i) = *what
                     && self.is_initial[i] == at_start
                 {
@@ -123,7 +123,7 @@ impl Runner<'_> {
                 }
             }
         };
-        match station.kind {
+        match function.kind {
             Kind::Start => {}
             Kind::Finish => simulator.take_readings(),
             Kind::Interval => {
@@ -131,16 +131,25 @@ impl Runner<'_> {
                     simulator.stand_at(since);
                     take_captures(simulator, values, true);
                 }
-                let first_step = block.first_steps[usize::from(pacing != Pacing::Free)];
+                let first_step = block.first_steps[usize::from(stepping != Stepping::Free)];
                 let horizon = (Lane::splat(self.horizon.0 + self.lateness), end);
                 let (jobs, lanes) = match &mut self.requests {
-                    Some(requests) => requests.ask((model, &self.scenarios), (station, block), arguments, lanes),
+                    Some(requests) => requests.ask((model, &self.scenarios), (function, block), arguments, lanes),
                     None => (Vec::new(), lanes),
                 };
                 done = simulator.cross(
-                    &Leg { lanes, horizon, since, until, first_step, opening, holding: &block.holding, jobs: &jobs },
+                    &StageInterval {
+                        lanes,
+                        horizon,
+                        since,
+                        until,
+                        first_step,
+                        opening,
+                        holding: &block.holding,
+                        jobs: &jobs,
+                    },
                     accuracy,
-                    pacing,
+                    stepping,
                 );
                 if self.is_initial.contains(&false) {
                     take_captures(simulator, values, false);
@@ -148,9 +157,9 @@ impl Runner<'_> {
             }
         }
         let mut poison = Lane::ZERO;
-        for ((what, value), tap) in station.values.iter().zip(values).zip(&block.values) {
+        for ((what, value), connection) in function.values.iter().zip(values).zip(&block.values) {
             match *what {
-                Value::State(i) if station.kind == Kind::Start => {
+                Value::State(i) if function.kind == Kind::Start => {
                     *value = simulator.registers()[model.states[i].initial]
                 }
                 Value::State(i) => *value = simulator.components()[i],
@@ -164,7 +173,7 @@ impl Runner<'_> {
                 Value::Reading(row) | Value::OtherSide(row) => *value = simulator.registers()[model.readings[row].1],
                 Value::Capture(_) | Value::Guard(_) => {}
             }
-            poison += tap.lanes.select(*value, Lane::ZERO) * 0.0;
+            poison += connection.lanes.select(*value, Lane::ZERO) * 0.0;
         }
         done & poison.finite()
     }

@@ -1,13 +1,13 @@
-//! Moves a chain along with a receding horizon, in place.
+//! Moves an NLP along with a receding horizon, in place.
 
-use super::hessian_refresh::Turns;
+use super::hessian_refresh::HessianRefresh;
 use super::stage_function::Kind;
-use super::stages::Stages;
+use super::stages::MultipleShooting;
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::{Layout, Plan, Scenario};
 
-/// Slopes that are followed for a single step need no more than this relative accuracy.
-const SLOPE_TOLERANCE: f64 = 1e-4;
+/// Derivatives that are followed for a single step need no more than this relative accuracy.
+const JACOBIAN_TOLERANCE: f64 = 1e-4;
 /// A control stays this far inside its bounds, for the barrier's sake.
 const ROOM: f64 = 1e-12;
 
@@ -23,45 +23,46 @@ pub fn places(times: &[f64], moved: f64) -> impl Iterator<Item = (usize, f64)> {
     })
 }
 
-impl Stages<'_> {
-    pub fn loosen_slopes(&mut self) {
+impl MultipleShooting<'_> {
+    pub fn loosen_jacobian(&mut self) {
         let loose = &mut self.accuracies[1];
-        let factor = (SLOPE_TOLERANCE / loose.rtol).clamp(1.0, 100.0);
+        let factor = (JACOBIAN_TOLERANCE / loose.rtol).clamp(1.0, 100.0);
         loose.rtol *= factor;
         loose.atol.iter_mut().for_each(|atol| *atol *= factor);
     }
 
     /// From now on, each round of differences takes the curvature of some intervals only.
-    pub fn take_turns(&mut self) {
+    pub fn refresh_in_turns(&mut self) {
         let scenarios = self.runner.scenarios.len();
         let blocks =
-            &self.wiring.blocks[scenarios.div_ceil(LANES)..][..(self.stops.intervals() * scenarios).div_ceil(LANES)];
-        self.turns = Some((Turns::new(&self.stations[Kind::Interval as usize], blocks, scenarios), blocks[0].clone()));
+            &self.assembly.blocks[scenarios.div_ceil(LANES)..][..(self.grid.intervals() * scenarios).div_ceil(LANES)];
+        self.refresh =
+            Some((HessianRefresh::new(&self.functions[Kind::Interval as usize], blocks, scenarios), blocks[0].clone()));
         self.differences.may_guess_peaks = true;
     }
 
     /// The next round of differences takes the curvature of all intervals.
-    pub fn refresh_curvature(&mut self) {
+    pub fn refresh_hessian(&mut self) {
         self.is_stale = true;
     }
 
-    /// The link whose interval holds the middle of this one's, once the horizon has `moved`.
-    pub fn source(&self, link: usize, moved: f64) -> usize {
-        let (times, last) = (&self.stops.times, self.stops.intervals());
-        if link == 0 || link > last {
-            return link;
+    /// The stage whose interval holds the middle of this one's, once the horizon has `moved`.
+    pub fn source(&self, stage: usize, moved: f64) -> usize {
+        let (times, last) = (&self.grid.times, self.grid.intervals());
+        if stage == 0 || stage > last {
+            return stage;
         }
-        let middle = (times[link - 1] + times[link]) / 2.0 + moved;
-        times.partition_point(|&time| time <= middle).clamp(link, last)
+        let middle = (times[stage - 1] + times[stage]) / 2.0 + moved;
+        times.partition_point(|&time| time <= middle).clamp(stage, last)
     }
 
     /// Moves each state's course earlier. Past its end, it carries on for one more interval.
     pub fn slide_states(&self, variables: &mut [f64], moved: f64, before: &mut [f64]) {
-        let links = &self.wiring.links;
+        let dims = &self.assembly.dims;
         before.copy_from_slice(variables);
-        for ((place, share), link) in places(&self.stops.times, moved).zip(&links.links[1..]) {
-            let [from, to] = [1, 2].map(|offset| &before[links.links[place + offset].variable..][..links.own_states]);
-            for (variable, (from, to)) in variables[link.variable..].iter_mut().zip(from.iter().zip(to)) {
+        for ((place, share), stage) in places(&self.grid.times, moved).zip(&dims.stages[1..]) {
+            let [from, to] = [1, 2].map(|offset| &before[dims.stages[place + offset].variable..][..dims.own_states]);
+            for (variable, (from, to)) in variables[stage.variable..].iter_mut().zip(from.iter().zip(to)) {
                 *variable = from + share.min(2.0) * (to - from);
             }
         }
@@ -69,7 +70,7 @@ impl Stages<'_> {
 
     /// Sets the plan's unknowns among the variables.
     pub fn read_plan(&self, plan: &Plan, variables: &mut [f64]) {
-        for unknown in &self.wiring.unknowns {
+        for unknown in &self.assembly.unknowns {
             let (lower, upper) = unknown.bounds;
             let value = unknown.planned.map_or(variables[unknown.copies[0]], |at| unknown.unit.variable(plan.0[at]));
             unknown.copies.iter().for_each(|&at| variables[at] = value.max(lower + ROOM).min(upper - ROOM));
@@ -77,27 +78,29 @@ impl Stages<'_> {
     }
 
     pub fn write_plan(&self, variables: &[f64], plan: &mut Plan) {
-        for (unknown, at) in self.wiring.unknowns.iter().filter_map(|unknown| Some((unknown, unknown.planned?))) {
+        for (unknown, at) in self.assembly.unknowns.iter().filter_map(|unknown| Some((unknown, unknown.planned?))) {
             plan.0[at] = unknown.unit.value(variables[unknown.copies[0]]);
         }
-        let joints = plan.0[self.compiled.model.layout.segment_states..].iter_mut();
-        joints.zip(self.joints()).for_each(|(joint, (variable, unit))| *joint = unit.value(variables[variable]));
+        let node_states = plan.0[self.compiled.model.layout.segment_states..].iter_mut();
+        node_states
+            .zip(self.node_states())
+            .for_each(|(node_state, (variable, unit))| *node_state = unit.value(variables[variable]));
     }
 
     /// Takes from a plan all that is no unknown. Returns whether the stages must be evaluated again for that; if not,
     /// `outputs` have been kept true.
     pub fn take_givens(&mut self, plan: &Plan, outputs: &mut [f64]) -> bool {
-        for given in &mut self.wiring.givens {
+        for given in &mut self.assembly.givens {
             let term = given.unit.variable(plan.0[given.planned]);
             outputs[given.output] += term - std::mem::replace(&mut given.term, term);
         }
         let mut has_changed = false;
-        for given in &self.wiring.given_lanes {
-            let origin = &mut self.wiring.blocks[given.block].arguments[given.argument].origin;
+        for given in &self.assembly.given_lanes {
+            let origin = &mut self.assembly.blocks[given.block].arguments[given.argument].origin;
             if origin[given.lane] != plan.0[given.planned] {
                 // The end moves with the start, which the caller knows of.
                 has_changed |= given.planned != self.compiled.model.layout.ends;
-                let block = &mut self.wiring.blocks[given.block];
+                let block = &mut self.assembly.blocks[given.block];
                 let lanes = Mask::only(given.lane) | !block.lanes;
                 block.arguments[given.argument].origin.set(lanes, Lane::splat(plan.0[given.planned]));
             }
@@ -116,6 +119,6 @@ impl Stages<'_> {
     }
 
     pub fn shortest_interval(&self) -> f64 {
-        self.stops.times.windows(2).map(|pair| pair[1] - pair[0]).fold(f64::INFINITY, f64::min)
+        self.grid.times.windows(2).map(|pair| pair[1] - pair[0]).fold(f64::INFINITY, f64::min)
     }
 }

@@ -1,4 +1,4 @@
-//! The three things that a link can compute, as functions from lanes to lanes: the initial state, one interval, and
+//! The three things that a stage can compute, as functions from lanes to lanes: the initial state, one interval, and
 //! the final readings.
 
 use super::grid::{feed, feeds, is_gridded};
@@ -17,7 +17,7 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Argument {
     State(usize),
-    /// A leaf that takes its value from this position in the plan, whatever the link.
+    /// A leaf that takes its value from this position in the plan, whatever the stage.
     Planned(Id, usize),
     FinalTime,
     /// A feed's level, and for a line its next node's too.
@@ -42,7 +42,7 @@ pub enum Value {
     OtherSide(usize),
 }
 
-pub struct Station {
+pub struct StageFunction {
     pub kind: Kind,
     pub arguments: Vec<Argument>,
     pub values: Vec<Value>,
@@ -55,7 +55,7 @@ pub struct Station {
 
 /// Which samples of a watch bound it over an interval.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Course {
+pub enum WatchShape {
     Constant,
     /// It is straight, and carries on from the interval before unless it `jumps`.
     Straight {
@@ -64,11 +64,11 @@ pub enum Course {
     Curved,
 }
 
-pub fn courses(model: &Model) -> Vec<Course> {
+pub fn watch_shapes(model: &Model) -> Vec<WatchShape> {
     let (graph, states) = (&model.graph, &model.components[..model.states.len()]);
     let is_held = |id: Id| {
         model.inputs.iter().any(|input| input.kind == InputKind::Hold && input.level == id)
-            || model.echoes.iter().any(|echo| echo.level == id)
+            || model.delayed_inputs.iter().any(|delayed_input| delayed_input.level == id)
     };
     let is_moving = |id: Id| {
         id == model.clock.now
@@ -83,14 +83,14 @@ pub fn courses(model: &Model) -> Vec<Course> {
         _ if leaf == model.clock.now => 1,
         _ => 2 * u8::from(is_moving(leaf)),
     });
-    let course = |watch: &Watch| match degrees[watch.node.index()] {
-        _ if graph.depends(&[watch.node], |id| matches!(graph.node(id), Node::Held(..))) => Course::Curved,
-        _ if model.external.is_some() => Course::Curved,
-        0 => Course::Constant,
-        1 => Course::Straight { jumps: graph.depends(&[watch.node], is_held) },
-        _ => Course::Curved,
+    let shape = |watch: &Watch| match degrees[watch.node.index()] {
+        _ if graph.depends(&[watch.node], |id| matches!(graph.node(id), Node::Held(..))) => WatchShape::Curved,
+        _ if model.external.is_some() => WatchShape::Curved,
+        0 => WatchShape::Constant,
+        1 => WatchShape::Straight { jumps: graph.depends(&[watch.node], is_held) },
+        _ => WatchShape::Curved,
     };
-    model.watches.iter().map(course).collect()
+    model.watches.iter().map(shape).collect()
 }
 
 /// The watches that the search must keep within bounds: those of enforced constraints, and the arguments of `peak`.
@@ -122,8 +122,8 @@ impl Argument {
     }
 }
 
-impl Station {
-    pub fn new(model: &Model, kind: Kind, windows: usize, is_lifted: bool) -> Station {
+impl StageFunction {
+    pub fn new(model: &Model, kind: Kind, windows: usize, is_lifted: bool) -> StageFunction {
         let (states, inputs) = (0..model.states.len(), &model.inputs);
         let is_global = |at: usize| {
             at != Layout::START
@@ -177,32 +177,32 @@ impl Station {
                 roots.extend(model.final_rows().map(|row| model.readings[row].1));
             }
         }
-        let mut station =
-            Station { kind, arguments, values, pairs: Vec::new(), is_curved: Vec::new(), is_paired: Vec::new() };
-        station.find_curvature(model, &roots);
-        station
+        let mut function =
+            StageFunction { kind, arguments, values, pairs: Vec::new(), is_curved: Vec::new(), is_paired: Vec::new() };
+        function.find_hessian_sparsity(model, &roots);
+        function
     }
 
-    /// About how often it is run for its slopes, and for its curvature.
+    /// About how often it is run for its derivatives, and for its curvature.
     pub fn runs(&self, has_corners: bool) -> (usize, usize) {
         let (paired, pairs) = (self.is_paired.iter().filter(|is| **is).count(), self.pairs.len());
         (self.arguments.len() + 1, 2 * paired + if has_corners { 2 * pairs } else { pairs })
     }
 
-    fn find_curvature(&mut self, model: &Model, roots: &[Id]) {
+    fn find_hessian_sparsity(&mut self, model: &Model, roots: &[Id]) {
         let (graph, is_interval) = (&model.graph, self.kind == Kind::Interval);
         let mut moving: HashSet<Id> = self.arguments.iter().flat_map(|argument| argument.leaves(model)).collect();
         moving.extend((self.kind == Kind::Finish && !model.end.is_static()).then_some(model.clock.now));
         let degrees = graph.degrees(|leaf| u8::from(moving.contains(&leaf)));
         let (read, of) = (graph.reachable(roots, |_| true), |id: Id| degrees[id.index()]);
-        let bends = |&id: &Id| match graph.node(id) {
+        let is_nonlinear = |&id: &Id| match graph.node(id) {
             Node::Binary(Binary::Add | Binary::Sub, ..) | Node::Unary(Unary::Neg, _) => false,
             Node::Binary(Binary::Mul, a, b) => of(a) > 0 && of(b) > 0,
             Node::Binary(Binary::Div, _, b) | Node::Select(b, ..) => of(b) > 0,
             Node::Held(_, _, guard) => of(guard) > 0,
             _ => of(id) > 1,
         };
-        let mut curved = graph.reachable(&read.iter().copied().filter(bends).collect::<Vec<Id>>(), |_| true);
+        let mut curved = graph.reachable(&read.iter().copied().filter(is_nonlinear).collect::<Vec<Id>>(), |_| true);
         // What moves a state within the interval is as curved as that state.
         for _ in 0..if is_interval { model.states.len() } else { 0 } {
             let states =

@@ -1,29 +1,29 @@
-//! Evaluates and differences the chain, block by block.
+//! Evaluates and differences the NLP, block by block.
 
-use super::assembler::{Unit, Wiring};
+use super::assembler::{Assembly, Unit};
 use super::block::Block;
 use super::differences::{Differences, Site};
-use super::grid::Stops;
-use super::hessian_refresh::Turns;
+use super::grid::ShootingGrid;
+use super::hessian_refresh::HessianRefresh;
 use super::runner::Runner;
-use super::stage_function::{Kind, Station};
+use super::stage_function::{Kind, StageFunction};
 use crate::expr::{LANES, Lane, Mask, simd};
-use crate::optim::{Chain, Links};
-use crate::sim::{Accuracy, Compiled, Pacing};
+use crate::optim::{OcpDims, OcpNlp};
+use crate::sim::{Accuracy, Compiled, Stepping};
 
 /// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
 const WILD_STEPS: (f64, f64) = (100.0, 10.0);
 
-pub struct Stages<'a> {
+pub struct MultipleShooting<'a> {
     pub(super) compiled: &'a Compiled,
     /// The axis of each of the plan's unknowns.
     pub(super) axes: Vec<usize>,
-    pub(super) stops: Stops,
+    pub(super) grid: ShootingGrid,
     pub(super) units: Vec<Unit>,
-    pub(super) stations: [Station; 3],
-    pub(super) wiring: Wiring,
+    pub(super) functions: [StageFunction; 3],
+    pub(super) assembly: Assembly,
     pub(super) runner: Runner<'a>,
-    /// For values, and for slopes.
+    /// For values, and for derivatives.
     pub(super) accuracies: [Accuracy; 2],
     pub(super) differences: Differences,
     pub(super) start: Vec<f64>,
@@ -31,52 +31,52 @@ pub struct Stages<'a> {
     /// Whether a point that was differentiated has been stiff.
     pub(super) was_stiff: bool,
     /// Set once the intervals take turns for curvature, with room for the copy of one.
-    pub(super) turns: Option<(Turns, Block)>,
+    pub(super) refresh: Option<(HessianRefresh, Block)>,
     /// Whether the next differences take all of it nonetheless.
     pub(super) is_stale: bool,
     pub(super) arguments: Vec<Lane>,
     pub(super) values: Vec<Lane>,
 }
 
-impl Stages<'_> {
+impl MultipleShooting<'_> {
     fn start_outputs(&self, outputs: &mut [f64]) {
-        outputs.copy_from_slice(&self.wiring.constants);
-        self.wiring.givens.iter().for_each(|given| outputs[given.output] += given.term);
+        outputs.copy_from_slice(&self.assembly.constants);
+        self.assembly.givens.iter().for_each(|given| outputs[given.output] += given.term);
     }
 
-    fn take_a_turn(&mut self, variables: &[f64], weights: &[f64], bends: &mut [f64]) {
-        let Some((turns, copy)) = &mut self.turns else { return };
-        let (links, scenarios, intervals) = (&self.wiring.links, self.runner.scenarios.len(), self.stops.intervals());
+    fn take_a_turn(&mut self, variables: &[f64], weights: &[f64], hessian: &mut [f64]) {
+        let Some((refresh, copy)) = &mut self.refresh else { return };
+        let (dims, scenarios, intervals) = (&self.assembly.dims, self.runner.scenarios.len(), self.grid.intervals());
         let (differences, runner) = (&mut self.differences, &mut self.runner);
         let first_block = scenarios.div_ceil(LANES);
-        for _ in 0..turns.count.min(intervals) {
-            bends[links.links[turns.next].bends()].fill(0.0);
-            for seat in (turns.next - 1) * scenarios..turns.next * scenarios {
-                copy.repeat(&self.wiring.blocks[first_block + seat / LANES], seat % LANES);
+        for _ in 0..refresh.count.min(intervals) {
+            hessian[dims.stages[refresh.next].hessian_range()].fill(0.0);
+            for slot in (refresh.next - 1) * scenarios..refresh.next * scenarios {
+                copy.repeat(&self.assembly.blocks[first_block + slot / LANES], slot % LANES);
                 let accuracy = &self.accuracies[usize::from(!runner.simulator.is_stiff)];
                 let site =
-                    Site { links, station: &self.stations[Kind::Interval as usize], block: copy, variables, accuracy };
+                    Site { dims, function: &self.functions[Kind::Interval as usize], block: copy, variables, accuracy };
                 differences.weigh(&site, weights, self.compiled.shape.windows);
-                simd!(self.compiled.isa, turns.add_curvature(differences, runner, &site, bends));
+                simd!(self.compiled.isa, refresh.add_hessian(differences, runner, &site, hessian));
             }
-            turns.next = turns.next % intervals + 1;
+            refresh.next = refresh.next % intervals + 1;
         }
     }
 
     /// Runs some lanes of a block, adds their values to the outputs, and hands over to their next intervals.
     fn run_block(&mut self, index: usize, lanes: Mask, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
-        let block = &self.wiring.blocks[index];
-        let station = &self.stations[block.kind as usize];
-        self.values.resize(station.values.len(), Lane::ZERO);
+        let block = &self.assembly.blocks[index];
+        let function = &self.functions[block.kind as usize];
+        self.values.resize(function.values.len(), Lane::ZERO);
         self.runner.take_up(block);
         simd!(self.compiled.isa, {
             block.gather(variables, &mut self.arguments);
             loop {
                 let was_stiff = self.runner.simulator.is_stiff;
                 if self.runner.run(
-                    (station, block),
+                    (function, block),
                     lanes,
-                    (&self.accuracies[0], Pacing::Free),
+                    (&self.accuracies[0], Stepping::Free),
                     &self.arguments,
                     &mut self.values,
                 ) == lanes
@@ -87,20 +87,20 @@ impl Stages<'_> {
                 (self.runner.simulator.is_stiff != was_stiff).then_some(())?;
             }
         })?;
-        self.hand_over(index, lanes, (self.runner.simulator.handover().0, Pacing::Free));
+        self.hand_over(index, lanes, (self.runner.simulator.handover().0, Stepping::Free));
         Some(())
     }
 
     /// So that each interval takes the steps, and fires the events, that it would in a whole simulation.
-    fn hand_over(&mut self, index: usize, lanes: Mask, (step, pacing): (Lane, Pacing)) {
-        let (holding, blocks) = (self.runner.simulator.handover().1, &mut self.wiring.blocks);
+    fn hand_over(&mut self, index: usize, lanes: Mask, (step, stepping): (Lane, Stepping)) {
+        let (holding, blocks) = (self.runner.simulator.handover().1, &mut self.assembly.blocks);
         for lane in if blocks[index].kind == Kind::Interval { lanes } else { Mask::NONE } {
             let next = lane + self.runner.scenarios.len();
             let Some(block) = blocks.get_mut(index + next / LANES).filter(|block| block.kind == Kind::Interval) else {
                 continue;
             };
-            block.first_steps[usize::from(pacing != Pacing::Free)][next % LANES] = step[lane];
-            for (later, held) in block.holding.iter_mut().zip(holding).filter(|_| pacing == Pacing::Free) {
+            block.first_steps[usize::from(stepping != Stepping::Free)][next % LANES] = step[lane];
+            for (later, held) in block.holding.iter_mut().zip(holding).filter(|_| stepping == Stepping::Free) {
                 later.remove(Mask::only(next % LANES));
                 *later |= if held.has(lane) { Mask::only(next % LANES) } else { Mask::NONE };
             }
@@ -108,9 +108,9 @@ impl Stages<'_> {
     }
 }
 
-impl Chain for Stages<'_> {
-    fn links(&self) -> &Links {
-        &self.wiring.links
+impl OcpNlp for MultipleShooting<'_> {
+    fn dims(&self) -> &OcpDims {
+        &self.assembly.dims
     }
 
     fn start(&self) -> &[f64] {
@@ -119,34 +119,34 @@ impl Chain for Stages<'_> {
 
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
         self.start_outputs(outputs);
-        self.wiring
+        self.assembly
             .terms
             .iter()
             .for_each(|&(output, variable, factor)| outputs[output] += factor * variables[variable]);
-        (0..self.wiring.blocks.len())
-            .try_for_each(|index| self.run_block(index, self.wiring.blocks[index].lanes, variables, outputs))
+        (0..self.assembly.blocks.len())
+            .try_for_each(|index| self.run_block(index, self.assembly.blocks[index].lanes, variables, outputs))
     }
 
     fn roll(
         &mut self,
         variables: &mut [f64],
-        steer: &mut dyn FnMut(usize, &mut [f64]),
+        feedback: &mut dyn FnMut(usize, &mut [f64]),
         outputs: &mut [f64],
     ) -> Option<()> {
         self.start_outputs(outputs);
         let (mut term, mut block) = (0, 0);
-        for index in 0..self.wiring.links.links.len() {
-            let link = self.wiring.links.links[index];
-            steer(index, variables);
+        for index in 0..self.assembly.dims.stages.len() {
+            let stage = self.assembly.dims.stages[index];
+            feedback(index, variables);
             while let Some(&(output, variable, factor)) =
-                self.wiring.terms.get(term).filter(|term| term.0 < link.outputs().end)
+                self.assembly.terms.get(term).filter(|term| term.0 < stage.outputs().end)
             {
                 outputs[output] += factor * variables[variable];
                 term += 1;
             }
-            while let Some(own) = self.wiring.blocks.get(block) {
+            while let Some(own) = self.assembly.blocks.get(block) {
                 let (lanes, is_last) =
-                    (own.lanes & Mask::from_fn(|lane| own.links[lane] == index), own.links[LANES - 1] == index);
+                    (own.lanes & Mask::from_fn(|lane| own.stages[lane] == index), own.stages[LANES - 1] == index);
                 if lanes.some() {
                     self.run_block(block, lanes, variables, outputs)?;
                 }
@@ -155,7 +155,7 @@ impl Chain for Stages<'_> {
                     break;
                 }
             }
-            variables[link.variables().end..][..link.next].copy_from_slice(&outputs[link.output..link.cost()]);
+            variables[stage.variables().end..][..stage.next].copy_from_slice(&outputs[stage.output..stage.cost()]);
         }
         Some(())
     }
@@ -163,39 +163,39 @@ impl Chain for Stages<'_> {
     fn differentiate(
         &mut self,
         variables: &[f64],
-        slopes: &mut [f64],
-        (weights, bends): (&[f64], &mut [f64]),
+        jacobian: &mut [f64],
+        (weights, hessian): (&[f64], &mut [f64]),
     ) -> Option<()> {
-        slopes.fill(0.0);
-        let (takes_turns, last) = (self.turns.is_some() && !self.is_stale, self.wiring.links.links.len() - 1);
+        jacobian.fill(0.0);
+        let (takes_turns, last) = (self.refresh.is_some() && !self.is_stale, self.assembly.dims.stages.len() - 1);
         let due = self
-            .wiring
-            .links
-            .links
+            .assembly
+            .dims
+            .stages
             .iter()
             .enumerate()
             .filter(|&(index, _)| !takes_turns || index == 0 || index == last);
-        due.for_each(|(_, link)| bends[link.bends()].fill(0.0));
-        let mut links = self.wiring.links.links.iter().peekable();
-        for &(output, variable, factor) in &self.wiring.terms {
-            while links.next_if(|link| link.outputs().end <= output).is_some() {}
-            let link = links.peek()?;
-            slopes[link.slopes_of(output - link.output).start + variable - link.variable] += factor;
+        due.for_each(|(_, stage)| hessian[stage.hessian_range()].fill(0.0));
+        let mut dims = self.assembly.dims.stages.iter().peekable();
+        for &(output, variable, factor) in &self.assembly.terms {
+            while dims.next_if(|stage| stage.outputs().end <= output).is_some() {}
+            let stage = dims.peek()?;
+            jacobian[stage.jacobian_row(output - stage.output).start + variable - stage.variable] += factor;
         }
         // A wild trial may be stiff where no plan that is kept ever is.
         self.runner.simulator.is_stiff = self.was_stiff;
         let usual = std::mem::take(&mut self.runner.simulator.most_steps);
         self.accuracies[0].most_steps = self.accuracies[1].most_steps.min(WILD_STEPS.0 + WILD_STEPS.1 * usual);
-        for index in 0..self.wiring.blocks.len() {
-            let (block, differences, runner) = (&self.wiring.blocks[index], &mut self.differences, &mut self.runner);
-            if block.arguments.iter().all(|tap| tap.lanes.none()) {
+        for index in 0..self.assembly.blocks.len() {
+            let (block, differences, runner) = (&self.assembly.blocks[index], &mut self.differences, &mut self.runner);
+            if block.arguments.iter().all(|connection| connection.lanes.none()) {
                 continue;
             }
             // The implicit stepper's iterations stop at a share of the tolerance, which must stay below the differences.
             let accuracy = &self.accuracies[usize::from(!runner.simulator.is_stiff)];
             let site = Site {
-                links: &self.wiring.links,
-                station: &self.stations[block.kind as usize],
+                dims: &self.assembly.dims,
+                function: &self.functions[block.kind as usize],
                 block,
                 variables,
                 accuracy,
@@ -204,18 +204,18 @@ impl Chain for Stages<'_> {
             if simd!(self.compiled.isa, differences.lead(runner, &site)).is_none() {
                 (runner.simulator.is_stiff != self.was_stiff).then_some(())?;
                 self.was_stiff = true;
-                return self.differentiate(variables, slopes, (weights, bends));
+                return self.differentiate(variables, jacobian, (weights, hessian));
             }
             let step = runner.simulator.handover().0;
-            simd!(self.compiled.isa, differences.add_slopes(runner, &site, slopes));
+            simd!(self.compiled.isa, differences.add_jacobian(runner, &site, jacobian));
             if !takes_turns || block.kind != Kind::Interval {
-                simd!(self.compiled.isa, differences.add_curvature(runner, &site, bends));
+                simd!(self.compiled.isa, differences.add_hessian(runner, &site, hessian));
             }
             let lanes = block.lanes;
-            self.hand_over(index, lanes, (step, Pacing::Leading));
+            self.hand_over(index, lanes, (step, Stepping::Leading));
         }
         if takes_turns {
-            self.take_a_turn(variables, weights, bends);
+            self.take_a_turn(variables, weights, hessian);
         }
         self.is_stale = false;
         Some(())
@@ -230,10 +230,10 @@ impl Chain for Stages<'_> {
     }
 
     fn passes(&self) -> u64 {
-        let (slopes, curvature) = self.stations[Kind::Interval as usize].runs(self.differences.has_corners);
-        let turns = self.turns.as_ref().filter(|_| !self.is_stale);
-        let share = turns.map_or(1.0, |(turns, _)| (turns.count as f64 / self.stops.intervals() as f64).min(1.0));
-        (slopes as f64 + share * curvature as f64).ceil() as u64
+        let (jacobian, curvature) = self.functions[Kind::Interval as usize].runs(self.differences.has_corners);
+        let refresh = self.refresh.as_ref().filter(|_| !self.is_stale);
+        let share = refresh.map_or(1.0, |(refresh, _)| (refresh.count as f64 / self.grid.intervals() as f64).min(1.0));
+        (jacobian as f64 + share * curvature as f64).ceil() as u64
     }
 
     fn take_work(&mut self) -> f64 {

@@ -1,13 +1,13 @@
 //! What the file says of where the states go: their guesses and their known ends. And the scales that follow.
 
 use super::assembler::{Unit, counts_the_worst};
-use super::grid::Stops;
+use super::grid::ShootingGrid;
 use crate::expr::{ScalarProgram, Tier};
 use crate::model::{Model, Plan, Scenario};
-use crate::ocp::objective::Judge;
+use crate::ocp::objective::Objective;
 use crate::sim::Accuracy;
 
-/// A survey in which a state grew this many times past all that the file says of it has run away.
+/// A range estimate in which a state grew this many times past all that the file says of it has run away.
 const RUNAWAY: f64 = 1e4;
 
 /// A state's guess at shares of the horizon, if it has one.
@@ -29,7 +29,7 @@ pub fn guessed(
 }
 
 /// One state in one scenario.
-pub struct Course {
+pub struct StateGuess {
     pub initial: f64,
     /// The constant that a boundary constraint sets it equal to.
     pub end: Option<f64>,
@@ -37,19 +37,24 @@ pub struct Course {
     pub guess: Option<Vec<f64>>,
 }
 
-impl Course {
-    pub fn of_states(model: &Model, (index, scenario): (usize, &Scenario), plan: &Plan, stops: &Stops) -> Vec<Course> {
+impl StateGuess {
+    pub fn of_states(
+        model: &Model,
+        (index, scenario): (usize, &Scenario),
+        plan: &Plan,
+        grid: &ShootingGrid,
+    ) -> Vec<StateGuess> {
         let enforced = || model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced());
-        let course = |(state, initial): (usize, f64)| {
+        let state_guess = |(state, initial): (usize, f64)| {
             let equalities = enforced().flat_map(|constraint| &constraint.parts).filter(|part| part.is_equality);
             let mut sides = equalities
                 .flat_map(|part| [(part.sides.lesser, part.sides.greater), (part.sides.greater, part.sides.lesser)]);
             let end = sides
                 .find(|&(own, other)| own == model.components[state].leaf && model.graph.tier(other) == Tier::Constant);
-            let guess = guessed(model, scenario, state, (0..stops.times.len()).map(|stop| stops.share(stop)));
-            Course { initial, end: end.map(|(_, other)| model.constant_values(scenario, &[other])[0]), guess }
+            let guess = guessed(model, scenario, state, (0..grid.times.len()).map(|grid_node| grid.share(grid_node)));
+            StateGuess { initial, end: end.map(|(_, other)| model.constant_values(scenario, &[other])[0]), guess }
         };
-        model.initial_state(plan, index, scenario).into_iter().enumerate().map(course).collect()
+        model.initial_state(plan, index, scenario).into_iter().enumerate().map(state_guess).collect()
     }
 
     pub fn on_a_line(&self, share: f64) -> f64 {
@@ -61,20 +66,30 @@ impl Course {
     }
 }
 
-/// The units of what each scenario hands on. `surveyed` is each state's usual size, or 0 if that is not known.
-pub fn units(judge: Judge, courses: &[Course], surveyed: &[f64], accuracy: &Accuracy) -> Vec<Unit> {
-    let (model, told) = (&judge.compiled.model, courses.iter().map(Course::size).collect::<Vec<f64>>());
-    let growth =
-        surveyed.iter().zip(&told).filter(|(_, told)| **told > 0.0).map(|(seen, told)| seen / told).fold(0.0, f64::max);
+/// The units of what each scenario hands on. `estimated_sizes` is each state's usual size, or 0 if that is not known.
+pub fn units(
+    objective: Objective,
+    state_guesses: &[StateGuess],
+    estimated_sizes: &[f64],
+    accuracy: &Accuracy,
+) -> Vec<Unit> {
+    let (model, told) = (&objective.compiled.model, state_guesses.iter().map(StateGuess::size).collect::<Vec<f64>>());
+    let growth = estimated_sizes
+        .iter()
+        .zip(&told)
+        .filter(|(_, told)| **told > 0.0)
+        .map(|(seen, told)| seen / told)
+        .fold(0.0, f64::max);
     let trust = if growth > RUNAWAY { 10.0 / growth } else { 1.0 };
     let positive = |scale: f64| if scale > 0.0 && scale.is_finite() { scale } else { 1.0 };
     let unit = |i: usize| match accuracy.cap[i].is_finite()
-        && courses[i].end.is_none_or(|end| (end - courses[i].initial).abs() < accuracy.cap[i])
+        && state_guesses[i].end.is_none_or(|end| (end - state_guesses[i].initial).abs() < accuracy.cap[i])
     {
-        true => Unit { origin: courses[i].initial, scale: accuracy.cap[i] },
-        false => Unit { origin: 0.0, scale: positive(told[i].max(trust * surveyed[i])) },
+        true => Unit { origin: state_guesses[i].initial, scale: accuracy.cap[i] },
+        false => Unit { origin: 0.0, scale: positive(told[i].max(trust * estimated_sizes[i])) },
     };
-    let others = judge.gauge.capture_sizes.iter().copied().chain(std::iter::repeat(1.0)).take(model.captures.len());
-    let others = others.chain(counts_the_worst(model).then_some(trust * judge.gauge.cost_size));
-    (0..courses.len()).map(unit).chain(others.map(|size| Unit { origin: 0.0, scale: positive(size) })).collect()
+    let others =
+        objective.scaling.capture_sizes.iter().copied().chain(std::iter::repeat(1.0)).take(model.captures.len());
+    let others = others.chain(counts_the_worst(model).then_some(trust * objective.scaling.cost_size));
+    (0..state_guesses.len()).map(unit).chain(others.map(|size| Unit { origin: 0.0, scale: positive(size) })).collect()
 }

@@ -6,8 +6,8 @@
 use crate::expr::LANES;
 use crate::halt::Halt;
 use crate::model::{Model, Plan};
-use crate::sim::Fleet;
-use crate::sim::{Accuracy, DEEPEST, Extent, Job, Survey};
+use crate::sim::BatchSimulator;
+use crate::sim::{Accuracy, DEEPEST, Extent, Job, RangeEstimate};
 
 /// A state has sunk when its absolute tolerance is this share of its size.
 const SUNK: f64 = 1e-4;
@@ -18,7 +18,7 @@ const PATIENCE: (f64, f64) = (10_000.0, 10.0);
 /// A relative change in a result that is more than the integrator's usual error.
 const MATERIAL: f64 = 2e-5;
 
-fn differ(model: &Model, usual: &Survey, deep: &Survey) -> bool {
+fn differ(model: &Model, usual: &RangeEstimate, deep: &RangeEstimate) -> bool {
     let changed = |row: usize, size: f64| {
         let (a, b) = (usual.readings[row], deep.readings[row]);
         (a - b).abs() > MATERIAL * size.max(a.abs())
@@ -30,48 +30,48 @@ fn differ(model: &Model, usual: &Survey, deep: &Survey) -> bool {
         || parts.into_iter().any(|part| changed(part.row, 0.01))
 }
 
-/// Notes in `surveys` how deep each state must be followed. Returns the states that cannot be followed far enough.
-pub fn deepen(fleet: &mut Fleet, plan: &Plan, surveys: &mut [Survey]) -> Vec<usize> {
-    let model = &fleet.compiled.model;
-    let usual = Accuracy::for_search(model, surveys, 1.0);
+/// Notes in `estimates` how deep each state must be followed. Returns the states that cannot be followed far enough.
+pub fn deepen(batch: &mut BatchSimulator, plan: &Plan, estimates: &mut [RangeEstimate]) -> Vec<usize> {
+    let model = &batch.compiled.model;
+    let usual = Accuracy::for_search(model, estimates, 1.0);
     let has_sunk = |&i: &usize| {
-        let is_low = |survey: &Survey| survey.extents[i].valley * SUNK < usual.atol[i];
-        usual.cap[i].is_infinite() && surveys.iter().any(is_low)
+        let is_low = |estimate: &RangeEstimate| estimate.extents[i].valley * SUNK < usual.atol[i];
+        usual.cap[i].is_infinite() && estimates.iter().any(is_low)
     };
     let sunk: Vec<usize> = (0..model.states.len()).filter(has_sunk).collect();
     if sunk.is_empty() || model.integrator.atol.is_some() {
         return Vec::new();
     }
-    let lineup = fleet.lineup(std::slice::from_ref(plan));
-    let mut jobs = lineup.jobs();
+    let job_list = batch.job_list(std::slice::from_ref(plan));
+    let mut jobs = job_list.jobs();
     jobs.truncate(LANES);
-    let samples = fleet.sample(&jobs, &Halt::default());
+    let samples = batch.sample(&jobs, &Halt::default());
     Job::attach(&mut jobs, &samples);
-    let mut results = vec![0.0; jobs.len() * fleet.compiled.shape.width];
-    let before = fleet.simulator().survey(&jobs, &usual, &mut results);
-    let steps = before.iter().map(|survey| survey.steps).fold(0.0, f64::max);
+    let mut results = vec![0.0; jobs.len() * batch.compiled.shape.width];
+    let before = batch.simulator().estimate_ranges(&jobs, &usual, &mut results);
+    let steps = before.iter().map(|estimate| estimate.steps).fold(0.0, f64::max);
     for depth in DEPTHS {
         let mut deep = Accuracy { most_steps: PATIENCE.0 + PATIENCE.1 * steps, ..usual.clone() };
         sunk.iter().for_each(|&i| deep.atol[i] *= depth);
-        let after = fleet.simulator().survey(&jobs, &deep, &mut results);
+        let after = batch.simulator().estimate_ranges(&jobs, &deep, &mut results);
         if after.len() < jobs.len() {
             continue;
         }
         if before.len() == after.len() && !before.iter().zip(&after).any(|(usual, deep)| differ(model, usual, deep)) {
             return Vec::new();
         }
-        for (survey, found) in surveys.iter_mut().zip(&after) {
-            survey.clone_from(found);
+        for (estimate, found) in estimates.iter_mut().zip(&after) {
+            estimate.clone_from(found);
         }
         // The tolerances follow the sizes, which have just been corrected.
-        let corrected = Accuracy::for_search(model, surveys, 1.0);
-        for survey in surveys.iter_mut() {
-            sunk.iter().for_each(|&i| survey.extents[i].depth = (deep.atol[i] / corrected.atol[i]).min(1.0));
+        let corrected = Accuracy::for_search(model, estimates, 1.0);
+        for estimate in estimates.iter_mut() {
+            sunk.iter().for_each(|&i| estimate.extents[i].depth = (deep.atol[i] / corrected.atol[i]).min(1.0));
         }
         let is_lost = |i: usize, extent: &Extent| {
             extent.valley * SUNK < deep.atol[i] && extent.last.abs() * SUNK * SUNK > deep.atol[i]
         };
-        return sunk.into_iter().filter(|&i| after.iter().any(|survey| is_lost(i, &survey.extents[i]))).collect();
+        return sunk.into_iter().filter(|&i| after.iter().any(|estimate| is_lost(i, &estimate.extents[i]))).collect();
     }
     Vec::new()
 }

@@ -2,7 +2,7 @@
 
 use crate::expr::{Binary, Id, Node, Tier, Unary};
 use crate::model::{Layout, Model, Part, Plan, Scenario, TOLERANCE};
-use crate::sim::{NOISE_LEVEL, Survey, range_of};
+use crate::sim::{NOISE_LEVEL, RangeEstimate, range_of};
 
 /// A default tolerance is at most this share of the range that its quantity covers.
 const SHARE_OF_RANGE: f64 = 1e-5;
@@ -14,7 +14,7 @@ const OFFSET: f64 = 1e-3;
 const MOST_ROUNDING: f64 = 1e-7;
 
 #[derive(Clone, Debug, Default)]
-pub struct Gauge {
+pub struct Scaling {
     /// For each reading that is a residual, the factor by which it is held tighter than the format says.
     gains: Vec<f64>,
     /// The size of each lift's guard, of each watch and of each capture.
@@ -38,7 +38,7 @@ struct Spreads {
 }
 
 impl Spreads {
-    fn new(model: &Model, scenario: &Scenario, plans: &[Plan], surveys: &[Survey]) -> Spreads {
+    fn new(model: &Model, scenario: &Scenario, plans: &[Plan], estimates: &[RangeEstimate]) -> Spreads {
         let (mut values, mut spreads) = (model.scalar_values(scenario), vec![0.0; model.graph.size()]);
         let mut set = |leaf: Id, (low, high): (f64, f64)| {
             (values[leaf.index()], spreads[leaf.index()]) = (low / 2.0 + high / 2.0, high - low)
@@ -47,16 +47,19 @@ impl Spreads {
             let all = plans.iter().flat_map(|plan| &plan.0[at.clone()]);
             all.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), &value| (low.min(value), high.max(value)))
         };
-        let (start, span) = (plans[0].0[Layout::START], surveys.iter().map(|survey| survey.span).fold(0.0, f64::max));
+        let (start, span) =
+            (plans[0].0[Layout::START], estimates.iter().map(|estimate| estimate.span).fold(0.0, f64::max));
         set(model.clock.now, (start, start + span));
         set(model.clock.end, planned(model.layout.final_times()));
         set(model.clock.ended, (0.0, 1.0));
         model.plan_leaves.iter().for_each(|&(leaf, at)| set(leaf, planned(at..at + 1)));
         model.planned_inputs().for_each(|input| set(input.level, planned(input.values.clone())));
-        model.echoes.iter().for_each(|echo| set(echo.level, planned(model.inputs[echo.input].values.clone())));
+        model.delayed_inputs.iter().for_each(|delayed_input| {
+            set(delayed_input.level, planned(model.inputs[delayed_input.input].values.clone()))
+        });
         model.lines.iter().for_each(|line| set(line.leaf, UNKNOWN));
         for (i, component) in model.components.iter().enumerate() {
-            set(component.leaf, range_of(surveys, i).unwrap_or(UNKNOWN));
+            set(component.leaf, range_of(estimates, i).unwrap_or(UNKNOWN));
         }
         let outputs = model.external.iter().flat_map(|external| external.outputs.iter().map(|output| output.level));
         model.implicit.unknowns.iter().map(|unknown| unknown.leaf).chain(outputs).for_each(|leaf| set(leaf, UNKNOWN));
@@ -116,50 +119,51 @@ impl Spreads {
 
 const UNKNOWN: (f64, f64) = (f64::NAN, f64::NAN);
 
-impl Gauge {
-    /// From the surveys of some plans. The first of each is the plan at hand, and the others show what else can be.
-    pub fn new(model: &Model, scenario: &Scenario, plans: &[Plan], surveys: &[Survey]) -> Gauge {
-        let mut gauge = Gauge { gains: vec![1.0; model.readings.len()], ..Gauge::default() };
-        if surveys.is_empty() {
-            return gauge;
+impl Scaling {
+    /// From the range estimates of some plans. The first of each is the plan at hand, and the others show what else can be.
+    pub fn new(model: &Model, scenario: &Scenario, plans: &[Plan], estimates: &[RangeEstimate]) -> Scaling {
+        let mut scaling = Scaling { gains: vec![1.0; model.readings.len()], ..Scaling::default() };
+        if estimates.is_empty() {
+            return scaling;
         }
         if !(model.constraints.is_empty()
             && model.lifts.is_empty()
             && model.watches.is_empty()
             && model.captures.is_empty())
         {
-            let mut all = Spreads::new(model, scenario, plans, surveys);
-            gauge.guard_sizes = all.sizes(model, model.lifts.iter().map(|lift| lift.guard).collect());
-            gauge.capture_sizes = all.sizes(model, model.captures.iter().map(|capture| capture.node).collect());
-            gauge.watch_sizes = all.sizes(model, model.watches.iter().map(|watch| watch.node).collect());
-            let own = Spreads::new(model, scenario, &plans[..1], &surveys[..1]);
+            let mut all = Spreads::new(model, scenario, plans, estimates);
+            scaling.guard_sizes = all.sizes(model, model.lifts.iter().map(|lift| lift.guard).collect());
+            scaling.capture_sizes = all.sizes(model, model.captures.iter().map(|capture| capture.node).collect());
+            scaling.watch_sizes = all.sizes(model, model.watches.iter().map(|watch| watch.node).collect());
+            let own = Spreads::new(model, scenario, &plans[..1], &estimates[..1]);
             let defaults = model.constraints.iter().filter(|constraint| constraint.has_default_tolerance);
             for part in defaults.flat_map(|constraint| &constraint.parts) {
-                // A single plan, as an external model's survey is, need not show what a quantity can cover.
+                // A single plan, as an external model's range estimate is, need not show what a quantity can cover.
                 let (range, sizes) = all.of(part);
                 let is_known = plans.len() > 1 && range > NOISE_LEVEL * sizes[1].max(1e-3);
                 let (documented, resolved) = (TOLERANCE * sizes[0].max(1.0), RESOLUTION.0 * own.of(part).0);
                 if part.is_equality && resolved > documented && resolved.is_finite() && is_read_directly(model, part) {
-                    gauge.gains[part.residual] = documented / resolved;
+                    scaling.gains[part.residual] = documented / resolved;
                 } else if is_known {
-                    gauge.gains[part.residual] =
+                    scaling.gains[part.residual] =
                         (documented / (SHARE_OF_RANGE * range).max(RESOLUTION.1 * sizes[1])).max(1.0);
                 }
             }
         }
-        let costs = surveys.iter().map(|survey| survey.readings[Model::COST]);
+        let costs = estimates.iter().map(|estimate| estimate.readings[Model::COST]);
         let (least, most) = (costs.clone().fold(f64::INFINITY, f64::min), costs.fold(f64::NEG_INFINITY, f64::max));
-        (gauge.cost_spread, gauge.cost_size) = (most - least, surveys[0].readings[Model::COST].abs().max(least.abs()));
+        (scaling.cost_spread, scaling.cost_size) =
+            (most - least, estimates[0].readings[Model::COST].abs().max(least.abs()));
         if most > least && most - least < OFFSET * most.abs() {
-            gauge.cost_origin = least - 10.0 * (most - least);
+            scaling.cost_origin = least - 10.0 * (most - least);
         }
-        let clock = (plans[0].start(), plans[0].start() + surveys[0].span);
-        let ranges = (0..model.states.len()).filter_map(|i| range_of(surveys, i)).chain([clock, (least, most)]);
+        let clock = (plans[0].start(), plans[0].start() + estimates[0].span);
+        let ranges = (0..model.states.len()).filter_map(|i| range_of(estimates, i)).chain([clock, (least, most)]);
         let offsets = ranges
             .map(|(low, high)| high.abs() / (high - low))
             .filter(|ratio| ratio * OFFSET > 1.0 && ratio * NOISE_LEVEL < 1.0);
-        gauge.rounding = (f64::EPSILON * offsets.fold(0.0, f64::max)).min(MOST_ROUNDING);
-        gauge
+        scaling.rounding = (f64::EPSILON * offsets.fold(0.0, f64::max)).min(MOST_ROUNDING);
+        scaling
     }
 
     /// Above 1 where the format's tolerance is large beside the range, and below 1 where it cannot be resolved.
@@ -168,15 +172,15 @@ impl Gauge {
     }
 
     /// For a plan that was not ours to choose: it is held to no more than the format says.
-    pub fn lenient(mut self) -> Gauge {
+    pub fn lenient(mut self) -> Scaling {
         self.gains.iter_mut().for_each(|gain| *gain = gain.min(1.0));
         self
     }
 
-    /// Takes what cannot be resolved from a gauge of a later plan.
-    pub fn with_resolution_of(&self, later: &Gauge) -> Gauge {
+    /// Takes what cannot be resolved from a scaling of a later plan.
+    pub fn with_resolution_of(&self, later: &Scaling) -> Scaling {
         let gain = |(own, later): (&f64, &f64)| if *later < 1.0 { *later } else { own.max(1.0) };
-        Gauge { gains: self.gains.iter().zip(&later.gains).map(gain).collect(), ..self.clone() }
+        Scaling { gains: self.gains.iter().zip(&later.gains).map(gain).collect(), ..self.clone() }
     }
 }
 

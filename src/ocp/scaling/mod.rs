@@ -6,6 +6,6 @@ mod ranges;
 mod unknowns;
 
 pub use depth::deepen;
-pub use factors::Gauge;
-pub use ranges::{error_growth, fill_joints, sample_plans, state_sizes, survey, surveyed_sizes};
+pub use factors::Scaling;
+pub use ranges::{error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, sample_plans, state_sizes};
 pub use unknowns::find_scales;

@@ -6,51 +6,51 @@ use crate::model::{Model, Plan};
 use crate::ocp::encoding::Encoding;
 use crate::ocp::multiple_shooting::guessed;
 use crate::optim::Random;
-use crate::sim::{Accuracy, Cause, Failure, Job, NOISE_LEVEL, Survey};
-use crate::sim::{Ending, Fleet};
+use crate::sim::{Accuracy, Cause, Failure, Job, NOISE_LEVEL, RangeEstimate};
+use crate::sim::{BatchSimulator, Ending};
 
-/// A random plan that needs more steps than this is left out of the survey.
+/// A random plan that needs more steps than this is left out of the range estimate.
 const PATIENCE: f64 = 2_000.0;
 const CLOSER_LOOKS: usize = 4;
 /// Past this growth of errors over the horizon, a simulated guess is no guide to the segments' states.
 const UNSTABLE: f64 = 1e3;
 
-/// Surveys `plans[0]` in its first scenarios, and the others in whatever lanes are left.
-pub fn survey(fleet: &mut Fleet, plans: &[Plan], halt: &Halt) -> Vec<Survey> {
-    let lineup = fleet.lineup(plans);
-    let (model, mut jobs) = (&fleet.compiled.model, lineup.jobs());
-    let own = fleet.scenarios.len().min(if plans.len() > 1 { LANES / 2 } else { LANES });
-    jobs.drain(own..fleet.scenarios.len());
+/// Range estimates `plans[0]` in its first scenarios, and the others in whatever lanes are left.
+pub fn estimate_ranges(batch: &mut BatchSimulator, plans: &[Plan], halt: &Halt) -> Vec<RangeEstimate> {
+    let job_list = batch.job_list(plans);
+    let (model, mut jobs) = (&batch.compiled.model, job_list.jobs());
+    let own = batch.scenarios.len().min(if plans.len() > 1 { LANES / 2 } else { LANES });
+    jobs.drain(own..batch.scenarios.len());
     jobs.truncate(LANES);
-    let samples = fleet.sample(&jobs, halt);
+    let samples = batch.sample(&jobs, halt);
     Job::attach(&mut jobs, &samples);
     jobs.retain(|job| samples.is_empty() || job.samples.is_some());
-    let mut results = vec![0.0; jobs.len() * fleet.compiled.shape.width];
-    let (accuracy, intervals) = (Accuracy::for_survey(model), fleet.compiled.shape.intervals as f64);
+    let mut results = vec![0.0; jobs.len() * batch.compiled.shape.width];
+    let (accuracy, intervals) = (Accuracy::for_range_estimate(model), batch.compiled.shape.intervals as f64);
     let (patient, mut accuracy) = (accuracy.most_steps, accuracy);
-    let mut surveys = Vec::new();
+    let mut estimates = Vec::new();
     if jobs.len() > own {
         accuracy.most_steps = PATIENCE + 10.0 * intervals;
-        surveys = fleet.simulator().survey(&jobs, &accuracy, &mut results);
+        estimates = batch.simulator().estimate_ranges(&jobs, &accuracy, &mut results);
         let needs_more = |failure: &Failure| matches!(failure.cause, Cause::TooManySteps(_) | Cause::Endless(_));
-        if fleet.simulator().failure(0).is_some_and(needs_more) {
+        if batch.simulator().failure(0).is_some_and(needs_more) {
             jobs.truncate(own);
         }
     }
     if (1..=own).contains(&jobs.len()) {
         accuracy.most_steps = patient;
-        surveys = fleet.simulator().survey(&jobs, &accuracy, &mut results);
+        estimates = batch.simulator().estimate_ranges(&jobs, &accuracy, &mut results);
     }
     // The first look at a state with an offset was too loose to show its range.
     for _ in 0..CLOSER_LOOKS {
-        let Some(closer) = accuracy.for_closer_survey(model, &surveys) else { break };
-        let found = fleet.simulator().survey(&jobs, &closer, &mut results);
-        if found.len() < surveys.len() {
+        let Some(closer) = accuracy.for_closer_estimate(model, &estimates) else { break };
+        let found = batch.simulator().estimate_ranges(&jobs, &closer, &mut results);
+        if found.len() < estimates.len() {
             break;
         }
-        (accuracy, surveys) = (closer, found);
+        (accuracy, estimates) = (closer, found);
     }
-    surveys
+    estimates
 }
 
 /// The start, and random plans around it, since a guess of zero often leaves the states at zero.
@@ -62,21 +62,24 @@ pub fn sample_plans(encoding: &Encoding, start: &[f64]) -> Vec<Plan> {
     let scaled = space.to_scaled(start);
     let mut nearby = || {
         let moved =
-            |(i, z): (usize, &f64)| if i < encoding.joints.start { z + random.between(-0.15, 0.15) } else { *z };
+            |(i, z): (usize, &f64)| if i < encoding.node_states.start { z + random.between(-0.15, 0.15) } else { *z };
         encoding.decode(&space.to_values(&scaled.iter().enumerate().map(moved).collect::<Vec<f64>>()))
     };
     [encoding.decode(&space.to_values(&scaled))].into_iter().chain((0..count).map(|_| nearby())).collect()
 }
 
 /// The size of each state, or 1 for one that never left zero.
-pub fn state_sizes(model: &Model, surveys: &[Survey]) -> Vec<f64> {
-    surveyed_sizes(model, surveys).into_iter().map(|size| if size > 0.0 { size } else { 1.0 }).collect()
+pub fn state_sizes(model: &Model, estimates: &[RangeEstimate]) -> Vec<f64> {
+    estimated_state_sizes(model, estimates).into_iter().map(|size| if size > 0.0 { size } else { 1.0 }).collect()
 }
 
-pub fn surveyed_sizes(model: &Model, surveys: &[Survey]) -> Vec<f64> {
+pub fn estimated_state_sizes(model: &Model, estimates: &[RangeEstimate]) -> Vec<f64> {
     let size = |state: usize| {
-        let mut sizes: Vec<f64> =
-            surveys.iter().map(|survey| survey.extents[state].largest()).filter(|&size| size > NOISE_LEVEL).collect();
+        let mut sizes: Vec<f64> = estimates
+            .iter()
+            .map(|estimate| estimate.extents[state].largest())
+            .filter(|&size| size > NOISE_LEVEL)
+            .collect();
         sizes.sort_by(f64::total_cmp);
         sizes.get(sizes.len() / 2).copied().unwrap_or(0.0)
     };
@@ -84,15 +87,15 @@ pub fn surveyed_sizes(model: &Model, surveys: &[Survey]) -> Vec<f64> {
 }
 
 /// Each state's value at the start of a plan.
-pub fn initial_state(fleet: &Fleet, plan: &Plan, scenario: usize) -> Vec<f64> {
-    let model = &fleet.compiled.model;
-    model.initial_state(plan, scenario, &fleet.scenarios[scenario])
+pub fn initial_state(batch: &BatchSimulator, plan: &Plan, scenario: usize) -> Vec<f64> {
+    let model = &batch.compiled.model;
+    model.initial_state(plan, scenario, &batch.scenarios[scenario])
 }
 
 /// The most that a small error in one state grows in that state over the horizon, in the first scenario.
-pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
-    let model = &fleet.compiled.model;
-    let (start, sizes) = (initial_state(fleet, plan, 0), state_sizes(model, surveys));
+pub fn error_growth(batch: &mut BatchSimulator, plan: &Plan, estimates: &[RangeEstimate]) -> f64 {
+    let model = &batch.compiled.model;
+    let (start, sizes) = (initial_state(batch, plan, 0), state_sizes(model, estimates));
     let nudge = |state: usize| {
         // An external model may round its answers.
         (if model.external.is_some() { 1e-3 } else { 1e-9 })
@@ -106,17 +109,17 @@ pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
     for (state, plan) in plans[1..].iter_mut().enumerate() {
         plan.0[model.layout.state + state] = start[state] + nudge(state);
     }
-    let lineup = fleet.lineup(&plans);
+    let job_list = batch.job_list(&plans);
     let (mut jobs, width) =
-        (lineup.jobs().into_iter().filter(|job| job.scenario == 0).collect::<Vec<_>>(), fleet.compiled.shape.width);
+        (job_list.jobs().into_iter().filter(|job| job.scenario == 0).collect::<Vec<_>>(), batch.compiled.shape.width);
     let mut results = vec![0.0; jobs.len() * width];
-    let samples = fleet.sample(&jobs, &Halt::default());
+    let samples = batch.sample(&jobs, &Halt::default());
     Job::attach(&mut jobs, &samples);
     if samples.iter().any(Result::is_err) {
         return 0.0;
     }
-    fleet.simulator().run(&jobs, &Accuracy::for_search(model, surveys, 1.0), &mut results);
-    let simulator = fleet.simulator();
+    batch.simulator().run(&jobs, &Accuracy::for_search(model, estimates, 1.0), &mut results);
+    let simulator = batch.simulator();
     let growth = |state: usize| match (simulator.failure(0), simulator.failure(state + 1)) {
         (None, None) => {
             (results[(state + 1) * width + Model::FINAL_STATE + state] - results[Model::FINAL_STATE + state]).abs()
@@ -129,17 +132,17 @@ pub fn error_growth(fleet: &mut Fleet, plan: &Plan, surveys: &[Survey]) -> f64 {
 }
 
 /// Gives each segment that has no start yet its guess, or the state that the plan reaches there or, if that runs away, the first.
-pub fn fill_joints(fleet: &mut Fleet, plan: &mut Plan) {
-    let (model, shape) = (&fleet.compiled.model, &fleet.compiled.shape);
+pub fn fill_node_states(batch: &mut BatchSimulator, plan: &mut Plan) {
+    let (model, shape) = (&batch.compiled.model, &batch.compiled.shape);
     if !plan.0[model.layout.segment_states..].iter().any(|value| value.is_nan()) {
         return;
     }
-    let surveys = survey(fleet, std::slice::from_ref(plan), &Halt::default());
-    let is_stable = error_growth(fleet, plan, &surveys) < UNSTABLE;
+    let estimates = estimate_ranges(batch, std::slice::from_ref(plan), &Halt::default());
+    let is_stable = error_growth(batch, plan, &estimates) < UNSTABLE;
     let (results, endings) =
-        fleet.run(std::slice::from_ref(plan), &Accuracy::for_search(model, &surveys, 1.0), &fleet.halt().clone());
+        batch.run(std::slice::from_ref(plan), &Accuracy::for_search(model, &estimates, 1.0), &batch.halt().clone());
     for (scenario, results) in results.chunks_exact(shape.width).enumerate() {
-        let start = initial_state(fleet, plan, scenario);
+        let start = initial_state(batch, plan, scenario);
         for segment in 1..model.layout.segments {
             let source = if is_stable && matches!(endings[scenario], Ending::Completed) {
                 &results[shape.defects(segment - 1)]
@@ -148,14 +151,14 @@ pub fn fill_joints(fleet: &mut Fleet, plan: &mut Plan) {
             };
             let share = segment as f64 / model.layout.segments as f64;
             let guess = |state: usize| {
-                guessed(model, &fleet.scenarios[scenario], state, [share].into_iter()).map(|guess| guess[0])
+                guessed(model, &batch.scenarios[scenario], state, [share].into_iter()).map(|guess| guess[0])
             };
             let source: Vec<f64> =
                 source.iter().enumerate().map(|(state, &value)| guess(state).unwrap_or(value)).collect();
-            let joints = plan.0[model.layout.segment_state(scenario, segment)].iter_mut().zip(&source);
-            joints
-                .filter(|(joint, _)| joint.is_nan())
-                .for_each(|(joint, value)| *joint = if value.is_finite() { *value } else { 0.0 });
+            let node_states = plan.0[model.layout.segment_state(scenario, segment)].iter_mut().zip(&source);
+            node_states
+                .filter(|(node_state, _)| node_state.is_nan())
+                .for_each(|(node_state, value)| *node_state = if value.is_finite() { *value } else { 0.0 });
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::model::{Constraint, Model, Plan};
 use crate::ocp::encoding::Encoding;
 use crate::optim::Axis;
 use crate::sim::{Accuracy, NOISE_LEVEL};
-use crate::sim::{Ending, Fleet};
+use crate::sim::{BatchSimulator, Ending};
 use std::ops::Range;
 
 /// The powers of ten, times the default scale, that are tried first, and then if those prove nothing.
@@ -27,10 +27,11 @@ struct Response {
     violations: Vec<f64>,
 }
 
-fn evaluate(fleet: &mut Fleet, plans: &[Plan]) -> Vec<Option<Response>> {
-    let (model, shape, scenarios) = (&fleet.compiled.model, &fleet.compiled.shape, fleet.scenarios.len());
-    let accuracy = Accuracy { most_steps: PATIENCE + 10.0 * shape.intervals as f64, ..Accuracy::for_survey(model) };
-    let (results, endings) = fleet.run(plans, &accuracy, &fleet.halt().clone());
+fn evaluate(batch: &mut BatchSimulator, plans: &[Plan]) -> Vec<Option<Response>> {
+    let (model, shape, scenarios) = (&batch.compiled.model, &batch.compiled.shape, batch.scenarios.len());
+    let accuracy =
+        Accuracy { most_steps: PATIENCE + 10.0 * shape.intervals as f64, ..Accuracy::for_range_estimate(model) };
+    let (results, endings) = batch.run(plans, &accuracy, &batch.halt().clone());
     let response = |(rows, endings): (&[f64], &[Ending])| {
         let violation = |constraint: &Constraint| {
             let is_broken = |results: &&[f64]| {
@@ -48,7 +49,7 @@ fn evaluate(fleet: &mut Fleet, plans: &[Plan]) -> Vec<Option<Response>> {
                 .collect(),
         })
     };
-    results.chunks_exact(fleet.width()).zip(endings.chunks_exact(scenarios)).map(response).collect()
+    results.chunks_exact(batch.width()).zip(endings.chunks_exact(scenarios)).map(response).collect()
 }
 
 /// The power of ten that the moves point to, unless that may lie beyond them.
@@ -76,7 +77,7 @@ fn verdict(base: &Response, moves: &[(i32, Response)], widest: i32) -> Option<i3
 }
 
 /// The stretches of a point that need another scale than their default, each with that scale.
-pub fn find_scales(fleet: &mut Fleet, encoding: &Encoding, start: &[f64]) -> Vec<(Range<usize>, f64)> {
+pub fn find_scales(batch: &mut BatchSimulator, encoding: &Encoding, start: &[f64]) -> Vec<(Range<usize>, f64)> {
     let (model, axes) = (encoding.model, encoding.space(start, &vec![1.0; encoding.model.states.len()]).axes);
     let is_open = |axis: &Axis| axis.is_open() && !axis.is_integer;
     let variables = (0..model.variables.len()).map(|i| i..i + 1);
@@ -87,7 +88,7 @@ pub fn find_scales(fleet: &mut Fleet, encoding: &Encoding, start: &[f64]) -> Vec
     if groups.is_empty() || groups.len() > MOST_PROBED || model.external.is_some() {
         return Vec::new();
     }
-    let Some(base) = evaluate(fleet, &[encoding.decode(start)]).swap_remove(0) else { return Vec::new() };
+    let Some(base) = evaluate(batch, &[encoding.decode(start)]).swap_remove(0) else { return Vec::new() };
     let scale_of = |group: Range<usize>| {
         let default =
             axes[group.clone()].iter().filter(|axis| is_open(axis)).map(|axis| axis.scale).fold(0.0, f64::max);
@@ -100,7 +101,7 @@ pub fn find_scales(fleet: &mut Fleet, encoding: &Encoding, start: &[f64]) -> Vec
         };
         let power = [NEAR, FAR].into_iter().find_map(|widest| {
             let tried: Vec<(i32, f64)> = (-widest..=widest).flat_map(|power| [(power, 1.0), (power, -1.0)]).collect();
-            let results = evaluate(fleet, &tried.iter().map(moved).collect::<Vec<Plan>>());
+            let results = evaluate(batch, &tried.iter().map(moved).collect::<Vec<Plan>>());
             let moves: Vec<_> =
                 tried.iter().zip(results).filter_map(|(tried, result)| Some((tried.0, result?))).collect();
             verdict(&base, &moves, widest)

@@ -6,29 +6,29 @@ mod structure;
 pub use rearrange::Nodes;
 pub use structure::structure;
 
-use super::multiple_shooting::{Setting, Stages, tree};
+use super::multiple_shooting::{MultipleShooting, ShootingContext, tree};
 use super::screen::Screen;
 use crate::halt::Halt;
-use crate::optim::{Blackbox, Chain, Cut, Evaluation, Placement, Purpose, Space, Structure};
+use crate::optim::{Blackbox, Discretisation, Evaluation, OcpNlp, Placement, Purpose, Space, Structure};
 use crate::sim::{Accuracy, Compiled, Failure};
-use crate::sim::{Ending, Fleet};
+use crate::sim::{BatchSimulator, Ending};
 use std::borrow::BorrowMut;
 
 /// The most results, in numbers, that are held at once.
 const PORTION: usize = 1 << 20;
 
-/// A copy with room for the row that the judge adds.
+/// A copy with room for the row that the objective adds.
 fn with_room(rows: &[f64]) -> Vec<f64> {
     let mut copy = Vec::with_capacity(rows.len() + 1);
     copy.extend_from_slice(rows);
     copy
 }
 
-/// `F` is a fleet, or a borrowed one.
-pub struct Transcription<'a, 'f, F> {
-    pub fleet: F,
+/// `F` is a batch simulator, or a borrowed one.
+pub struct SingleShooting<'a, 'f, F> {
+    pub batch: F,
     pub compiled: &'f Compiled,
-    pub setting: Setting<'a>,
+    pub setting: ShootingContext<'a>,
     pub accuracy: Accuracy,
     pub structure: Structure,
     pub screen: Screen<'a>,
@@ -36,7 +36,7 @@ pub struct Transcription<'a, 'f, F> {
     pub first_failure: Option<(usize, Failure)>,
 }
 
-impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
+impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F> {
     fn structure(&self) -> &Structure {
         &self.structure
     }
@@ -63,12 +63,12 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
                     plans.push(plan);
                 }
             }
-            let (results, endings) = self.fleet.borrow_mut().run(&plans, &self.accuracy, halt);
+            let (results, endings) = self.batch.borrow_mut().run(&plans, &self.accuracy, halt);
             for (((at, plan), rows), endings) in
                 positions.into_iter().zip(&plans).zip(results.chunks_exact(width)).zip(endings.chunks_exact(scenarios))
             {
                 match endings.iter().enumerate().find(|(_, ending)| !matches!(ending, Ending::Completed)) {
-                    None => evaluations[at] = self.setting.judge.evaluate(plan, with_room(rows)),
+                    None => evaluations[at] = self.setting.objective.evaluate(plan, with_room(rows)),
                     Some((scenario, Ending::Failed(failure))) => {
                         self.first_failure.get_or_insert_with(|| (scenario, failure.clone()));
                         evaluations[at].simulated = true;
@@ -81,36 +81,36 @@ impl<'f, F: BorrowMut<Fleet<'f>>> Blackbox for Transcription<'_, 'f, F> {
     }
 
     fn work(&self) -> f64 {
-        self.fleet.borrow().work
+        self.batch.borrow().work
     }
 
     fn forks<'s>(&self) -> Vec<Box<dyn Blackbox + Send + 's>>
     where
         Self: 's,
     {
-        let Transcription { compiled, setting, .. } = *self;
-        let fork = |fleet: Fleet<'f>| -> Box<dyn Blackbox + Send> {
+        let SingleShooting { compiled, setting, .. } = *self;
+        let fork = |batch: BatchSimulator<'f>| -> Box<dyn Blackbox + Send> {
             let (accuracy, structure, screen) = (self.accuracy.clone(), self.structure.clone(), self.screen.clone());
-            Box::new(Transcription { fleet, compiled, setting, accuracy, structure, screen, first_failure: None })
+            Box::new(SingleShooting { batch, compiled, setting, accuracy, structure, screen, first_failure: None })
         };
-        self.fleet.borrow().forks().map(fork).collect()
+        self.batch.borrow().forks().map(fork).collect()
     }
 
-    fn chain<'s>(
+    fn ocp_nlp<'s>(
         &self,
         space: &Space,
         from: (&[usize], &[f64]),
-        cut: Cut,
+        discretisation: Discretisation,
         halt: &Halt,
-    ) -> Option<(Box<dyn Chain + 's>, Placement<'s>)>
+    ) -> Option<(Box<dyn OcpNlp + 's>, Placement<'s>)>
     where
         Self: 's,
     {
-        let parts = (self.compiled, self.setting, self.fleet.borrow().stage_sampler());
+        let parts = (self.compiled, self.setting, self.batch.borrow().stage_sampler());
         if self.compiled.model.branches() > 1 {
-            return tree(parts, &self.accuracy, space, from, cut, halt);
+            return tree(parts, &self.accuracy, space, from, discretisation, halt);
         }
-        let stages = Stages::new(parts, &self.accuracy, space, from, cut, halt)?;
+        let stages = MultipleShooting::new(parts, &self.accuracy, space, from, discretisation, halt)?;
         let placement = stages.placement(self.setting.encoding, space, from.1);
         Some((Box::new(stages), placement))
     }

@@ -1,9 +1,9 @@
 //! Tells the search what a simulation's results mean: which are costs, constraints and pieces of kinks.
 
 use crate::expr::{Id, LANES};
-use crate::model::{Blend, Kink, Model, Piece, Scenario, StateKind, TOLERANCE};
+use crate::model::{Kink, Model, Piece, RiskMeasure, Scenario, StateKind, TOLERANCE};
 use crate::ocp::encoding::Encoding;
-use crate::ocp::objective::Judge;
+use crate::ocp::objective::Objective;
 use crate::optim;
 use crate::optim::{Composite, Condition, Preference, Sparsity, Structure};
 use crate::problem::{Barrier, InputKind};
@@ -59,12 +59,12 @@ impl Rows<'_> {
         Composite { total: rows.map(|row| (self.first + row, 1.0)).collect(), kinks }
     }
 
-    fn conditions(&self, judge: Judge, state_sizes: &[f64], conditions: &mut Vec<Condition>) {
+    fn conditions(&self, objective: Objective, state_sizes: &[f64], conditions: &mut Vec<Condition>) {
         let (model, shape) = (&self.compiled.model, &self.compiled.shape);
         for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
-            let aim = judge.aim(constraint.tolerance);
+            let aim = objective.aim(constraint.tolerance);
             for part in &constraint.parts {
-                let gain = judge.gauge.gain(part);
+                let gain = objective.scaling.gain(part);
                 let side = |sign: f64| Composite {
                     total: vec![(self.first + part.row, sign * gain)],
                     kinks: self
@@ -108,29 +108,29 @@ fn blended(costs: &[Composite], shares: &[f64]) -> Composite {
 }
 
 pub fn structure(
-    judge: Judge,
+    objective: Objective,
     scenarios: &[Scenario],
     encoding: &Encoding,
     state_sizes: &[f64],
     preference: Preference,
 ) -> Structure {
-    let (compiled, model) = (judge.compiled, &judge.compiled.model);
+    let (compiled, model) = (objective.compiled, &objective.compiled.model);
     let (mut costs, mut conditions) = (Vec::new(), Vec::new());
     for (index, scenario) in scenarios.iter().enumerate() {
         let rows = Rows { compiled, scenario, first: index * compiled.shape.width };
         costs.push(rows.cost());
-        rows.conditions(judge, state_sizes, &mut conditions);
+        rows.conditions(objective, state_sizes, &mut conditions);
     }
     if !model.has_cost {
         costs.clear();
-    } else if let Blend::Shares(shares) = &model.blend {
+    } else if let RiskMeasure::Shares(shares) = &model.risk {
         costs = costs.chunks(shares.len()).map(|group| blended(group, shares)).collect();
     }
     let is_expensive = model.external.is_some();
     let sparsity = (preference != Preference::StagesOnly).then(|| sparsity(compiled, encoding)).flatten();
     Structure {
         costs,
-        tail: if let Blend::Tail(shares) = &model.blend { shares.clone() } else { Vec::new() },
+        tail: if let RiskMeasure::Tail(shares) = &model.risk { shares.clone() } else { Vec::new() },
         conditions,
         sequences: encoding
             .values
@@ -139,10 +139,10 @@ pub fn structure(
             .chain(encoding.own_stretches().map(|own| own.1))
             .filter(|values| !values.is_empty())
             .collect(),
-        dependent: encoding.joints.clone(),
+        dependent: encoding.node_states.clone(),
         violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
         preference,
-        rounding: judge.gauge.rounding,
+        rounding: objective.scaling.rounding,
         sparsity,
         may_jump: model.may_jump,
         is_smooth: model.is_smooth(),
@@ -155,14 +155,14 @@ pub fn structure(
 fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
     let (model, shape, plan) = (&compiled.model, &compiled.shape, &encoding.template);
     let segments = model.layout.segments;
-    let links_segments = !model.captures.is_empty()
-        || !model.echoes.is_empty()
+    let couples_segments = !model.captures.is_empty()
+        || !model.delayed_inputs.is_empty()
         || model.states.iter().any(|state| state.kind == StateKind::Integral)
         || model.watches.iter().any(|watch| !watch.is_residual)
         || model.constraints.iter().any(|constraint| constraint.barrier == Barrier::Penalty)
         || model.plan_leaves.len() > 1 + model.variables.len()
         || model.inputs.iter().any(|input| input.free_switching);
-    if segments == 1 || !model.end.is_static() || links_segments {
+    if segments == 1 || !model.end.is_static() || couples_segments {
         return None;
     }
     let end = model.earliest_end(plan);
@@ -177,8 +177,8 @@ fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
             axes[axis] = touching(from, times.get(node + 1).copied().unwrap_or(f64::INFINITY));
         }
     }
-    for (joint, axis) in encoding.joints.clone().enumerate() {
-        let segment = joint / model.states.len() % (segments - 1) + 1;
+    for (node_state, axis) in encoding.node_states.clone().enumerate() {
+        let segment = node_state / model.states.len() % (segments - 1) + 1;
         axes[axis] = segment - 1..segment + 1;
     }
     let mut stops: Vec<(f64, bool)> = starts.iter().map(|&time| (time, true)).collect();

@@ -6,7 +6,7 @@ use crate::optim::oracle::{Budgeted, Oracle, Trial, by_rank};
 use crate::optim::settings::Search;
 use crate::optim::space::Axis;
 use crate::optim::sqp;
-use crate::optim::sqp::{Brief, ModelSearch, Verdict};
+use crate::optim::sqp::{DenseSqp, OcpSqpStart, Verdict};
 use std::ops::Range;
 
 /// A move changes a few unknowns, each by a number of units.
@@ -16,10 +16,10 @@ type Move = Vec<(usize, f64)>;
 const MOST_MOVES: usize = 2_000;
 /// The most numbers in the points of one round of moves.
 const MOST_NUMBERS: usize = 4_000_000;
-/// Where the integers are most of a long chain, the few others are quicker to search densely.
+/// Where the integers are most of a long NLP, the few others are quicker to search densely.
 const FEW_UNKNOWNS: usize = 30;
 const POURING_REACH: usize = 3;
-/// Steps of the model search for the continuous unknowns, after a move of the integers.
+/// Steps of the SQP for the continuous unknowns, after a move of the integers.
 const REFINING_STEPS: usize = 30;
 
 /// Optimises the continuous unknowns, if there are any, from a trial.
@@ -30,7 +30,7 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
     } else if is_staged(oracle, axes.len()) {
         sqp::search(
             oracle,
-            Brief {
+            OcpSqpStart {
                 axes: &axes,
                 point: &trial.point,
                 origin: Origin::Simulation,
@@ -40,14 +40,14 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
             },
         )?;
     } else {
-        let mut model = ModelSearch::new(axes, None, true);
+        let mut model = DenseSqp::new(axes, None, true);
         model.move_to(trial.clone());
         model.run(oracle, REFINING_STEPS)?;
     }
     Ok(())
 }
 
-/// Whether these many unknowns are for the stage-wise search.
+/// Whether these many unknowns are for the stage-wise SQP.
 fn is_staged(oracle: &Oracle, unknowns: usize) -> bool {
     oracle.preference >= Preference::StagesFirst && unknowns >= FEW_UNKNOWNS
 }
@@ -59,13 +59,13 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
             if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
         let found = sqp::search(
             oracle,
-            Brief { axes: &axes, point: &start.point, origin, shaking: 0.0, is_warm, is_rough: true },
+            OcpSqpStart { axes: &axes, point: &start.point, origin, shaking: 0.0, is_warm, is_rough: true },
         )?;
         if found.verdict == Verdict::Stationary || oracle.preference == Preference::StagesOnly {
             return Ok(found.end);
         }
     }
-    let mut model = ModelSearch::new(axes, None, true);
+    let mut model = DenseSqp::new(axes, None, true);
     model.move_to(start);
     model.run(oracle, if oracle.settings.restarts == Some(0) { 8 } else { 60 })?;
     Ok(model.current())

@@ -4,7 +4,7 @@ use super::engine::Mads;
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Evaluation, Purpose};
 use crate::optim::multistart::find_start;
-use crate::optim::oracle::{Barrier, Budgeted, Oracle, Outcome, Progress};
+use crate::optim::oracle::{Barrier, Budgeted, IterationOutcome, Oracle, Progress};
 use crate::optim::settings::Settings;
 use crate::optim::space::Space;
 
@@ -17,8 +17,8 @@ pub struct Memory {
     pub frame: Option<f64>,
     /// η, for a run that continues another on the same problem.
     pub eta: Option<f64>,
-    /// The model search's Hessian, and the axes that it is over.
-    pub(super) curvature: Option<(Vec<usize>, Vec<f64>)>,
+    /// The SQP's Hessian, and the axes that it is over.
+    pub(super) hessian: Option<(Vec<usize>, Vec<f64>)>,
     pub(super) noise: Option<f64>,
 }
 
@@ -26,7 +26,7 @@ pub struct Memory {
 pub struct Iteration {
     pub number: u64,
     pub simulations: u64,
-    pub outcome: Outcome,
+    pub outcome: IterationOutcome,
     /// The step that succeeded, or nothing.
     pub step: &'static str,
     pub frame: f64,
@@ -47,7 +47,7 @@ pub struct Report {
     pub memory: Memory,
     /// As `Oracle::growth`.
     pub growth: f64,
-    /// Whether the model search ended while its slopes still promised a gain.
+    /// Whether the SQP ended while its derivatives still promised a gain.
     pub has_stalled: bool,
 }
 
@@ -96,7 +96,7 @@ pub fn run(
         memory: Memory {
             frame: Some(mads.frame.size()),
             eta: Some(oracle.barriers[0].eta),
-            curvature: mads.searches.into_curvature(),
+            hessian: mads.searches.into_hessian(),
             noise: oracle.noise,
         },
     }
@@ -125,7 +125,7 @@ fn converge(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>, history: &mut
             number: history.count + 1,
             simulations: oracle.progress.simulations,
             outcome,
-            step: if outcome == Outcome::Unsuccessful { "" } else { step },
+            step: if outcome == IterationOutcome::Unsuccessful { "" } else { step },
             frame,
             mesh: mads.frame.mesh_size(frame),
             feasible_cost: barrier.feasible.as_ref().map(|trial| trial.result.cost),
@@ -133,7 +133,7 @@ fn converge(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>, history: &mut
             eta: barrier.eta,
         });
         tried?;
-        if outcome == Outcome::Unsuccessful && mads.frame.size() < oracle.settings.min_frame {
+        if outcome == IterationOutcome::Unsuccessful && mads.frame.size() < oracle.settings.min_frame {
             break;
         }
     }

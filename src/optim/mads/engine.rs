@@ -4,7 +4,7 @@ use super::driver::Memory;
 use super::poll::poll;
 use super::search::Searches;
 use crate::halt::Stop;
-use crate::optim::oracle::{Budgeted, Frame, Oracle, Outcome, Trial};
+use crate::optim::oracle::{Budgeted, Frame, IterationOutcome, Oracle, Trial};
 use crate::optim::settings::Search;
 
 /// Where a model shows no descent, polls are expected to fail, and the frame shrinks by this power of τ.
@@ -45,22 +45,22 @@ impl Mads {
         poll(oracle, &self.frame, self.last_success.as_deref())
     }
 
-    pub fn update(&mut self, oracle: &mut Oracle, step: &str) -> Outcome {
+    pub fn update(&mut self, oracle: &mut Oracle, step: &str) -> IterationOutcome {
         let moved = oracle
             .barrier()
             .dominating()
             .map(|(from, to)| to.point.iter().zip(&from.point).map(|(to, from)| to - from).collect::<Vec<_>>());
         let outcome = oracle.barrier().end_iteration();
         match outcome {
-            Outcome::Dominating => {
+            IterationOutcome::Dominating => {
                 self.last_success = moved.filter(|moved| step == "poll" && moved.iter().any(|&d| d != 0.0));
                 let is_bounded = oracle.space.axes.iter().all(|axis| axis.upper - axis.lower < 2.0);
                 let limit = if (is_bounded || step != "poll") && !oracle.settings.is_plain() { 1.0 } else { 1e30 };
                 self.frame.widen(self.last_success.as_deref().filter(|_| !oracle.settings.is_plain()), limit);
             }
-            Outcome::Improving => {}
-            Outcome::Unsuccessful => {
-                // Where simulations are dear, one failed poll confirms a stationary point.
+            IterationOutcome::Improving => {}
+            IterationOutcome::Unsuccessful => {
+                // Where simulations are expensive, one failed poll confirms a stationary point.
                 let shrinks = SHRINKS_WHEN_STATIONARY * (1 + i32::from(oracle.structure().is_expensive));
                 self.frame.shrink(if self.searches.is_stationary() { shrinks } else { 1 })
             }

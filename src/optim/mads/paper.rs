@@ -3,13 +3,15 @@
 use super::{Memory, run};
 use crate::halt::Halt;
 use crate::optim::linalg;
-use crate::optim::{Axis, Blackbox, Composite, Evaluation, Outcome, Poll, Purpose, Settings, Space, Structure};
+use crate::optim::{
+    Axis, Blackbox, Composite, Evaluation, IterationOutcome, Poll, Purpose, Settings, Space, Structure,
+};
 
 /// F and H on the unit square.
 type Function = fn(&[f64]) -> (f64, f64);
 
 /// After an iteration: how it turned out, the feasible cost, the infeasible incumbent's F and H, and η.
-type Row = (Outcome, Option<f64>, Option<(f64, f64)>, f64);
+type Row = (IterationOutcome, Option<f64>, Option<(f64, f64)>, f64);
 
 fn literal(function: Function, start: [f64; 2], iterations: usize) -> Vec<(f64, Row)> {
     let (mut feasible, mut infeasible) =
@@ -20,7 +22,7 @@ fn literal(function: Function, start: [f64; 2], iterations: usize) -> Vec<(f64, 
         // The paper leaves the order open. Ours starts nearest to the last success.
         directions.sort_by_key(|d| (-1e6 * linalg::dot(d, &success) / linalg::norm(&success)) as i64);
         let step = |c: [f64; 2]| directions.map(|d| [0, 1].map(|i| (c[i] + frame * d[i]).clamp(0.0, 1.0)));
-        let (mut outcome, mut improving) = (Outcome::Unsuccessful, Vec::new());
+        let (mut outcome, mut improving) = (IterationOutcome::Unsuccessful, Vec::new());
         for p in feasible.into_iter().chain(infeasible).flat_map(step).collect::<Vec<_>>() {
             let (f, h) = function(&p);
             let dominates = |c: [f64; 2]| f <= function(&c).0 && h <= function(&c).1 && (f, h) != function(&c);
@@ -33,18 +35,19 @@ fn literal(function: Function, start: [f64; 2], iterations: usize) -> Vec<(f64, 
                 improving.extend((h > 0.0 && h < eta).then_some(p));
                 continue;
             };
-            (outcome, success) = (Outcome::Dominating, replaced.map_or([0.0; 2], |c| [p[0] - c[0], p[1] - c[1]]));
+            (outcome, success) =
+                (IterationOutcome::Dominating, replaced.map_or([0.0; 2], |c| [p[0] - c[0], p[1] - c[1]]));
             break;
         }
         let largest = improving.into_iter().max_by(|a, b| function(a).1.total_cmp(&function(b).1));
-        if let Some(v) = largest.filter(|_| outcome != Outcome::Dominating) {
-            (outcome, infeasible, eta) = (Outcome::Improving, Some(v), function(&v).1);
+        if let Some(v) = largest.filter(|_| outcome != IterationOutcome::Dominating) {
+            (outcome, infeasible, eta) = (IterationOutcome::Improving, Some(v), function(&v).1);
         }
         rows.push((frame, (outcome, feasible.map(|c| function(&c).0), infeasible.map(|c| function(&c)), eta)));
         frame *= match outcome {
-            Outcome::Dominating => 2.0,
-            Outcome::Improving => 1.0,
-            Outcome::Unsuccessful => 0.5,
+            IterationOutcome::Dominating => 2.0,
+            IterationOutcome::Improving => 1.0,
+            IterationOutcome::Unsuccessful => 0.5,
         };
     }
     rows

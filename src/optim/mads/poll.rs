@@ -6,7 +6,7 @@ use crate::optim::oracle::{Budgeted, Frame, Oracle};
 use crate::optim::random::Random;
 use crate::optim::settings::{Poll, Search};
 
-/// A whole poll of a chain takes the square of its length. With more unknowns than this, it tries only so many pairs.
+/// A whole poll of an NLP takes the square of its length. With more unknowns than this, it tries only so many pairs.
 const PARTIAL_POLL: usize = 50;
 const PARTIAL_DIRECTIONS: usize = 8;
 

@@ -7,10 +7,10 @@ use crate::optim::multistart::{Descend, Restarts};
 use crate::optim::nlp::Origin;
 use crate::optim::oracle::{Budgeted, Oracle, Trial};
 use crate::optim::settings::Search;
-use crate::optim::sqp::{Brief, ModelSearch, SHAKING, Verdict};
+use crate::optim::sqp::{DenseSqp, OcpSqpStart, SHAKING, Verdict};
 use crate::optim::{cma_es, multistart, sqp};
 
-/// Steps of the model search in one go, where it finishes for another search or has no time to spare.
+/// Steps of the SQP in one go, where it finishes for another search or has no time to spare.
 const MODEL_STEPS: usize = 25;
 /// Otherwise it looks this often for a dominating point, which ends the iteration.
 const STEPS_BETWEEN_LOOKS: usize = 5;
@@ -18,13 +18,13 @@ const STEPS_BETWEEN_LOOKS: usize = 5;
 /// This share of far restarts begins with the states where the file suggests, and the rest with a simulation.
 const SHARE_ON_A_LINE: f64 = 0.75;
 
-/// With so few unknowns, a second opinion from the dense search costs next to nothing.
+/// With so few unknowns, a second opinion from the dense SQP costs next to nothing.
 const CHEAP_UNKNOWNS: usize = 50;
 
 /// Costs within this share of each other are taken to be those of one optimum.
 const SAME_OPTIMUM: f64 = 1e-5;
 
-/// Whether the dense search may get further than the stage-wise one, as it can along corners.
+/// Whether the dense SQP may get further than the stage-wise one, as it can along corners.
 fn is_dense_wanted(oracle: &Oracle) -> bool {
     match oracle.preference {
         Preference::StagesOnly => false,
@@ -46,7 +46,7 @@ struct Rest {
 impl Rest {
     fn is_over(&mut self, oracle: &mut Oracle) -> bool {
         let Some((best, at)) = oracle.best().zip(self.at.as_ref()) else { return true };
-        // A poll may still spend the constraints' tolerance, which is no reason to go over a long chain again.
+        // A poll may still spend the constraints' tolerance, which is no reason to go over a long NLP again.
         let is_crumb = oracle.preference >= Preference::StagesFirst
             && at.result.is_feasible()
             && at.result.cost - best.result.cost < SAME_OPTIMUM * at.result.cost.abs();
@@ -72,10 +72,10 @@ struct Rests {
 pub struct Searches {
     /// `None` in a run that is itself one of several descents.
     descend: Option<Descend>,
-    model: Option<ModelSearch>,
+    model: Option<DenseSqp>,
     verdict: Verdict,
     rests: Rests,
-    /// Where the stage-wise search has yet to start from, which need not have a result.
+    /// Where the stage-wise SQP has yet to start from, which need not have a result.
     pub start: Option<Vec<f64>>,
     has_relaxed: bool,
     restarts: Restarts,
@@ -85,7 +85,7 @@ impl Searches {
     pub fn new(oracle: &Oracle, memory: Memory, descend: Option<Descend>) -> Searches {
         let (axes, is_nested) = (oracle.space.free(false), descend.is_none());
         let model = (oracle.settings.uses(Search::Model) && !axes.is_empty())
-            .then(|| ModelSearch::new(axes, memory.curvature, is_nested));
+            .then(|| DenseSqp::new(axes, memory.hessian, is_nested));
         Searches {
             descend,
             model,
@@ -105,8 +105,8 @@ impl Searches {
         self.verdict == Verdict::Stalled
     }
 
-    pub fn into_curvature(self) -> Option<(Vec<usize>, Vec<f64>)> {
-        self.model?.into_curvature()
+    pub fn into_hessian(self) -> Option<(Vec<usize>, Vec<f64>)> {
+        self.model?.into_hessian()
     }
 
     /// Returns whether a search found a dominating point, so that the poll is skipped.
@@ -177,7 +177,7 @@ impl Searches {
         let shaking = if is_rough && is_first { oracle.random.between(SHAKING.0, SHAKING.1) } else { 0.0 };
         let outcome = sqp::search(
             oracle,
-            Brief { axes: &oracle.space.free(false), point: &point, origin, shaking, is_warm, is_rough },
+            OcpSqpStart { axes: &oracle.space.free(false), point: &point, origin, shaking, is_warm, is_rough },
         )?;
         let is_final = is_rough && outcome.verdict == Verdict::Stationary && oracle.space.free(true).is_empty();
         oracle.optimum = outcome.abandoned.or(outcome.end.as_ref().filter(|_| is_final).map(|end| end.result.cost));
@@ -197,7 +197,7 @@ impl Searches {
             if !self.rests.model.is_over(oracle) {
                 return Ok(());
             }
-            // Where the stages jam against a jump, the dense search from the same start mostly does not, and takes over.
+            // Where the stages jam against a jump, the dense SQP from the same start mostly does not, and takes over.
             let start = oracle
                 .best()
                 .filter(|start| self.start.is_some() && oracle.structure().may_jump && !start.result.has_failed());
@@ -228,7 +228,7 @@ impl Searches {
         if self.verdict == Verdict::Unfinished {
             return Ok(());
         }
-        // The dense search learns its curvature, and can stop short where that is badly conditioned.
+        // The dense SQP learns its curvature, and can stop short where that is badly conditioned.
         if preference == Preference::DenseFirst && !is_nested && self.start.take().is_some() && self.stages(oracle)? {
             self.verdict = Verdict::Stationary;
         }
@@ -239,7 +239,7 @@ impl Searches {
         Ok(())
     }
 
-    /// The model search lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.
+    /// The SQP lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.
     fn least_violation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         let is_wanted = (is_dense_wanted(oracle)
             || self.restarts.are_over && oracle.preference != Preference::StagesOnly)
@@ -250,7 +250,7 @@ impl Searches {
         if let Some((row, best)) = oracle.structure().violation_row.zip(best)
             && self.rests.violation.is_over(oracle)
         {
-            let mut search = ModelSearch::of_one_row(oracle.space.free(false), row);
+            let mut search = DenseSqp::of_one_row(oracle.space.free(false), row);
             search.move_to(best);
             for _ in 0..if oracle.settings.is_real_time { MODEL_STEPS } else { 4 * MODEL_STEPS } {
                 if search.run(oracle, 1)? != Verdict::Unfinished || oracle.barrier().feasible.is_some() {
@@ -309,7 +309,7 @@ impl Searches {
             return Ok(());
         }
         let leader = cma_es::search(oracle, spread, self.model.as_ref().filter(|_| self.verdict != Verdict::Blind))?;
-        // Samples seldom meet an equality, so the model search finishes from the best of them.
+        // Samples seldom meet an equality, so the SQP finishes from the best of them.
         if let Some((model, leader)) = self.model.as_mut().zip(leader.filter(|leader| !leader.result.is_feasible())) {
             model.move_to(leader);
             model.run(oracle, MODEL_STEPS)?;

@@ -185,7 +185,7 @@ fn restarts_leave_a_local_optimum_and_integers_stay_whole() {
     assert!(mixed.point[0] == 4.0 && (mixed.cost - 0.09).abs() < 1e-5);
 }
 
-/// The optimal value by Clarabel, or `None` if it finds the programme infeasible.
+/// The optimal value by Clarabel, or `None` if it finds the QP infeasible.
 fn by_clarabel(qp: &Qp, n: usize) -> Option<f64> {
     use clarabel::algebra::CscMatrix;
     use clarabel::solver::*;

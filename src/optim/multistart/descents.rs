@@ -29,7 +29,7 @@ pub struct Descent {
 }
 
 /// All that a descent knows of the run that it serves.
-struct Brief<'a> {
+struct Context<'a> {
     space: &'a Space,
     settings: &'a Settings,
     mesh: Mesh,
@@ -42,7 +42,7 @@ struct Brief<'a> {
     descend: Descend,
 }
 
-impl Brief<'_> {
+impl Context<'_> {
     fn run(&self, blackbox: &mut dyn Blackbox, number: usize, budget: u64, halt: &Halt) -> Descent {
         let (settings, mut unobserved) =
             (Settings { max_simulations: budget, ..self.settings.clone() }, |_: &Progress| {});
@@ -78,7 +78,7 @@ pub fn run(
     mut goes_on: impl FnMut(&Descent) -> bool,
 ) -> Budgeted<()> {
     let seed = (oracle.random.uniform() * 9e15) as u64;
-    let brief = Brief {
+    let context = Context {
         space: oracle.space,
         settings: oracle.settings,
         mesh: oracle.mesh.clone(),
@@ -96,13 +96,13 @@ pub fn run(
         (AtomicUsize::new(numbers.start), Arc::new(AtomicBool::new(false)), mpsc::channel());
     std::thread::scope(|scope| {
         for mut fork in forks.into_iter().take(numbers.len()) {
-            let (brief, next, numbers, sender) = (&brief, &next, &numbers, sender.clone());
+            let (context, next, numbers, sender) = (&context, &next, &numbers, sender.clone());
             let halt = halt.with_cancel(cancel.clone());
             let upcoming = move || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| numbers.contains(number));
             // Without the thread, the descents simply run here.
             let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
                 while let Some(number) = halt.reason().map_or_else(upcoming, |_| None) {
-                    let _ = sender.send((number, brief.run(&mut *fork, number, budget, &halt)));
+                    let _ = sender.send((number, context.run(&mut *fork, number, budget, &halt)));
                 }
             });
         }
@@ -116,7 +116,7 @@ pub fn run(
             let ready = early.remove(&number).filter(|descent| descent.progress.simulations < oracle.budget());
             let descent = ready.unwrap_or_else(|| {
                 let budget = oracle.budget();
-                brief.run(oracle.blackbox, number, budget, halt)
+                context.run(oracle.blackbox, number, budget, halt)
             });
             oracle.absorb(descent.end.as_ref(), descent.progress, descent.work);
             outcome = descent.stop.map_or(Ok(()), Err);

@@ -3,5 +3,5 @@
 mod dims;
 mod tree;
 
-pub use dims::{Chain, Cut, Link, Links, Origin, Placement, Quadratic};
+pub use dims::{Discretisation, OcpDims, OcpNlp, Origin, Placement, QpData, StageDims};
 pub use tree::{Tree, Trunk};

@@ -1,52 +1,52 @@
-//! Chains that have some controls in common, laid end to end as one chain, so that its work is linear in their number.
+//! NLPs that have some controls in common, laid end to end as one NLP, so that its work is linear in their number.
 //!
-//! A first link chooses the common controls, and every later one carries them as states.
+//! A first stage chooses the common controls, and every later one carries them as states.
 
-use super::dims::{Chain, Link, Links};
+use super::dims::{OcpDims, OcpNlp, StageDims};
 
 /// An epigraph starts this far above what it bounds.
 const HEADROOM: f64 = 0.01;
 const FREE: (f64, f64) = (f64::NEG_INFINITY, f64::INFINITY);
 
-/// What joins the chains.
+/// What joins the NLPs.
 pub struct Trunk {
-    /// For each chain, the common controls among its variables, in one order.
+    /// For each NLP, the common controls among its variables, in one order.
     pub common: Vec<Vec<usize>>,
     pub shares: Vec<f64>,
-    /// With this, the size of a chain's cost, the total is a `tail_mean`. Otherwise it is the sum of the shares.
+    /// With this, the size of an NLP's cost, the total is a `tail_mean`. Otherwise it is the sum of the shares.
     pub tail_unit: Option<f64>,
     pub offset: f64,
 }
 
 struct Branch<C> {
-    chain: C,
-    /// Its first link in the whole.
+    nlp: C,
+    /// Its first stage in the whole.
     first: usize,
     /// Where each of its variables is in the whole, and where each of its outputs goes, with a factor.
     places: Vec<usize>,
     routes: Vec<(usize, f64)>,
 }
 
-/// One branch's numbers, as its own chain lays them out.
+/// One branch's numbers, as its own NLP lays them out.
 #[derive(Default)]
 struct Room {
     variables: Vec<f64>,
     outputs: Vec<f64>,
-    slopes: Vec<f64>,
-    bends: Vec<f64>,
+    jacobian: Vec<f64>,
+    hessian: Vec<f64>,
 }
 
 pub struct Tree<C> {
-    links: Links,
+    dims: OcpDims,
     branches: Vec<Branch<C>>,
-    /// For each link: an output, a variable and a factor, for all that no branch computes.
+    /// For each stage: an output, a variable and a factor, for all that no branch computes.
     terms: Vec<Vec<(usize, usize, f64)>>,
     offset: f64,
     start: Vec<f64>,
     room: Room,
 }
 
-impl<C: Chain> Branch<C> {
+impl<C: OcpNlp> Branch<C> {
     fn gather(&self, variables: &[f64], room: &mut Room) {
         room.variables.clear();
         room.variables.extend(self.places.iter().map(|&at| variables.get(at).copied().unwrap_or(0.0)));
@@ -58,32 +58,32 @@ impl<C: Chain> Branch<C> {
     }
 }
 
-impl<C: Chain> Tree<C> {
+impl<C: OcpNlp> Tree<C> {
     /// `None` if the start cannot be evaluated.
-    pub fn new(chains: Vec<C>, trunk: Trunk) -> Option<Tree<C>> {
-        let (links, branches, terms, start, room) = Default::default();
-        let (mut tree, count) = (Tree { links, branches, terms, offset: trunk.offset, start, room }, chains.len());
+    pub fn new(nlps: Vec<C>, trunk: Trunk) -> Option<Tree<C>> {
+        let (dims, branches, terms, start, room) = Default::default();
+        let (mut tree, count) = (Tree { dims, branches, terms, offset: trunk.offset, start, room }, nlps.len());
         // In a tail, the threshold is chosen and carried too, and after it comes the cost of the branch so far.
-        let mut chosen: Vec<(f64, f64)> = trunk.common[0].iter().map(|&at| chains[0].links().bounds[at]).collect();
+        let mut chosen: Vec<(f64, f64)> = trunk.common[0].iter().map(|&at| nlps[0].dims().bounds[at]).collect();
         chosen.extend(trunk.tail_unit.map(|_| FREE));
-        let root = tree.links.push(&chosen, chosen.len() + usize::from(trunk.tail_unit.is_some()), &[]);
+        let root = tree.dims.push(&chosen, chosen.len() + usize::from(trunk.tail_unit.is_some()), &[]);
         tree.terms.push((0..chosen.len()).map(|at| (at, at, 1.0)).collect());
         tree.terms[0].extend(trunk.tail_unit.map(|unit| (root.cost(), chosen.len() - 1, unit)));
-        for (index, chain) in chains.into_iter().enumerate() {
-            tree.add(chain, (&trunk, index), root.next, index + 1 == count);
+        for (index, nlp) in nlps.into_iter().enumerate() {
+            tree.add(nlp, (&trunk, index), root.next, index + 1 == count);
         }
         tree.start = tree.first_variables(&trunk)?;
         Some(tree)
     }
 
-    /// Each link has the branch's own states, the `carried` ones, and then the branch's own controls.
-    fn add(&mut self, chain: C, (trunk, index): (&Trunk, usize), carried: usize, is_final: bool) {
-        let (own, common, share) = (chain.links(), &trunk.common[index], trunk.shares[index]);
+    /// Each stage has the branch's own states, the `carried` ones, and then the branch's own controls.
+    fn add(&mut self, nlp: C, (trunk, index): (&Trunk, usize), carried: usize, is_final: bool) {
+        let (own, common, share) = (nlp.dims(), &trunk.common[index], trunk.shares[index]);
         let (first, mut places, mut routes) =
-            (self.links.links.len(), vec![usize::MAX; own.end().variable], Vec::new());
-        for (number, inner) in own.links.iter().enumerate() {
+            (self.dims.stages.len(), vec![usize::MAX; own.end().variable], Vec::new());
+        for (number, inner) in own.stages.iter().enumerate() {
             let (is_last, controls) =
-                (number + 1 == own.links.len(), inner.variable + inner.states..inner.variable + inner.size);
+                (number + 1 == own.stages.len(), inner.variable + inner.states..inner.variable + inner.size);
             let closes_a_tail = is_last && trunk.tail_unit.is_some();
             let mut bounds: Vec<_> =
                 controls.clone().filter(|at| !common.contains(at)).map(|at| own.bounds[at]).collect();
@@ -92,11 +92,11 @@ impl<C: Chain> Tree<C> {
             bounds.extend((closes_a_tail && share < 1.0).then_some((0.0, f64::INFINITY)));
             kinds.extend(closes_a_tail.then_some(false));
             let handed_on = if is_last && is_final { 0 } else { carried };
-            let link = self.links.push(&bounds, inner.next + handed_on, &kinds);
-            // At their full price, the constraints of many branches would swamp a cost that is their mean.
-            self.links.firmness[first + number] = 1.0 / trunk.shares.len() as f64;
-            let (trunk_at, mut free) = (link.variable + inner.states, link.variable + link.states..);
-            (0..inner.states).for_each(|state| places[inner.variable + state] = link.variable + state);
+            let stage = self.dims.push(&bounds, inner.next + handed_on, &kinds);
+            // At their full penalty, the constraints of many branches would swamp a cost that is their mean.
+            self.dims.firmness[first + number] = 1.0 / trunk.shares.len() as f64;
+            let (trunk_at, mut free) = (stage.variable + inner.states, stage.variable + stage.states..);
+            (0..inner.states).for_each(|state| places[inner.variable + state] = stage.variable + state);
             for at in controls {
                 places[at] = common
                     .iter()
@@ -107,60 +107,57 @@ impl<C: Chain> Tree<C> {
             }
             let kept = handed_on.saturating_sub(usize::from(closes_a_tail));
             let mut terms: Vec<_> =
-                (0..kept).map(|place| (link.output + inner.next + place, trunk_at + place, 1.0)).collect();
-            let row = link.outputs().end - 1;
-            routes.extend((0..inner.next).map(|state| (link.output + state, 1.0)));
+                (0..kept).map(|place| (stage.output + inner.next + place, trunk_at + place, 1.0)).collect();
+            let row = stage.outputs().end - 1;
+            routes.extend((0..inner.next).map(|state| (stage.output + state, 1.0)));
             routes.push(
                 trunk
                     .tail_unit
-                    .map_or((link.cost(), share), |unit| (if is_last { row } else { link.cost() - 1 }, 1.0 / unit)),
+                    .map_or((stage.cost(), share), |unit| (if is_last { row } else { stage.cost() - 1 }, 1.0 / unit)),
             );
-            routes.extend((1..=inner.constraints).map(|row| (link.cost() + row, 1.0)));
+            routes.extend((1..=inner.constraints).map(|row| (stage.cost() + row, 1.0)));
             if let Some(unit) = trunk.tail_unit.filter(|_| is_last) {
                 terms.extend([(row, trunk_at + carried - 1, 1.0), (row, trunk_at + carried - 2, -1.0)]);
                 terms.extend(
-                    [(row, free.start, -1.0), (link.cost(), free.start, share * unit)]
+                    [(row, free.start, -1.0), (stage.cost(), free.start, share * unit)]
                         .into_iter()
                         .filter(|_| share < 1.0),
                 );
             }
             self.terms.push(terms);
         }
-        self.branches.push(Branch { chain, first, places, routes });
+        self.branches.push(Branch { nlp, first, places, routes });
     }
 
     /// The branches' own, with what is carried made to agree.
     fn first_variables(&mut self, trunk: &Trunk) -> Option<Vec<f64>> {
-        let end = self.links.end();
+        let end = self.dims.end();
         let (mut variables, mut outputs) = (vec![0.0; end.variable], vec![0.0; end.output]);
         for branch in &self.branches {
-            let pairs = branch.places.iter().zip(branch.chain.start()).filter(|own| *own.0 < end.variable);
+            let pairs = branch.places.iter().zip(branch.nlp.start()).filter(|own| *own.0 < end.variable);
             pairs.for_each(|(&at, value)| variables[at] = *value);
         }
-        trunk.common[0]
-            .iter()
-            .enumerate()
-            .for_each(|(place, &at)| variables[place] = self.branches[0].chain.start()[at]);
-        let carried = self.links.links[0].next;
+        trunk.common[0].iter().enumerate().for_each(|(place, &at)| variables[place] = self.branches[0].nlp.start()[at]);
+        let carried = self.dims.stages[0].next;
         for is_raised in [false, true].into_iter().take(1 + usize::from(trunk.tail_unit.is_some())) {
             if is_raised {
                 let lasts =
-                    self.branches.iter().map(|own| self.links.links[own.first + own.chain.links().links.len() - 1]);
-                let highest = lasts.clone().map(|link| outputs[link.outputs().end - 1]).fold(f64::MIN, f64::max);
+                    self.branches.iter().map(|own| self.dims.stages[own.first + own.nlp.dims().stages.len() - 1]);
+                let highest = lasts.clone().map(|stage| outputs[stage.outputs().end - 1]).fold(f64::MIN, f64::max);
                 lasts
                     .zip(&trunk.shares)
                     .filter(|own| *own.1 < 1.0)
-                    .for_each(|(link, _)| variables[link.variable + link.size - 1] = HEADROOM);
+                    .for_each(|(stage, _)| variables[stage.variable + stage.size - 1] = HEADROOM);
                 variables[carried - 2] = highest + HEADROOM;
             }
-            for link in &self.links.links[1..] {
-                variables.copy_within(..self.links.links[0].size, link.variable + link.states - carried);
+            for stage in &self.dims.stages[1..] {
+                variables.copy_within(..self.dims.stages[0].size, stage.variable + stage.states - carried);
             }
             self.add_branches(&variables, &mut outputs)?;
-            for (index, link) in self.links.links.iter().enumerate() {
+            for (index, stage) in self.dims.stages.iter().enumerate() {
                 self.add_terms(index, &variables, &mut outputs);
-                let kept = link.next.saturating_sub(carried)..link.next;
-                variables[link.variables().end..][kept.clone()].copy_from_slice(&outputs[link.output..][kept]);
+                let kept = stage.next.saturating_sub(carried)..stage.next;
+                variables[stage.variables().end..][kept.clone()].copy_from_slice(&outputs[stage.output..][kept]);
             }
         }
         Some(variables)
@@ -173,35 +170,37 @@ impl<C: Chain> Tree<C> {
 
     fn clear(&self, outputs: &mut [f64]) {
         outputs.fill(0.0);
-        outputs[self.links.links[0].cost()] = self.offset;
+        outputs[self.dims.stages[0].cost()] = self.offset;
     }
 
     fn add_branches(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
         self.clear(outputs);
         for branch in &mut self.branches {
             branch.gather(variables, &mut self.room);
-            branch.chain.evaluate(&self.room.variables, &mut self.room.outputs)?;
+            branch.nlp.evaluate(&self.room.variables, &mut self.room.outputs)?;
             branch.scatter(&self.room, outputs);
         }
         Some(())
     }
 
-    fn add_terms(&self, link: usize, variables: &[f64], outputs: &mut [f64]) {
-        self.terms[link].iter().for_each(|&(output, variable, factor)| outputs[output] += factor * variables[variable]);
+    fn add_terms(&self, stage: usize, variables: &[f64], outputs: &mut [f64]) {
+        self.terms[stage]
+            .iter()
+            .for_each(|&(output, variable, factor)| outputs[output] += factor * variables[variable]);
     }
 
-    /// Finishes the outputs of some links in turn, and hands each one's on to the next.
-    fn hand_on(&self, links: std::ops::Range<usize>, variables: &mut [f64], outputs: &mut [f64]) {
-        for (index, link) in links.map(|index| (index, self.links.links[index])) {
+    /// Finishes the outputs of some stages in turn, and hands each one's on to the next.
+    fn hand_on(&self, dims: std::ops::Range<usize>, variables: &mut [f64], outputs: &mut [f64]) {
+        for (index, stage) in dims.map(|index| (index, self.dims.stages[index])) {
             self.add_terms(index, variables, outputs);
-            variables[link.variables().end..][..link.next].copy_from_slice(&outputs[link.output..link.cost()]);
+            variables[stage.variables().end..][..stage.next].copy_from_slice(&outputs[stage.output..stage.cost()]);
         }
     }
 }
 
-impl<C: Chain> Chain for Tree<C> {
-    fn links(&self) -> &Links {
-        &self.links
+impl<C: OcpNlp> OcpNlp for Tree<C> {
+    fn dims(&self) -> &OcpDims {
+        &self.dims
     }
 
     fn start(&self) -> &[f64] {
@@ -210,33 +209,33 @@ impl<C: Chain> Chain for Tree<C> {
 
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
         self.add_branches(variables, outputs)?;
-        (0..self.terms.len()).for_each(|link| self.add_terms(link, variables, outputs));
+        (0..self.terms.len()).for_each(|stage| self.add_terms(stage, variables, outputs));
         Some(())
     }
 
     fn roll(
         &mut self,
         variables: &mut [f64],
-        steer: &mut dyn FnMut(usize, &mut [f64]),
+        feedback: &mut dyn FnMut(usize, &mut [f64]),
         outputs: &mut [f64],
     ) -> Option<()> {
-        let root = self.links.links[0];
+        let root = self.dims.stages[0];
         self.clear(outputs);
-        steer(0, variables);
+        feedback(0, variables);
         self.hand_on(0..1, variables, outputs);
         for index in 0..self.branches.len() {
             let branch = &mut self.branches[index];
-            let inner: Vec<Link> = branch.chain.links().links.clone();
+            let inner: Vec<StageDims> = branch.nlp.dims().stages.clone();
             branch.gather(variables, &mut self.room);
-            let (first, places, links) = (branch.first, &branch.places, &self.links.links);
-            let mut steer_inside = |number: usize, own: &mut [f64]| {
-                let (link, inner) = (links[first + number], inner[number]);
-                variables[link.variable..][..inner.states].copy_from_slice(&own[inner.variable..][..inner.states]);
-                variables.copy_within(..root.size, link.variable + inner.states);
-                steer(first + number, variables);
+            let (first, places, dims) = (branch.first, &branch.places, &self.dims.stages);
+            let mut feedback_inside = |number: usize, own: &mut [f64]| {
+                let (stage, inner) = (dims[first + number], inner[number]);
+                variables[stage.variable..][..inner.states].copy_from_slice(&own[inner.variable..][..inner.states]);
+                variables.copy_within(..root.size, stage.variable + inner.states);
+                feedback(first + number, variables);
                 (inner.variable..inner.variable + inner.size).for_each(|at| own[at] = variables[places[at]]);
             };
-            branch.chain.roll(&mut self.room.variables, &mut steer_inside, &mut self.room.outputs)?;
+            branch.nlp.roll(&mut self.room.variables, &mut feedback_inside, &mut self.room.outputs)?;
             branch.scatter(&self.room, outputs);
             self.hand_on(first..first + inner.len(), variables, outputs);
         }
@@ -246,36 +245,39 @@ impl<C: Chain> Chain for Tree<C> {
     fn differentiate(
         &mut self,
         variables: &[f64],
-        slopes: &mut [f64],
-        (weights, bends): (&[f64], &mut [f64]),
+        jacobian: &mut [f64],
+        (weights, hessian): (&[f64], &mut [f64]),
     ) -> Option<()> {
-        slopes.fill(0.0);
-        bends.fill(0.0);
-        let slope_at = |link: &Link, output: usize, variable: usize| {
-            link.slopes_of(output - link.output).start + variable - link.variable
+        jacobian.fill(0.0);
+        hessian.fill(0.0);
+        let jacobian_at = |stage: &StageDims, output: usize, variable: usize| {
+            stage.jacobian_row(output - stage.output).start + variable - stage.variable
         };
-        for (link, terms) in self.links.links.iter().zip(&self.terms) {
-            terms.iter().for_each(|&(output, variable, factor)| slopes[slope_at(link, output, variable)] += factor);
+        for (stage, terms) in self.dims.stages.iter().zip(&self.terms) {
+            terms
+                .iter()
+                .for_each(|&(output, variable, factor)| jacobian[jacobian_at(stage, output, variable)] += factor);
         }
         for branch in &mut self.branches {
-            let (room, end) = (&mut self.room, branch.chain.links().end());
+            let (room, end) = (&mut self.room, branch.nlp.dims().end());
             branch.gather(variables, room);
-            room.slopes.resize(end.slope, 0.0);
-            room.bends.resize(end.bend, 0.0);
+            room.jacobian.resize(end.jacobian, 0.0);
+            room.hessian.resize(end.hessian, 0.0);
             room.outputs
                 .iter_mut()
                 .zip(&branch.routes)
                 .for_each(|(weight, &(at, factor))| *weight = factor * weights[at]);
-            branch.chain.differentiate(&room.variables, &mut room.slopes, (&room.outputs, &mut room.bends))?;
-            for (inner, link) in branch.chain.links().links.iter().zip(&self.links.links[branch.first..]) {
+            branch.nlp.differentiate(&room.variables, &mut room.jacobian, (&room.outputs, &mut room.hessian))?;
+            for (inner, stage) in branch.nlp.dims().stages.iter().zip(&self.dims.stages[branch.first..]) {
                 let places = &branch.places[inner.variable..][..inner.size];
                 for (row, &(output, factor)) in branch.routes[inner.outputs()].iter().enumerate() {
-                    let pairs = places.iter().zip(&room.slopes[inner.slopes_of(row)]);
-                    pairs.for_each(|(&at, slope)| slopes[slope_at(link, output, at)] += factor * slope);
+                    let pairs = places.iter().zip(&room.jacobian[inner.jacobian_row(row)]);
+                    pairs.for_each(|(&at, derivative)| jacobian[jacobian_at(stage, output, at)] += factor * derivative);
                 }
                 for (i, j) in (0..inner.size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-                    let (a, b) = (places[i] - link.variable, places[j] - link.variable);
-                    bends[link.bend + a.max(b) * link.width + a.min(b)] = room.bends[inner.bend + i * inner.width + j];
+                    let (a, b) = (places[i] - stage.variable, places[j] - stage.variable);
+                    hessian[stage.hessian + a.max(b) * stage.width + a.min(b)] =
+                        room.hessian[inner.hessian + i * inner.width + j];
                 }
             }
         }
@@ -283,22 +285,22 @@ impl<C: Chain> Chain for Tree<C> {
     }
 
     fn sharpen(&mut self) {
-        self.branches.iter_mut().for_each(|branch| branch.chain.sharpen());
+        self.branches.iter_mut().for_each(|branch| branch.nlp.sharpen());
     }
 
     fn blur(&mut self, width: f64) {
-        self.branches.iter_mut().for_each(|branch| branch.chain.blur(width));
+        self.branches.iter_mut().for_each(|branch| branch.nlp.blur(width));
     }
 
     fn passes(&self) -> u64 {
-        self.branches[0].chain.passes()
+        self.branches[0].nlp.passes()
     }
 
     fn take_work(&mut self) -> f64 {
-        self.branches.iter_mut().map(|branch| branch.chain.take_work()).sum()
+        self.branches.iter_mut().map(|branch| branch.nlp.take_work()).sum()
     }
 
     fn is_lifted(&self) -> bool {
-        self.branches[0].chain.is_lifted()
+        self.branches[0].nlp.is_lifted()
     }
 }

@@ -4,18 +4,18 @@ use super::trial::Trial;
 use crate::optim::settings::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum IterationOutcome {
     Dominating,
     Improving,
     Unsuccessful,
 }
 
-impl Outcome {
+impl IterationOutcome {
     pub fn name(self) -> &'static str {
         match self {
-            Outcome::Dominating => "dominating",
-            Outcome::Improving => "improving",
-            Outcome::Unsuccessful => "unsuccessful",
+            IterationOutcome::Dominating => "dominating",
+            IterationOutcome::Improving => "improving",
+            IterationOutcome::Unsuccessful => "unsuccessful",
         }
     }
 }
@@ -119,13 +119,17 @@ impl Barrier {
         (cheaper || self.is_gain(new, old)).then_some((old, new))
     }
 
-    pub fn end_iteration(&mut self) -> Outcome {
-        let mut outcome = if self.dominating().is_some() { Outcome::Dominating } else { Outcome::Unsuccessful };
-        let wanted =
-            outcome == Outcome::Unsuccessful || !self.is_cautious || (self.infeasible.is_none() && !self.is_literal);
+    pub fn end_iteration(&mut self) -> IterationOutcome {
+        let mut outcome =
+            if self.dominating().is_some() { IterationOutcome::Dominating } else { IterationOutcome::Unsuccessful };
+        let wanted = outcome == IterationOutcome::Unsuccessful
+            || !self.is_cautious
+            || (self.infeasible.is_none() && !self.is_literal);
         if let Some(trial) = self.improving.take().filter(|trial| wanted && trial.result.violation < self.eta) {
-            if outcome == Outcome::Unsuccessful && Self::is_lower(trial.result.violation, self.eta, self.resolution.1) {
-                outcome = Outcome::Improving;
+            if outcome == IterationOutcome::Unsuccessful
+                && Self::is_lower(trial.result.violation, self.eta, self.resolution.1)
+            {
+                outcome = IterationOutcome::Improving;
             }
             (self.eta, self.infeasible) = (trial.result.violation, Some(trial));
         }

@@ -5,7 +5,7 @@ mod cache;
 mod frame;
 mod trial;
 
-pub use barrier::{Barrier, Outcome};
+pub use barrier::{Barrier, IterationOutcome};
 pub use frame::{Frame, Mesh};
 pub use trial::{Evaluated, Trial, by_rank};
 
@@ -27,7 +27,7 @@ pub type Budgeted<T> = Result<T, Stop>;
 pub struct Progress {
     pub simulations: u64,
     pub failed: u64,
-    /// Steps of the model search.
+    /// Steps of the SQP.
     pub steps: u64,
     /// The best point's cost, and whether it is feasible.
     pub best: Option<(f64, bool)>,
@@ -47,9 +47,9 @@ pub struct Oracle<'a> {
     pub noise: Option<f64>,
     /// That of the cost, as a share of the cost alone.
     pub cost_noise: f64,
-    /// How much errors grow along the chain, at a solution that one simulation could not reproduce.
+    /// How much errors grow along the NLP, at a solution that one simulation could not reproduce.
     pub growth: f64,
-    /// The structure's, until the stage-wise search has proved unfit.
+    /// The structure's, until the stage-wise SQP has proved unfit.
     pub preference: Preference,
     /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
     pub usual_work: Option<f64>,

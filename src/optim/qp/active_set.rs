@@ -6,7 +6,7 @@ use crate::halt::Halt;
 use crate::optim::linalg::{add_scaled, cholesky_until, dot};
 
 const TOLERANCE: f64 = 1e-11;
-/// A smaller programme is solved in less time than it takes to notice a halt.
+/// A smaller QP is solved in less time than it takes to notice a halt.
 const LARGE: usize = 100;
 
 #[derive(Default)]

@@ -4,6 +4,6 @@ mod dense;
 mod ocp;
 mod verdict;
 
-pub use dense::ModelSearch;
-pub use ocp::{Brief, Pursuit, SHAKING, Terrain, finds_no_rival, search};
+pub use dense::DenseSqp;
+pub use ocp::{OcpSqpStart, Regularity, SHAKING, TrackingSqp, finds_no_rival, search};
 pub use verdict::Verdict;

@@ -3,4 +3,4 @@
 mod simulator;
 mod threads;
 
-pub use simulator::{Ending, Fleet, Sampler, StageSampler};
+pub use simulator::{BatchSimulator, Ending, Sampler, StageSampler};

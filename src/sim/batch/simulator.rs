@@ -25,7 +25,7 @@ pub trait Sampler: Send {
     }
 }
 
-/// `Sampler::sample_stages`, for a chain to use between the fleet's own requests.
+/// `Sampler::sample_stages`, for a chain to use between the batch simulator's own requests.
 pub type StageSampler<'a> =
     Arc<dyn Fn(&[Job], f64, &Halt) -> Vec<Option<Result<Arc<Samples>, String>>> + Send + Sync + 'a>;
 
@@ -39,13 +39,13 @@ pub enum Ending {
 }
 
 /// Some plans, as each scenario follows them.
-pub struct Lineup<'p> {
+pub struct JobList<'p> {
     scenarios: &'p [Scenario],
     pub plans: Vec<Cow<'p, Plan>>,
     branches: usize,
 }
 
-impl Lineup<'_> {
+impl JobList<'_> {
     pub fn jobs(&self) -> Vec<Job<'_>> {
         let mut jobs = Vec::with_capacity(self.plans.len() / self.branches * self.scenarios.len());
         for branches in self.plans.chunks(self.branches) {
@@ -61,7 +61,7 @@ impl Lineup<'_> {
     }
 }
 
-pub struct Fleet<'a> {
+pub struct BatchSimulator<'a> {
     pub compiled: &'a Compiled,
     pub scenarios: &'a [Scenario],
     sampler: Option<Arc<Mutex<&'a mut dyn Sampler>>>,
@@ -72,14 +72,14 @@ pub struct Fleet<'a> {
     block_work: f64,
 }
 
-impl<'a> Fleet<'a> {
+impl<'a> BatchSimulator<'a> {
     pub fn new(
         compiled: &'a Compiled,
         scenarios: &'a [Scenario],
         threads: usize,
         sampler: Option<&'a mut dyn Sampler>,
-    ) -> Fleet<'a> {
-        Fleet {
+    ) -> BatchSimulator<'a> {
+        BatchSimulator {
             compiled,
             scenarios,
             sampler: sampler.map(|sampler| Arc::new(Mutex::new(sampler))),
@@ -90,10 +90,10 @@ impl<'a> Fleet<'a> {
         }
     }
 
-    /// A fleet of one thread for each of this one's. An external model has its own workers, and cannot be shared.
-    pub fn forks(&self) -> impl Iterator<Item = Fleet<'a>> {
+    /// A batch simulator of one thread for each of this one's. An external model has its own workers, and cannot be shared.
+    pub fn forks(&self) -> impl Iterator<Item = BatchSimulator<'a>> {
         let count = if self.threads > 1 && self.sampler.is_none() { self.threads.min(MOST_FORKS) } else { 0 };
-        (0..count).map(|_| Fleet::new(self.compiled, self.scenarios, 1, None))
+        (0..count).map(|_| BatchSimulator::new(self.compiled, self.scenarios, 1, None))
     }
 
     pub fn stage_sampler(&self) -> Option<StageSampler<'a>> {
@@ -121,13 +121,13 @@ impl<'a> Fleet<'a> {
         self.compiled.shape.width * self.scenarios.len()
     }
 
-    pub fn lineup<'p>(&self, plans: &'p [Plan]) -> Lineup<'p>
+    pub fn job_list<'p>(&self, plans: &'p [Plan]) -> JobList<'p>
     where
         'a: 'p,
     {
         let (model, branches) = (&self.compiled.model, self.compiled.model.branches());
         let all = plans.iter().flat_map(|plan| (0..branches).map(move |index| model.branch(plan, index)));
-        Lineup { scenarios: self.scenarios, plans: all.collect(), branches }
+        JobList { scenarios: self.scenarios, plans: all.collect(), branches }
     }
 
     /// What the external model gives for each job. Empty if there is no such model.
@@ -148,7 +148,7 @@ impl<'a> Fleet<'a> {
 
     /// Every job's results, one after another, and how each job ended.
     pub fn run(&mut self, plans: &[Plan], accuracy: &Accuracy, halt: &Halt) -> (Vec<f64>, Vec<Ending>) {
-        self.run_jobs(&self.lineup(plans).jobs(), accuracy, halt)
+        self.run_jobs(&self.job_list(plans).jobs(), accuracy, halt)
     }
 
     pub fn run_jobs(&mut self, jobs: &[Job], accuracy: &Accuracy, halt: &Halt) -> (Vec<f64>, Vec<Ending>) {

@@ -3,7 +3,7 @@
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::Model;
 use crate::sim::job::Job;
-use crate::sim::motion::Motion;
+use crate::sim::ode_state::IntegratorState;
 
 #[derive(Default)]
 pub struct Misfit {
@@ -29,43 +29,43 @@ impl Misfit {
 
     /// The lanes that have a reading before a time. One at a jump is taken after it.
     #[inline(always)]
-    pub fn due(&self, motion: &Motion, lanes: Mask, until: Lane) -> Mask {
-        lanes & self.next.below(until - motion.horizon.shortest)
+    pub fn due(&self, ode_state: &IntegratorState, lanes: Mask, until: Lane) -> Mask {
+        lanes & self.next.below(until - ode_state.horizon.shortest)
     }
 
     /// Takes the readings within a step whose dense output is there.
     #[inline(never)]
-    pub fn take_step(&mut self, motion: &mut Motion, lanes: Mask, until: Lane) {
-        let model = &motion.compiled.model;
-        while let due = self.due(motion, lanes, until)
+    pub fn take_step(&mut self, ode_state: &mut IntegratorState, lanes: Mask, until: Lane) {
+        let model = &ode_state.compiled.model;
+        while let due = self.due(ode_state, lanes, until)
             && due.some()
         {
-            let share = due.select(((self.next - motion.step.t) / motion.step.h).max(Lane::ZERO), Lane::ZERO);
-            for (state, dense) in model.components[..model.states.len()].iter().zip(&motion.step.dense) {
-                motion.system.registers[state.leaf] = dense.at(share);
+            let share = due.select(((self.next - ode_state.step.t) / ode_state.step.h).max(Lane::ZERO), Lane::ZERO);
+            for (state, dense) in model.components[..model.states.len()].iter().zip(&ode_state.step.dense) {
+                ode_state.system.registers[state.leaf] = dense.at(share);
             }
-            motion.system.registers[model.clock.now] = motion.step.t + motion.step.h * share;
-            motion.system.solve_unknowns();
-            self.take_row(motion, due);
+            ode_state.system.registers[model.clock.now] = ode_state.step.t + ode_state.step.h * share;
+            ode_state.system.solve_unknowns();
+            self.take_row(ode_state, due);
         }
     }
 
     /// The readings that are left see the final state, which must be loaded.
-    pub fn finish(&mut self, motion: &mut Motion) {
-        let Some(data) = &motion.compiled.model.data else { return };
-        while let due = motion.system.alive & self.next.finite()
+    pub fn finish(&mut self, ode_state: &mut IntegratorState) {
+        let Some(data) = &ode_state.compiled.model.data else { return };
+        while let due = ode_state.system.alive & self.next.finite()
             && due.some()
         {
-            self.take_row(motion, due);
+            self.take_row(ode_state, due);
         }
-        motion.system.registers[data.misfit] = self.sum;
+        ode_state.system.registers[data.misfit] = self.sum;
     }
 
-    fn take_row(&mut self, motion: &mut Motion, lanes: Mask) {
-        let (model, registers) = (&motion.compiled.model, &mut motion.system.registers);
+    fn take_row(&mut self, ode_state: &mut IntegratorState, lanes: Mask) {
+        let (model, registers) = (&ode_state.compiled.model, &mut ode_state.system.registers);
         let Some(data) = &model.data else { return };
-        motion.compiled.sensors.run(registers);
-        for (index, (sensor, &node)) in model.sensors.iter().zip(&motion.compiled.sensed).enumerate() {
+        ode_state.compiled.sensors.run(registers);
+        for (index, (sensor, &node)) in model.sensors.iter().zip(&ode_state.compiled.sensed).enumerate() {
             let weight = sensor.noise.map_or(1.0, f64::recip);
             for lane in lanes {
                 let reading =

@@ -2,8 +2,8 @@
 
 use crate::expr::{Lane, Mask, simd};
 use crate::sim::compiled::Compiled;
-use crate::sim::motion::{Interval, Motion};
 use crate::sim::numerics::quartic::{Hump, Quartic, SampleSet, extent};
+use crate::sim::ode_state::{IntegratorState, Interval};
 
 #[derive(Clone, Default)]
 pub struct WatchState {
@@ -56,18 +56,18 @@ impl Peaks {
 
     /// Takes a sample of each watch from the registers.
     #[inline(always)]
-    pub fn sample(&mut self, motion: &Motion, slot: usize) {
-        for (watch, state) in motion.compiled.model.watches.iter().zip(&mut self.watches) {
-            state.samples[slot] = motion.system.registers[watch.node];
+    pub fn sample(&mut self, ode_state: &IntegratorState, slot: usize) {
+        for (watch, state) in ode_state.compiled.model.watches.iter().zip(&mut self.watches) {
+            state.samples[slot] = ode_state.system.registers[watch.node];
         }
     }
 
     /// Takes the first sample of the next step, after a jump. Returns NaN where one is not finite, and else 0.
     #[inline(always)]
-    pub fn resume(&mut self, motion: &Motion, lanes: Mask) -> Lane {
+    pub fn resume(&mut self, ode_state: &IntegratorState, lanes: Mask) -> Lane {
         let mut poison = Lane::ZERO;
-        for (state, watch) in self.watches.iter_mut().zip(&motion.compiled.model.watches) {
-            state.samples[0].set(lanes, motion.system.registers[watch.node]);
+        for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.watches) {
+            state.samples[0].set(lanes, ode_state.system.registers[watch.node]);
             poison += state.samples[0] * 0.0;
         }
         poison
@@ -81,25 +81,25 @@ impl Peaks {
 
     /// An interval of no length applies nothing, but its windows show the search what lengthening it would do.
     #[inline(always)]
-    pub fn watch_instant(&mut self, motion: &mut Motion, lanes: Mask) {
+    pub fn watch_instant(&mut self, ode_state: &mut IntegratorState, lanes: Mask) {
         if lanes.some() && !self.watches.is_empty() {
-            motion.load_here();
-            motion.system.evaluate_probe();
-            for (state, watch) in self.watches.iter_mut().zip(&motion.compiled.model.watches) {
-                let value = motion.system.registers[watch.node];
+            ode_state.load_here();
+            ode_state.system.evaluate_probe();
+            for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.watches) {
+                let value = ode_state.system.registers[watch.node];
                 state.samples[0].set(lanes, value.finite().select(value, Lane::ZERO));
             }
         }
     }
 
     /// How badly the step resolves the watches, where 1 is the limit; NaN where one is not finite.
-    pub fn misfit(&self, motion: &Motion, rtol: f64) -> Lane {
-        simd!(motion.compiled.isa, {
+    pub fn misfit(&self, ode_state: &IntegratorState, rtol: f64) -> Lane {
+        simd!(ode_state.compiled.isa, {
             let (mut worst, mut poison) = (Lane::ZERO, Lane::ZERO);
-            for (watch, state) in motion.compiled.model.watches.iter().zip(&self.watches) {
+            for (watch, state) in ode_state.compiled.model.watches.iter().zip(&self.watches) {
                 let s = &state.samples;
                 poison += (s[1] + s[2] + s[3] + s[4]) * 0.0;
-                let inexact = if watch.is_quartic { motion.system.sliding } else { Mask::ALL };
+                let inexact = if watch.is_quartic { ode_state.system.sliding } else { Mask::ALL };
                 if inexact.none() {
                     continue;
                 }
@@ -123,9 +123,16 @@ impl Peaks {
     }
 
     /// Raises the peaks by the first `span` of the step, a share of its length.
-    pub fn raise(&mut self, motion: &Motion, interval: &Interval, results: &mut [Lane], lanes: Mask, span: Lane) {
-        let (shape, step, is_timed) = (&motion.compiled.shape, &motion.step, self.is_timed);
-        simd!(motion.compiled.isa, {
+    pub fn raise(
+        &mut self,
+        ode_state: &IntegratorState,
+        interval: &Interval,
+        results: &mut [Lane],
+        lanes: Mask,
+        span: Lane,
+    ) {
+        let (shape, step, is_timed) = (&ode_state.compiled.shape, &ode_state.step, self.is_timed);
+        simd!(ode_state.compiled.isa, {
             let inverse_h = Lane::ONE / step.h;
             let first_edge = (interval.since - step.t) * inverse_h;
             let width = (interval.until - interval.since) * inverse_h * (1.0 / shape.windows as f64);
@@ -173,25 +180,25 @@ impl Peaks {
 
     /// Gives the windows that no step reached, in an empty interval or after the end, the current value.
     #[inline(always)]
-    pub fn fill_windows(&self, motion: &Motion, interval: &Interval, results: &mut [Lane]) {
+    pub fn fill_windows(&self, ode_state: &IntegratorState, interval: &Interval, results: &mut [Lane]) {
         for (index, state) in self.watches.iter().enumerate() {
-            for top in &mut results[motion.compiled.shape.window_peaks(interval.number, index)] {
+            for top in &mut results[ode_state.compiled.shape.window_peaks(interval.number, index)] {
                 *top = Lane::LOWEST.if_below(*top, *top, state.samples[0]);
             }
             if interval.number == 0 {
-                let first = &mut results[motion.compiled.shape.window_peaks(0, index).start];
+                let first = &mut results[ode_state.compiled.shape.window_peaks(0, index).start];
                 *first = first.max(state.past);
             }
         }
     }
 
     /// Counts the last sample too in `lanes`, where no step ended on it, and hands the peaks to the readings.
-    pub fn finish(&mut self, motion: &mut Motion, lanes: Mask) {
-        for (state, watch) in self.watches.iter_mut().zip(&motion.compiled.model.watches) {
+    pub fn finish(&mut self, ode_state: &mut IntegratorState, lanes: Mask) {
+        for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.watches) {
             let higher = lanes & state.peak.below(state.samples[0]);
             state.peak.set(higher, state.samples[0]);
-            state.peak_time.set(higher, motion.step.t);
-            motion.system.registers[watch.peak] = state.peak;
+            state.peak_time.set(higher, ode_state.step.t);
+            ode_state.system.registers[watch.peak] = state.peak;
         }
     }
 }

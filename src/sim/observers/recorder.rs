@@ -2,7 +2,7 @@
 
 use crate::expr::{Lane, Mask};
 use crate::model::{Model, Trace};
-use crate::sim::motion::Motion;
+use crate::sim::ode_state::IntegratorState;
 
 /// Steps closer than this share of the horizon are left out, once a trajectory has many rows.
 const FINEST_SPACING: f64 = 2e-4;
@@ -75,30 +75,30 @@ impl Recorder {
 
     /// Adds a row at the current time. A step's end that is not `essential` may be skipped.
     #[inline(always)]
-    pub fn row(&mut self, motion: &mut Motion, lanes: Mask, essential: Mask) {
+    pub fn row(&mut self, ode_state: &mut IntegratorState, lanes: Mask, essential: Mask) {
         if !self.recordings.is_empty() && lanes.some() {
-            self.push_rows(motion, lanes, essential);
+            self.push_rows(ode_state, lanes, essential);
         }
     }
 
     #[inline(never)]
-    fn push_rows(&mut self, motion: &mut Motion, lanes: Mask, essential: Mask) {
-        let model = &motion.compiled.model;
-        motion.load_here();
-        motion.system.evaluate_all();
-        self.table_uses(motion, lanes, false);
+    fn push_rows(&mut self, ode_state: &mut IntegratorState, lanes: Mask, essential: Mask) {
+        let model = &ode_state.compiled.model;
+        ode_state.load_here();
+        ode_state.system.evaluate_all();
+        self.table_uses(ode_state, lanes, false);
         for lane in lanes {
-            let (recording, time) = (&mut self.recordings[lane], motion.step.t[lane]);
-            recording.is_special |= motion.system.sliding.has(lane);
-            let spacing = FINEST_SPACING * (motion.horizon.end[lane] - motion.horizon.start[lane]);
+            let (recording, time) = (&mut self.recordings[lane], ode_state.step.t[lane]);
+            recording.is_special |= ode_state.system.sliding.has(lane);
+            let spacing = FINEST_SPACING * (ode_state.horizon.end[lane] - ode_state.horizon.start[lane]);
             let crowded =
                 recording.rows.len() > MANY_ROWS && recording.rows.last().is_some_and(|last| time - last[0] < spacing);
             if crowded && !essential.has(lane) {
                 continue;
             }
-            let signals = model.signals.iter().map(|signal| motion.system.registers[signal.node][lane]);
+            let signals = model.signals.iter().map(|signal| ode_state.system.registers[signal.node][lane]);
             let row: Vec<f64> =
-                [time].into_iter().chain(motion.step.from.iter().map(|value| value[lane])).chain(signals).collect();
+                [time].into_iter().chain(ode_state.step.from.iter().map(|value| value[lane])).chain(signals).collect();
             let alike = |(a, b): (&f64, &f64)| a == b || (a - b).abs() <= 1e-12 * a.abs() || (a.is_nan() && b.is_nan());
             if !recording.rows.last().is_some_and(|last| last[0] == time && last.iter().zip(&row).all(alike)) {
                 recording.rows.push(row);
@@ -106,53 +106,54 @@ impl Recorder {
         }
     }
 
-    fn table_uses(&mut self, motion: &Motion, lanes: Mask, is_final: bool) {
-        let uses = &motion.compiled.model.table_uses;
+    fn table_uses(&mut self, ode_state: &IntegratorState, lanes: Mask, is_final: bool) {
+        let uses = &ode_state.compiled.model.table_uses;
         for lane in lanes {
             let ranges = &mut self.recordings[lane].table_ranges;
             ranges.resize(uses.len(), (f64::INFINITY, f64::NEG_INFINITY));
             for (range, used) in ranges.iter_mut().zip(uses).filter(|(_, used)| used.is_final == is_final) {
-                let argument = motion.system.registers[used.argument][lane];
+                let argument = ode_state.system.registers[used.argument][lane];
                 *range = (range.0.min(argument), range.1.max(argument));
             }
         }
     }
 
     #[inline(always)]
-    pub fn checkpoint(&mut self, motion: &Motion, lanes: Mask, action: Action) {
+    pub fn checkpoint(&mut self, ode_state: &IntegratorState, lanes: Mask, action: Action) {
         for lane in if self.recordings.is_empty() { Mask::NONE } else { lanes } {
-            let held = motion.compiled.held_leaves.iter().map(|&leaf| motion.system.registers[leaf][lane]).collect();
-            self.recordings[lane].checkpoints.push(Checkpoint { time: motion.step.t[lane], held, action });
+            let held =
+                ode_state.compiled.held_leaves.iter().map(|&leaf| ode_state.system.registers[leaf][lane]).collect();
+            self.recordings[lane].checkpoints.push(Checkpoint { time: ode_state.step.t[lane], held, action });
         }
     }
 
     /// `peaks` are each watch's peak and its time.
     pub fn finish(
         &mut self,
-        motion: &Motion,
+        ode_state: &IntegratorState,
         peaks: &[(Lane, Lane)],
         (holding, ended): (&[Mask], Mask),
         was_implicit: bool,
     ) {
-        let lanes = motion.system.alive;
-        self.table_uses(motion, lanes, true);
-        self.checkpoint(motion, lanes, Action::Restart);
+        let lanes = ode_state.system.alive;
+        self.table_uses(ode_state, lanes, true);
+        self.checkpoint(ode_state, lanes, Action::Restart);
         for lane in lanes {
             let recording = &mut self.recordings[lane];
             recording.peaks = peaks.iter().map(|(peak, time)| (peak[lane], time[lane])).collect();
-            recording.traces = motion.system.memory.traces(lane);
+            recording.traces = ode_state.system.memory.traces(lane);
             recording.is_special |= was_implicit
                 || !recording.traces.is_empty()
-                || motion.compiled.model.data.is_some()
-                || !motion.compiled.model.implicit.unknowns.is_empty();
+                || ode_state.compiled.model.data.is_some()
+                || !ode_state.compiled.model.implicit.unknowns.is_empty();
             recording.ended = ended.has(lane);
             recording.conditions = holding.iter().map(|holds| holds.has(lane)).collect();
-            recording.captures = motion
+            recording.captures = ode_state
                 .compiled
                 .model
                 .captures
                 .iter()
-                .map(|capture| motion.system.registers[capture.leaf][lane])
+                .map(|capture| ode_state.system.registers[capture.leaf][lane])
                 .collect();
         }
     }

@@ -1,7 +1,7 @@
-//! The values that each component takes, for a survey.
+//! The values that each component takes, for a range estimate.
 
 use crate::expr::{Lane, Mask};
-use crate::sim::accuracy::{Extent, Survey};
+use crate::sim::accuracy::{Extent, RangeEstimate};
 use crate::sim::steppers::step::Step;
 
 #[derive(Clone, Copy, Default)]
@@ -44,7 +44,7 @@ impl Sizes {
         }
     }
 
-    pub fn survey(&self, lane: usize, steps: f64, span: f64, readings: &[f64]) -> Survey {
+    pub fn estimate_ranges(&self, lane: usize, steps: f64, span: f64, readings: &[f64]) -> RangeEstimate {
         let extent = |own: &Extents| Extent {
             initial: own.initial[lane],
             low: own.low[lane],
@@ -53,6 +53,6 @@ impl Sizes {
             last: own.latest[lane],
             depth: 1.0,
         };
-        Survey { extents: self.0.iter().map(extent).collect(), steps, span, readings: readings.to_vec() }
+        RangeEstimate { extents: self.0.iter().map(extent).collect(), steps, span, readings: readings.to_vec() }
     }
 }

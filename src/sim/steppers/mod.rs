@@ -1,8 +1,8 @@
 //! The methods that take one step, and the control of its length.
 
 pub mod explicit;
+pub mod frozen_steps;
 pub mod implicit;
-pub mod pace;
-pub mod script;
 pub mod sketch;
 pub mod step;
+pub mod step_control;

@@ -4,7 +4,7 @@ use crate::expr::{LANES, Lane, Mask};
 use crate::model::{Event, Model};
 use crate::problem::Key;
 use crate::sim::failure::Cause;
-use crate::sim::motion::Motion;
+use crate::sim::ode_state::IntegratorState;
 
 /// An event that recurs within this share of the horizon is about to recur faster than time can be resolved.
 const UNRESOLVED_GAP: f64 = 1e-12;
@@ -45,15 +45,15 @@ impl<'a> Events<'a> {
     }
 
     /// Notes the conditions that have turned true. In the lanes of `silently`, they are only remembered.
-    pub fn read_conditions(&mut self, motion: &mut Motion, lanes: Mask, silently: Mask) {
-        for (index, event) in motion.compiled.model.events.iter().enumerate() {
-            let condition = motion.system.registers[event.condition];
+    pub fn read_conditions(&mut self, ode_state: &mut IntegratorState, lanes: Mask, silently: Mask) {
+        for (index, event) in ode_state.compiled.model.events.iter().enumerate() {
+            let condition = ode_state.system.registers[event.condition];
             let holds = lanes & Lane::ZERO.below(condition);
             self.due[index] |= holds & !self.holding[index] & !silently;
             self.holding[index] = (self.holding[index] & !lanes) | holds;
             let undefined = lanes & !condition.finite();
-            motion.fail_unsolved(undefined);
-            motion.fail(undefined, |_| Cause::NotFinite(format!("{}.when", event.key)));
+            ode_state.fail_unsolved(undefined);
+            ode_state.fail(undefined, |_| Cause::NotFinite(format!("{}.when", event.key)));
         }
     }
 
@@ -65,21 +65,22 @@ impl<'a> Events<'a> {
     }
 
     /// Notes that an event resets the state now, and returns the lanes in which it did so a mere instant ago.
-    pub fn note_reset(&mut self, motion: &Motion, index: usize, lanes: Mask) -> Mask {
-        let too_soon = lanes & (motion.step.t - self.last_fired[index]).below(motion.horizon.length * UNRESOLVED_GAP);
-        self.fired_at.set(lanes, motion.step.t);
-        self.last_fired[index].set(lanes, motion.step.t);
+    pub fn note_reset(&mut self, ode_state: &IntegratorState, index: usize, lanes: Mask) -> Mask {
+        let too_soon =
+            lanes & (ode_state.step.t - self.last_fired[index]).below(ode_state.horizon.length * UNRESOLVED_GAP);
+        self.fired_at.set(lanes, ode_state.step.t);
+        self.last_fired[index].set(lanes, ode_state.step.t);
         too_soon
     }
 }
 
 /// The system must have been evaluated at the state before the event.
-pub fn reset_states(motion: &mut Motion, event: &Event, lanes: Mask) {
-    let model = &motion.compiled.model;
+pub fn reset_states(ode_state: &mut IntegratorState, event: &Event, lanes: Mask) {
+    let model = &ode_state.compiled.model;
     for &(state, value) in &event.resets {
-        let value = motion.system.registers[value];
-        motion.step.from[state].set(lanes, value);
-        motion.fail(lanes & !value.finite(), |_| {
+        let value = ode_state.system.registers[value];
+        ode_state.step.from[state].set(lanes, value);
+        ode_state.fail(lanes & !value.finite(), |_| {
             Cause::NotFinite(format!("{}.set.{}", event.key, model.states[state].name))
         });
     }

@@ -7,8 +7,8 @@ mod sides;
 pub use sides::Moment;
 
 use super::failure::Cause;
-use super::motion::Motion;
 use super::observers::recorder::{Action, Recorder};
+use super::ode_state::IntegratorState;
 use crate::expr::{Lane, Mask, simd};
 use crate::model::Model;
 use crossings::{Crossings, GuardTrace};
@@ -39,9 +39,9 @@ impl<'a> Switching<'a> {
         Switching { crossings, events: Events::new(model), sides: Sides::new(model), jumps: Jumps::default() }
     }
 
-    pub fn begin(&mut self, motion: &Motion) {
+    pub fn begin(&mut self, ode_state: &IntegratorState) {
         self.events.begin();
-        self.jumps = Jumps { crowd_since: motion.horizon.start, ..Jumps::default() };
+        self.jumps = Jumps { crowd_since: ode_state.horizon.start, ..Jumps::default() };
     }
 
     #[inline(always)]
@@ -61,56 +61,62 @@ impl<'a> Switching<'a> {
     }
 
     /// Brings the modes into agreement with the state, and fires the events whose conditions that turns true.
-    pub fn settle(&mut self, motion: &mut Motion<'a>, recorder: &mut Recorder, mut lanes: Mask, mut moment: Moment) {
-        let model = &motion.compiled.model;
+    pub fn settle(
+        &mut self,
+        ode_state: &mut IntegratorState<'a>,
+        recorder: &mut Recorder,
+        mut lanes: Mask,
+        mut moment: Moment,
+    ) {
+        let model = &ode_state.compiled.model;
         for _ in 0..MOST_ROUNDS {
             self.events.due.fill(Mask::NONE);
             let starting = if moment == Moment::Start { lanes } else { Mask::NONE };
-            self.classify(motion, lanes, moment, starting);
+            self.classify(ode_state, lanes, moment, starting);
             if moment != Moment::End || model.role.is_driven() {
                 // The simulation that this one continues has dealt with what time and state do at this instant.
-                self.leave_edges(motion, lanes, moment, starting & self.events.continued);
+                self.leave_edges(ode_state, lanes, moment, starting & self.events.continued);
             }
             self.events.compare_with_the_past(starting);
-            lanes = self.fire_events(motion, recorder) & motion.system.alive & !self.events.ended;
+            lanes = self.fire_events(ode_state, recorder) & ode_state.system.alive & !self.events.ended;
             if lanes.none() {
                 return;
             }
             moment = if moment == Moment::End { moment } else { Moment::Within };
         }
-        self.fail_endless(motion, lanes);
+        self.fail_endless(ode_state, lanes);
     }
 
-    fn classify(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: Mask) {
-        let restless = self.sides.classify(motion, lanes, moment);
-        self.fail_endless(motion, restless);
-        self.events.read_conditions(motion, lanes, silently);
+    fn classify(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, moment: Moment, silently: Mask) {
+        let restless = self.sides.classify(ode_state, lanes, moment);
+        self.fail_endless(ode_state, restless);
+        self.events.read_conditions(ode_state, lanes, silently);
     }
 
-    fn leave_edges(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment, silently: Mask) {
+    fn leave_edges(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, moment: Moment, silently: Mask) {
         for _ in 0..MOST_ROUNDS {
             let mut changed = Mask::NONE;
             for index in 0..self.crossings.guards.len() {
-                let touching = motion.system.switches[index].touching & lanes & motion.system.alive;
+                let touching = ode_state.system.switches[index].touching & lanes & ode_state.system.alive;
                 if touching.some() {
-                    self.sides.choose_side(motion, index, touching);
+                    self.sides.choose_side(ode_state, index, touching);
                     changed |= touching;
                 }
             }
-            changed |= self.sides.release(motion, lanes & motion.system.alive);
+            changed |= self.sides.release(ode_state, lanes & ode_state.system.alive);
             if changed.none() {
                 return;
             }
-            self.classify(motion, changed, moment, silently);
+            self.classify(ode_state, changed, moment, silently);
         }
-        self.fail_endless(motion, lanes & self.sides.restless);
+        self.fail_endless(ode_state, lanes & self.sides.restless);
     }
 
     /// Applies the due events in their written order, and returns the lanes where any fired.
-    fn fire_events(&mut self, motion: &mut Motion<'a>, recorder: &mut Recorder) -> Mask {
+    fn fire_events(&mut self, ode_state: &mut IntegratorState<'a>, recorder: &mut Recorder) -> Mask {
         let mut fired = Mask::NONE;
-        for (index, event) in motion.compiled.model.events.iter().enumerate() {
-            let lanes = self.events.due[index] & motion.system.alive;
+        for (index, event) in ode_state.compiled.model.events.iter().enumerate() {
+            let lanes = self.events.due[index] & ode_state.system.alive;
             if lanes.none() {
                 continue;
             }
@@ -120,51 +126,51 @@ impl<'a> Switching<'a> {
                 self.events.ended |= lanes;
                 continue;
             }
-            let too_soon = self.events.note_reset(motion, index, lanes);
-            self.fail_endless(motion, too_soon);
-            motion.system.apply_modes();
-            motion.load_here();
-            motion.system.evaluate_all();
-            recorder.checkpoint(motion, lanes, Action::Event(index));
-            self.sides.note_before_reset(motion);
-            reset_states(motion, event, lanes);
-            self.sides.turn_back(motion, lanes, event);
+            let too_soon = self.events.note_reset(ode_state, index, lanes);
+            self.fail_endless(ode_state, too_soon);
+            ode_state.system.apply_modes();
+            ode_state.load_here();
+            ode_state.system.evaluate_all();
+            recorder.checkpoint(ode_state, lanes, Action::Event(index));
+            self.sides.note_before_reset(ode_state);
+            reset_states(ode_state, event, lanes);
+            self.sides.turn_back(ode_state, lanes, event);
         }
         fired
     }
 
     /// Ends the step at the crossing, and marks every switch that reaches its edge there.
-    pub fn cut_short(&mut self, motion: &mut Motion, lanes: Mask, span: Lane) {
-        simd!(motion.compiled.isa, {
-            let (step, jumps) = (&mut motion.step, &mut self.jumps);
-            let (instant, mut jumped) = (motion.horizon.instant, Mask::NONE);
+    pub fn cut_short(&mut self, ode_state: &mut IntegratorState, lanes: Mask, span: Lane) {
+        simd!(ode_state.compiled.isa, {
+            let (step, jumps) = (&mut ode_state.step, &mut self.jumps);
+            let (instant, mut jumped) = (ode_state.horizon.instant, Mask::NONE);
             let inside = lanes & instant.below(step.h * (Lane::ONE - span));
             for (to, dense) in step.to.iter_mut().zip(&step.dense) {
                 to.set(inside, dense.at(span));
             }
             step.end.set(inside, (step.t + step.h * span).min(step.end));
             for ((trace, state), switch) in
-                self.crossings.guards.iter().zip(&mut motion.system.switches).zip(&motion.compiled.model.switches)
+                self.crossings.guards.iter().zip(&mut ode_state.system.switches).zip(&ode_state.compiled.model.switches)
             {
                 let arrived = lanes & trace.crosses & ((trace.at - span) * step.h).at_most(instant);
                 state.arrived |= arrived;
                 state.heading.set(arrived, trace.heading);
                 jumped |= if switch.slope.is_some() { arrived } else { Mask::NONE };
             }
-            let calm = jumped & (motion.horizon.length * CROWD.1).below(step.end - jumps.crowd_since);
+            let calm = jumped & (ode_state.horizon.length * CROWD.1).below(step.end - jumps.crowd_since);
             jumps.crowd_since.set(calm, step.end);
             jumps.crowd.set(jumped, calm.select(Lane::ZERO, jumps.crowd + 1.0));
             jumps.total.set(jumped, jumps.total + 1.0);
         });
-        self.fail_endless(motion, lanes & Lane::splat(CROWD.0).below(self.jumps.crowd));
+        self.fail_endless(ode_state, lanes & Lane::splat(CROWD.0).below(self.jumps.crowd));
     }
 
     /// Moves on past an accepted step. Returns the lanes whose modes have changed or are not held.
     #[inline(always)]
-    pub fn follow(&mut self, motion: &mut Motion, lanes: Mask, crossed: Mask) -> Mask {
-        let mut unsettled = crossed | (lanes & motion.system.loose);
+    pub fn follow(&mut self, ode_state: &mut IntegratorState, lanes: Mask, crossed: Mask) -> Mask {
+        let mut unsettled = crossed | (lanes & ode_state.system.loose);
         for ((trace, state), switch) in
-            self.crossings.guards.iter_mut().zip(&motion.system.switches).zip(&motion.compiled.model.switches)
+            self.crossings.guards.iter_mut().zip(&ode_state.system.switches).zip(&ode_state.compiled.model.switches)
         {
             let guard = trace.samples[4];
             trace.samples[0].set(lanes, guard);
@@ -173,18 +179,18 @@ impl<'a> Switching<'a> {
             unsettled |= lanes & trace.leaps;
             unsettled |= lanes & ((is_held & !is_defined) | (!is_held & is_defined & !still_on_corner));
         }
-        if (lanes & motion.system.sliding).some() {
-            follow_drift(motion, lanes);
+        if (lanes & ode_state.system.sliding).some() {
+            follow_drift(ode_state, lanes);
         }
-        motion.system.loose.remove(unsettled);
+        ode_state.system.loose.remove(unsettled);
         unsettled
     }
 
-    pub fn fail_endless(&self, motion: &mut Motion, lanes: Mask) {
+    pub fn fail_endless(&self, ode_state: &mut IntegratorState, lanes: Mask) {
         if lanes.some() {
-            let recent = (motion.step.t - self.events.fired_at).below(motion.horizon.length * 1e-4);
+            let recent = (ode_state.step.t - self.events.fired_at).below(ode_state.horizon.length * 1e-4);
             let (events, switches) = (self.events.last_event, self.sides.last_switch);
-            motion.fail(lanes, |lane| match events[lane].filter(|_| recent.has(lane)) {
+            ode_state.fail(lanes, |lane| match events[lane].filter(|_| recent.has(lane)) {
                 Some(key) => Cause::Endless(key.to_string()),
                 None => Cause::Endless(format!("a switch in {}", switches[lane])),
             });
@@ -194,10 +200,10 @@ impl<'a> Switching<'a> {
 
 /// A curved surface is followed only to the tolerance, and that drift must not look like a jump off it.
 #[inline(never)]
-fn follow_drift(motion: &mut Motion, lanes: Mask) {
-    motion.evaluate_here();
-    for (state, switch) in motion.system.switches.iter_mut().zip(&motion.compiled.model.switches) {
-        state.low.set(lanes & state.sliding, motion.system.registers[switch.guard]);
-        state.high.set(lanes & state.sliding, motion.system.registers[switch.guard]);
+fn follow_drift(ode_state: &mut IntegratorState, lanes: Mask) {
+    ode_state.evaluate_here();
+    for (state, switch) in ode_state.system.switches.iter_mut().zip(&ode_state.compiled.model.switches) {
+        state.low.set(lanes & state.sliding, ode_state.system.registers[switch.guard]);
+        state.high.set(lanes & state.sliding, ode_state.system.registers[switch.guard]);
     }
 }

@@ -4,7 +4,7 @@ use crate::expr::{LANES, Lane, Mask, simd};
 use crate::model::{Event, Model, Role};
 use crate::problem::Key;
 use crate::sim::failure::Cause;
-use crate::sim::motion::Motion;
+use crate::sim::ode_state::IntegratorState;
 
 /// Rounds of changes at one instant, after which they are taken to go on for ever.
 pub const MOST_ROUNDS: usize = 100;
@@ -61,22 +61,22 @@ impl<'a> Sides<'a> {
         }
     }
 
-    pub fn note_before_reset(&mut self, motion: &Motion) {
-        for (before, switch) in self.before_reset.iter_mut().zip(&motion.compiled.model.switches) {
-            *before = [switch.guard, switch.slope.unwrap_or(switch.guard)].map(|node| motion.system.registers[node]);
+    pub fn note_before_reset(&mut self, ode_state: &IntegratorState) {
+        for (before, switch) in self.before_reset.iter_mut().zip(&ode_state.compiled.model.switches) {
+            *before = [switch.guard, switch.slope.unwrap_or(switch.guard)].map(|node| ode_state.system.registers[node]);
         }
     }
 
     /// Repeats until nothing changes, since a guard can depend on other modes. Leaves the system evaluated.
     /// Returns the lanes that never come to rest.
-    pub fn classify(&mut self, motion: &mut Motion<'a>, lanes: Mask, moment: Moment) -> Mask {
+    pub fn classify(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, moment: Moment) -> Mask {
         for _ in 0..MOST_ROUNDS {
-            motion.evaluate_here();
+            ode_state.evaluate_here();
             let mut changed = Mask::NONE;
             simd!(
-                motion.compiled.isa,
+                ode_state.compiled.isa,
                 for index in 0..self.was_on.len() {
-                    changed |= self.classify_switch(motion, index, lanes, moment);
+                    changed |= self.classify_switch(ode_state, index, lanes, moment);
                 }
             );
             if changed.none() {
@@ -88,21 +88,27 @@ impl<'a> Sides<'a> {
     }
 
     #[inline(always)]
-    fn classify_switch(&mut self, motion: &mut Motion<'a>, index: usize, lanes: Mask, moment: Moment) -> Mask {
-        let model = &motion.compiled.model;
-        let (switch, noise) = (&model.switches[index], motion.system.guard_noise(index));
+    fn classify_switch(
+        &mut self,
+        ode_state: &mut IntegratorState<'a>,
+        index: usize,
+        lanes: Mask,
+        moment: Moment,
+    ) -> Mask {
+        let model = &ode_state.compiled.model;
+        let (switch, noise) = (&model.switches[index], ode_state.system.guard_noise(index));
         let (stair, knots, guard) =
-            (switch.stair, model.graph.knots(switch.stair), motion.system.registers[switch.guard]);
+            (switch.stair, model.graph.knots(switch.stair), ode_state.system.registers[switch.guard]);
         // A guard can be left an instant from its edge by a jump in what it reads, or by the end of a simulation.
         let is_boundary = moment == Moment::End || (moment == Moment::Start && model.role != Role::OpenLoop);
         let reach = match switch.slope.filter(|_| switch.is_dependent || is_boundary) {
             Some(slope) => {
-                let moved = motion.system.registers[slope].abs() * motion.horizon.instant * INSTANTS_OF_REACH;
+                let moved = ode_state.system.registers[slope].abs() * ode_state.horizon.instant * INSTANTS_OF_REACH;
                 moved.finite().select(moved, Lane::ZERO) + noise
             }
             None => Lane::ZERO,
         };
-        let state = &mut motion.system.switches[index];
+        let state = &mut ode_state.system.switches[index];
         let arrived = state.arrived & lanes;
         let outside = lanes
             & !arrived
@@ -112,7 +118,7 @@ impl<'a> Sides<'a> {
         let on_bound = (guard - state.low).abs().at_most(reach) | (guard - state.high).abs().at_most(reach);
         let resting = lanes
             & on_bound
-            & !(arrived | outside | state.sliding | state.touching | state.decided_at.equals(motion.step.t));
+            & !(arrived | outside | state.sliding | state.touching | state.decided_at.equals(ode_state.step.t));
         if (arrived | outside | resting).none() {
             return Mask::NONE;
         }
@@ -120,7 +126,7 @@ impl<'a> Sides<'a> {
         state.arrived.remove(arrived);
         for lane in arrived {
             let (heading, (low, high)) = (state.heading[lane], stair.edges(state.mode[lane], knots));
-            state.decided_at[lane] = motion.step.t[lane];
+            state.decided_at[lane] = ode_state.step.t[lane];
             if !state.sliding.has(lane) {
                 state.touch(lane, if heading > 0.0 { high } else { low }, guard[lane], stair, knots);
                 self.was_on[index] =
@@ -139,7 +145,7 @@ impl<'a> Sides<'a> {
             let edge = [low, high].into_iter().find(|edge| (value - edge).abs() <= reach[lane]);
             if let Some(edge) = edge.filter(|_| switch.slope.is_some()) {
                 state.touch(lane, edge, value, stair, knots);
-                (state.heading[lane], state.decided_at[lane]) = (0.0, motion.step.t[lane]);
+                (state.heading[lane], state.decided_at[lane]) = (0.0, ode_state.step.t[lane]);
             } else if outside.has(lane) {
                 // On a corner either side is right, so it follows its guard until that has moved off.
                 state.hold(
@@ -161,25 +167,25 @@ impl<'a> Sides<'a> {
     }
 
     /// The guard's slope with the switch held at `mode`, and all other sliding going on.
-    fn slope_with(&mut self, motion: &mut Motion<'a>, index: usize, lanes: Mask, mode: Lane) -> Lane {
-        let switch = &motion.compiled.model.switches[index];
-        motion.system.apply_modes();
-        motion.system.free_dependents(index, lanes);
-        motion.system.registers[switch.mode].set(lanes, mode);
-        motion.system.evaluate_all();
-        switch.slope.map_or(Lane::ZERO, |slope| motion.system.registers[slope])
+    fn slope_with(&mut self, ode_state: &mut IntegratorState<'a>, index: usize, lanes: Mask, mode: Lane) -> Lane {
+        let switch = &ode_state.compiled.model.switches[index];
+        ode_state.system.apply_modes();
+        ode_state.system.free_dependents(index, lanes);
+        ode_state.system.registers[switch.mode].set(lanes, mode);
+        ode_state.system.evaluate_all();
+        switch.slope.map_or(Lane::ZERO, |slope| ode_state.system.registers[slope])
     }
 
-    pub fn choose_side(&mut self, motion: &mut Motion<'a>, index: usize, lanes: Mask) {
-        let model = &motion.compiled.model;
-        motion.system.apply_modes();
-        let (switch, state) = (&model.switches[index], &motion.system.switches[index]);
-        let slopes = if switch.steers_itself || motion.system.sliding.some() {
-            [state.below, state.mode, state.above].map(|mode| self.slope_with(motion, index, lanes, mode))
+    pub fn choose_side(&mut self, ode_state: &mut IntegratorState<'a>, index: usize, lanes: Mask) {
+        let model = &ode_state.compiled.model;
+        ode_state.system.apply_modes();
+        let (switch, state) = (&model.switches[index], &ode_state.system.switches[index]);
+        let slopes = if switch.steers_itself || ode_state.system.sliding.some() {
+            [state.below, state.mode, state.above].map(|mode| self.slope_with(ode_state, index, lanes, mode))
         } else {
-            [self.slope_with(motion, index, lanes, state.mode); 3]
+            [self.slope_with(ode_state, index, lanes, state.mode); 3]
         };
-        let (guard, state) = (motion.system.registers[switch.guard], &mut motion.system.switches[index]);
+        let (guard, state) = (ode_state.system.registers[switch.guard], &mut ode_state.system.switches[index]);
         // The side that another switch has just taken may have moved this guard off, which is for `classify` to see.
         let guard = guard.max(state.low).min(state.high);
         state.touching.remove(lanes);
@@ -210,14 +216,14 @@ impl<'a> Sides<'a> {
     }
 
     /// Ends, in each lane, the sliding that is furthest from being possible. Returns the lanes where any ended.
-    pub fn release(&mut self, motion: &mut Motion<'a>, lanes: Mask) -> Mask {
-        motion.system.apply_modes();
-        if (motion.system.sliding & lanes).none() {
+    pub fn release(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask) -> Mask {
+        ode_state.system.apply_modes();
+        if (ode_state.system.sliding & lanes).none() {
             return Mask::NONE;
         }
-        motion.system.evaluate_all();
+        ode_state.system.evaluate_all();
         let mut worst = [(1e-9, None); LANES];
-        for (index, state) in motion.system.switches.iter().enumerate() {
+        for (index, state) in ode_state.system.switches.iter().enumerate() {
             for lane in state.sliding & lanes {
                 let (share, repels) = (state.share[lane], state.pull[lane] > 0.0);
                 let excess = if repels { f64::MAX } else { (share - 1.0).max(-share) };
@@ -228,24 +234,24 @@ impl<'a> Sides<'a> {
         }
         let released = Mask::from_fn(|lane| worst[lane].1.is_some());
         for (lane, (index, heading)) in worst.iter().enumerate().filter_map(|(lane, found)| Some((lane, found.1?))) {
-            motion.system.switches[index].arrived |= Mask::only(lane);
-            motion.system.switches[index].heading[lane] = heading;
+            ode_state.system.switches[index].arrived |= Mask::only(lane);
+            ode_state.system.switches[index].heading[lane] = heading;
         }
-        let ambiguous = motion.system.ambiguous_sliding() & lanes & !released;
-        motion.fail(ambiguous, |_| Cause::SeveralSurfaces);
+        let ambiguous = ode_state.system.ambiguous_sliding() & lanes & !released;
+        ode_state.fail(ambiguous, |_| Cause::SeveralSurfaces);
         released
     }
 
     /// Puts a guard back on the edge that it has just crossed, if the reset stopped it, reversed it or set it there.
-    pub fn turn_back(&mut self, motion: &mut Motion<'a>, lanes: Mask, event: &Event) {
-        let model = &motion.compiled.model;
-        motion.load_here();
-        motion.system.evaluate_all();
+    pub fn turn_back(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, event: &Event) {
+        let model = &ode_state.compiled.model;
+        ode_state.load_here();
+        ode_state.system.evaluate_all();
         for (index, switch) in model.switches.iter().enumerate() {
-            let Some(slope) = switch.slope.map(|slope| motion.system.registers[slope]) else { continue };
-            let (guard, noise) = (motion.system.registers[switch.guard], motion.system.guard_noise(index));
-            let state = &mut motion.system.switches[index];
-            let just_crossed = lanes & state.decided_at.equals(motion.step.t) & !state.heading.equals(Lane::ZERO);
+            let Some(slope) = switch.slope.map(|slope| ode_state.system.registers[slope]) else { continue };
+            let (guard, noise) = (ode_state.system.registers[switch.guard], ode_state.system.guard_noise(index));
+            let state = &mut ode_state.system.switches[index];
+            let just_crossed = lanes & state.decided_at.equals(ode_state.step.t) & !state.heading.equals(Lane::ZERO);
             let [guard_before, slope_before] = self.before_reset[index];
             let reach = noise + (guard_before - state.edge).abs() * 2.0;
             let turned = (slope * state.heading).at_most(Lane::ZERO) & !slope.equals(slope_before);

@@ -18,12 +18,12 @@ struct Reader {
 pub struct Memory {
     lines: Vec<[Reader; LANES]>,
     /// Through how many delays the cause of each lane's coming restart has come.
-    echoes: [u8; LANES],
+    delayed_inputs: [u8; LANES],
 }
 
 impl Memory {
     pub fn new(model: &Model) -> Memory {
-        Memory { lines: vec![Default::default(); model.lines.len()], echoes: [0; LANES] }
+        Memory { lines: vec![Default::default(); model.lines.len()], delayed_inputs: [0; LANES] }
     }
 
     #[inline(always)]
@@ -49,7 +49,7 @@ impl Memory {
                 (trace.lag, *passed) = (registers[line.lag][lane], 0);
             }
         }
-        self.echoes = [0; LANES];
+        self.delayed_inputs = [0; LANES];
     }
 
     pub fn shortest_lag(&self) -> Lane {
@@ -87,8 +87,14 @@ impl Memory {
         let mut reached = Mask::NONE;
         for (line, lane) in (0..self.lines.len()).flat_map(|line| lanes.into_iter().map(move |lane| (line, lane))) {
             let Reader { trace, passed } = &mut self.lines[line][lane];
-            while let Some(&(_, echoes)) = trace.breaks.get(*passed).filter(|next| next.0 + trace.lag <= time[lane]) {
-                self.echoes[lane] = if reached.has(lane) { self.echoes[lane].min(echoes + 1) } else { echoes + 1 };
+            while let Some(&(_, delayed_inputs)) =
+                trace.breaks.get(*passed).filter(|next| next.0 + trace.lag <= time[lane])
+            {
+                self.delayed_inputs[lane] = if reached.has(lane) {
+                    self.delayed_inputs[lane].min(delayed_inputs + 1)
+                } else {
+                    delayed_inputs + 1
+                };
                 *passed += 1;
                 reached |= Mask::only(lane);
             }
@@ -99,11 +105,11 @@ impl Memory {
     /// Notes a restart, whose cause is new unless it `is_echo`.
     pub fn note_break(&mut self, time: Lane, lanes: Mask, is_echo: bool) {
         for (line, lane) in (0..self.lines.len()).flat_map(|line| lanes.into_iter().map(move |lane| (line, lane))) {
-            let (breaks, echoes) =
-                (&mut self.lines[line][lane].trace.breaks, if is_echo { self.echoes[lane] } else { 0 });
+            let (breaks, delayed_inputs) =
+                (&mut self.lines[line][lane].trace.breaks, if is_echo { self.delayed_inputs[lane] } else { 0 });
             match breaks.last_mut() {
-                Some(last) if last.0 >= time[lane] => last.1 = last.1.min(echoes),
-                _ => breaks.extend((echoes < MOST_ECHOES).then_some((time[lane], echoes))),
+                Some(last) if last.0 >= time[lane] => last.1 = last.1.min(delayed_inputs),
+                _ => breaks.extend((delayed_inputs < MOST_ECHOES).then_some((time[lane], delayed_inputs))),
             }
         }
     }

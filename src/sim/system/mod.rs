@@ -9,7 +9,7 @@ use super::compiled::Compiled;
 use crate::expr::{Lane, Mask, Registers};
 use memory::Memory;
 use newton::Newton;
-use sliding::{Blend, Surfaces};
+use sliding::{FilippovMix, Surfaces};
 use switch_state::SwitchState;
 
 pub struct System<'a> {
@@ -24,7 +24,7 @@ pub struct System<'a> {
     pub loose: Mask,
     pub newton: Newton,
     pub memory: Memory,
-    blend: Blend,
+    blend: FilippovMix,
 }
 
 impl<'a> System<'a> {
@@ -38,7 +38,7 @@ impl<'a> System<'a> {
             loose: Mask::NONE,
             newton: Newton::new(&compiled.equation_band),
             memory: Memory::new(&compiled.model),
-            blend: Blend::default(),
+            blend: FilippovMix::default(),
         }
     }
 
@@ -152,7 +152,7 @@ impl<'a> System<'a> {
         self.newton.anchor(self.compiled, &self.registers, lanes);
     }
 
-    fn surfaces(&mut self) -> (Surfaces<'_>, &mut Blend) {
+    fn surfaces(&mut self) -> (Surfaces<'_>, &mut FilippovMix) {
         self.recall();
         let System { compiled, registers, switches, newton, alive, blend, .. } = self;
         (Surfaces { compiled, registers, switches, newton, alive: *alive }, blend)

@@ -9,7 +9,7 @@ use crate::sim::compiled::Compiled;
 use crate::sim::numerics::linear::LaneLu;
 
 #[derive(Default)]
-pub struct Blend {
+pub struct FilippovMix {
     /// The switches that slide in any lane.
     active: Vec<usize>,
     /// Every blended value with all of them below their edges, then its change when each alone is above.
@@ -38,7 +38,7 @@ impl Surfaces<'_> {
         self.registers[mode].set(state.sliding, if above { state.above } else { state.below });
     }
 
-    pub fn evaluate(&mut self, blend: &mut Blend) {
+    pub fn evaluate(&mut self, blend: &mut FilippovMix) {
         let compiled = self.compiled;
         let outputs = &compiled.blended;
         blend.active.clear();
@@ -91,7 +91,7 @@ impl Surfaces<'_> {
         }
     }
 
-    pub fn ambiguous(&mut self, blend: &mut Blend) -> Mask {
+    pub fn ambiguous(&mut self, blend: &mut FilippovMix) -> Mask {
         let (mut one, mut several) = (Mask::NONE, Mask::NONE);
         for switch in self.switches.iter() {
             several |= one & switch.sliding;

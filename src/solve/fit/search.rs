@@ -3,10 +3,10 @@
 use crate::expr::LANES;
 use crate::halt::{Halt, Stop};
 use crate::model::{Layout, Model, Plan};
-use crate::ocp::{Encoding, Window, survey};
+use crate::ocp::{Encoding, Window, estimate_ranges};
 use crate::optim::linalg::dot;
 use crate::optim::{Budgeted, LeastSquares, Random, Search, Settings, Squares};
-use crate::sim::Fleet;
+use crate::sim::BatchSimulator;
 use crate::sim::{Accuracy, Job};
 
 /// A trial is wild, and not worth finishing, if it takes this many steps plus this multiple of the best point's.
@@ -20,7 +20,7 @@ const LAST_FRAME: f64 = 1e-4;
 
 /// The residuals of a plan, as a function of its variables.
 pub struct Comparison<'c, 'a> {
-    fleet: &'c mut Fleet<'a>,
+    batch: &'c mut BatchSimulator<'a>,
     encoding: Encoding<'a>,
     point: Vec<f64>,
     halt: &'c Halt,
@@ -66,20 +66,20 @@ pub fn data_size(model: &Model) -> f64 {
 }
 
 impl<'c, 'a> Comparison<'c, 'a> {
-    pub fn new(fleet: &'c mut Fleet<'a>, plan: &Plan, halt: &'c Halt, most: u64) -> Self {
-        let model = &fleet.compiled.model;
-        let encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), Window::default());
+    pub fn new(batch: &'c mut BatchSimulator<'a>, plan: &Plan, halt: &'c Halt, most: u64) -> Self {
+        let model = &batch.compiled.model;
+        let encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), Window::default());
         let (point, accuracy, sums) =
-            (encoding.encode(plan), Accuracy::for_survey(model), (f64::INFINITY, f64::INFINITY));
-        let mut comparison = Comparison { fleet, encoding, point, halt, sums, accuracy, simulations: 0, most };
-        comparison.survey(plan);
+            (encoding.encode(plan), Accuracy::for_range_estimate(model), (f64::INFINITY, f64::INFINITY));
+        let mut comparison = Comparison { batch, encoding, point, halt, sums, accuracy, simulations: 0, most };
+        comparison.estimate_ranges(plan);
         comparison
     }
 
-    fn survey(&mut self, plan: &Plan) {
-        let surveys = survey(self.fleet, std::slice::from_ref(plan), self.halt);
-        let usual = surveys.iter().map(|survey| survey.steps).reduce(f64::max).unwrap_or(1e3);
-        let accuracy = Accuracy::for_search(self.encoding.model, &surveys, 1.0);
+    fn estimate_ranges(&mut self, plan: &Plan) {
+        let estimates = estimate_ranges(self.batch, std::slice::from_ref(plan), self.halt);
+        let usual = estimates.iter().map(|estimate| estimate.steps).reduce(f64::max).unwrap_or(1e3);
+        let accuracy = Accuracy::for_search(self.encoding.model, &estimates, 1.0);
         self.accuracy = Accuracy { fewest_steps: 8.0, most_steps: WILD_STEPS.0 + WILD_STEPS.1 * usual, ..accuracy };
     }
 
@@ -96,14 +96,14 @@ impl<'c, 'a> Comparison<'c, 'a> {
         }
         self.simulations += points.len() as u64;
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
-        let lineup = self.fleet.lineup(&plans);
-        let mut jobs = lineup.jobs();
-        let samples = self.fleet.sample(&jobs, self.halt);
+        let job_list = self.batch.job_list(&plans);
+        let mut jobs = job_list.jobs();
+        let samples = self.batch.sample(&jobs, self.halt);
         Job::attach(&mut jobs, &samples);
         let mut found = Vec::new();
         for block in jobs.chunks(LANES) {
             self.halt.reason().map_or(Ok(()), Err)?;
-            found.extend(self.fleet.simulator().residuals(block, &self.accuracy));
+            found.extend(self.batch.simulator().residuals(block, &self.accuracy));
         }
         found.iter_mut().zip(&samples).filter(|(_, samples)| samples.is_err()).for_each(|(own, _)| *own = None);
         let joined = |own: &mut [Option<Vec<f64>>]| {
@@ -111,14 +111,14 @@ impl<'c, 'a> Comparison<'c, 'a> {
                 .map(Option::take)
                 .reduce(|all, next| all.zip(next).map(|(all, next)| [all, next].concat()))?
         };
-        let all: Vec<Option<Vec<f64>>> = found.chunks_mut(self.fleet.scenarios.len()).map(joined).collect();
+        let all: Vec<Option<Vec<f64>>> = found.chunks_mut(self.batch.scenarios.len()).map(joined).collect();
         let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| dot(own, own)));
         if let Some((best, sum)) =
             sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|best| best.1 < self.sums.0)
         {
             // The states' sizes settle once the fit is roughly right.
             if sum < 0.25 * self.sums.1 {
-                self.survey(&plans[best]);
+                self.estimate_ranges(&plans[best]);
                 self.sums.1 = sum;
             }
             self.sums.0 = sum;
@@ -179,15 +179,15 @@ fn descend_and_restart(
 }
 
 /// Moves `plan` to the best fit that it finds, and leaves MADS the settings for the rest. Returns the simulations spent.
-pub fn fit(fleet: &mut Fleet, plan: &mut Plan, settings: &mut Settings, halt: &Halt) -> u64 {
-    let model = &fleet.compiled.model;
+pub fn fit(batch: &mut BatchSimulator, plan: &mut Plan, settings: &mut Settings, halt: &Halt) -> u64 {
+    let model = &batch.compiled.model;
     let Some(data) = model.data.as_ref().filter(|_| settings.uses(Search::Model) && !model.variables.is_empty()) else {
         return 0;
     };
-    fleet.obey(halt.clone());
+    batch.obey(halt.clone());
     let (bounds, start, mut best) =
         (bounds(model, plan), plan.0[Layout::VARIABLES..][..model.variables.len()].to_vec(), None);
-    let mut comparison = Comparison::new(fleet, plan, halt, settings.max_simulations);
+    let mut comparison = Comparison::new(batch, plan, halt, settings.max_simulations);
     let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
     let own = Settings {
         restarts: settings.restarts.or((model.external.is_some() || settings.is_warm).then_some(0)),

@@ -4,15 +4,15 @@ use super::search::{Comparison, bounds, data_size, readings};
 use crate::error::quoted;
 use crate::model::{Layout, Plan};
 use crate::optim::{LeastSquares, Resolution};
-use crate::sim::Fleet;
+use crate::sim::BatchSimulator;
 use crate::solution::{Fit, FittedReading, ResidualSize, Solution};
 use nalgebra::DMatrix;
 
 /// Does nothing where there are no data.
-pub fn describe_fit(fleet: &mut Fleet, plan: &Plan, solution: &mut Solution) -> Option<()> {
-    let (model, halt) = (&fleet.compiled.model, fleet.halt().clone());
+pub fn describe_fit(batch: &mut BatchSimulator, plan: &Plan, solution: &mut Solution) -> Option<()> {
+    let (model, halt) = (&batch.compiled.model, batch.halt().clone());
     model.data.as_ref()?;
-    let (bounds, mut comparison) = (bounds(model, plan), Comparison::new(fleet, plan, &halt, u64::MAX));
+    let (bounds, mut comparison) = (bounds(model, plan), Comparison::new(batch, plan, &halt, u64::MAX));
     let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
     let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
     let at = fitter.rank(&[plan.0[Layout::VARIABLES..][..bounds.len()].to_vec()]).ok()?.pop()?;
@@ -30,14 +30,14 @@ pub fn describe_fit(fleet: &mut Fleet, plan: &Plan, solution: &mut Solution) -> 
             .insert(name.clone(), ResidualSize { count: own.len(), rms: (squares / own.len() as f64).sqrt(), largest });
     }
     let free: Vec<usize> = (0..bounds.len()).filter(|&i| bounds[i].0 < bounds[i].1).collect();
-    if let Ok(slopes) = fitter.slopes(&at).map(|slopes| slopes.select_columns(&free)) {
+    if let Ok(jacobian) = fitter.jacobian(&at).map(|jacobian| jacobian.select_columns(&free)) {
         let unweighted: Vec<usize> = readings(model)
             .enumerate()
             .filter(|(_, own)| model.sensors[own.0].noise.is_none())
             .map(|own| own.0)
             .collect();
         let names: Vec<&str> = free.iter().map(|&i| model.variables[i].name.as_str()).collect();
-        add_errors(&mut fit, &names, (&slopes, &at.residuals, &unweighted), &mut solution.warnings);
+        add_errors(&mut fit, &names, (&jacobian, &at.residuals, &unweighted), &mut solution.warnings);
     }
     solution.fit = Some(fit);
     Some(())
@@ -47,14 +47,14 @@ pub fn describe_fit(fleet: &mut Fleet, plan: &Plan, solution: &mut Solution) -> 
 fn add_errors(
     fit: &mut Fit,
     names: &[&str],
-    (slopes, residuals, unweighted): (&DMatrix<f64>, &[f64], &[usize]),
+    (jacobian, residuals, unweighted): (&DMatrix<f64>, &[f64], &[usize]),
     warnings: &mut Vec<String>,
 ) {
-    let resolution = Resolution::of(slopes);
+    let resolution = Resolution::of(jacobian);
     let (inverse, confounded) = (&resolution.inverse, resolution.confounded());
     let mut covariance = inverse.clone();
     if !unweighted.is_empty() {
-        let rows = slopes.select_rows(unweighted);
+        let rows = jacobian.select_rows(unweighted);
         let share = inverse * rows.tr_mul(&rows);
         let freedom = unweighted.len() as f64 - share.trace();
         let variance = if freedom > 0.5 {

@@ -1,10 +1,10 @@
-//! With an external model, only its samples are dear. What the file makes of them is cheap, so it can be asked freely.
+//! With an external model, only its samples are expensive. What the file makes of them is cheap, so it can be asked freely.
 
-mod bench;
 mod descent;
+mod evaluator;
+mod linear_model;
 mod noise;
-mod plane;
 
-pub use bench::Bench;
 pub use descent::{Ending, descend, suits};
-pub use noise::{Doubt, assess};
+pub use evaluator::Surrogate;
+pub use noise::{NoiseEstimate, assess};

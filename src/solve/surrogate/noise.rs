@@ -1,7 +1,7 @@
 //! How far an external model's samples can be trusted, and what that means for the cost and each constraint.
 
-use super::bench::{Bench, Worth};
-use super::plane::Sampled;
+use super::evaluator::{Assessment, Surrogate};
+use super::linear_model::Sampled;
 use crate::error::quoted;
 use crate::model::{Constraint, Model};
 use crate::optim::linalg::norm;
@@ -23,7 +23,7 @@ const CLEAN: f64 = 1e-7;
 const SMOOTH: f64 = 0.03;
 
 #[derive(Clone)]
-pub struct Doubt {
+pub struct NoiseEstimate {
     /// The standard deviation of the cost, and the largest relative one of the cost or an enforced constraint.
     pub cost: f64,
     pub level: f64,
@@ -59,21 +59,21 @@ fn refined(samples: &Samples) -> Samples {
 }
 
 /// From fresh simulations along a line. `None` if too few of them can be compared.
-pub fn assess(bench: &mut Bench, centre: &Sampled) -> Budgeted<Option<Doubt>> {
-    let (mut random, axes) = (Random::new(bench.settings.seed), bench.axes());
+pub fn assess(surrogate: &mut Surrogate, centre: &Sampled) -> Budgeted<Option<NoiseEstimate>> {
+    let (mut random, axes) = (Random::new(surrogate.settings.seed), surrogate.axes());
     let inward = |i: usize| {
-        if centre.point[i] + f64::from(FRESH) * SPACING < bench.space.axes[i].upper { SPACING } else { -SPACING }
+        if centre.point[i] + f64::from(FRESH) * SPACING < surrogate.space.axes[i].upper { SPACING } else { -SPACING }
     };
     let direction: Vec<f64> = axes.iter().map(|&i| inward(i) * random.between(0.3, 1.0)).collect();
     let along = |k: u32| {
         let mut point = centre.point.clone();
         axes.iter()
             .zip(&direction)
-            .for_each(|(&i, step)| point[i] = bench.space.axes[i].clamp(point[i] + f64::from(k) * step));
+            .for_each(|(&i, step)| point[i] = surrogate.space.axes[i].clamp(point[i] + f64::from(k) * step));
         point
     };
     let (points, count) = ((1..=FRESH).filter(|_| !axes.is_empty()).map(along).collect(), centre.values().count());
-    let all = [Some(centre.clone())].into_iter().chain(bench.sample(points)?).zip(0..);
+    let all = [Some(centre.clone())].into_iter().chain(surrogate.sample(points)?).zip(0..);
     let line: Vec<(f64, Vec<f64>)> = all
         .filter_map(|(own, k)| Some((f64::from(k), own?.values().collect::<Vec<f64>>())))
         .filter(|own| own.1.len() == count)
@@ -94,49 +94,57 @@ pub fn assess(bench: &mut Bench, centre: &Sampled) -> Budgeted<Option<Doubt>> {
     // Noise is as large in a difference of any order, where a smooth function's die away.
 
     let is_smooth = line.len() > 4 && norm(&draw(&line)) < SMOOTH * norm(&draw(&line[..4]));
-    let worth = |own: &Sampled| bench.worth((own, &[]), &centre.point);
+    let assessment = |own: &Sampled| surrogate.assessment((own, &[]), &centre.point);
     // So few draws may happen to cancel in a sum. With signs at random there are more, of a noise that has no memory.
     let mut shaken = [Vec::new(), Vec::new()];
     for noise in line.windows(if is_smooth { line.len() } else { 4 }).map(draw) {
         shaken[0].extend(
-            [1.0, -1.0].into_iter().filter_map(|side| worth(&centre.moved(noise.iter().map(|own| side * own)))),
+            [1.0, -1.0].into_iter().filter_map(|side| assessment(&centre.moved(noise.iter().map(|own| side * own)))),
         );
-        shaken[1]
-            .extend((0..SHUFFLES).filter_map(|_| worth(&centre.moved(noise.iter().map(|own| random.sign() * own)))));
+        shaken[1].extend(
+            (0..SHUFFLES).filter_map(|_| assessment(&centre.moved(noise.iter().map(|own| random.sign() * own)))),
+        );
     }
     let finer = Sampled {
         point: centre.point.clone(),
         samples: centre.samples.iter().map(|own| Arc::new(refined(own))).collect(),
     };
-    Ok(worth(centre).zip(worth(&finer)).filter(|_| shaken.iter().all(|own| !own.is_empty())).map(|(plain, finer)| {
-        let doubt = Doubt::of(bench, &plain, &shaken, &finer);
-        Doubt { level: if is_smooth { 0.0 } else { doubt.level }, ..doubt }
-    }))
+    Ok(assessment(centre).zip(assessment(&finer)).filter(|_| shaken.iter().all(|own| !own.is_empty())).map(
+        |(plain, finer)| {
+            let noise_estimate = NoiseEstimate::of(surrogate, &plain, &shaken, &finer);
+            NoiseEstimate { level: if is_smooth { 0.0 } else { noise_estimate.level }, ..noise_estimate }
+        },
+    ))
 }
 
-impl Doubt {
-    fn of(bench: &Bench, plain: &Worth, shaken: &[Vec<Worth>; 2], finer: &Worth) -> Doubt {
-        let deviation = |of: &dyn Fn(&Worth) -> f64| {
-            let variance = |draws: &Vec<Worth>| {
+impl NoiseEstimate {
+    fn of(
+        surrogate: &Surrogate,
+        plain: &Assessment,
+        shaken: &[Vec<Assessment>; 2],
+        finer: &Assessment,
+    ) -> NoiseEstimate {
+        let deviation = |of: &dyn Fn(&Assessment) -> f64| {
+            let variance = |draws: &Vec<Assessment>| {
                 draws.iter().map(|own| (of(own) - of(plain)).powi(2)).sum::<f64>() / draws.len() as f64
             };
             shaken.iter().map(variance).fold(0.0, f64::max).sqrt()
         };
         let needed =
-            |of: &dyn Fn(&Worth) -> f64| MARGIN.0 * deviation(of) + MARGIN.1 * (of(finer) - of(plain)).max(0.0);
-        let (cost, all) = (deviation(&|own| own.cost), &bench.fleet.compiled.model.constraints);
+            |of: &dyn Fn(&Assessment) -> f64| MARGIN.0 * deviation(of) + MARGIN.1 * (of(finer) - of(plain)).max(0.0);
+        let (cost, all) = (deviation(&|own| own.cost), &surrogate.batch.compiled.model.constraints);
         let inequalities = all
             .iter()
             .enumerate()
             .filter(|(_, own)| own.barrier.is_enforced() && !own.parts.iter().any(|part| part.is_equality));
         let margins =
             inequalities.map(|(i, own)| (needed(&|own| own.residuals[i].1), plain.residuals[i].1, own.tolerance));
-        Doubt {
+        NoiseEstimate {
             cost,
             level: (0..all.len())
                 .filter(|&i| all[i].barrier.is_enforced())
                 .map(|i| deviation(&|own| own.residuals[i].0))
-                .fold(cost / bench.size(plain).max(f64::MIN_POSITIVE), f64::max),
+                .fold(cost / surrogate.size(plain).max(f64::MIN_POSITIVE), f64::max),
             constraints: (0..all.len())
                 .map(|i| (deviation(&|own| own.residuals[i].0), needed(&|own| own.residuals[i].0)))
                 .collect(),

@@ -5,10 +5,10 @@ use crate::error::{Error, Result, brief};
 use crate::expr::LANES;
 use crate::halt::Halt;
 use crate::model::{Model, Plan, TOLERANCE};
-use crate::ocp::{Gauge, Judge, deepen, survey, worst_cases};
+use crate::ocp::{Objective, Scaling, deepen, estimate_ranges, worst_cases};
 use crate::problem::{Barrier, Method, limits};
-use crate::sim::{Accuracy, Failure, Job, Recording, Survey, second_opinion, segment_start};
-use crate::sim::{Ending, Fleet};
+use crate::sim::{Accuracy, Failure, Job, RangeEstimate, Recording, second_opinion, segment_start};
+use crate::sim::{BatchSimulator, Ending};
 use crate::solution::ConstraintResult;
 use indexmap::IndexMap;
 
@@ -21,7 +21,7 @@ const CLOSER_CHECKS: [f64; 2] = [1e3, 1e6];
 
 /// One scenario of a plan, simulated tightly.
 #[derive(Clone)]
-pub struct Flight {
+pub struct Rollout {
     pub results: Vec<f64>,
     pub recording: Recording,
     pub steps: f64,
@@ -32,70 +32,70 @@ pub struct Flight {
 #[derive(Clone)]
 pub struct Checked {
     pub plan: Plan,
-    pub flights: Vec<Flight>,
+    pub rollouts: Vec<Rollout>,
     /// To be minimised.
     pub cost: f64,
     pub feasible: bool,
     pub constraints: IndexMap<String, ConstraintResult>,
     pub warnings: Vec<String>,
-    pub surveys: Vec<Survey>,
-    pub gauge: Gauge,
+    pub estimates: Vec<RangeEstimate>,
+    pub scaling: Scaling,
 }
 
-pub fn explain(fleet: &Fleet, scenario: usize, failure: &Failure) -> String {
-    let place = if fleet.scenarios.len() > 1 {
-        format!("in scenario {}, ", fleet.scenarios[scenario].name)
+pub fn explain(batch: &BatchSimulator, scenario: usize, failure: &Failure) -> String {
+    let place = if batch.scenarios.len() > 1 {
+        format!("in scenario {}, ", batch.scenarios[scenario].name)
     } else {
         String::new()
     };
-    format!("{place}{}", failure.describe(&fleet.compiled.model))
+    format!("{place}{}", failure.describe(&batch.compiled.model))
 }
 
 /// Simulates every scenario tightly, and if `twice`, again by other means.
-fn record(fleet: &mut Fleet, plan: &Plan, accuracy: &Accuracy, twice: bool) -> Result<Vec<Flight>> {
-    let lineup = fleet.lineup(std::slice::from_ref(plan));
-    let (compiled, mut jobs) = (fleet.compiled, lineup.jobs());
-    let samples = fleet.sample(&jobs, &Halt::default());
-    let cannot = |fleet: &Fleet, job: &Job, failure: &Failure| {
-        Error::simulation(format!("the model cannot be simulated: {}", explain(fleet, job.scenario, failure)))
+fn record(batch: &mut BatchSimulator, plan: &Plan, accuracy: &Accuracy, twice: bool) -> Result<Vec<Rollout>> {
+    let job_list = batch.job_list(std::slice::from_ref(plan));
+    let (compiled, mut jobs) = (batch.compiled, job_list.jobs());
+    let samples = batch.sample(&jobs, &Halt::default());
+    let cannot = |batch: &BatchSimulator, job: &Job, failure: &Failure| {
+        Error::simulation(format!("the model cannot be simulated: {}", explain(batch, job.scenario, failure)))
     };
     for (job, samples) in jobs.iter_mut().zip(&samples) {
         match samples {
             Ok(samples) => job.samples = Some(samples),
-            Err(Ending::Failed(failure)) => return Err(cannot(fleet, job, failure)),
+            Err(Ending::Failed(failure)) => return Err(cannot(batch, job, failure)),
             Err(_) => return Err(Error::simulation("the external model was not run")),
         }
     }
-    let mut flights = Vec::new();
+    let mut rollouts = Vec::new();
     for jobs in jobs.chunks(LANES) {
         let mut results = vec![0.0; jobs.len() * compiled.shape.width];
-        let recordings = fleet.simulator().record(jobs, accuracy, &mut results);
+        let recordings = batch.simulator().record(jobs, accuracy, &mut results);
         for (lane, (recording, results)) in
             recordings.into_iter().zip(results.chunks_exact(compiled.shape.width)).enumerate()
         {
-            if let Some(failure) = fleet.simulator().failure(lane).cloned() {
-                return Err(cannot(fleet, &jobs[lane], &failure));
+            if let Some(failure) = batch.simulator().failure(lane).cloned() {
+                return Err(cannot(batch, &jobs[lane], &failure));
             }
-            flights.push(Flight {
+            rollouts.push(Rollout {
                 results: results.to_vec(),
                 recording,
-                steps: fleet.simulator().steps(lane),
+                steps: batch.simulator().steps(lane),
                 second: None,
             });
         }
-        let first = flights.len() - jobs.len();
+        let first = rollouts.len() - jobs.len();
         if twice {
-            repeat(fleet, jobs, accuracy, &mut flights[first..]);
+            repeat(batch, jobs, accuracy, &mut rollouts[first..]);
         }
     }
-    Ok(flights)
+    Ok(rollouts)
 }
 
 /// Explicit models go to `ode_solvers`. It cannot repeat the others, which get the implicit stepper on other steps.
-fn repeat(fleet: &mut Fleet, jobs: &[Job], accuracy: &Accuracy, flights: &mut [Flight]) {
-    let (compiled, width) = (fleet.compiled, fleet.compiled.shape.width);
+fn repeat(batch: &mut BatchSimulator, jobs: &[Job], accuracy: &Accuracy, rollouts: &mut [Rollout]) {
+    let (compiled, width) = (batch.compiled, batch.compiled.shape.width);
     let mut special = vec![0.0; jobs.len() * width];
-    if flights.iter().any(|flight| flight.recording.is_special) {
+    if rollouts.iter().any(|rollout| rollout.recording.is_special) {
         let other = Accuracy {
             method: if compiled.model.states.len() > limits::STIFF_STATES {
                 Method::Explicit
@@ -106,39 +106,39 @@ fn repeat(fleet: &mut Fleet, jobs: &[Job], accuracy: &Accuracy, flights: &mut [F
             fewest_steps: 0.7 * accuracy.fewest_steps,
             ..accuracy.clone()
         };
-        fleet.simulator().run(jobs, &other, &mut special);
+        batch.simulator().run(jobs, &other, &mut special);
     }
     for (lane, job) in jobs.iter().enumerate() {
-        let flight = &flights[lane];
+        let rollout = &rollouts[lane];
         // An override can make scenarios the same.
-        let twin =
-            (0..lane).find(|&other| jobs[other].constants == job.constants && flights[other].results == flight.results);
-        flights[lane].second = if let Some(twin) = twin {
-            flights[twin].second.clone()
-        } else if flight.recording.is_special {
-            fleet.simulator().failure(lane).is_none().then(|| special[lane * width..][..width].to_vec())
+        let twin = (0..lane)
+            .find(|&other| jobs[other].constants == job.constants && rollouts[other].results == rollout.results);
+        rollouts[lane].second = if let Some(twin) = twin {
+            rollouts[twin].second.clone()
+        } else if rollout.recording.is_special {
+            batch.simulator().failure(lane).is_none().then(|| special[lane * width..][..width].to_vec())
         } else {
-            let mut results = flight.results.clone();
-            second_opinion(compiled, job, &flight.recording, (accuracy, fleet.halt()), &mut results).map(|()| results)
+            let mut results = rollout.results.clone();
+            second_opinion(compiled, job, &rollout.recording, (accuracy, batch.halt()), &mut results).map(|()| results)
         };
     }
 }
 
 /// A constraint holds only if it does in both simulations. An error means that the plan cannot be simulated.
 ///
-/// `gauge` is the search's, if there was one.
-pub fn check(fleet: &mut Fleet, plan: &Plan, gauge: Option<&Gauge>, tightening: f64) -> Result<Checked> {
-    let (model, plans) = (&fleet.compiled.model, std::slice::from_ref(plan));
-    let mut surveys = survey(fleet, plans, &Halt::default());
-    let lost = deepen(fleet, plan, &mut surveys);
-    let own = Gauge::new(model, &fleet.scenarios[0], plans, &surveys);
-    let gauge = gauge.map_or_else(|| own.clone().lenient(), |gauge| gauge.with_resolution_of(&own));
-    let mut accuracy = Accuracy::for_check(model, &surveys, tightening);
-    let mut checked = check_with(fleet, plan, (surveys.clone(), gauge.clone()), &accuracy, true)?;
-    for closer in CLOSER_CHECKS.map(|factor| Accuracy::for_check(model, &surveys, tightening * factor)) {
+/// `scaling` is the search's, if there was one.
+pub fn check(batch: &mut BatchSimulator, plan: &Plan, scaling: Option<&Scaling>, tightening: f64) -> Result<Checked> {
+    let (model, plans) = (&batch.compiled.model, std::slice::from_ref(plan));
+    let mut estimates = estimate_ranges(batch, plans, &Halt::default());
+    let lost = deepen(batch, plan, &mut estimates);
+    let own = Scaling::new(model, &batch.scenarios[0], plans, &estimates);
+    let scaling = scaling.map_or_else(|| own.clone().lenient(), |scaling| scaling.with_resolution_of(&own));
+    let mut accuracy = Accuracy::for_check(model, &estimates, tightening);
+    let mut checked = check_with(batch, plan, (estimates.clone(), scaling.clone()), &accuracy, true)?;
+    for closer in CLOSER_CHECKS.map(|factor| Accuracy::for_check(model, &estimates, tightening * factor)) {
         if closer.rtol < accuracy.rtol && is_in_doubt(model, &checked) {
-            let again = check_with(fleet, plan, (surveys.clone(), gauge.clone()), &closer, true);
-            let Some(again) = again.ok().filter(|again| again.flights.iter().all(|flight| flight.second.is_some()))
+            let again = check_with(batch, plan, (estimates.clone(), scaling.clone()), &closer, true);
+            let Some(again) = again.ok().filter(|again| again.rollouts.iter().all(|rollout| rollout.second.is_some()))
             else {
                 break;
             };
@@ -157,7 +157,7 @@ pub fn check(fleet: &mut Fleet, plan: &Plan, gauge: Option<&Gauge>, tightening: 
 
 /// Whether the two simulations differ by enough to change a verdict, as they do where errors grow.
 fn is_in_doubt(model: &Model, checked: &Checked) -> bool {
-    let pairs = checked.flights.iter().filter_map(|flight| Some((&flight.results, flight.second.as_ref()?)));
+    let pairs = checked.rollouts.iter().filter_map(|rollout| Some((&rollout.results, rollout.second.as_ref()?)));
     pairs.into_iter().any(|(first, second)| {
         model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()).any(|constraint| {
             constraint.parts.iter().any(|part| {
@@ -170,27 +170,27 @@ fn is_in_doubt(model: &Model, checked: &Checked) -> bool {
 }
 
 pub fn check_with(
-    fleet: &mut Fleet,
+    batch: &mut BatchSimulator,
     plan: &Plan,
-    scales: (Vec<Survey>, Gauge),
+    scales: (Vec<RangeEstimate>, Scaling),
     accuracy: &Accuracy,
     twice: bool,
 ) -> Result<Checked> {
-    let flights = record(fleet, plan, accuracy, twice)?;
-    Ok(judge_flights(fleet, plan, flights, scales, twice))
+    let rollouts = record(batch, plan, accuracy, twice)?;
+    Ok(judge_rollouts(batch, plan, rollouts, scales, twice))
 }
 
 /// For a plan that there was no time to check: what the search found, with nothing called feasible.
-pub fn unchecked(fleet: &Fleet, plan: &Plan, rows: &[f64], judge: Judge) -> Checked {
-    let model = &fleet.compiled.model;
-    let flight = |results: &[f64]| {
+pub fn unchecked(batch: &BatchSimulator, plan: &Plan, rows: &[f64], objective: Objective) -> Checked {
+    let model = &batch.compiled.model;
+    let rollout = |results: &[f64]| {
         let mut results = results.to_vec();
-        results[Model::COST] += judge.cost_set_aside(&results);
+        results[Model::COST] += objective.cost_set_aside(&results);
         let recording = Recording::blank(model, results[Model::FINAL_TIME]);
-        Flight { results, recording, steps: 0.0, second: None }
+        Rollout { results, recording, steps: 0.0, second: None }
     };
-    let flights = rows.chunks_exact(fleet.compiled.shape.width).map(flight).collect();
-    let mut checked = judge_flights(fleet, plan, flights, (Vec::new(), judge.gauge.clone()), false);
+    let rollouts = rows.chunks_exact(batch.compiled.shape.width).map(rollout).collect();
+    let mut checked = judge_rollouts(batch, plan, rollouts, (Vec::new(), objective.scaling.clone()), false);
     checked.feasible = false;
     checked.warnings.push(
         "the run was stopped before the final check could finish, so this plan is not confirmed, and its figures are the \
@@ -200,38 +200,38 @@ pub fn unchecked(fleet: &Fleet, plan: &Plan, rows: &[f64], judge: Judge) -> Chec
     checked
 }
 
-fn judge_flights(
-    fleet: &Fleet,
+fn judge_rollouts(
+    batch: &BatchSimulator,
     plan: &Plan,
-    flights: Vec<Flight>,
-    (surveys, gauge): (Vec<Survey>, Gauge),
+    rollouts: Vec<Rollout>,
+    (estimates, scaling): (Vec<RangeEstimate>, Scaling),
     twice: bool,
 ) -> Checked {
-    let (compiled, model) = (fleet.compiled, &fleet.compiled.model);
+    let (compiled, model) = (batch.compiled, &batch.compiled.model);
     let (mut constraints, mut warnings) = (IndexMap::<String, ConstraintResult>::new(), Vec::new());
     let mut raise = |name: &str, case: ConstraintResult| match constraints.get_mut(name) {
         Some(worst) => worst.raise(case),
         None => drop(constraints.insert(name.into(), case)),
     };
-    for (index, (flight, scenario)) in flights.iter().zip(fleet.scenarios).enumerate() {
+    for (index, (rollout, scenario)) in rollouts.iter().zip(batch.scenarios).enumerate() {
         for (results, is_second) in
-            [(&flight.results, false)].into_iter().chain(flight.second.iter().map(|second| (second, true)))
+            [(&rollout.results, false)].into_iter().chain(rollout.second.iter().map(|second| (second, true)))
         {
-            let cases = worst_cases(model, (&scenario.name, &gauge), results, &flight.recording.peaks);
+            let cases = worst_cases(model, (&scenario.name, &scaling), results, &rollout.recording.peaks);
             cases
                 .filter(|(_, case)| !(is_second && case.satisfied))
                 .for_each(|(constraint, case)| raise(&constraint.name, case));
             if model.layout.segments > 1 {
                 let ((largest, segment), _) =
-                    Judge { compiled, gauge: &gauge, caution: 0.0 }.defects(plan, index, results);
+                    Objective { compiled, scaling: &scaling, caution: 0.0 }.defects(plan, index, results);
                 let time = segment_start(model, segment, plan.start(), results[Model::FINAL_TIME]);
                 let defect = ConstraintResult::new(largest, TOLERANCE, Barrier::Progressive, &scenario.name, time);
                 // It is always tight, and holds nothing back.
                 raise(DEFECTS, ConstraintResult { active: false, ..defect });
             }
         }
-        let (cost, running) = (flight.results[Model::COST], flight.results[Model::RUNNING_COST]);
-        let other = flight.second.as_ref().map(|second| second[Model::COST]);
+        let (cost, running) = (rollout.results[Model::COST], rollout.results[Model::RUNNING_COST]);
+        let other = rollout.second.as_ref().map(|second| second[Model::COST]);
         if let Some(other) = other.filter(|other| (other - cost).abs() > 1e-5 * (cost.abs() + running.abs()) + 1e-7) {
             let (cost, other) = (brief(model.sign * cost), brief(model.sign * other));
             warnings.push(format!(
@@ -240,19 +240,19 @@ fn judge_flights(
             ));
         }
     }
-    let unconfirmed = flights.iter().position(|flight| twice && flight.second.is_none());
+    let unconfirmed = rollouts.iter().position(|rollout| twice && rollout.second.is_none());
     if let Some(index) = unconfirmed {
-        let cause = if fleet.halt().reason().is_some() { "had no time to" } else { "could not" };
+        let cause = if batch.halt().reason().is_some() { "had no time to" } else { "could not" };
         warnings.push(format!(
             "a second integrator {cause} repeat scenario {}, so the result is not confirmed",
-            fleet.scenarios[index].name
+            batch.scenarios[index].name
         ));
     }
     for constraint in &model.constraints {
         let Some(result) = constraints.get_mut(&constraint.name) else { continue };
-        let index = fleet.scenarios.iter().position(|scenario| scenario.name == result.scenario).unwrap_or(0);
+        let index = batch.scenarios.iter().position(|scenario| scenario.name == result.scenario).unwrap_or(0);
         if !result.satisfied {
-            let (scenario, recording) = ((index, &fleet.scenarios[index]), &flights[index].recording);
+            let (scenario, recording) = ((index, &batch.scenarios[index]), &rollouts[index].recording);
             Scene { model, plan: &model.branch(plan, index), scenario, recording }.explain(constraint, result);
         } else if result.residual > constraint.tolerance {
             warnings.push(format!(
@@ -266,6 +266,6 @@ fn judge_flights(
     let enforced = || constraints.values().filter(|constraint| constraint.barrier.is_enforced());
     let feasible =
         enforced().all(|constraint| constraint.satisfied) && (unconfirmed.is_none() || enforced().next().is_none());
-    let cost = model.total(flights.iter().map(|flight| flight.results[Model::COST]));
-    Checked { plan: plan.clone(), flights, cost, feasible, constraints, warnings, surveys, gauge }
+    let cost = model.total(rollouts.iter().map(|rollout| rollout.results[Model::COST]));
+    Checked { plan: plan.clone(), rollouts, cost, feasible, constraints, warnings, estimates, scaling }
 }

@@ -76,22 +76,22 @@ impl Checked {
         let plan = &self.plan.0;
         let mut details = Details { description: model.description.clone(), sign: model.sign, ..Details::default() };
         for constraint in &model.constraints {
-            let gain = constraint.parts.iter().map(|part| self.gauge.gain(part)).fold(1.0, f64::max);
+            let gain = constraint.parts.iter().map(|part| self.scaling.gain(part)).fold(1.0, f64::max);
             details.narrowed.extend((gain > 1.0).then(|| (constraint.name.clone(), constraint.tolerance / 2.0 / gain)));
         }
         if with_rows {
             details.trajectories = columns(model, &scenarios[0]);
             details.trajectories.rows = scenarios
                 .iter()
-                .zip(&self.flights)
-                .map(|(scenario, flight)| (scenario.name.clone(), trajectory_rows(model, &flight.recording)))
+                .zip(&self.rollouts)
+                .map(|(scenario, rollout)| (scenario.name.clone(), trajectory_rows(model, &rollout.recording)))
                 .collect();
             let mut overlays = Overlays::new(model);
             overlays.extend(&Scene {
                 model,
                 plan: &self.plan,
                 scenario: (0, &scenarios[0]),
-                recording: &self.flights[0].recording,
+                recording: &self.rollouts[0].recording,
             });
             details.trajectories.overlays = overlays.drawn;
             details.units = model
@@ -166,13 +166,13 @@ impl Checked {
     }
 
     pub fn ending(&self, model: &Model, scenario: usize) -> ScenarioResult {
-        let flight = &self.flights[scenario];
+        let rollout = &self.rollouts[scenario];
         let states = model
             .written_states()
             .iter()
             .map(|state| state.name.clone())
-            .zip(flight.results[Model::FINAL_STATE..].iter().copied());
-        let last = flight.recording.rows.last().map_or(&[][..], |row| &row[1 + model.components.len()..]);
+            .zip(rollout.results[Model::FINAL_STATE..].iter().copied());
+        let last = rollout.recording.rows.last().map_or(&[][..], |row| &row[1 + model.components.len()..]);
         let solved = model
             .signals
             .iter()
@@ -180,10 +180,10 @@ impl Checked {
             .take(model.solved_signals)
             .map(|(signal, value)| (signal.name.clone(), *value));
         ScenarioResult {
-            final_time: flight.results[Model::FINAL_TIME],
-            cost: model.sign * flight.results[Model::COST] + 0.0,
+            final_time: rollout.results[Model::FINAL_TIME],
+            cost: model.sign * rollout.results[Model::COST] + 0.0,
             final_state: states.chain(solved).collect(),
-            steps: flight.steps as u64,
+            steps: rollout.steps as u64,
             inputs: model
                 .inputs
                 .iter()
@@ -199,7 +199,7 @@ impl Checked {
         let largest_defect = self
             .constraints
             .get(DEFECTS)
-            .filter(|_| self.plan.0[layout.segment_states..].iter().all(|joint| joint.is_finite()))?
+            .filter(|_| self.plan.0[layout.segment_states..].iter().all(|node_state| node_state.is_finite()))?
             .residual;
         let starts = |scenario: usize, state: usize| {
             (1..layout.segments)
@@ -223,7 +223,7 @@ impl Checked {
         for (index, used) in model.table_uses.iter().enumerate() {
             let ((low, high), ranges) = (
                 model.graph.array(used.knots).ends(),
-                self.flights.iter().map(|flight| flight.recording.table_ranges[index]),
+                self.rollouts.iter().map(|rollout| rollout.recording.table_ranges[index]),
             );
             let slack = 1e-9 * (high - low);
             let outside = ranges

@@ -1,14 +1,14 @@
-//! The constraints of one link.
+//! The constraints of one stage.
 
-use super::{Electrician, Parts, side_by_side};
+use super::{Assembler, Parts, side_by_side};
 use crate::model::{Model, Part, TOLERANCE};
 use crate::ocp::multiple_shooting::grid::is_gridded;
-use crate::ocp::multiple_shooting::stage_function::{Course, Kind, Value};
+use crate::ocp::multiple_shooting::stage_function::{Kind, Value, WatchShape};
 
 /// Inequalities aim this far into their tolerance, so that one which the start only just meets has an inside.
 const LEEWAY: f64 = 1e-7;
 
-/// A constraint of one link: a scaled value of one scenario or none, plus unknowns times factors, plus a constant.
+/// A constraint of one stage: a scaled value of one scenario or none, plus unknowns times factors, plus a constant.
 pub struct Row {
     pub source: Option<(usize, usize, f64)>,
     pub unknowns: Vec<(usize, f64)>,
@@ -18,31 +18,31 @@ pub struct Row {
     pub is_equality: bool,
 }
 
-impl Electrician<'_> {
-    pub(super) fn rows(&self, link: usize) -> Vec<Row> {
-        let (mut rows, station) = (Vec::new(), self.station(link));
+impl Assembler<'_> {
+    pub(super) fn rows(&self, stage: usize) -> Vec<Row> {
+        let (mut rows, function) = (Vec::new(), self.function(stage));
         for (scenario, (index, value)) in (0..side_by_side(self.model))
-            .flat_map(|scenario| station.values.iter().enumerate().map(move |value| (scenario, value)))
+            .flat_map(|scenario| function.values.iter().enumerate().map(move |value| (scenario, value)))
         {
             let under = |unknown: usize| Row {
-                source: Some((scenario, index, 1.0 / self.wiring.unknowns[unknown].unit.scale)),
+                source: Some((scenario, index, 1.0 / self.assembly.unknowns[unknown].unit.scale)),
                 unknowns: vec![(unknown, -1.0)],
                 constant: 0.0,
                 given: None,
                 is_equality: false,
             };
             let limited = |(part, aim): (&Part, f64), side: f64, is_equality: bool| Row {
-                source: Some((scenario, index, side * self.parts.judge.gauge.gain(part))),
+                source: Some((scenario, index, side * self.parts.objective.scaling.gain(part))),
                 unknowns: Vec::new(),
                 constant: if is_equality { 0.0 } else { -aim - LEEWAY },
                 given: None,
                 is_equality,
             };
             let is_band = |row: usize| self.readings[&row].0.is_equality && self.readings[&row].1 > TOLERANCE;
-            let is_needed = |watch: usize| match (value, self.courses[watch]) {
-                (Value::WatchAtStart(_), course) => course == Course::Straight { jumps: true },
+            let is_needed = |watch: usize| match (value, self.watch_shapes[watch]) {
+                (Value::WatchAtStart(_), shape) => shape == WatchShape::Straight { jumps: true },
                 (Value::WatchAtEnd(_), _) => true,
-                (_, course) => course == Course::Curved,
+                (_, shape) => shape == WatchShape::Curved,
             };
             match *value {
                 Value::Guard(lift) => rows.push(under(self.lifts[&(scenario, lift)])),
@@ -64,23 +64,23 @@ impl Electrician<'_> {
                 _ => {}
             }
         }
-        self.limit_moves(link, &mut rows);
+        self.limit_moves(stage, &mut rows);
         rows
     }
 
-    /// The moves into the nodes that are chosen at this link, and out of them into fixed ones.
-    fn limit_moves(&self, link: usize, rows: &mut Vec<Row>) {
-        let Parts { plan, planned, stops, judge, .. } = self.parts;
+    /// The moves into the nodes that are chosen at this stage, and out of them into fixed ones.
+    fn limit_moves(&self, stage: usize, rows: &mut Vec<Row>) {
+        let Parts { plan, planned, grid, objective, .. } = self.parts;
         let limits = self.model.constraints.iter().filter(|constraint| constraint.limits_moves);
         for (input, limit) in self.model.inputs.iter().filter(|input| input.max_change.is_some()).zip(limits) {
             let most = input.max_change.unwrap_or(0.0);
-            let factor = judge.gauge.gain(&limit.parts[0]) / most.max(1.0);
+            let factor = objective.scaling.gain(&limit.parts[0]) / most.max(1.0);
             let nodes = match is_gridded(input) {
-                true if self.station(link).kind == Kind::Interval => stops.nodes(input, plan, link),
-                false if link == 0 => 0..=input.nodes.len() - 1,
+                true if self.function(stage).kind == Kind::Interval => grid.nodes(input, plan, stage),
+                false if stage == 0 => 0..=input.nodes.len() - 1,
                 _ => continue,
             };
-            let is_new = |node: &usize| link <= 1 || node > stops.nodes(input, plan, link - 1).end();
+            let is_new = |node: &usize| stage <= 1 || node > grid.nodes(input, plan, stage - 1).end();
             for node in nodes.filter(is_new).filter(|&node| node > 0 || plan.0[input.values.end + 1] > 0.0) {
                 let ends = [
                     (input.values.start + node, 1.0),
@@ -99,7 +99,7 @@ impl Electrician<'_> {
                             row.given = Some((at, side * sign));
                             continue;
                         };
-                        let unit = self.wiring.unknowns[unknown].unit;
+                        let unit = self.assembly.unknowns[unknown].unit;
                         row.constant += side * sign * unit.origin;
                         row.unknowns.push((unknown, side * sign * unit.scale));
                     }

@@ -1,14 +1,14 @@
-//! A primal-dual interior-point method for the quadratic programme of a chain.
+//! A primal-dual interior-point method for the quadratic programme of an NLP.
 //!
-//! The method stops on the central path, at a given barrier weight, and the next programme starts from there.
+//! The method stops on the central path, at a given barrier weight, and the next QP starts from there.
 
-use super::inequalities::{Inequality, Limits};
+use super::inequalities::{Inequalities, Inequality};
 use super::riccati::{Riccati, Stiffness};
 use crate::halt::Halt;
 use crate::optim::kernels::dot;
 use crate::optim::linalg;
 use crate::optim::linalg::add_scaled;
-use crate::optim::nlp::{Links, Quadratic};
+use crate::optim::nlp::{OcpDims, QpData};
 
 /// The share of the way to a bound that one step may go.
 const TO_THE_BOUND: f64 = 0.995;
@@ -22,7 +22,7 @@ const AMBITION: f64 = 0.4;
 const MOST_CORRECTIONS: usize = 2;
 /// A solution is blocked if after this many iterations this share of the way remains.
 const BLOCKED: (usize, f64) = (8, 0.5);
-/// Without convexity the damping grows by this factor, from at least this much.
+/// Without convexity the regularisation grows by this factor, from at least this much.
 const STIFFENING: (f64, f64) = (4.0, 1e-5);
 
 /// A final time that collapses takes all control with it, so its relative change weighs this much more than a state's.
@@ -38,18 +38,18 @@ struct Direction {
     lengths: (f64, f64),
 }
 
-pub struct Interior {
-    pub limits: Limits,
-    /// Copies of the constraints that are awake, and their numbers.
-    awake: Vec<Inequality>,
+pub struct OcpQpIpm {
+    pub inequalities: Inequalities,
+    /// Copies of the constraints that are in the working set, and their numbers.
+    working: Vec<Inequality>,
     numbers: Vec<usize>,
     /// The pairs: each such constraint's `below`, then each one's `above`, then the bounds.
     slacks: Vec<f64>,
     duals: Vec<f64>,
     aims: Vec<f64>,
     /// The weight of the step's squared length, per unit of the horizon.
-    pub damping: f64,
-    /// The share of the gaps that the step is asked to close. No damping can shorten that part of it.
+    pub regularisation: f64,
+    /// The share of the defects that the step is asked to close. No regularisation can shorten that part of it.
     pub closing: f64,
     /// After this many iterations, it ends as soon as the step meets its constraints, whatever the multipliers.
     pub patience: usize,
@@ -62,13 +62,13 @@ pub struct Interior {
     riccati: Riccati,
     direction: Direction,
     spare: Direction,
-    /// What the damping weighs each variable's squared move by.
+    /// What the regularisation weighs each variable's squared move by.
     metric: Vec<f64>,
     diagonal: Vec<f64>,
     stiffness: Vec<f64>,
     gradient: Vec<f64>,
     pulls: Vec<f64>,
-    gaps: Vec<f64>,
+    defects: Vec<f64>,
 }
 
 fn longest(values: &[f64], changes: &[f64]) -> f64 {
@@ -79,12 +79,13 @@ fn longest(values: &[f64], changes: &[f64]) -> f64 {
     (TO_THE_BOUND / fall).min(1.0)
 }
 
-impl Interior {
-    pub fn new(links: &Links) -> Interior {
-        let (limits, end) = (Limits::new(links), links.end());
-        let (count, pairs) = (limits.constraints.len(), 2 * limits.constraints.len() + limits.bounds.len());
+impl OcpQpIpm {
+    pub fn new(dims: &OcpDims) -> OcpQpIpm {
+        let (inequalities, end) = (Inequalities::new(dims), dims.end());
+        let (count, pairs) =
+            (inequalities.constraints.len(), 2 * inequalities.constraints.len() + inequalities.bounds.len());
         let [step, diagonal, metric, gradient] = [(); 4].map(|()| vec![0.0; end.variable]);
-        let [changes, weights, pulls, gaps] = [(); 4].map(|()| vec![0.0; end.output]);
+        let [changes, weights, pulls, defects] = [(); 4].map(|()| vec![0.0; end.output]);
         let [slacks, duals, aims] = [(); 3].map(|()| vec![0.0; pairs]);
         let direction = Direction {
             step: step.clone(),
@@ -93,17 +94,17 @@ impl Interior {
             duals: duals.clone(),
             lengths: (0.0, 0.0),
         };
-        Interior {
-            awake: limits.constraints.clone(),
+        OcpQpIpm {
+            working: inequalities.constraints.clone(),
             numbers: (0..count).collect(),
             stiffness: vec![0.0; count],
-            riccati: Riccati::new(links),
+            riccati: Riccati::new(dims),
             spare: direction.clone(),
-            damping: 0.0,
+            regularisation: 0.0,
             closing: 1.0,
             patience: usize::MAX,
             effort: (0.0, 0.0),
-            limits,
+            inequalities,
             slacks,
             duals,
             aims,
@@ -115,31 +116,32 @@ impl Interior {
             diagonal,
             gradient,
             pulls,
-            gaps,
+            defects,
         }
     }
 
     /// How many barrier terms hold a solution away from the optimum, each by the barrier's weight.
     pub fn terms(&self) -> f64 {
-        (self.awake.len() + self.limits.bounds.len()).max(1) as f64
+        (self.working.len() + self.inequalities.bounds.len()).max(1) as f64
     }
 
-    /// Starts the programme again, exactly on the central path, at a weight as large as its violations. That takes some
+    /// Starts the QP again, exactly on the central path, at a weight as large as its violations. That takes some
     /// iterations to come down from, but none of them is blocked, however many constraints must change sides.
-    fn recentre(&mut self, at: &Quadratic, barrier: f64) {
-        let count = self.awake.len();
+    fn recentre(&mut self, at: &QpData, barrier: f64) {
+        let count = self.working.len();
         let weight = barrier
-            .max(self.limits.price * self.limits.violation(|output| at.outputs[output]) / self.terms())
+            .max(self.inequalities.penalty * self.inequalities.violation(|output| at.outputs[output]) / self.terms())
             .max(self.complementarity());
-        for (j, constraint) in self.awake.iter().enumerate() {
-            let price = constraint.price(self.limits.price) * if constraint.is_equality { 2.0 } else { 1.0 };
-            let pull = at.outputs[constraint.output] * price / weight;
-            let lesser = 2.0 * price / (2.0 + pull.abs() + pull.hypot(2.0));
+        for (j, constraint) in self.working.iter().enumerate() {
+            let penalty =
+                constraint.penalty(self.inequalities.penalty) * if constraint.is_equality { 2.0 } else { 1.0 };
+            let pull = at.outputs[constraint.output] * penalty / weight;
+            let lesser = 2.0 * penalty / (2.0 + pull.abs() + pull.hypot(2.0));
             (self.duals[j], self.duals[count + j]) =
-                if pull > 0.0 { (price - lesser, lesser) } else { (lesser, price - lesser) };
+                if pull > 0.0 { (penalty - lesser, lesser) } else { (lesser, penalty - lesser) };
             (self.slacks[j], self.slacks[count + j]) = (weight / self.duals[j], weight / self.duals[count + j]);
         }
-        for (t, bound) in (2 * count..).zip(&self.limits.bounds) {
+        for (t, bound) in (2 * count..).zip(&self.inequalities.bounds) {
             self.slacks[t] = bound.room(&at.variables);
             self.duals[t] = weight / self.slacks[t];
         }
@@ -147,21 +149,21 @@ impl Interior {
         self.changes.fill(0.0);
     }
 
-    /// Takes up a new programme, with the multipliers of the last.
-    fn resume(&mut self, links: &Links, at: &Quadratic, barrier: f64) {
-        let Limits { constraints, bounds, bound_duals, .. } = &self.limits;
+    /// Takes up a new QP, with the multipliers of the last.
+    fn resume(&mut self, dims: &OcpDims, at: &QpData, barrier: f64) {
+        let Inequalities { constraints, bounds, bound_duals, .. } = &self.inequalities;
         self.numbers.clear();
-        self.numbers.extend((0..constraints.len()).filter(|&number| constraints[number].is_awake));
-        self.awake.clear();
-        self.awake.extend(self.numbers.iter().map(|&number| constraints[number]));
-        let count = self.awake.len();
-        let Interior { slacks, duals, aims, direction, spare, .. } = self;
+        self.numbers.extend((0..constraints.len()).filter(|&number| constraints[number].is_working));
+        self.working.clear();
+        self.working.extend(self.numbers.iter().map(|&number| constraints[number]));
+        let count = self.working.len();
+        let OcpQpIpm { slacks, duals, aims, direction, spare, .. } = self;
         for pairs in
             [slacks, duals, aims, &mut direction.slacks, &mut direction.duals, &mut spare.slacks, &mut spare.duals]
         {
             pairs.resize(2 * count + bounds.len(), 0.0);
         }
-        for (j, Inequality { slacks, duals, output, is_equality, .. }) in self.awake.iter().enumerate() {
+        for (j, Inequality { slacks, duals, output, is_equality, .. }) in self.working.iter().enumerate() {
             self.slacks[j] = if *is_equality { slacks[0] } else { slacks[0].max(-at.outputs[*output]) };
             (self.slacks[count + j], self.duals[j], self.duals[count + j]) = (slacks[1], duals[0], duals[1]);
         }
@@ -172,116 +174,120 @@ impl Interior {
         }
         self.step.fill(0.0);
         self.changes.fill(0.0);
-        links.joints().for_each(|(output, variable)| {
-            self.gaps[output] = self.closing * (at.outputs[output] - at.variables[variable])
+        dims.continuity().for_each(|(output, variable)| {
+            self.defects[output] = self.closing * (at.outputs[output] - at.variables[variable])
         });
     }
 
     fn keep_multipliers(&mut self) {
-        let count = self.awake.len();
+        let count = self.working.len();
         for (j, &number) in self.numbers.iter().enumerate() {
-            let constraint = &mut self.limits.constraints[number];
+            let constraint = &mut self.inequalities.constraints[number];
             (constraint.slacks, constraint.duals) =
                 ([self.slacks[j], self.slacks[count + j]], [self.duals[j], self.duals[count + j]]);
         }
-        for (bound, dual) in self.limits.bounds.iter().zip(&self.duals[2 * count..]) {
-            self.limits.bound_duals[bound.slot()] = *dual;
+        for (bound, dual) in self.inequalities.bounds.iter().zip(&self.duals[2 * count..]) {
+            self.inequalities.bound_duals[bound.slot()] = *dual;
         }
     }
 
-    /// Works out what the step does to the sleeping constraints. If it breaks one, wakes all that it comes near.
-    fn wake_the_broken(&mut self, links: &Links, at: &Quadratic, barrier: f64) -> bool {
+    /// Works out what the step does to the inactive constraints. If it breaks one, adds all that it comes near.
+    fn activate_violated(&mut self, dims: &OcpDims, at: &QpData, barrier: f64) -> bool {
         let mut is_broken = false;
-        for link in links.links.iter().filter(|_| self.awake.len() < self.limits.constraints.len()) {
-            for constraint in
-                self.limits.constraints[link.constraint..][..link.constraints].iter().filter(|own| !own.is_awake)
+        for stage in dims.stages.iter().filter(|_| self.working.len() < self.inequalities.constraints.len()) {
+            for constraint in self.inequalities.constraints[stage.constraint..][..stage.constraints]
+                .iter()
+                .filter(|own| !own.is_working)
             {
-                self.changes[constraint.output] = dot(constraint.row(&at.slopes), &self.step[link.variables()]);
+                self.changes[constraint.output] = dot(constraint.row(&at.jacobian), &self.step[stage.variables()]);
                 is_broken |= at.outputs[constraint.output] + self.changes[constraint.output] > 0.0;
             }
         }
-        for constraint in self.limits.constraints.iter_mut().filter(|own| is_broken && !own.is_awake) {
+        for constraint in self.inequalities.constraints.iter_mut().filter(|own| is_broken && !own.is_working) {
             if at.outputs[constraint.output] + 2.0 * self.changes[constraint.output].abs() > 0.0 {
-                constraint.wake(at.outputs[constraint.output], self.limits.price, barrier);
+                constraint.activate(at.outputs[constraint.output], self.inequalities.penalty, barrier);
             }
         }
         is_broken
     }
 
     /// A state that has outgrown its unit may move in proportion, and a final time moves by shares of itself.
-    fn measure(&mut self, links: &Links, variables: &[f64]) {
-        let (weight, stages) = (1.0 / links.links.len() as f64, &links.links[1..]);
+    fn measure(&mut self, dims: &OcpDims, variables: &[f64]) {
+        let (weight, stages) = (1.0 / dims.stages.len() as f64, &dims.stages[1..]);
         self.metric.fill(weight);
-        for state in 0..links.own_states {
-            let size = stages.iter().fold(1.0f64, |most, link| most.max(variables[link.variable + state].abs()));
-            stages.iter().for_each(|link| self.metric[link.variable + state] = weight / (size * size));
+        for state in 0..dims.own_states {
+            let size = stages.iter().fold(1.0f64, |most, stage| most.max(variables[stage.variable + state].abs()));
+            stages.iter().for_each(|stage| self.metric[stage.variable + state] = weight / (size * size));
         }
-        for &(variable, nothing) in &links.stretches {
+        for &(variable, nothing) in &dims.stretches {
             self.metric[variable] += FIRMNESS / (variables[variable] - nothing).powi(2);
         }
     }
 
-    /// What the damping adds to the curvature along the step.
-    pub fn damped(&self) -> f64 {
-        self.damping * self.step.iter().zip(&self.metric).map(|(step, weight)| step * step * weight).sum::<f64>()
+    /// What the regularisation adds to the curvature along the step.
+    pub fn regularisation_term(&self) -> f64 {
+        self.regularisation * self.step.iter().zip(&self.metric).map(|(step, weight)| step * step * weight).sum::<f64>()
     }
 
-    fn factor(&mut self, links: &Links, at: &Quadratic) -> Option<()> {
-        let count = self.awake.len();
-        for (j, (stiffness, constraint)) in self.stiffness.iter_mut().zip(&self.awake).enumerate() {
+    fn factor(&mut self, dims: &OcpDims, at: &QpData) -> Option<()> {
+        let count = self.working.len();
+        for (j, (stiffness, constraint)) in self.stiffness.iter_mut().zip(&self.working).enumerate() {
             let give = self.slacks[j] / self.duals[j] + self.slacks[count + j] / self.duals[count + j];
             *stiffness = 1.0 / (give + LEAST_GIVE * constraint.size * constraint.size);
         }
-        while self.damping < 1e20 {
-            self.diagonal.iter_mut().zip(&self.metric).for_each(|(entry, weight)| *entry = self.damping * weight);
-            for (t, bound) in (2 * count..).zip(&self.limits.bounds) {
+        while self.regularisation < 1e20 {
+            self.diagonal
+                .iter_mut()
+                .zip(&self.metric)
+                .for_each(|(entry, weight)| *entry = self.regularisation * weight);
+            for (t, bound) in (2 * count..).zip(&self.inequalities.bounds) {
                 self.diagonal[bound.variable] += self.duals[t] / self.slacks[t];
             }
             self.effort.0 += 1.0;
             let stiffness = Stiffness {
-                bends: &at.bends,
+                hessian: &at.hessian,
                 diagonal: &self.diagonal,
-                constraints: &self.awake,
+                constraints: &self.working,
                 weights: &self.stiffness,
             };
-            if self.riccati.factor(links, &at.slopes, &stiffness).is_some() {
+            if self.riccati.factor(dims, &at.jacobian, &stiffness).is_some() {
                 return Some(());
             }
-            self.damping = (STIFFENING.0 * self.damping).max(STIFFENING.1);
+            self.regularisation = (STIFFENING.0 * self.regularisation).max(STIFFENING.1);
         }
         None
     }
 
     /// The Newton direction towards each pair's aim, left in `spare`.
-    fn aim(&mut self, links: &Links, at: &Quadratic) {
-        let (count, slacks, duals, aims) = (self.awake.len(), &self.slacks, &self.duals, &self.aims);
+    fn aim(&mut self, dims: &OcpDims, at: &QpData) {
+        let (count, slacks, duals, aims) = (self.working.len(), &self.slacks, &self.duals, &self.aims);
         let offset =
             |j: usize, output: usize| at.outputs[output] + aims[j] / duals[j] - aims[count + j] / duals[count + j];
-        for (j, constraint) in self.awake.iter().enumerate() {
+        for (j, constraint) in self.working.iter().enumerate() {
             let multiplier = if constraint.is_equality { (duals[j] - duals[count + j]) / 2.0 } else { duals[j] };
             self.pulls[constraint.output] = multiplier + self.stiffness[j] * offset(j, constraint.output);
         }
-        links.links.iter().for_each(|link| self.pulls[link.cost()] = at.cost_weight);
+        dims.stages.iter().for_each(|stage| self.pulls[stage.cost()] = at.cost_weight);
         self.gradient.fill(0.0);
-        for (t, bound) in (2 * count..).zip(&self.limits.bounds) {
+        for (t, bound) in (2 * count..).zip(&self.inequalities.bounds) {
             self.gradient[bound.variable] += (bound.side * aims[t] - duals[t] * self.step[bound.variable]) / slacks[t];
         }
         let new = &mut self.spare;
         self.riccati.solve(
-            links,
-            (&at.slopes, &self.awake),
-            (&self.gradient, &self.pulls, &self.gaps),
+            dims,
+            (&at.jacobian, &self.working),
+            (&self.gradient, &self.pulls, &self.defects),
             &mut new.step,
             &mut new.changes,
         );
         self.effort.1 += 1.0;
-        for (j, constraint) in self.awake.iter().enumerate() {
+        for (j, constraint) in self.working.iter().enumerate() {
             let rise = self.stiffness[j] * (offset(j, constraint.output) + new.changes[constraint.output]);
             for (t, rise) in [(j, rise), (count + j, -rise)] {
                 (new.duals[t], new.slacks[t]) = (rise, (aims[t] - slacks[t] * rise) / duals[t] - slacks[t]);
             }
         }
-        for (t, bound) in (2 * count..).zip(&self.limits.bounds) {
+        for (t, bound) in (2 * count..).zip(&self.inequalities.bounds) {
             new.slacks[t] = bound.side * (self.step[bound.variable] - new.step[bound.variable]);
             new.duals[t] = (aims[t] - duals[t] * new.slacks[t]) / slacks[t] - duals[t];
         }
@@ -302,28 +308,31 @@ impl Interior {
         linalg::dot(&self.slacks, &self.duals) / self.slacks.len().max(1) as f64
     }
 
-    /// Solves the programme at this weight of the barrier. Returns the share of the gaps that the step closes, which is
+    /// Solves the QP at this weight of the barrier. Returns the share of the defects that the step closes, which is
     /// less than 1 if the iterations or the time ran out.
-    pub fn solve(&mut self, links: &Links, at: &Quadratic, barrier: f64, effort: (usize, &Halt)) -> Option<f64> {
-        self.limits.screen(&at.outputs, barrier);
-        self.measure(links, &at.variables);
+    pub fn solve(&mut self, dims: &OcpDims, at: &QpData, barrier: f64, effort: (usize, &Halt)) -> Option<f64> {
+        self.inequalities.screen(&at.outputs, barrier);
+        self.measure(dims, &at.variables);
         let solved = loop {
-            self.resume(links, at, barrier);
-            let solved = self.iterate(links, at, barrier, effort)?;
+            self.resume(dims, at, barrier);
+            let solved = self.iterate(dims, at, barrier, effort)?;
             self.keep_multipliers();
-            if !self.wake_the_broken(links, at, barrier) || effort.1.reason().is_some() {
+            if !self.activate_violated(dims, at, barrier) || effort.1.reason().is_some() {
                 break solved;
             }
         };
-        self.limits.constraints.iter().for_each(|constraint| self.weights[constraint.output] = constraint.multiplier());
-        links.links.iter().for_each(|link| self.weights[link.cost()] = at.cost_weight);
+        self.inequalities
+            .constraints
+            .iter()
+            .for_each(|constraint| self.weights[constraint.output] = constraint.multiplier());
+        dims.stages.iter().for_each(|stage| self.weights[stage.cost()] = at.cost_weight);
         self.step.iter().chain(&self.weights).all(|value| value.is_finite()).then_some(solved)
     }
 
     fn iterate(
         &mut self,
-        links: &Links,
-        at: &Quadratic,
+        dims: &OcpDims,
+        at: &QpData,
         barrier: f64,
         (most_iterations, halt): (usize, &Halt),
     ) -> Option<f64> {
@@ -333,11 +342,11 @@ impl Interior {
                 self.recentre(at, barrier);
                 open = 1.0;
             }
-            self.factor(links, at)?;
+            self.factor(dims, at)?;
             let target = barrier.max(CENTRING * self.complementarity());
             self.aims.fill(target);
             for correction in 0..=MOST_CORRECTIONS {
-                self.aim(links, at);
+                self.aim(dims, at);
                 let worth = |direction: &Direction| direction.lengths.0 + direction.lengths.1;
                 was_last_refused = correction > 0 && worth(&self.spare) < 1.02 * worth(&self.direction);
                 if was_last_refused {
@@ -364,7 +373,7 @@ impl Interior {
             }
         }
         self.riccati.costates(
-            links,
+            dims,
             if was_last_refused { &self.spare.step } else { &self.direction.step },
             &mut self.weights,
         );
@@ -372,16 +381,16 @@ impl Interior {
     }
 
     /// The least change, by the last factors, that takes these errors out of the outputs.
-    pub fn correction(&mut self, links: &Links, slopes: &[f64], errors: &[f64]) -> &[f64] {
+    pub fn correction(&mut self, dims: &OcpDims, jacobian: &[f64], errors: &[f64]) -> &[f64] {
         self.pulls.fill(0.0);
-        for (constraint, stiffness) in self.awake.iter().zip(&self.stiffness) {
+        for (constraint, stiffness) in self.working.iter().zip(&self.stiffness) {
             self.pulls[constraint.output] = stiffness * errors[constraint.output];
         }
         self.gradient.fill(0.0);
         let new = &mut self.spare;
         self.riccati.solve(
-            links,
-            (slopes, &self.awake),
+            dims,
+            (jacobian, &self.working),
             (&self.gradient, &self.pulls, errors),
             &mut new.step,
             &mut new.changes,
@@ -391,7 +400,7 @@ impl Interior {
     }
 
     /// Fills in how a stage's controls should change, given how its states have.
-    pub fn feed_back(&self, links: &Links, link: usize, change: &mut [f64]) {
-        self.riccati.feed_back(&links.links[link], change);
+    pub fn feed_back(&self, dims: &OcpDims, stage: usize, change: &mut [f64]) {
+        self.riccati.feed_back(&dims.stages[stage], change);
     }
 }

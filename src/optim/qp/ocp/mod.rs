@@ -7,4 +7,4 @@ mod riccati;
 mod tests;
 
 pub use inequalities::Inequality;
-pub use ipm::Interior;
+pub use ipm::OcpQpIpm;

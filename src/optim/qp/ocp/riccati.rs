@@ -1,4 +1,4 @@
-//! Minimises a quadratic along a chain of linear stages, in time linear in their number.
+//! Minimises a quadratic along an NLP of linear stages, in time linear in their number.
 //!
 //! Backwards, each stage adds the cost to go to its own curvature and eliminates its controls. Forwards, each control
 //! then follows from the variables before it.
@@ -6,7 +6,7 @@
 use super::inequalities::Inequality;
 use crate::expr::{Isa, simd};
 use crate::optim::kernels::{add_rows, dot, padded};
-use crate::optim::nlp::{Link, Links};
+use crate::optim::nlp::{OcpDims, StageDims};
 
 /// A pivot below this share of its diagonal entry is rounding, and proves no convexity.
 const LEAST_PIVOT: f64 = 1e-15;
@@ -27,58 +27,58 @@ pub struct Riccati {
     costate: Vec<f64>,
 }
 
-/// The curvature to factor: the stages' own, a diagonal, and each constraint's slopes squared times a stiffness.
+/// The curvature to factor: the stages' own, a diagonal, and each constraint's derivatives squared times a stiffness.
 pub struct Stiffness<'a> {
-    pub bends: &'a [f64],
+    pub hessian: &'a [f64],
     pub diagonal: &'a [f64],
     pub constraints: &'a [Inequality],
     pub weights: &'a [f64],
 }
 
 impl Riccati {
-    pub fn new(links: &Links) -> Riccati {
-        let (end, most) = (links.end(), |of: fn(&Link) -> usize| links.links.iter().map(of).max().unwrap_or(0));
-        let (width, constraints) = (most(|link| link.width), most(|link| link.constraints));
+    pub fn new(dims: &OcpDims) -> Riccati {
+        let (end, most) = (dims.end(), |of: fn(&StageDims) -> usize| dims.stages.iter().map(of).max().unwrap_or(0));
+        let (width, constraints) = (most(|stage| stage.width), most(|stage| stage.constraints));
         let [factors, inverses, pulls, product, active, active_weights, costate] =
-            [end.bend, end.variable, end.variable, width * width, constraints * width, constraints, width]
+            [end.hessian, end.variable, end.variable, width * width, constraints * width, constraints, width]
                 .map(|size| vec![0.0; size]);
         Riccati { isa: Isa::best(), factors, inverses, pulls, product, active, active_weights, costate }
     }
 
-    /// `None` if the quadratic is not convex along the chain.
-    pub fn factor(&mut self, links: &Links, slopes: &[f64], stiffness: &Stiffness) -> Option<()> {
+    /// `None` if the quadratic is not convex along the NLP.
+    pub fn factor(&mut self, dims: &OcpDims, jacobian: &[f64], stiffness: &Stiffness) -> Option<()> {
         simd!(self.isa, {
-            let (mut later, mut first) = (Link::default(), stiffness.constraints.len());
-            for link in links.links.iter().rev() {
-                let (size, width) = (link.size, link.width);
-                let (own, to_go) = self.factors[link.bend..].split_at_mut(size * width);
-                let dynamics = &slopes[link.slope..][..link.next * width];
-                for i in 0..link.next {
+            let (mut later, mut first) = (StageDims::default(), stiffness.constraints.len());
+            for stage in dims.stages.iter().rev() {
+                let (size, width) = (stage.size, stage.width);
+                let (own, to_go) = self.factors[stage.hessian..].split_at_mut(size * width);
+                let dynamics = &jacobian[stage.jacobian..][..stage.next * width];
+                for i in 0..stage.next {
                     let (row, to_go) =
-                        (&mut self.product[i * width..][..width], &to_go[i * later.width..][..link.next]);
+                        (&mut self.product[i * width..][..width], &to_go[i * later.width..][..stage.next]);
                     row.fill(0.0);
-                    add_rows(row, (dynamics, width), link.next, |k| to_go[k]);
+                    add_rows(row, (dynamics, width), stage.next, |k| to_go[k]);
                 }
                 let mut count = 0;
-                while first > 0 && stiffness.constraints[first - 1].output > link.output {
+                while first > 0 && stiffness.constraints[first - 1].output > stage.output {
                     first -= 1;
-                    let (row, weight) = (stiffness.constraints[first].row(slopes), stiffness.weights[first]);
+                    let (row, weight) = (stiffness.constraints[first].row(jacobian), stiffness.weights[first]);
                     if weight * dot(row, row) > NEGLIGIBLE {
                         self.active[count * width..][..width].copy_from_slice(row);
                         (self.active_weights[count], count) = (weight, count + 1);
                     }
                 }
-                own.copy_from_slice(&stiffness.bends[link.bend..][..size * width]);
+                own.copy_from_slice(&stiffness.hessian[stage.hessian..][..size * width]);
                 for i in 0..size {
                     let (row, active) = (&mut own[i * width..][..padded(i + 1)], &self.active[..]);
-                    row[i] += stiffness.diagonal[link.variable + i];
-                    add_rows(row, (&self.product, width), link.next, |k| dynamics[k * width + i]);
+                    row[i] += stiffness.diagonal[stage.variable + i];
+                    add_rows(row, (&self.product, width), stage.next, |k| dynamics[k * width + i]);
                     add_rows(row, (active, width), count, |j| self.active_weights[j] * active[j * width + i]);
-                    self.inverses[link.variable + i] = row[i];
+                    self.inverses[stage.variable + i] = row[i];
                 }
-                for j in (link.states..size).rev() {
+                for j in (stage.states..size).rev() {
                     let (above, row) = own.split_at_mut(j * width);
-                    let (pivot, inverse) = (row[j], &mut self.inverses[link.variable + j]);
+                    let (pivot, inverse) = (row[j], &mut self.inverses[stage.variable + j]);
                     if !(pivot > LEAST_PIVOT * *inverse && pivot > 0.0 && pivot.is_finite()) {
                         return None;
                     }
@@ -89,89 +89,91 @@ impl Riccati {
                     }
                 }
                 // Only the lower triangle is right so far.
-                for i in 0..link.states {
+                for i in 0..stage.states {
                     (0..i).for_each(|j| own[j * width + i] = own[i * width + j]);
-                    own[i * width + link.states..(i + 1) * width].fill(0.0);
+                    own[i * width + stage.states..(i + 1) * width].fill(0.0);
                 }
-                later = *link;
+                later = *stage;
             }
             Some(())
         })
     }
 
     /// The step that minimises the factored quadratic plus `gradient` plus each output times its weight, while each
-    /// state handed on moves by its `gaps` more than its slopes say. The changes in the outputs go to `changes`.
+    /// state handed on moves by its `defects` more than its derivatives say. The changes in the outputs go to `changes`.
     pub fn solve(
         &mut self,
-        links: &Links,
-        (slopes, constraints): (&[f64], &[Inequality]),
-        (gradient, weights, gaps): (&[f64], &[f64], &[f64]),
+        dims: &OcpDims,
+        (jacobian, constraints): (&[f64], &[Inequality]),
+        (gradient, weights, defects): (&[f64], &[f64], &[f64]),
         step: &mut [f64],
         changes: &mut [f64],
     ) {
         simd!(self.isa, {
-            let (mut later, mut first) = (Link::default(), constraints.len());
-            for link in links.links.iter().rev() {
-                let (width, next) = (link.width, link.next);
-                let (pull, to_go) = self.pulls[link.variable..].split_at_mut(width);
-                let (costate, gaps) = (&mut self.costate[..padded(next)], &gaps[link.output..][..next]);
+            let (mut later, mut first) = (StageDims::default(), constraints.len());
+            for stage in dims.stages.iter().rev() {
+                let (width, next) = (stage.width, stage.next);
+                let (pull, to_go) = self.pulls[stage.variable..].split_at_mut(width);
+                let (costate, defects) = (&mut self.costate[..padded(next)], &defects[stage.output..][..next]);
                 costate.copy_from_slice(&to_go[..padded(next)]);
-                add_rows(costate, (&self.factors[later.bend..], later.width), next, |k| gaps[k]);
-                pull.copy_from_slice(&gradient[link.variables()]);
-                let rows = &slopes[link.slope..];
+                add_rows(costate, (&self.factors[later.hessian..], later.width), next, |k| defects[k]);
+                pull.copy_from_slice(&gradient[stage.variables()]);
+                let rows = &jacobian[stage.jacobian..];
                 add_rows(pull, (rows, width), next, |k| costate[k]);
-                // Where all of the link's constraints are awake, their rows follow that of its cost.
-                let is_whole = link.constraints > 0
-                    && first >= link.constraints
-                    && constraints[first - link.constraints].output == link.cost() + 1;
-                let together = if is_whole { link.constraints } else { 0 };
-                add_rows(pull, (&rows[next * width..], width), 1 + together, |j| weights[link.cost() + j]);
+                // Where all of the stage's constraints are in the working set, their rows follow that of its cost.
+                let is_whole = stage.constraints > 0
+                    && first >= stage.constraints
+                    && constraints[first - stage.constraints].output == stage.cost() + 1;
+                let together = if is_whole { stage.constraints } else { 0 };
+                add_rows(pull, (&rows[next * width..], width), 1 + together, |j| weights[stage.cost() + j]);
                 first -= together;
-                while first > 0 && constraints[first - 1].output > link.output {
+                while first > 0 && constraints[first - 1].output > stage.output {
                     first -= 1;
-                    add_rows(pull, (constraints[first].row(slopes), width), 1, |_| weights[constraints[first].output]);
+                    add_rows(pull, (constraints[first].row(jacobian), width), 1, |_| {
+                        weights[constraints[first].output]
+                    });
                 }
-                for j in (link.states..link.size).rev() {
-                    let share = -pull[j] * self.inverses[link.variable + j];
-                    add_rows(pull, (&self.factors[link.bend + j * width..], width), 1, |_| share);
+                for j in (stage.states..stage.size).rev() {
+                    let share = -pull[j] * self.inverses[stage.variable + j];
+                    add_rows(pull, (&self.factors[stage.hessian + j * width..], width), 1, |_| share);
                 }
-                later = *link;
+                later = *stage;
             }
             step.fill(0.0);
-            for link in &links.links {
-                let (own, after) = step[link.variable..].split_at_mut(link.width);
-                for j in link.states..link.size {
-                    let row = &self.factors[link.bend + j * link.width..][..link.width];
-                    own[j] = -(self.pulls[link.variable + j] + dot(row, own)) * self.inverses[link.variable + j];
+            for stage in &dims.stages {
+                let (own, after) = step[stage.variable..].split_at_mut(stage.width);
+                for j in stage.states..stage.size {
+                    let row = &self.factors[stage.hessian + j * stage.width..][..stage.width];
+                    own[j] = -(self.pulls[stage.variable + j] + dot(row, own)) * self.inverses[stage.variable + j];
                 }
-                for (j, change) in changes[link.output..=link.cost()].iter_mut().enumerate() {
-                    *change = dot(&slopes[link.slopes_of(j)], own);
+                for (j, change) in changes[stage.output..=stage.cost()].iter_mut().enumerate() {
+                    *change = dot(&jacobian[stage.jacobian_row(j)], own);
                 }
-                while let Some(constraint) = constraints.get(first).filter(|next| next.output < link.outputs().end) {
-                    (changes[constraint.output], first) = (dot(constraint.row(slopes), own), first + 1);
+                while let Some(constraint) = constraints.get(first).filter(|next| next.output < stage.outputs().end) {
+                    (changes[constraint.output], first) = (dot(constraint.row(jacobian), own), first + 1);
                 }
-                for k in 0..link.next {
-                    after[k] = changes[link.output + k] + gaps[link.output + k];
+                for k in 0..stage.next {
+                    after[k] = changes[stage.output + k] + defects[stage.output + k];
                 }
             }
         })
     }
 
     /// The multipliers of the states handed on, at the last solution.
-    pub fn costates(&self, links: &Links, step: &[f64], weights: &mut [f64]) {
-        for (link, later) in links.links.iter().zip(&links.links[1..]) {
-            for k in 0..link.next {
-                let row = &self.factors[later.bend + k * later.width..][..later.width];
-                weights[link.output + k] = self.pulls[later.variable + k] + dot(row, &step[later.variables()]);
+    pub fn costates(&self, dims: &OcpDims, step: &[f64], weights: &mut [f64]) {
+        for (stage, later) in dims.stages.iter().zip(&dims.stages[1..]) {
+            for k in 0..stage.next {
+                let row = &self.factors[later.hessian + k * later.width..][..later.width];
+                weights[stage.output + k] = self.pulls[later.variable + k] + dot(row, &step[later.variables()]);
             }
         }
     }
 
     /// Fills in how a stage's controls should change, given how its states have.
-    pub fn feed_back(&self, link: &Link, change: &mut [f64]) {
-        for j in link.states..link.size {
-            change[j] = -dot(&self.factors[link.bend + j * link.width..][..link.width], change)
-                * self.inverses[link.variable + j];
+    pub fn feed_back(&self, stage: &StageDims, change: &mut [f64]) {
+        for j in stage.states..stage.size {
+            change[j] = -dot(&self.factors[stage.hessian + j * stage.width..][..stage.width], change)
+                * self.inverses[stage.variable + j];
         }
     }
 }

@@ -2,22 +2,26 @@
 
 use crate::optim::linalg::{add_scaled, diagonal, dot, times};
 
-pub struct Curvature {
+pub struct Bfgs {
     pub matrix: Vec<f64>,
     pub updates: usize,
 }
 
-impl Curvature {
-    pub fn uniform(size: usize, value: f64) -> Curvature {
-        Curvature { matrix: diagonal(size, value), updates: 0 }
+impl Bfgs {
+    pub fn uniform(size: usize, value: f64) -> Bfgs {
+        Bfgs { matrix: diagonal(size, value), updates: 0 }
     }
 
     /// From the second derivatives along the axes, unless none is positive. None is taken as less than a thousandth of the largest.
-    pub fn of_bends(bends: &[f64]) -> Option<Curvature> {
-        let least = Some(1e-3 * bends.iter().copied().fold(0.0, f64::max)).filter(|least| *least > 0.0)?;
-        let mut matrix = diagonal(bends.len(), 0.0);
-        matrix.iter_mut().step_by(bends.len() + 1).zip(bends).for_each(|(entry, bend)| *entry = bend.abs().max(least));
-        Some(Curvature { matrix, updates: 1 })
+    pub fn from_diagonal(hessian_diagonal: &[f64]) -> Option<Bfgs> {
+        let least = Some(1e-3 * hessian_diagonal.iter().copied().fold(0.0, f64::max)).filter(|least| *least > 0.0)?;
+        let mut matrix = diagonal(hessian_diagonal.len(), 0.0);
+        matrix
+            .iter_mut()
+            .step_by(hessian_diagonal.len() + 1)
+            .zip(hessian_diagonal)
+            .for_each(|(entry, curvature)| *entry = curvature.abs().max(least));
+        Some(Bfgs { matrix, updates: 1 })
     }
 
     /// Learns that the Lagrangian's slope changed by `change` over `step`.
@@ -38,7 +42,7 @@ impl Curvature {
             self.matrix.iter_mut().chain(&mut expected).for_each(|entry| *entry *= scale);
             modelled *= scale;
         }
-        // Powell's damping keeps the matrix positive definite.
+        // Powell's regularisation keeps the matrix positive definite.
         if seen < 0.2 * modelled {
             let share = 0.8 * modelled / (modelled - seen);
             change

@@ -1,11 +1,11 @@
 //! Central differences for a noisy function, once forward ones have stopped paying. Each length follows its own curvature.
 
-use super::differences::Planes;
+use super::differences::Linearisation;
 use super::terms::Terms;
 use crate::optim::blackbox::Purpose;
 use crate::optim::oracle::{Budgeted, Oracle, Trial};
 
-/// A second difference of the cost should be this many times its noise. Then the slopes' noise costs a small part of that.
+/// A second difference of the cost should be this many times its noise. Then the derivatives' noise costs a small part of that.
 const SIGNAL: f64 = 30.0;
 /// The first length and the longest, and the factors by which one may change at a time.
 const LENGTHS: (f64, f64) = (0.01, 0.2);
@@ -16,7 +16,7 @@ const WORTH_RESUMING: f64 = 5.0;
 pub struct Central {
     lengths: Vec<f64>,
     /// The cost's second derivative along each axis.
-    pub bends: Vec<f64>,
+    pub hessian_diagonal: Vec<f64>,
     /// The cost's noise, as a share of it, and the cost at the last stall.
     noise: f64,
     stalled_at: f64,
@@ -24,7 +24,7 @@ pub struct Central {
 
 impl Central {
     pub fn new(size: usize, noise: f64) -> Central {
-        Central { lengths: vec![LENGTHS.0; size], bends: vec![0.0; size], noise, stalled_at: f64::INFINITY }
+        Central { lengths: vec![LENGTHS.0; size], hessian_diagonal: vec![0.0; size], noise, stalled_at: f64::INFINITY }
     }
 
     pub fn is_worth_resuming(&mut self, cost: f64) -> bool {
@@ -32,13 +32,13 @@ impl Central {
     }
 
     /// One-sided at a bound, or where a simulation fails.
-    pub fn planes(
+    pub fn linearise(
         &mut self,
         oracle: &mut Oracle,
         terms: &Terms,
         axes: &[usize],
         centre: &Trial,
-    ) -> Budgeted<Option<Planes>> {
+    ) -> Budgeted<Option<Linearisation>> {
         let Some(values) = terms.of(&centre.result.rows) else { return Ok(None) };
         let moved = |(j, side): (usize, f64)| {
             let mut point = centre.point.clone();
@@ -47,7 +47,7 @@ impl Central {
         };
         let points = (0..axes.len()).flat_map(|j| [(j, 1.0), (j, -1.0)]).map(moved).collect();
         let (trials, cost) = (oracle.evaluate(points, Purpose::Difference)?, terms.cost(&values));
-        let mut slopes = vec![0.0; values.len() * axes.len()];
+        let mut jacobian = vec![0.0; values.len() * axes.len()];
         for (j, pair) in trials.chunks_exact(2).enumerate() {
             let side = |trial: &Trial| {
                 terms
@@ -56,16 +56,17 @@ impl Central {
             };
             let ((ahead, up), (behind, down)) = (side(&pair[0]), side(&pair[1]));
             for term in (0..values.len()).filter(|_| ahead > behind) {
-                slopes[term * axes.len() + j] = (up[term] - down[term]) / (ahead - behind);
+                jacobian[term * axes.len() + j] = (up[term] - down[term]) / (ahead - behind);
             }
             if ahead > 0.0 && behind < 0.0 {
-                self.bends[j] =
+                self.hessian_diagonal[j] =
                     2.0 * ((terms.cost(&up) - cost) / ahead - (terms.cost(&down) - cost) / behind) / (ahead - behind);
-                let wanted = (SIGNAL * self.noise * cost.abs() / self.bends[j].abs().max(f64::MIN_POSITIVE)).sqrt()
+                let wanted = (SIGNAL * self.noise * cost.abs() / self.hessian_diagonal[j].abs().max(f64::MIN_POSITIVE))
+                    .sqrt()
                     / ahead.max(-behind);
                 self.lengths[j] = (self.lengths[j] * wanted.clamp(CHANGE.0, CHANGE.1)).min(LENGTHS.1);
             }
         }
-        Ok(Some(Planes::new(values, slopes, axes.len())))
+        Ok(Some(Linearisation::new(values, jacobian, axes.len())))
     }
 }

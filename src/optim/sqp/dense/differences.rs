@@ -1,4 +1,4 @@
-//! A plane for each term, from simulations at nearby mesh points.
+//! A linearisation for each term, from simulations at nearby mesh points.
 
 use super::terms::Terms;
 use crate::optim::blackbox::{Purpose, Sparsity};
@@ -8,21 +8,21 @@ use std::ops::Range;
 
 const SMALLEST_STEP: f64 = 1.0 / (1 << 24) as f64;
 
-pub struct Planes {
+pub struct Linearisation {
     pub values: Vec<f64>,
-    slopes: Vec<f64>,
+    jacobian: Vec<f64>,
     pub norms: Vec<f64>,
     pub size: usize,
 }
 
-impl Planes {
-    /// `slopes` holds those of each term in turn.
-    pub fn new(values: Vec<f64>, slopes: Vec<f64>, size: usize) -> Planes {
-        Planes { values, norms: slopes.chunks_exact(size).map(norm).collect(), slopes, size }
+impl Linearisation {
+    /// `jacobian` holds those of each term in turn.
+    pub fn new(values: Vec<f64>, jacobian: Vec<f64>, size: usize) -> Linearisation {
+        Linearisation { values, norms: jacobian.chunks_exact(size).map(norm).collect(), jacobian, size }
     }
 
-    pub fn slope(&self, term: usize) -> &[f64] {
-        &self.slopes[term * self.size..][..self.size]
+    pub fn gradient(&self, term: usize) -> &[f64] {
+        &self.jacobian[term * self.size..][..self.size]
     }
 }
 
@@ -80,7 +80,12 @@ fn estimate_noise(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &T
 }
 
 /// Forward differences, or backward ones at a bound or where the simulation fails. `None` if the centre has no rows.
-pub fn planes(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &Trial) -> Budgeted<Option<Planes>> {
+pub fn linearise(
+    oracle: &mut Oracle,
+    terms: &Terms,
+    axes: &[usize],
+    centre: &Trial,
+) -> Budgeted<Option<Linearisation>> {
     let Some(values) = terms.of(&centre.result.rows) else { return Ok(None) };
     if oracle.structure().is_expensive && oracle.noise.is_none() {
         oracle.noise = Some(estimate_noise(oracle, terms, axes, centre)?);
@@ -126,17 +131,17 @@ pub fn planes(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &Trial
                     continue;
                 };
                 let inverse = 1.0 / run;
-                for (slope, (moved, value)) in columns[j * count..].iter_mut().zip(moved_terms.iter().zip(&values)) {
+                for (gradient, (moved, value)) in columns[j * count..].iter_mut().zip(moved_terms.iter().zip(&values)) {
                     // A change in the last digits is rounding, and scaled up it would pass for a constraint.
                     let rise = moved - value;
-                    *slope = if rise.abs() > 4.0 * f64::EPSILON * value.abs() { rise * inverse } else { 0.0 };
+                    *gradient = if rise.abs() > 4.0 * f64::EPSILON * value.abs() { rise * inverse } else { 0.0 };
                 }
             }
         }
         open = failed;
     }
-    let mut slopes = Vec::with_capacity(columns.len());
-    (0..count).for_each(|term| slopes.extend((0..size).map(|j| columns[j * count + term])));
-    oracle.work += 4.0 * slopes.len() as f64;
-    Ok(Some(Planes::new(values, slopes, size)))
+    let mut jacobian = Vec::with_capacity(columns.len());
+    (0..count).for_each(|term| jacobian.extend((0..size).map(|j| columns[j * count + term])));
+    oracle.work += 4.0 * jacobian.len() as f64;
+    Ok(Some(Linearisation::new(values, jacobian, size)))
 }

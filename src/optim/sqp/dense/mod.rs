@@ -1,4 +1,4 @@
-//! The dense search: trust-region SQP steps on planes fitted to nearby simulations, under its own merit function.
+//! The dense SQP: trust-region SQP steps on linearisations fitted to nearby simulations, under its own merit function.
 
 mod bfgs;
 mod central;
@@ -13,15 +13,15 @@ mod trust_region;
 use super::verdict::Verdict;
 use crate::optim::linalg::{add_scaled, distance, dot, largest};
 use crate::optim::oracle::{Budgeted, Oracle, Trial};
-use bfgs::Curvature;
+use bfgs::Bfgs;
 use central::Central;
-use differences::{Planes, planes};
-use line_search::Landing;
-use penalty::Pricing;
+use differences::{Linearisation, linearise};
+use line_search::AcceptedStep;
+use penalty::Penalties;
 use progress::WINDOW;
 use subproblem::{Step, Subproblem, WarmStart};
 use terms::Terms;
-use trust_region::{Region, WHOLE};
+use trust_region::{TrustRegion, WHOLE};
 
 /// The root mean square length of the first step, before any curvature is known.
 const FIRST_STEP: f64 = 0.1;
@@ -32,34 +32,34 @@ const LEAST_STEEPNESS: f64 = 1e-6;
 const LEAST_COST: f64 = 1e-8;
 /// The precision of one descent of many, and of any on a noisy model.
 const ROUGH_PRECISION: f64 = 1e-7;
-/// Before any curvature is known, a promise must be this much smaller to prove anything.
+/// Before any curvature is known, a predicted reduction must be this much smaller to prove anything.
 const UNLEARNT: f64 = 1e-2;
 /// A step of these lengths did what the model said. In real time it is the last, within this many times the precision.
 const FORESEEN: (std::ops::Range<f64>, f64) = (WHOLE..1.4, 10.0);
 /// What differences cannot resolve: a relative gain or a move of this size, or a gain of so many times the precision.
 const UNRESOLVED: (f64, f64) = (1e-6, 100.0);
-/// On a noisy model, a failure with less promise than this is put down to the noise.
+/// On a noisy model, a failure with less predicted reduction than this is put down to the noise.
 const WITHIN_NOISE: f64 = 1e-3;
 
-/// The last step, whose effect on the slopes the next planes will show.
-struct Lesson {
+/// The last step, whose effect on the derivatives the next linearisations will show.
+struct SecantPair {
     moved: Vec<f64>,
     weights: Vec<f64>,
-    slope: Vec<f64>,
+    gradient: Vec<f64>,
 }
 
-pub struct ModelSearch {
+pub struct DenseSqp {
     axes: Vec<usize>,
     /// A descent that is one of many may stop a little short, and where it meets the best point so far.
     is_rough: bool,
     terms: Terms,
     current: Option<Trial>,
-    curvature: Option<Curvature>,
+    bfgs: Option<Bfgs>,
     central: Option<Central>,
-    region: Region,
-    pricing: Pricing,
+    trust_region: TrustRegion,
+    penalty: Penalties,
     warm: WarmStart,
-    lesson: Option<Lesson>,
+    secant: Option<SecantPair>,
     /// The terms at each recent point, and the number of steps since the last move by others.
     recent: Vec<Vec<f64>>,
     steps: usize,
@@ -67,20 +67,20 @@ pub struct ModelSearch {
     first: Option<(f64, f64)>,
 }
 
-fn lagrangian_slope(planes: &Planes, weights: &[f64]) -> Vec<f64> {
-    let mut slope = vec![0.0; planes.size];
+fn lagrangian_gradient(linear: &Linearisation, weights: &[f64]) -> Vec<f64> {
+    let mut gradient = vec![0.0; linear.size];
     for (term, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
-        add_scaled(&mut slope, weight, planes.slope(term));
+        add_scaled(&mut gradient, weight, linear.gradient(term));
     }
-    slope
+    gradient
 }
 
-impl ModelSearch {
-    pub fn new(axes: Vec<usize>, known: Option<(Vec<usize>, Vec<f64>)>, is_rough: bool) -> ModelSearch {
-        let curvature = known.and_then(|(known_axes, matrix)| {
+impl DenseSqp {
+    pub fn new(axes: Vec<usize>, known: Option<(Vec<usize>, Vec<f64>)>, is_rough: bool) -> DenseSqp {
+        let bfgs = known.and_then(|(known_axes, matrix)| {
             let at: Vec<usize> =
                 axes.iter().map(|axis| known_axes.iter().position(|known| known == axis)).collect::<Option<_>>()?;
-            Some(Curvature {
+            Some(Bfgs {
                 matrix: at
                     .iter()
                     .flat_map(|i| at.iter().map(|j| matrix[i * known_axes.len() + j]).collect::<Vec<_>>())
@@ -88,18 +88,18 @@ impl ModelSearch {
                 updates: 1,
             })
         });
-        let (terms, current, region, pricing, warm, lesson, recent, first) = Default::default();
-        ModelSearch {
+        let (terms, current, trust_region, penalty, warm, secant, recent, first) = Default::default();
+        DenseSqp {
             axes,
             is_rough,
             terms,
             current,
-            curvature,
+            bfgs,
             central: None,
-            region,
-            pricing,
+            trust_region,
+            penalty,
             warm,
-            lesson,
+            secant,
             recent,
             steps: 0,
             first,
@@ -107,12 +107,12 @@ impl ModelSearch {
     }
 
     /// Minimises one row, whatever that does to the cost and the constraints.
-    pub fn of_one_row(axes: Vec<usize>, row: usize) -> ModelSearch {
-        ModelSearch { terms: Terms::of_one_row(row), ..ModelSearch::new(axes, None, true) }
+    pub fn of_one_row(axes: Vec<usize>, row: usize) -> DenseSqp {
+        DenseSqp { terms: Terms::of_one_row(row), ..DenseSqp::new(axes, None, true) }
     }
 
-    pub fn into_curvature(self) -> Option<(Vec<usize>, Vec<f64>)> {
-        self.curvature.filter(|curvature| curvature.updates > 0).map(|curvature| (self.axes, curvature.matrix))
+    pub fn into_hessian(self) -> Option<(Vec<usize>, Vec<f64>)> {
+        self.bfgs.filter(|bfgs| bfgs.updates > 0).map(|bfgs| (self.axes, bfgs.matrix))
     }
 
     pub fn current(&self) -> Option<Trial> {
@@ -121,16 +121,16 @@ impl ModelSearch {
 
     pub fn move_to(&mut self, trial: Trial) {
         if self.current.as_ref().is_some_and(|current| distance(&current.point, &trial.point) > FAR_MOVE) {
-            (self.curvature, self.pricing.penalties) = (None, Vec::new());
+            (self.bfgs, self.penalty.penalties) = (None, Vec::new());
         }
-        (self.current, self.lesson, self.steps, self.region) = (Some(trial), None, 0, Region::default());
+        (self.current, self.secant, self.steps, self.trust_region) = (Some(trial), None, 0, TrustRegion::default());
         self.recent.clear();
     }
 
     pub fn merit(&self, trial: &Trial) -> f64 {
         self.terms
             .of(&trial.result.rows)
-            .map_or(f64::INFINITY, |terms| self.terms.merit(&terms, &self.pricing.penalties))
+            .map_or(f64::INFINITY, |terms| self.terms.merit(&terms, &self.penalty.penalties))
     }
 
     pub fn run(&mut self, oracle: &mut Oracle, steps: usize) -> Budgeted<Verdict> {
@@ -141,15 +141,15 @@ impl ModelSearch {
             let Some(centre) = self.current.clone() else { return Ok(Verdict::Blind) };
             oracle.allow_step()?;
             let found = match &mut self.central {
-                Some(central) => central.planes(oracle, &self.terms, &self.axes, &centre)?,
-                None => planes(oracle, &self.terms, &self.axes, &centre)?,
+                Some(central) => central.linearise(oracle, &self.terms, &self.axes, &centre)?,
+                None => linearise(oracle, &self.terms, &self.axes, &centre)?,
             };
-            let Some(planes) = found else { return Ok(Verdict::Blind) };
-            if let Some(central) = self.central.as_ref().filter(|_| self.curvature.is_none()) {
-                self.curvature = Curvature::of_bends(&central.bends);
+            let Some(linear) = found else { return Ok(Verdict::Blind) };
+            if let Some(central) = self.central.as_ref().filter(|_| self.bfgs.is_none()) {
+                self.bfgs = Bfgs::from_diagonal(&central.hessian_diagonal);
             }
-            self.learn(&planes);
-            let verdict = self.step_from(oracle, &centre, &planes)?;
+            self.learn(&linear);
+            let verdict = self.step_from(oracle, &centre, &linear)?;
             oracle.progress.steps += 1;
             if verdict != Verdict::Unfinished && !self.resume_centrally(oracle) {
                 return Ok(verdict);
@@ -169,130 +169,136 @@ impl ModelSearch {
         let resumes = central.is_worth_resuming(current.result.cost);
         if resumes {
             self.move_to(current);
-            self.curvature = None;
+            self.bfgs = None;
         }
         resumes
     }
 
-    fn learn(&mut self, planes: &Planes) {
-        if let Some((lesson, curvature)) = self.lesson.take().zip(self.curvature.as_mut()) {
-            let mut change = lagrangian_slope(planes, &lesson.weights);
-            add_scaled(&mut change, -1.0, &lesson.slope);
-            curvature.update(&lesson.moved, change);
+    fn learn(&mut self, linear: &Linearisation) {
+        if let Some((secant, bfgs)) = self.secant.take().zip(self.bfgs.as_mut()) {
+            let mut change = lagrangian_gradient(linear, &secant.weights);
+            add_scaled(&mut change, -1.0, &secant.gradient);
+            bfgs.update(&secant.moved, change);
         }
     }
 
-    fn step_from(&mut self, oracle: &mut Oracle, centre: &Trial, planes: &Planes) -> Budgeted<Verdict> {
-        let (cost, is_feasible) = (self.terms.cost(&planes.values), self.terms.admit(&centre.result));
-        let slope = self
+    fn step_from(&mut self, oracle: &mut Oracle, centre: &Trial, linear: &Linearisation) -> Budgeted<Verdict> {
+        let (cost, is_feasible) = (self.terms.cost(&linear.values), self.terms.admit(&centre.result));
+        let gradient = self
             .terms
             .costs
             .iter()
             .flat_map(|cost| cost.terms())
-            .fold(0.0f64, |most, term| most.max(planes.norms[term]));
+            .fold(0.0f64, |most, term| most.max(linear.norms[term]));
         if self.terms.costs.is_empty() && is_feasible {
             return Ok(Verdict::Stationary);
-        } else if largest(&planes.norms) == 0.0 || (slope == 0.0 && is_feasible) {
+        } else if largest(&linear.norms) == 0.0 || (gradient == 0.0 && is_feasible) {
             return Ok(if self.steps == 0 { Verdict::Blind } else { Verdict::Stalled });
         }
-        let (first_cost, first_slope) = *self.first.get_or_insert((cost.abs(), slope));
-        let steepness =
-            Some(slope.max(LEAST_STEEPNESS * first_slope.min(cost.abs().max(slope) * (1.0 / LEAST_STEEPNESS))))
-                .filter(|&slope| slope > 0.0)
-                .unwrap_or(cost.abs().max(LEAST_STEEPNESS));
+        let (first_cost, first_gradient) = *self.first.get_or_insert((cost.abs(), gradient));
+        let steepness = Some(
+            gradient.max(LEAST_STEEPNESS * first_gradient.min(cost.abs().max(gradient) * (1.0 / LEAST_STEEPNESS))),
+        )
+        .filter(|&gradient| gradient > 0.0)
+        .unwrap_or(cost.abs().max(LEAST_STEEPNESS));
         let precision = oracle
             .settings
             .precision
             .max(if self.is_rough { ROUGH_PRECISION } else { 0.0 })
             .max(oracle.noise.map_or(0.0, |noise| noise.max(ROUGH_PRECISION)));
-        let scale = cost.abs() + LEAST_COST * first_cost.min(first_slope) + oracle.settings.least_cost;
+        let scale = cost.abs() + LEAST_COST * first_cost.min(first_gradient) + oracle.settings.least_cost;
         loop {
-            let step = self.propose(oracle, centre, planes, steepness);
+            let step = self.propose(oracle, centre, linear, steepness);
             oracle.check_halt()?;
-            let mut promised = f64::INFINITY;
+            let mut predicted_reduction = f64::INFINITY;
             if let Some(step) = step {
                 let predicted: Vec<f64> = (0..self.terms.count())
-                    .map(|term| planes.values[term] + dot(planes.slope(term), &step.direction))
+                    .map(|term| linear.values[term] + dot(linear.gradient(term), &step.direction))
                     .collect();
-                promised = self.terms.merit(&planes.values, &self.pricing.penalties)
-                    - self.terms.merit(&predicted, &self.pricing.penalties);
-                let has_learnt = self.curvature.as_ref().is_some_and(|curvature| curvature.updates > 0);
-                // A small promise proves nothing if it comes from steps that failures have shortened, as at a jump.
-                let is_hemmed_in = self.region.hems_in(largest(&step.direction));
+                predicted_reduction = self.terms.merit(&linear.values, &self.penalty.penalties)
+                    - self.terms.merit(&predicted, &self.penalty.penalties);
+                let has_learnt = self.bfgs.as_ref().is_some_and(|bfgs| bfgs.updates > 0);
+                // A small predicted reduction proves nothing if it comes from steps that failures have shortened, as at a jump.
+                let is_hemmed_in = self.trust_region.hems_in(largest(&step.direction));
                 let at_rest =
                     if is_hemmed_in && oracle.noise.is_none() { Verdict::Stalled } else { Verdict::Stationary };
-                if is_feasible && promised <= precision * scale * if has_learnt { 1.0 } else { UNLEARNT } {
+                if is_feasible && predicted_reduction <= precision * scale * if has_learnt { 1.0 } else { UNLEARNT } {
                     return Ok(at_rest);
                 }
-                if promised > 0.0
-                    && let Some(landing) = self.follow(oracle, centre, planes, &step, promised)?
+                if predicted_reduction > 0.0
+                    && let Some(accepted) = self.line_search(oracle, centre, linear, &step, predicted_reduction)?
                 {
-                    self.land(centre, planes, step, &landing);
-                    // A small step that did just what the model said leaves too little to pay for new planes.
+                    self.accept(centre, linear, step, &accepted);
+                    // A small step that did just what the model said leaves too little to pay for new linearisations.
                     let was_foreseen =
-                        has_learnt && landing.trial.result.is_feasible() && FORESEEN.0.contains(&landing.length);
-                    if was_foreseen && oracle.settings.is_real_time && promised <= FORESEEN.1 * precision * scale {
+                        has_learnt && accepted.trial.result.is_feasible() && FORESEEN.0.contains(&accepted.length);
+                    if was_foreseen
+                        && oracle.settings.is_real_time
+                        && predicted_reduction <= FORESEEN.1 * precision * scale
+                    {
                         return Ok(Verdict::Stationary);
                     }
-                    return Ok(self.judge_progress(oracle, promised / scale, precision));
+                    return Ok(self.judge_progress(oracle, predicted_reduction / scale, precision));
                 }
                 // What is left to gain is within the error of the differences.
                 if is_feasible
-                    && (promised <= UNRESOLVED.0.max(UNRESOLVED.1 * precision) * scale
+                    && (predicted_reduction <= UNRESOLVED.0.max(UNRESOLVED.1 * precision) * scale
                         || largest(&step.direction) < UNRESOLVED.0)
                 {
                     return Ok(at_rest);
                 }
-                self.region.radius = self.region.radius.min(largest(&step.direction));
+                self.trust_region.radius = self.trust_region.radius.min(largest(&step.direction));
             }
-            if self.region.fail() || (oracle.noise.is_some() && is_feasible && promised < WITHIN_NOISE * scale) {
+            if self.trust_region.fail()
+                || (oracle.noise.is_some() && is_feasible && predicted_reduction < WITHIN_NOISE * scale)
+            {
                 return Ok(if oracle.noise.is_some() && is_feasible { Verdict::Stationary } else { Verdict::Stalled });
             }
             // Start again with short steps, which put feasibility first.
-            self.region.shrink();
-            self.curvature = Some(Curvature::uniform(self.axes.len(), steepness / self.region.radius));
+            self.trust_region.shrink();
+            self.bfgs = Some(Bfgs::uniform(self.axes.len(), steepness / self.trust_region.radius));
             self.warm = WarmStart::default();
         }
     }
 
-    fn propose(&mut self, oracle: &mut Oracle, centre: &Trial, planes: &Planes, steepness: f64) -> Option<Step> {
+    fn propose(&mut self, oracle: &mut Oracle, centre: &Trial, linear: &Linearisation, steepness: f64) -> Option<Step> {
         let n = self.axes.len();
-        let curvature =
-            self.curvature.get_or_insert_with(|| Curvature::uniform(n, steepness / (FIRST_STEP * (n as f64).sqrt())));
+        let bfgs = self.bfgs.get_or_insert_with(|| Bfgs::uniform(n, steepness / (FIRST_STEP * (n as f64).sqrt())));
         let limits = |&i: &usize| {
             let (axis, z) = (&oracle.space.axes[i], centre.point[i]);
-            let room = |gap: f64| if gap < 1e-11 { 0.0 } else { gap.min(self.region.radius) };
+            let room = |gap: f64| if gap < 1e-11 { 0.0 } else { gap.min(self.trust_region.radius) };
             (-room(z - axis.lower), room(axis.upper - z))
         };
         let (lower, upper) = self.axes.iter().map(limits).unzip();
         let subproblem = Subproblem {
             terms: &self.terms,
-            planes,
-            hessian: &curvature.matrix,
+            linear,
+            hessian: &bfgs.matrix,
             lower,
             upper,
             steepness,
-            urgency: self.pricing.urgency,
+            urgency: self.penalty.urgency,
             halt: oracle.halt,
         };
-        let step = subproblem.solve(&self.warm, self.pricing.was_elastic)?;
+        let step = subproblem.solve(&self.warm, self.penalty.was_elastic)?;
         oracle.work += 0.4 * step.operations + 2.0 * (n * n) as f64 + 5e3;
-        self.pricing.update(&self.terms, planes, &step, (self.region.radius, steepness));
+        self.penalty.update(&self.terms, linear, &step, (self.trust_region.radius, steepness));
         Some(step)
     }
 
-    fn land(&mut self, centre: &Trial, planes: &Planes, step: Step, landing: &Landing) {
-        let moved: Vec<f64> = self.axes.iter().map(|&i| landing.trial.point[i] - centre.point[i]).collect();
-        self.region.land(landing.length, largest(&moved));
-        // The multipliers of slacks are prices, and would teach nothing about the problem.
+    fn accept(&mut self, centre: &Trial, linear: &Linearisation, step: Step, accepted: &AcceptedStep) {
+        let moved: Vec<f64> = self.axes.iter().map(|&i| accepted.trial.point[i] - centre.point[i]).collect();
+        self.trust_region.accept(accepted.length, largest(&moved));
+        // The multipliers of slacks are penalties, and would teach nothing about the problem.
         if !step.is_elastic {
-            self.lesson = Some(Lesson { moved, slope: lagrangian_slope(planes, &step.weights), weights: step.weights });
+            self.secant =
+                Some(SecantPair { moved, gradient: lagrangian_gradient(linear, &step.weights), weights: step.weights });
         }
         if self.recent.len() == WINDOW {
             self.recent.remove(0);
         }
-        self.recent.push(planes.values.clone());
-        (self.current, self.warm) = (Some(landing.trial.clone()), step.warm);
+        self.recent.push(linear.values.clone());
+        (self.current, self.warm) = (Some(accepted.trial.clone()), step.warm);
         self.steps += 1;
     }
 }

@@ -1,6 +1,6 @@
 //! The quadratic programme for one step: kinks and the worst scenario as epigraphs, and slacks if need be.
 
-use super::differences::Planes;
+use super::differences::Linearisation;
 use super::terms::{Requirement, Sum, Terms, top};
 use crate::halt::Halt;
 use crate::optim::cvar::tail_mean;
@@ -12,7 +12,7 @@ use std::collections::HashSet;
 const MOST_EPIGRAPHS: usize = 700;
 
 /// The share of a differenced slope that may be error, and how closely equalities must agree to count as one.
-const SLOPE_ERROR: f64 = 2e-5;
+const GRADIENT_ERROR: f64 = 2e-5;
 const AGREEMENT: f64 = 3e-7;
 /// Comparing equalities takes the square of their number, and past this they are the defects of multiple shooting.
 const MOST_COMPARED: usize = 100;
@@ -38,13 +38,13 @@ struct Extra {
 
 pub struct Subproblem<'a> {
     pub terms: &'a Terms,
-    pub planes: &'a Planes,
+    pub linear: &'a Linearisation,
     pub hessian: &'a [f64],
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
     /// The size of the cost's slope, or a stand-in for it.
     pub steepness: f64,
-    /// Multiplies the price of slacks.
+    /// Multiplies the penalty of slacks.
     pub urgency: f64,
     pub halt: &'a Halt,
 }
@@ -75,12 +75,12 @@ pub struct Step {
     pub operations: f64,
     solution: QpSolution,
     free: Vec<usize>,
-    /// Each row of the programme, with the norm that it was divided by.
+    /// Each row of the QP, with the norm that it was divided by.
     rows: Vec<(Line, f64)>,
 }
 
 impl Step {
-    /// A second-order correction: it cancels, in the active rows, how far the terms at the step's end are off their planes.
+    /// A second-order correction: it cancels, in the active rows, how far the terms at the step's end are off their linearisations.
     pub fn correction(&self, errors: &[f64]) -> Vec<f64> {
         let excess = |constraint| match constraint {
             Constraint::Row(row) => {
@@ -96,7 +96,7 @@ impl Step {
 }
 
 impl Subproblem<'_> {
-    /// Slacks are allowed only if the planes cannot all be met within the limits.
+    /// Slacks are allowed only if the linearisations cannot all be met within the limits.
     pub fn solve(&self, warm: &WarmStart, was_elastic: bool) -> Option<Step> {
         let tight = if was_elastic && !self.could_be_feasible() { None } else { self.solve_as(false, warm) };
         tight.or_else(|| self.halt.reason().is_none().then(|| self.solve_as(true, warm))?)
@@ -105,12 +105,12 @@ impl Subproblem<'_> {
     /// The least and the most that a term can be within the limits.
     fn range(&self, term: usize) -> (f64, f64) {
         let sides = self
-            .planes
-            .slope(term)
+            .linear
+            .gradient(term)
             .iter()
             .zip(self.lower.iter().zip(&self.upper))
             .map(|(g, (low, high))| (g * low, g * high));
-        sides.fold((self.planes.values[term], self.planes.values[term]), |(least, most), (a, b)| {
+        sides.fold((self.linear.values[term], self.linear.values[term]), |(least, most), (a, b)| {
             (least + if a < b { a } else { b }, most + if a < b { b } else { a })
         })
     }
@@ -124,7 +124,7 @@ impl Subproblem<'_> {
 
     /// A sum as the largest of some lines. With `inline`, its last kink needs no unknown of its own.
     fn expand(&self, sum: &Sum, inline: bool, lines: &mut Lines) -> Vec<Line> {
-        let values = &self.planes.values;
+        let values = &self.linear.values;
         let mut shared = Line { terms: sum.smooth.into_iter().collect(), sign: 1.0, ..Line::default() };
         let mut last = Vec::new();
         for (position, kink) in sum.kinks.iter().enumerate() {
@@ -133,7 +133,7 @@ impl Subproblem<'_> {
             let floor = self.range(leader).0;
             let pieces: Vec<usize> =
                 kink.clone().filter(|&term| term == leader || self.range(term).1 > floor).collect();
-            let scale = pieces.iter().fold(0.0f64, |most, &term| most.max(self.planes.norms[term]));
+            let scale = pieces.iter().fold(0.0f64, |most, &term| most.max(self.linear.norms[term]));
             if inline && position + 1 == sum.kinks.len() {
                 last = pieces;
             } else if pieces.len() == 1 || scale == 0.0 || lines.extras.len() >= MOST_EPIGRAPHS {
@@ -161,7 +161,7 @@ impl Subproblem<'_> {
 
     /// Rockafellar and Uryasev's form of a tail's mean: a threshold, plus each cost's excess over it times its share.
     fn expand_tail(&self, group: &[Sum], lines: &mut Lines) -> Line {
-        let costs: Vec<f64> = group.iter().map(|cost| cost.value(&self.planes.values)).collect();
+        let costs: Vec<f64> = group.iter().map(|cost| cost.value(&self.linear.values)).collect();
         let ((mean, least), threshold) = (tail_mean(&costs, &self.terms.tail), lines.extras.len());
         let extra = || Extra { scale: self.steepness, is_slack: false };
         let mut tail = Line { extras: vec![(threshold, 1.0)], constant: mean, sign: 1.0, ..Line::default() };
@@ -186,7 +186,7 @@ impl Subproblem<'_> {
         let size = |line: &Line| {
             line.terms
                 .iter()
-                .map(|&term| self.planes.norms[term])
+                .map(|&term| self.linear.norms[term])
                 .chain(line.extras.iter().map(|e| extras[e.0].scale))
                 .fold(0.0, f64::max)
         };
@@ -194,7 +194,7 @@ impl Subproblem<'_> {
     }
 
     fn lines(&self, is_elastic: bool) -> Lines {
-        let (mut lines, values) = (Lines::default(), &self.planes.values);
+        let (mut lines, values) = (Lines::default(), &self.linear.values);
         match &self.terms.costs[..] {
             [] => {}
             [only] => lines.objective = self.expand(only, false, &mut lines).remove(0),
@@ -255,24 +255,25 @@ impl Subproblem<'_> {
             if basis.len() > MOST_COMPARED {
                 return true;
             }
-            let (mut slope, mut value, mut size) = (self.planes.slope(term).to_vec(), self.planes.values[term], 0.0);
+            let (mut gradient, mut value, mut size) =
+                (self.linear.gradient(term).to_vec(), self.linear.values[term], 0.0);
             for (unit, distance) in &basis {
-                let share = dot(&slope, unit);
-                add_scaled(&mut slope, -share, unit);
+                let share = dot(&gradient, unit);
+                add_scaled(&mut gradient, -share, unit);
                 (value, size) = (value - share * distance, size + (share * distance).abs());
             }
-            let left = norm(&slope);
-            if left > SLOPE_ERROR * self.planes.norms[term] {
-                basis.push((slope.iter().map(|entry| entry / left).collect(), value / left));
+            let left = norm(&gradient);
+            if left > GRADIENT_ERROR * self.linear.norms[term] {
+                basis.push((gradient.iter().map(|entry| entry / left).collect(), value / left));
                 return true;
             }
-            value.abs() > AGREEMENT + 10.0 * SLOPE_ERROR * size
+            value.abs() > AGREEMENT + 10.0 * GRADIENT_ERROR * size
         });
     }
 
     /// Unknowns that stayed on a limit are left out, and let back in if the result pulls them away from it.
     fn solve_as(&self, is_elastic: bool, warm: &WarmStart) -> Option<Step> {
-        let (lines, n) = (self.lines(is_elastic), self.planes.size);
+        let (lines, n) = (self.lines(is_elastic), self.linear.size);
         let is_on_limit = |j: usize| {
             warm.sides
                 .get(j)
@@ -290,7 +291,7 @@ impl Subproblem<'_> {
             for (term, weight) in
                 step.weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0 && held.contains(&true))
             {
-                add_scaled(&mut pull, *weight, self.planes.slope(term));
+                add_scaled(&mut pull, *weight, self.linear.gradient(term));
             }
             let mut is_optimal = true;
             for j in 0..n {
@@ -309,12 +310,12 @@ impl Subproblem<'_> {
     }
 
     fn solve_over(&self, free: Vec<usize>, lines: &Lines, warm: &WarmStart) -> Option<Step> {
-        let (n, size) = (self.planes.size, free.len() + lines.extras.len());
+        let (n, size) = (self.linear.size, free.len() + lines.extras.len());
         let coefficients = |line: &Line, out: &mut Vec<f64>| {
             let first = out.len();
             out.resize(first + size, 0.0);
-            for slope in line.terms.iter().map(|&term| self.planes.slope(term)) {
-                out[first..].iter_mut().zip(&free).for_each(|(entry, &j)| *entry += line.sign * slope[j]);
+            for gradient in line.terms.iter().map(|&term| self.linear.gradient(term)) {
+                out[first..].iter_mut().zip(&free).for_each(|(entry, &j)| *entry += line.sign * gradient[j]);
             }
             line.extras
                 .iter()
@@ -328,16 +329,16 @@ impl Subproblem<'_> {
             .step_by(free.len() + 1)
             .for_each(|entry| *entry += 1e-8 * self.steepness + 1e-13 * *entry);
         (qp.lower, qp.upper) = free.iter().map(|&j| (self.lower[j], self.upper[j])).unzip();
-        let (radius, bend) = (
+        let (radius, curvature) = (
             largest(&self.lower).max(largest(&self.upper)),
             (0..n).map(|j| self.hessian[j * (n + 1)]).sum::<f64>() / n as f64,
         );
-        let price = 30.0 * self.urgency * (self.steepness + bend * radius.min(1.0));
+        let slack_penalty = 30.0 * self.urgency * (self.steepness + curvature * radius.min(1.0));
         for (position, extra) in lines.extras.iter().enumerate() {
             // An epigraph's unknown is zero at a solution, so a little curvature in it moves no solution.
             let weight = qp.linear[free.len() + position].abs().max(1e-3 * self.steepness);
-            qp.extra_curvature.push(if extra.is_slack { price } else { 1e-2 * weight });
-            qp.linear[free.len() + position] += if extra.is_slack { price } else { 0.0 };
+            qp.extra_curvature.push(if extra.is_slack { slack_penalty } else { 1e-2 * weight });
+            qp.linear[free.len() + position] += if extra.is_slack { slack_penalty } else { 0.0 };
             qp.lower.push(if extra.is_slack { 0.0 } else { f64::NEG_INFINITY });
             qp.upper.push(f64::INFINITY);
         }
@@ -349,7 +350,7 @@ impl Subproblem<'_> {
             let length = norm(row).max(1e-7 * self.scale_of(std::slice::from_ref(line), &lines.extras)).max(1e-200);
             row.iter_mut().for_each(|entry| *entry /= length);
             qp.limits.push(
-                -(line.constant + line.sign * line.terms.iter().map(|&term| self.planes.values[term]).sum::<f64>())
+                -(line.constant + line.sign * line.terms.iter().map(|&term| self.linear.values[term]).sum::<f64>())
                     / length,
             );
             likely.extend(

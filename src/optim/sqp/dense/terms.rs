@@ -1,4 +1,4 @@
-//! The cost and constraints as sums of maxima of terms, each of which is smooth enough to model by a plane.
+//! The cost and constraints as sums of maxima of terms, each of which is smooth enough to model by a linearisation.
 
 use crate::optim::blackbox::{Composite, Condition, Evaluation, Structure};
 use crate::optim::cvar::tail_mean;

@@ -1,9 +1,9 @@
-//! How far the dense search trusts its planes.
+//! How far the dense SQP trusts its linearisations.
 
 const FIRST_RADIUS: f64 = 0.5;
 /// A failure shrinks the radius by this factor, down to what differences can still resolve.
 const SHRINKING: (f64, f64) = (0.1, 1e-7);
-/// Below this radius a step's promise says more about the radius than about the problem.
+/// Below this radius a step's predicted reduction says more about the radius than about the problem.
 const CRAMPED: f64 = 1e-3;
 /// A step counts as whole from the first share of its length, and as a step at all from the second.
 pub const WHOLE: f64 = 0.7;
@@ -12,33 +12,33 @@ const MOST_FAILURES: usize = 2;
 /// The whole steps that it takes to be trusted again after a failure.
 const PROBATION: usize = 3;
 
-pub struct Region {
+pub struct TrustRegion {
     pub radius: f64,
     /// Steps in a row that found nothing.
     failures: usize,
     /// The whole steps still needed.
-    doubt: usize,
+    probation: usize,
 }
 
-impl Default for Region {
-    fn default() -> Region {
-        Region { radius: FIRST_RADIUS, failures: 0, doubt: 0 }
+impl Default for TrustRegion {
+    fn default() -> TrustRegion {
+        TrustRegion { radius: FIRST_RADIUS, failures: 0, probation: 0 }
     }
 }
 
-impl Region {
+impl TrustRegion {
     /// Whether failures have shortened a step of this reach, as they do at a jump.
     pub fn hems_in(&self, reach: f64) -> bool {
-        self.doubt > 0 || (self.radius < CRAMPED && reach > 0.99 * self.radius)
+        self.probation > 0 || (self.radius < CRAMPED && reach > 0.99 * self.radius)
     }
 
     pub fn is_roomy(&self) -> bool {
-        self.doubt == 0 && self.radius > CRAMPED
+        self.probation == 0 && self.radius > CRAMPED
     }
 
     /// Returns whether there have been too many failures to go on.
     pub fn fail(&mut self) -> bool {
-        (self.failures, self.doubt) = (self.failures + 1, PROBATION);
+        (self.failures, self.probation) = (self.failures + 1, PROBATION);
         self.failures > MOST_FAILURES
     }
 
@@ -47,10 +47,10 @@ impl Region {
     }
 
     /// After this share of a step was taken, which moved an unknown by `reach`.
-    pub fn land(&mut self, length: f64, reach: f64) {
+    pub fn accept(&mut self, length: f64, reach: f64) {
         let (kept, most) = if length >= WHOLE { (1.0, f64::INFINITY) } else { (0.5, self.radius) };
         self.radius = (kept * self.radius).max(2.0 * reach).min(most);
-        self.doubt = self.doubt.saturating_sub(usize::from(length >= WHOLE));
+        self.probation = self.probation.saturating_sub(usize::from(length >= WHOLE));
         self.failures = if length >= REAL { 0 } else { self.failures };
     }
 }

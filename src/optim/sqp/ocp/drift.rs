@@ -2,7 +2,7 @@
 
 use super::line_search::move_inside;
 use crate::optim::linalg::dot;
-use crate::optim::nlp::Links;
+use crate::optim::nlp::OcpDims;
 
 pub struct Drift {
     /// The last shifted plan, and how the solution before it differed from its own.
@@ -14,14 +14,14 @@ pub struct Drift {
 }
 
 impl Drift {
-    pub fn new(links: &Links) -> Drift {
-        let [shifted, correction, expected] = [(); 3].map(|()| vec![0.0; links.end().variable]);
+    pub fn new(dims: &OcpDims) -> Drift {
+        let [shifted, correction, expected] = [(); 3].map(|()| vec![0.0; dims.end().variable]);
         Drift { shifted, correction, expected, has_shifted: false }
     }
 
-    /// In each link, as much is expected to recur as did this time. Noise does not, so it is not amplified.
-    pub fn learn(&mut self, links: &Links, solution: &[f64]) {
-        for range in links.links.iter().filter(|_| self.has_shifted).map(|link| link.variables()) {
+    /// In each stage, as much is expected to recur as did this time. Noise does not, so it is not amplified.
+    pub fn learn(&mut self, dims: &OcpDims, solution: &[f64]) {
+        for range in dims.stages.iter().filter(|_| self.has_shifted).map(|stage| stage.variables()) {
             let (latest, before) = (&mut self.expected[range.clone()], &mut self.correction[range.clone()]);
             latest.iter_mut().zip(range).for_each(|(latest, at)| *latest = solution[at] - self.shifted[at]);
             let size = dot(before, before).max(dot(latest, latest));
@@ -31,9 +31,9 @@ impl Drift {
         }
     }
 
-    pub fn add(&mut self, links: &Links, shifted: &mut [f64]) {
+    pub fn add(&mut self, dims: &OcpDims, shifted: &mut [f64]) {
         self.shifted.copy_from_slice(shifted);
         self.has_shifted = true;
-        move_inside(links, shifted, &self.expected);
+        move_inside(dims, shifted, &self.expected);
     }
 }

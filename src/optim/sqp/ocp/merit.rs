@@ -1,7 +1,7 @@
 //! The merit function that decides whether a step is taken: the cost, the barrier, and a penalty on what is not met.
 
-use crate::optim::nlp::{Link, Links};
-use crate::optim::qp::Interior;
+use crate::optim::nlp::{OcpDims, StageDims};
+use crate::optim::qp::OcpQpIpm;
 
 /// A penalty is this many times its multiplier, and at least this much over the whole horizon.
 const MARGIN: f64 = 1.5;
@@ -35,53 +35,53 @@ impl LogSum {
 }
 
 impl Merit {
-    pub fn update(&mut self, links: &Links, programme: &Interior, cost_weight: f64, barrier: f64) {
-        let least = LEAST_PENALTY / links.links.len() as f64;
-        self.penalties.resize(programme.weights.len(), 0.0);
-        for (penalty, weight) in self.penalties.iter_mut().zip(&programme.weights) {
+    pub fn update(&mut self, dims: &OcpDims, qp: &OcpQpIpm, cost_weight: f64, barrier: f64) {
+        let least = LEAST_PENALTY / dims.stages.len() as f64;
+        self.penalties.resize(qp.weights.len(), 0.0);
+        for (penalty, weight) in self.penalties.iter_mut().zip(&qp.weights) {
             let needed = (MARGIN * weight.abs()).max(least);
             *penalty = needed.max((*penalty + 3.0 * needed) / 4.0);
         }
-        for (constraint, output) in links.constraint_outputs().enumerate() {
-            self.penalties[output] = self.penalties[output].min(programme.limits.price_of(constraint));
+        for (constraint, output) in dims.constraint_outputs().enumerate() {
+            self.penalties[output] = self.penalties[output].min(qp.inequalities.penalty_of(constraint));
         }
         (self.cost_weight, self.barrier) = (cost_weight, barrier);
     }
 
-    pub fn copy_link(&mut self, from: &Link, to: &Link) {
+    pub fn copy_stage(&mut self, from: &StageDims, to: &StageDims) {
         if !self.penalties.is_empty() {
             self.penalties.copy_within(from.outputs(), to.output);
         }
     }
 
     /// The cost with the barrier, and the penalty.
-    pub fn of(&self, links: &Links, variables: &[f64], outputs: &[f64]) -> (f64, f64) {
+    pub fn of(&self, dims: &OcpDims, variables: &[f64], outputs: &[f64]) -> (f64, f64) {
         let (mut logarithms, mut penalty) = (LogSum { product: 1.0, sum: 0.0 }, 0.0);
-        for link in &links.links {
-            for (output, variable) in (link.output..link.cost()).zip(link.variables().end..) {
+        for stage in &dims.stages {
+            for (output, variable) in (stage.output..stage.cost()).zip(stage.variables().end..) {
                 penalty += self.penalties[output] * (outputs[output] - variables[variable]).abs();
             }
-            for at in link.variable + link.states..link.variable + link.size {
-                let (lower, upper) = links.bounds[at];
+            for at in stage.variable + stage.states..stage.variable + stage.size {
+                let (lower, upper) = dims.bounds[at];
                 [variables[at] - lower, upper - variables[at]]
                     .into_iter()
                     .filter(|room| room.is_finite())
                     .for_each(|room| logarithms.add(room.max(f64::EPSILON)));
             }
             for (output, &is_equality) in
-                (link.cost() + 1..link.outputs().end).zip(&links.is_equality[link.constraint..])
+                (stage.cost() + 1..stage.outputs().end).zip(&dims.is_equality[stage.constraint..])
             {
-                let (value, slope) = (outputs[output], self.penalties[output]);
+                let (value, derivative) = (outputs[output], self.penalties[output]);
                 if is_equality {
-                    penalty += slope * value.abs();
+                    penalty += derivative * value.abs();
                 } else {
                     // Where the barrier gets steeper than the penalty, it goes on as a line.
-                    let room = (-value).max(self.barrier / slope);
+                    let room = (-value).max(self.barrier / derivative);
                     logarithms.add(room);
-                    penalty += slope * (value + room);
+                    penalty += derivative * (value + room);
                 }
             }
         }
-        (self.cost_weight * links.cost(outputs) - self.barrier * logarithms.total(), penalty)
+        (self.cost_weight * dims.cost(outputs) - self.barrier * logarithms.total(), penalty)
     }
 }

@@ -1,4 +1,4 @@
-//! The stage-wise search: Newton steps on differences of single stages, in time linear in the horizon.
+//! The stage-wise SQP: Newton steps on differences of single stages, in time linear in the horizon.
 //!
 //! The states between the stages are unknowns of its own, so it needs no start that can be simulated to the end. What it
 //! finds is offered to the barrier as any other point is.
@@ -15,16 +15,16 @@ mod tracking;
 mod update;
 
 pub use coarse_multistart::finds_no_rival;
-pub use iterate::Terrain;
-pub use tracking::Pursuit;
+pub use iterate::Regularity;
+pub use tracking::TrackingSqp;
 
 use super::verdict::Verdict;
 use crate::halt::Stop;
 use crate::optim::linalg::largest;
-use crate::optim::nlp::{Chain, Cut, Origin, Placement};
+use crate::optim::nlp::{Discretisation, OcpNlp, Origin, Placement};
 use crate::optim::oracle::{Budgeted, Meter, Oracle, Trial};
-use initialisation::Outset;
-use iterate::Descent;
+use initialisation::Initialisation;
+use iterate::OcpSqp;
 use projection::growth;
 
 /// The relative gain that a descent no longer pursues, and that for one of many.
@@ -40,11 +40,11 @@ const UNSTABLE: f64 = 1e6;
 const RUNAWAY: f64 = 1e3;
 /// The least and the most that a restart moves the states off their course, in their own units.
 pub const SHAKING: (f64, f64) = (0.1, 0.6);
-/// Gaps and violations below this are closed by corrections alone.
+/// Defects and violations below this are closed by corrections alone.
 const NEAR: f64 = 1e-3;
 
 #[derive(Clone, Copy)]
-pub struct Brief<'b> {
+pub struct OcpSqpStart<'b> {
     pub axes: &'b [usize],
     pub point: &'b [f64],
     pub origin: Origin,
@@ -55,103 +55,106 @@ pub struct Brief<'b> {
     pub is_rough: bool,
 }
 
-pub struct Outcome {
+pub struct OcpSqpResult {
     pub verdict: Verdict,
     pub end: Option<Trial>,
     /// The cost at an optimum that was not worth offering.
     pub abandoned: Option<f64>,
 }
 
-impl Outcome {
-    const BLIND: Outcome = Outcome { verdict: Verdict::Blind, end: None, abandoned: None };
+impl OcpSqpResult {
+    const BLIND: OcpSqpResult = OcpSqpResult { verdict: Verdict::Blind, end: None, abandoned: None };
 }
 
-fn terrain(oracle: &Oracle) -> Terrain {
+fn regularity(oracle: &Oracle) -> Regularity {
     let structure = oracle.structure();
-    Terrain { may_jump: structure.may_jump, has_corners: !structure.is_smooth, least_cost: oracle.settings.least_cost }
+    Regularity {
+        may_jump: structure.may_jump,
+        has_corners: !structure.is_smooth,
+        least_cost: oracle.settings.least_cost,
+    }
 }
 
 /// Descends from a point.
-pub fn search(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
-    let outcome = attempts(oracle, brief);
+pub fn search(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
+    let outcome = attempts(oracle, start);
     oracle.usual_work.get_or_insert(oracle.work);
     match outcome {
         // What is too little for a step may still be enough for a poll.
-        Err(Stop::MaxSimulations) if oracle.budget() > 0 => Ok(Outcome { verdict: Verdict::Stalled, ..Outcome::BLIND }),
+        Err(Stop::MaxSimulations) if oracle.budget() > 0 => {
+            Ok(OcpSqpResult { verdict: Verdict::Stalled, ..OcpSqpResult::BLIND })
+        }
         outcome => outcome,
     }
 }
 
 /// Corners are lifted first, and left as they are if that proves to change the problem.
-fn attempts(oracle: &mut Oracle, brief: Brief) -> Budgeted<Outcome> {
-    let (mut outcome, was_lifted) = attempt(oracle, brief, true)?;
+fn attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
+    let (mut outcome, was_lifted) = attempt(oracle, start, true)?;
     if outcome.verdict != Verdict::Stationary && was_lifted {
-        outcome = attempt(oracle, brief, false)?.0;
+        outcome = attempt(oracle, start, false)?.0;
     }
     // An unstable plant may not be able to follow the states that were guessed for it, but it can follow its own.
     let is_feasible = outcome.end.as_ref().is_some_and(|end| end.result.is_feasible());
     if outcome.verdict != Verdict::Stationary
         && !is_feasible
-        && (brief.origin != Origin::Simulation || brief.shaking > 0.0)
-        && !brief.is_warm
+        && (start.origin != Origin::Simulation || start.shaking > 0.0)
+        && !start.is_warm
     {
-        let second = attempt(oracle, Brief { origin: Origin::Simulation, shaking: 0.0, ..brief }, true)?.0;
+        let second = attempt(oracle, OcpSqpStart { origin: Origin::Simulation, shaking: 0.0, ..start }, true)?.0;
         outcome = if second.verdict == Verdict::Blind { outcome } else { second };
     }
     Ok(outcome)
 }
 
-fn attempt(oracle: &mut Oracle, brief: Brief, lifted: bool) -> Budgeted<(Outcome, bool)> {
-    let on_a_line = |oracle: &mut Oracle| match brief.origin {
-        Origin::Line => Ok((Outcome::BLIND, false)),
-        _ => attempt(oracle, Brief { origin: Origin::Line, is_warm: false, ..brief }, lifted),
+fn attempt(oracle: &mut Oracle, start: OcpSqpStart, lifted: bool) -> Budgeted<(OcpSqpResult, bool)> {
+    let on_a_line = |oracle: &mut Oracle| match start.origin {
+        Origin::Line => Ok((OcpSqpResult::BLIND, false)),
+        _ => attempt(oracle, OcpSqpStart { origin: Origin::Line, is_warm: false, ..start }, lifted),
     };
     oracle.spend(1)?;
-    let Some((chain, place)) = oracle.blackbox.chain(
+    let Some((nlp, place)) = oracle.blackbox.ocp_nlp(
         oracle.space,
-        (brief.axes, brief.point),
-        Cut { origin: brief.origin, is_lifted: lifted, is_coarse: false },
+        (start.axes, start.point),
+        Discretisation { origin: start.origin, is_lifted: lifted, is_coarse: false },
         oracle.halt,
     ) else {
         return on_a_line(oracle);
     };
-    let is_lifted = chain.is_lifted();
-    let outset = match brief.is_warm {
-        true => Outset::warm(&*chain),
-        false if brief.shaking > 0.0 => Outset::shaken(&*chain, brief.shaking, &mut oracle.random),
-        false => Outset::cold(&*chain),
+    let is_lifted = nlp.is_lifted();
+    let initialisation = match start.is_warm {
+        true => Initialisation::warm(&*nlp),
+        false if start.shaking > 0.0 => Initialisation::shaken(&*nlp, start.shaking, &mut oracle.random),
+        false => Initialisation::cold(&*nlp),
     };
-    let terrain = terrain(oracle);
-    let Some(mut descent) = Descent::new(oracle, chain, outset, terrain)? else {
-        return if brief.shaking > 0.0 {
-            attempt(oracle, Brief { shaking: 0.0, ..brief }, lifted)
+    let regularity = regularity(oracle);
+    let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else {
+        return if start.shaking > 0.0 {
+            attempt(oracle, OcpSqpStart { shaking: 0.0, ..start }, lifted)
         } else {
             on_a_line(oracle)
         };
     };
-    let has_run_away = largest(&descent.at.variables) > RUNAWAY;
-    if brief.origin != Origin::Line
-        && !brief.is_warm
-        && has_run_away
-        && growth(&descent.links, &descent.at.slopes) > UNSTABLE
+    let has_run_away = largest(&sqp.at.variables) > RUNAWAY;
+    if start.origin != Origin::Line && !start.is_warm && has_run_away && growth(&sqp.dims, &sqp.at.jacobian) > UNSTABLE
     {
         return on_a_line(oracle);
     }
-    let outcome = descend(oracle, (&mut descent, &place), brief.is_rough);
+    let outcome = descend(oracle, (&mut sqp, &place), start.is_rough);
     if matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::MaxIterations | Stop::Interrupted))
-        && descent.steps > 0
-        && !brief.is_rough
+        && sqp.steps > 0
+        && !start.is_rough
     {
-        oracle.salvage(place(&descent.at.variables));
+        oracle.salvage(place(&sqp.at.variables));
     }
     Ok((outcome?, is_lifted))
 }
 
 fn descend(
     oracle: &mut Oracle,
-    (descent, place): (&mut Descent<dyn Chain + '_>, &Placement),
+    (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
     is_rough: bool,
-) -> Budgeted<Outcome> {
+) -> Budgeted<OcpSqpResult> {
     let (precision, most_steps) = if is_rough { (PRECISION.1, MOST_STEPS.1) } else { (PRECISION.0, MOST_STEPS.0) };
     let precision = precision.max(oracle.settings.precision);
     let known =
@@ -161,41 +164,41 @@ fn descend(
         .usual_work
         .filter(|_| is_rough)
         .map_or(f64::INFINITY, |usual| oracle.work + ALLOWANCE.0 * usual + ALLOWANCE.1);
-    while verdict == Verdict::Unfinished && descent.steps < most_steps && oracle.work < allowance {
+    while verdict == Verdict::Unfinished && sqp.steps < most_steps && oracle.work < allowance {
         oracle.allow_step()?;
-        verdict = descent.step(oracle, precision)?;
+        verdict = sqp.step(oracle, precision)?;
         oracle.progress.steps += 1;
-        let (cost, doubt, (gap, violation)) =
-            (descent.cost(), descent.doubt(), descent.shortfall(&descent.at.variables, &descent.at.outputs));
-        let is_near = gap.max(violation) < NEAR;
-        if let Some(known) = known.filter(|_| is_near && doubt < SETTLED && descent.is_undamped()) {
+        let (cost, optimality_gap, (defect, violation)) =
+            (sqp.cost(), sqp.optimality_gap(), sqp.shortfall(&sqp.at.variables, &sqp.at.outputs));
+        let is_near = defect.max(violation) < NEAR;
+        if let Some(known) = known.filter(|_| is_near && optimality_gap < SETTLED && sqp.is_unregularised()) {
             let lead = (cost - known) / known.abs();
-            if lead > HOPELESS * doubt || (lead > 0.0 && doubt < SETTLED / HOPELESS) {
-                let abandoned = Some(if lead > HOPELESS * doubt { cost } else { known });
-                return Ok(Outcome { verdict: Verdict::Stationary, end: None, abandoned });
+            if lead > HOPELESS * optimality_gap || (lead > 0.0 && optimality_gap < SETTLED / HOPELESS) {
+                let abandoned = Some(if lead > HOPELESS * optimality_gap { cost } else { known });
+                return Ok(OcpSqpResult { verdict: Verdict::Stationary, end: None, abandoned });
             }
         }
         // A caller that asked for no more than this need not wait for the last digits.
         let is_enough = wants_any || oracle.settings.target.is_some_and(|target| cost <= target);
         if is_near && is_enough && verdict == Verdict::Unfinished && !oracle.is_relaxed {
-            let end = descent.deliver(oracle, place, false)?;
+            let end = sqp.project_and_offer(oracle, place, false)?;
             if wants_any && end.as_ref().is_some_and(|end| end.result.is_feasible()) {
-                return Ok(Outcome { verdict: Verdict::Stationary, end, abandoned: None });
+                return Ok(OcpSqpResult { verdict: Verdict::Stationary, end, abandoned: None });
             }
         }
     }
-    let mut end = descent.deliver(oracle, place, true)?;
-    let (gap, violation) = descent.shortfall(&descent.at.variables, &descent.at.outputs);
-    if gap.max(violation) < NEAR && violation > 0.0 && !end.as_ref().is_some_and(|end| end.result.is_feasible()) {
-        end = descent.retreat(oracle, place)?.or(end);
+    let mut end = sqp.project_and_offer(oracle, place, true)?;
+    let (defect, violation) = sqp.shortfall(&sqp.at.variables, &sqp.at.outputs);
+    if defect.max(violation) < NEAR && violation > 0.0 && !end.as_ref().is_some_and(|end| end.result.is_feasible()) {
+        end = sqp.retreat(oracle, place)?.or(end);
     }
-    let is_faithful = end.as_ref().is_some_and(|end| descent.is_faithful(oracle, end));
+    let is_faithful = end.as_ref().is_some_and(|end| sqp.is_faithful(oracle, end));
     if verdict == Verdict::Stationary && !is_rough && oracle.settings.most_growth.is_finite() {
-        oracle.growth = growth(&descent.links, &descent.at.slopes);
+        oracle.growth = growth(&sqp.dims, &sqp.at.jacobian);
         if oracle.growth > oracle.settings.most_growth {
             return Err(Stop::Converged);
         }
     }
     let verdict = if verdict == Verdict::Stationary && is_faithful { verdict } else { Verdict::Stalled };
-    Ok(Outcome { verdict, end, abandoned: None })
+    Ok(OcpSqpResult { verdict, end, abandoned: None })
 }

@@ -1,12 +1,12 @@
 //! Step-size control: how long each lane's next step is, and when to give up on the explicit stepper.
 
-use super::script::Script;
+use super::frozen_steps::FrozenSteps;
 use super::step::Stepper;
 use crate::expr::{LANES, Lane, Mask};
 use crate::problem::Method;
 use crate::sim::accuracy::Accuracy;
 use crate::sim::failure::Cause;
-use crate::sim::motion::Motion;
+use crate::sim::ode_state::IntegratorState;
 
 /// The explicit stepper gives up after this many stiff steps, if the rest would cost more than starting again.
 const STIFF_STEPS: f64 = 15.0;
@@ -17,10 +17,10 @@ const WITHIN_A_LAG: (f64, f64) = (0.97, 2e-4);
 const STEPS_BEFORE_STIFFNESS: f64 = 50.0;
 
 #[derive(Default)]
-pub struct Pace {
+pub struct StepController {
     /// The step that each lane would like to take next.
     pub h: Lane,
-    pub script: Script,
+    pub frozen_steps: FrozenSteps,
     longest: Lane,
     pub steps: Lane,
     pub is_implicit: bool,
@@ -44,19 +44,19 @@ fn growth(error: f64) -> f64 {
     factor.clamp(0.1, 5.0)
 }
 
-impl Pace {
-    pub fn begin(&mut self, motion: &Motion, accuracy: &Accuracy, is_implicit: bool) {
-        let longest = (motion.horizon.length * (1.0 / accuracy.fewest_steps)).min(Lane::splat(accuracy.max_step));
+impl StepController {
+    pub fn begin(&mut self, ode_state: &IntegratorState, accuracy: &Accuracy, is_implicit: bool) {
+        let longest = (ode_state.horizon.length * (1.0 / accuracy.fewest_steps)).min(Lane::splat(accuracy.max_step));
         let may_turn_implicit = accuracy.method == Method::Auto;
-        let step_effort = if is_implicit { motion.compiled.implicit_effort } else { 1.0 };
+        let step_effort = if is_implicit { ode_state.compiled.implicit_effort } else { 1.0 };
         (self.h, self.longest, self.steps, self.stiff_steps, self.stuck) =
             (longest, longest, Lane::ZERO, Lane::ZERO, Mask::NONE);
         (self.is_implicit, self.may_turn_implicit, self.step_effort) = (is_implicit, may_turn_implicit, step_effort);
     }
 
     /// A step must not outrun the past that it reads, unless the delay is too short to matter.
-    pub fn stay_within(&mut self, lag: Lane, motion: &Motion) {
-        self.longest = self.longest.min((lag * WITHIN_A_LAG.0).max(motion.horizon.length * WITHIN_A_LAG.1));
+    pub fn stay_within(&mut self, lag: Lane, ode_state: &IntegratorState) {
+        self.longest = self.longest.min((lag * WITHIN_A_LAG.0).max(ode_state.horizon.length * WITHIN_A_LAG.1));
         self.h = self.longest;
     }
 
@@ -66,9 +66,9 @@ impl Pace {
 
     /// Equal steps to the next stop: nearby points then share one sequence, which keeps their differences clean.
     #[inline(always)]
-    pub fn aim(&mut self, motion: &mut Motion, stop: Lane, lanes: Mask) {
-        let step = &mut motion.step;
-        let count = self.script.direct(((stop - step.t) / self.h - 0.02).map(f64::ceil));
+    pub fn aim(&mut self, ode_state: &mut IntegratorState, stop: Lane, lanes: Mask) {
+        let step = &mut ode_state.step;
+        let count = self.frozen_steps.direct(((stop - step.t) / self.h - 0.02).map(f64::ceil));
         self.landing = count.at_most(Lane::ONE);
         step.end = lanes.select(self.landing.select(stop, step.t + (stop - step.t) / count), step.t);
         step.h = step.end - step.t;
@@ -78,7 +78,7 @@ impl Pace {
     /// Chooses the next step from the error of this one, where 1 is the tolerance. It is no longer than `limit`.
     #[inline(always)]
     pub fn adapt(&mut self, h: Lane, error: Lane, limit: Lane, (lanes, accepted): (Mask, Mask)) {
-        self.script.note(lanes, accepted);
+        self.frozen_steps.note(lanes, accepted);
         let wanted = h * error.map(growth);
         // A step that was shortened to land on a stop says little about how long the next may be.
         let wanted = (accepted & self.landing & h.below(wanted)).select(wanted.max(self.h), wanted);
@@ -87,10 +87,10 @@ impl Pace {
 
     /// A shorter step resolves what happens right after a crossing, if that is another crossing.
     #[inline(always)]
-    pub fn note_crossings(&mut self, motion: &Motion, (accepted, crossed): (Mask, Mask), span: Lane) {
+    pub fn note_crossings(&mut self, ode_state: &IntegratorState, (accepted, crossed): (Mask, Mask), span: Lane) {
         let stuck = if crossed.some() { crossed & span.below(Lane::splat(1e-4)) } else { Mask::NONE };
         if (stuck & self.stuck).some() {
-            self.h.set(stuck & self.stuck, (motion.step.h * 0.1).max(motion.horizon.shortest));
+            self.h.set(stuck & self.stuck, (ode_state.step.h * 0.1).max(ode_state.horizon.shortest));
         }
         self.stuck = (self.stuck & !accepted) | stuck;
     }
@@ -99,7 +99,7 @@ impl Pace {
     #[inline(always)]
     pub fn detect_stiffness(
         &mut self,
-        motion: &mut Motion,
+        ode_state: &mut IntegratorState,
         stepper: &dyn Stepper,
         accuracy: &Accuracy,
         accepted: Mask,
@@ -108,16 +108,16 @@ impl Pace {
         if !self.may_turn_implicit || self.is_implicit || lanes.none() {
             return;
         }
-        let implicit_steps = IMPLICIT_STEPS.0 + IMPLICIT_STEPS.1 * motion.compiled.shape.intervals as f64;
-        let affordable = implicit_steps * motion.compiled.implicit_effort;
+        let implicit_steps = IMPLICIT_STEPS.0 + IMPLICIT_STEPS.1 * ode_state.compiled.shape.intervals as f64;
+        let affordable = implicit_steps * ode_state.compiled.implicit_effort;
         let slow = lanes
-            & (motion.step.h * affordable).below(motion.horizon.end - motion.step.t)
+            & (ode_state.step.h * affordable).below(ode_state.horizon.end - ode_state.step.t)
             & (self.h * 2.0).below(self.longest);
         if slow.some() {
-            let stiff = stepper.stiff_lanes(&motion.system, &motion.step, accuracy);
+            let stiff = stepper.stiff_lanes(&ode_state.system, &ode_state.step, accuracy);
             let count = stiff.select(self.stiff_steps + 1.0, Lane::ZERO.max(self.stiff_steps - 0.5));
             self.stiff_steps.set(slow, count);
-            motion.fail(slow & Lane::splat(STIFF_STEPS).at_most(count), |_| Cause::Stiff);
+            ode_state.fail(slow & Lane::splat(STIFF_STEPS).at_most(count), |_| Cause::Stiff);
         }
     }
 
@@ -127,20 +127,20 @@ impl Pace {
     }
 
     /// The lanes whose next step would be too short to advance time.
-    pub fn stalled(&self, motion: &Motion) -> Mask {
-        self.h.below(motion.step.t.abs() * (2.0 * f64::EPSILON) + motion.horizon.length * 1e-40)
+    pub fn stalled(&self, ode_state: &IntegratorState) -> Mask {
+        self.h.below(ode_state.step.t.abs() * (2.0 * f64::EPSILON) + ode_state.horizon.length * 1e-40)
     }
 }
 
 /// Fails lanes that cannot go on, and blames the component that changes fastest.
-pub fn give_up(motion: &mut Motion, accuracy: &Accuracy, stalled: Mask, exhausted: Mask) {
-    let (model, step) = (&motion.compiled.model, &motion.step);
+pub fn give_up(ode_state: &mut IntegratorState, accuracy: &Accuracy, stalled: Mask, exhausted: Mask) {
+    let (model, step) = (&ode_state.compiled.model, &ode_state.step);
     let fastest: [usize; LANES] = std::array::from_fn(|lane| {
         let speed = |i: &usize| {
             step.rate_from[*i][lane].abs() / (step.from[*i][lane].abs() * accuracy.rtol + accuracy.atol[*i])
         };
         (0..model.components.len()).rev().max_by(|a, b| speed(a).total_cmp(&speed(b))).unwrap_or(0)
     });
-    motion.fail(stalled, |lane| Cause::Stalled(model.components[fastest[lane]].key.to_string()));
-    motion.fail(exhausted, |lane| Cause::TooManySteps(model.components[fastest[lane]].key.to_string()));
+    ode_state.fail(stalled, |lane| Cause::Stalled(model.components[fastest[lane]].key.to_string()));
+    ode_state.fail(exhausted, |lane| Cause::TooManySteps(model.components[fastest[lane]].key.to_string()));
 }

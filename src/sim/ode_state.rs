@@ -37,7 +37,7 @@ pub struct Interval {
     pub until: Lane,
 }
 
-pub struct Motion<'a> {
+pub struct IntegratorState<'a> {
     pub compiled: &'a Compiled,
     pub system: System<'a>,
     pub step: Step,
@@ -45,10 +45,10 @@ pub struct Motion<'a> {
     pub failures: [Option<Failure>; LANES],
 }
 
-impl<'a> Motion<'a> {
-    pub fn new(compiled: &'a Compiled) -> Motion<'a> {
+impl<'a> IntegratorState<'a> {
+    pub fn new(compiled: &'a Compiled) -> IntegratorState<'a> {
         let (system, step) = (System::new(compiled), Step::new(compiled.model.components.len()));
-        Motion { compiled, system, step, horizon: Horizon::default(), failures: Default::default() }
+        IntegratorState { compiled, system, step, horizon: Horizon::default(), failures: Default::default() }
     }
 
     /// Puts the current time and state in the registers.

@@ -5,7 +5,7 @@ use crate::expr::{Id, Node, ScalarProgram, Tier};
 use crate::model::{Model, Scenario};
 
 #[derive(Clone)]
-pub struct Sentry {
+pub struct Monitor {
     values: Vec<f64>,
     /// The enforced constraints, each with a residual that the state alone decides.
     limits: Vec<(usize, Id)>,
@@ -17,8 +17,8 @@ pub struct Sentry {
     pub outside: Vec<usize>,
 }
 
-impl Sentry {
-    pub fn new(model: &Model, scenario: &Scenario) -> Sentry {
+impl Monitor {
+    pub fn new(model: &Model, scenario: &Scenario) -> Monitor {
         let graph = &model.graph;
         let is_state = |id: Id| model.components[..model.states.len()].iter().any(|state| state.leaf == id);
         let is_planned = |id: Id| {
@@ -39,7 +39,7 @@ impl Sentry {
         };
         let forecasts: Vec<usize> =
             (0..model.table_uses.len()).filter(|&index| follows_time(model.table_uses[index].argument)).collect();
-        Sentry {
+        Monitor {
             values: model.scalar_values(scenario),
             residuals: ScalarProgram::new(graph, &limits.iter().map(|limit| limit.1).collect::<Vec<Id>>()),
             arguments: ScalarProgram::new(

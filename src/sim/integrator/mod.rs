@@ -7,27 +7,27 @@ use super::accuracy::Accuracy;
 use super::clocks::Clocks;
 use super::compiled::Compiled;
 use super::edges::Edges;
-use super::lookout::Lookout;
-use super::motion::{Interval, Motion};
 use super::observers::kinks::Kinks;
 use super::observers::misfit::Misfit;
 use super::observers::peaks::Peaks;
 use super::observers::recorder::Recorder;
 use super::observers::sizes::Sizes;
-use super::steppers::pace::Pace;
+use super::ode_state::{IntegratorState, Interval};
+use super::step_limiter::StepLimiter;
+use super::steppers::step_control::StepController;
 use super::switching::Switching;
 use crate::expr::{Lane, Mask};
 
 /// The parts of a simulation. Each owns its state, and this only calls them in turn.
-pub struct Voyage<'a> {
-    pub motion: Motion<'a>,
-    pub pace: Pace,
+pub struct Integrator<'a> {
+    pub ode_state: IntegratorState<'a>,
+    pub step_control: StepController,
     pub switching: Switching<'a>,
     pub peaks: Peaks,
     kinks: Kinks,
     clocks: Clocks,
     pub misfit: Misfit,
-    lookout: Lookout,
+    step_limiter: StepLimiter,
     edges: Edges,
     pub recorder: Recorder,
     pub sizes: Sizes,
@@ -38,16 +38,16 @@ pub struct Voyage<'a> {
     pub effort: f64,
 }
 
-impl<'a> Voyage<'a> {
-    pub fn new(compiled: &'a Compiled, results: usize) -> Voyage<'a> {
-        Voyage {
-            motion: Motion::new(compiled),
-            pace: Pace::default(),
+impl<'a> Integrator<'a> {
+    pub fn new(compiled: &'a Compiled, results: usize) -> Integrator<'a> {
+        Integrator {
+            ode_state: IntegratorState::new(compiled),
+            step_control: StepController::default(),
             switching: Switching::new(&compiled.model),
             peaks: Peaks::new(compiled),
             kinks: Kinks::new(compiled.model.running_kinks.len()),
             clocks: Clocks::new(compiled.model.timers.len()),
-            lookout: Lookout::new(&compiled.model),
+            step_limiter: StepLimiter::new(&compiled.model),
             edges: Edges::default(),
             misfit: Misfit::default(),
             recorder: Recorder::default(),
@@ -60,37 +60,39 @@ impl<'a> Voyage<'a> {
 
     /// The horizon, the time and the state must be in place.
     pub fn begin(&mut self, lanes: Mask, accuracy: &Accuracy, is_implicit: bool) {
-        lanes.into_iter().for_each(|lane| self.motion.failures[lane] = None);
-        self.motion.system.reset(lanes);
-        Edges::forget(&mut self.motion.system);
-        self.pace.begin(&self.motion, accuracy, is_implicit);
-        if !self.motion.system.memory.is_empty() {
-            self.pace.stay_within(self.motion.system.memory.shortest_lag(), &self.motion);
+        lanes.into_iter().for_each(|lane| self.ode_state.failures[lane] = None);
+        self.ode_state.system.reset(lanes);
+        Edges::forget(&mut self.ode_state.system);
+        self.step_control.begin(&self.ode_state, accuracy, is_implicit);
+        if !self.ode_state.system.memory.is_empty() {
+            self.step_control.stay_within(self.ode_state.system.memory.shortest_lag(), &self.ode_state);
         }
-        self.clocks.begin(&self.motion);
-        self.switching.begin(&self.motion);
+        self.clocks.begin(&self.ode_state);
+        self.switching.begin(&self.ode_state);
         self.peaks.begin(self.recorder.is_on());
         self.kinks.begin();
         self.recorder.begin(lanes);
-        self.sizes.begin(&self.motion.step.from, lanes);
+        self.sizes.begin(&self.ode_state.step.from, lanes);
         self.fresh = lanes;
     }
 
     #[inline(always)]
     pub fn unfinished(&self) -> Mask {
-        self.motion.system.alive & !self.switching.events.ended & self.motion.step.t.below(self.motion.horizon.end)
+        self.ode_state.system.alive
+            & !self.switching.events.ended
+            & self.ode_state.step.t.below(self.ode_state.horizon.end)
     }
 
     /// Forgives arguments that are outside their domain by no more than the tolerance explains.
     #[inline(never)]
     pub fn widen_edges(&mut self, accuracy: &Accuracy, lanes: Mask) {
-        let Motion { system, step, horizon, .. } = &mut self.motion;
+        let IntegratorState { system, step, horizon, .. } = &mut self.ode_state;
         self.edges.widen(system, (step.t, horizon.instant), &step.from, accuracy, lanes);
     }
 
     #[inline(always)]
     pub fn close_interval(&mut self, interval: &Interval) {
-        self.peaks.fill_windows(&self.motion, interval, &mut self.results);
-        self.kinks.close_interval(&self.motion, interval.number, &mut self.results);
+        self.peaks.fill_windows(&self.ode_state, interval, &mut self.results);
+        self.kinks.close_interval(&self.ode_state, interval.number, &mut self.results);
     }
 }

@@ -31,15 +31,15 @@ impl Sampled {
     }
 }
 
-pub struct Plane<'p> {
+pub struct LinearModel<'p> {
     pub encoding: &'p Encoding<'p>,
     pub space: &'p Space,
     pub anchor: &'p Sampled,
     /// For each axis, the slope of each of the anchor's values. Empty for none.
-    pub slopes: &'p [Vec<f64>],
+    pub jacobian: &'p [Vec<f64>],
 }
 
-impl Sampler for Plane<'_> {
+impl Sampler for LinearModel<'_> {
     fn sample(&mut self, jobs: &[Job], _: &Halt) -> Vec<Option<Result<Arc<Samples>, String>>> {
         let of = |job: &Job| {
             let count = |own: &Arc<Samples>| own.outputs.len() * own.times.len();
@@ -48,11 +48,11 @@ impl Sampler for Plane<'_> {
                 self.anchor.samples[..job.scenario].iter().map(count).sum(),
             );
             let point = self.space.to_scaled(&self.encoding.encode(job.plan));
-            for ((slopes, to), from) in
-                self.slopes.iter().zip(point).zip(&self.anchor.point).filter(|own| !own.0.0.is_empty())
+            for ((jacobian, to), from) in
+                self.jacobian.iter().zip(point).zip(&self.anchor.point).filter(|own| !own.0.0.is_empty())
             {
-                for (values, slopes) in own.outputs.iter_mut().zip(slopes[first..].chunks(own.times.len())) {
-                    values.iter_mut().zip(slopes).for_each(|(value, slope)| *value += (to - from) * slope);
+                for (values, jacobian) in own.outputs.iter_mut().zip(jacobian[first..].chunks(own.times.len())) {
+                    values.iter_mut().zip(jacobian).for_each(|(value, derivative)| *value += (to - from) * derivative);
                 }
             }
             Some(Ok(Arc::new(own)))

@@ -1,22 +1,24 @@
 //! Pays for an external model's samples, and judges or optimises the file's own part on samples that are in hand.
 
-use super::plane::{Plane, Sampled};
+use super::linear_model::{LinearModel, Sampled};
 use crate::expr::LANES;
 use crate::halt::{Halt, Stop};
 use crate::model::{Constraint, Model, Plan};
-use crate::ocp::{Encoding, Judge, Screen, Setting, Transcription, Window, state_sizes, structure};
+use crate::ocp::{Encoding, Objective, Screen, ShootingContext, SingleShooting, Window, state_sizes, structure};
 use crate::optim;
-use crate::optim::{Budgeted, Iteration, Memory, Outcome, Preference, Progress, Search, Settings, Space, Structure};
+use crate::optim::{
+    Budgeted, Iteration, IterationOutcome, Memory, Preference, Progress, Search, Settings, Space, Structure,
+};
 use crate::sim::Accuracy;
-use crate::sim::{Ending, Fleet};
+use crate::sim::{BatchSimulator, Ending};
 use crate::solve::search::Scales;
 
 /// The cheap simulations that one solve on a plane may take, for each unknown, and the relative gain that it pursues.
 const CHEAP_SIMULATIONS: u64 = 150;
 const PRECISION: f64 = 1e-7;
 
-pub struct Bench<'b, 'a> {
-    pub fleet: &'b mut Fleet<'a>,
+pub struct Surrogate<'b, 'a> {
+    pub batch: &'b mut BatchSimulator<'a>,
     encoding: Encoding<'a>,
     pub space: Space,
     scales: Scales,
@@ -29,31 +31,31 @@ pub struct Bench<'b, 'a> {
 
 /// What the file makes of some samples.
 #[derive(Clone)]
-pub struct Worth {
+pub struct Assessment {
     pub cost: f64,
     /// The worst residual of each constraint, negative where it holds, and that in the units of its tolerance.
     pub residuals: Vec<(f64, f64)>,
 }
 
-impl<'b, 'a> Bench<'b, 'a> {
+impl<'b, 'a> Surrogate<'b, 'a> {
     /// `scales` are found at the plan unless they are known.
     pub fn new(
-        fleet: &'b mut Fleet<'a>,
+        batch: &'b mut BatchSimulator<'a>,
         (plan, scales): (&Plan, Option<Scales>),
         settings: &Settings,
         halt: &'b Halt,
         observer: &'b mut dyn FnMut(&Progress),
     ) -> (Self, Vec<f64>) {
-        let model = &fleet.compiled.model;
-        let mut encoding = Encoding::new(model, &fleet.scenarios[0], plan.clone(), Window::default());
+        let model = &batch.compiled.model;
+        let mut encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), Window::default());
         let values = encoding.encode(plan);
-        fleet.obey(halt.clone());
-        let scales = scales.unwrap_or_else(|| Scales::find(fleet, &mut encoding, &values, halt).0);
-        let space = encoding.space(&values, &state_sizes(model, &scales.surveys));
+        batch.obey(halt.clone());
+        let scales = scales.unwrap_or_else(|| Scales::find(batch, &mut encoding, &values, halt).0);
+        let space = encoding.space(&values, &state_sizes(model, &scales.estimates));
         let point = space.to_scaled(&values);
         (
-            Bench {
-                fleet,
+            Surrogate {
+                batch,
                 encoding,
                 space,
                 scales,
@@ -73,7 +75,7 @@ impl<'b, 'a> Bench<'b, 'a> {
 
     /// The axes that can be moved a little. The states of multiple shooting are not among them.
     pub fn axes(&self) -> Vec<usize> {
-        self.space.free(false).into_iter().filter(|axis| !self.encoding.joints.contains(axis)).collect()
+        self.space.free(false).into_iter().filter(|axis| !self.encoding.node_states.contains(axis)).collect()
     }
 
     /// `None` for a point that fails. It keeps one simulation in hand for the result.
@@ -83,12 +85,12 @@ impl<'b, 'a> Bench<'b, 'a> {
             return Err(Stop::MaxSimulations);
         }
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
-        let answers = self.fleet.sample(&self.fleet.lineup(&plans).jobs(), self.halt);
+        let answers = self.batch.sample(&self.batch.job_list(&plans).jobs(), self.halt);
         let of = |(point, own): (Vec<f64>, &[Result<_, _>])| {
             Some(Sampled { point, samples: own.iter().map(|own| own.clone().ok()).collect::<Option<_>>()? })
         };
         let all: Vec<Option<Sampled>> =
-            points.into_iter().zip(answers.chunks(self.fleet.scenarios.len())).map(of).collect();
+            points.into_iter().zip(answers.chunks(self.batch.scenarios.len())).map(of).collect();
         self.progress.simulations += all.len() as u64;
         self.halt.reason().map_or(Ok(()), Err)?;
         self.progress.failed += all.iter().filter(|own| own.is_none()).count() as u64;
@@ -97,54 +99,60 @@ impl<'b, 'a> Bench<'b, 'a> {
     }
 
     /// At a point of the plane through `anchor`.
-    pub fn worth(&self, (anchor, slopes): (&Sampled, &[Vec<f64>]), point: &[f64]) -> Option<Worth> {
-        let (compiled, mut plane) =
-            (self.fleet.compiled, Plane { encoding: &self.encoding, space: &self.space, anchor, slopes });
-        let (model, accuracy) = (&compiled.model, Accuracy::for_search(&compiled.model, &self.scales.surveys, 1.0));
-        let (rows, endings) = Fleet::new(compiled, self.fleet.scenarios, 1, Some(&mut plane)).run(
+    pub fn assessment(&self, (anchor, jacobian): (&Sampled, &[Vec<f64>]), point: &[f64]) -> Option<Assessment> {
+        let (compiled, mut linear_model) =
+            (self.batch.compiled, LinearModel { encoding: &self.encoding, space: &self.space, anchor, jacobian });
+        let (model, accuracy) = (&compiled.model, Accuracy::for_search(&compiled.model, &self.scales.estimates, 1.0));
+        let (rows, endings) = BatchSimulator::new(compiled, self.batch.scenarios, 1, Some(&mut linear_model)).run(
             &[self.plan(point)],
             &accuracy,
             self.halt,
         );
         endings.iter().all(|ending| matches!(ending, Ending::Completed)).then_some(())?;
-        let flights = || rows.chunks_exact(compiled.shape.width);
+        let rollouts = || rows.chunks_exact(compiled.shape.width);
         let worst = |constraint: &Constraint| {
-            let cases = flights().flat_map(|results| {
+            let cases = rollouts().flat_map(|results| {
                 constraint
                     .parts
                     .iter()
-                    .map(|part| (part.violation(results[part.residual]), self.scales.gauge.gain(part)))
+                    .map(|part| (part.violation(results[part.residual]), self.scales.scaling.gain(part)))
             });
             cases
                 .map(|(residual, gain)| (residual, residual * gain))
                 .max_by(|a, b| a.1.total_cmp(&b.1))
                 .unwrap_or((f64::MIN, f64::MIN))
         };
-        Some(Worth {
-            cost: model.total(flights().map(|results| results[Model::COST])),
+        Some(Assessment {
+            cost: model.total(rollouts().map(|results| results[Model::COST])),
             residuals: model.constraints.iter().map(worst).collect(),
         })
     }
 
     /// The sum of the amounts by which the enforced constraints miss their tolerance, with a margin inside each inequality.
-    pub fn excess(&self, worth: &Worth, margin: f64) -> f64 {
-        let judge = Judge { compiled: self.fleet.compiled, gauge: &self.scales.gauge, caution: margin };
-        let enforced =
-            judge.compiled.model.constraints.iter().zip(&worth.residuals).filter(|own| own.0.barrier.is_enforced());
+    pub fn excess(&self, assessment: &Assessment, margin: f64) -> f64 {
+        let objective = Objective { compiled: self.batch.compiled, scaling: &self.scales.scaling, caution: margin };
+        let enforced = objective
+            .compiled
+            .model
+            .constraints
+            .iter()
+            .zip(&assessment.residuals)
+            .filter(|own| own.0.barrier.is_enforced());
         enforced
             .map(|(own, residual)| {
-                (residual.1 - judge.threshold(own.tolerance, own.parts.iter().any(|part| part.is_equality))).max(0.0)
+                (residual.1 - objective.threshold(own.tolerance, own.parts.iter().any(|part| part.is_equality)))
+                    .max(0.0)
             })
             .sum()
     }
 
     /// Adds a row to the history, for a trial after which the descent stands at `centre`.
-    pub fn note(&mut self, centre: &Worth, radius: f64, has_moved: bool) {
+    pub fn note(&mut self, centre: &Assessment, radius: f64, has_moved: bool) {
         let excess = self.excess(centre, 0.0);
         self.history.push(Iteration {
             number: self.history.len() as u64 + 1,
             simulations: self.progress.simulations,
-            outcome: if has_moved { Outcome::Dominating } else { Outcome::Unsuccessful },
+            outcome: if has_moved { IterationOutcome::Dominating } else { IterationOutcome::Unsuccessful },
             step: if has_moved { "samples" } else { "" },
             frame: radius,
             mesh: 0.0,
@@ -155,33 +163,38 @@ impl<'b, 'a> Bench<'b, 'a> {
     }
 
     /// The size against which a gain in cost is judged.
-    pub fn size(&self, worth: &Worth) -> f64 {
-        (worth.cost - self.scales.gauge.cost_origin).abs()
+    pub fn size(&self, assessment: &Assessment) -> f64 {
+        (assessment.cost - self.scales.scaling.cost_origin).abs()
     }
 
     /// The optimum on a plane, within `radius` of its anchor.
-    pub fn optimum(&self, (anchor, slopes): (&Sampled, &[Vec<f64>]), (radius, margin): (f64, f64)) -> Option<Vec<f64>> {
-        let (compiled, scenarios, encoding) = (self.fleet.compiled, self.fleet.scenarios, &self.encoding);
-        let (mut space, mut plane) = (self.space.clone(), Plane { encoding, space: &self.space, anchor, slopes });
+    pub fn optimum(
+        &self,
+        (anchor, jacobian): (&Sampled, &[Vec<f64>]),
+        (radius, margin): (f64, f64),
+    ) -> Option<Vec<f64>> {
+        let (compiled, scenarios, encoding) = (self.batch.compiled, self.batch.scenarios, &self.encoding);
+        let (mut space, mut linear_model) =
+            (self.space.clone(), LinearModel { encoding, space: &self.space, anchor, jacobian });
         for (axis, &at) in space.axes.iter_mut().zip(&anchor.point) {
             (axis.lower, axis.upper) = (axis.lower.max(at - radius), axis.upper.min(at + radius));
         }
-        let (judge, sizes) = (
-            Judge { compiled, gauge: &self.scales.gauge, caution: margin },
-            state_sizes(&compiled.model, &self.scales.surveys),
+        let (objective, sizes) = (
+            Objective { compiled, scaling: &self.scales.scaling, caution: margin },
+            state_sizes(&compiled.model, &self.scales.estimates),
         );
-        let structure = structure(judge, scenarios, encoding, &sizes, Preference::DenseOnly);
-        let mut blackbox = Transcription {
-            setting: Setting { encoding, scenarios, judge, sizes: &sizes, prediction: None },
-            accuracy: Accuracy::for_search(&compiled.model, &self.scales.surveys, 1.0),
+        let structure = structure(objective, scenarios, encoding, &sizes, Preference::DenseOnly);
+        let mut blackbox = SingleShooting {
+            setting: ShootingContext { encoding, scenarios, objective, sizes: &sizes, prediction: None },
+            accuracy: Accuracy::for_search(&compiled.model, &self.scales.estimates, 1.0),
             structure: Structure {
                 is_expensive: false,
                 violation_row: Some(scenarios.len() * compiled.shape.width),
                 batch: (LANES / 4 / scenarios.len()).max(1),
                 ..structure
             },
-            screen: Screen::new(encoding, &space, scenarios, judge),
-            fleet: Fleet::new(compiled, scenarios, 1, Some(&mut plane)),
+            screen: Screen::new(encoding, &space, scenarios, objective),
+            batch: BatchSimulator::new(compiled, scenarios, 1, Some(&mut linear_model)),
             compiled,
             first_failure: None,
         };

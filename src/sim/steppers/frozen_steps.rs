@@ -4,7 +4,7 @@ use super::implicit::DIVERGED;
 use crate::expr::{LANES, Lane, Mask};
 
 #[derive(Default)]
-pub struct Script {
+pub struct FrozenSteps {
     /// For each accepted step: how many equal ones the way to the next stop was divided into.
     counts: Vec<Lane>,
     next: [usize; LANES],
@@ -13,7 +13,7 @@ pub struct Script {
     following: Mask,
 }
 
-impl Script {
+impl FrozenSteps {
     pub fn close(&mut self) {
         (self.writing, self.following) = (Mask::NONE, Mask::NONE);
     }
