@@ -147,8 +147,8 @@ impl RunOutcome {
 pub fn solve(problem: &Problem, options: &Options, on_progress: &ProgressCallback) -> Result<RunOutcome> {
     let (model, problem) = (problem.model(), problem.in_role(Role::OpenLoop)?);
     let observer = &mut |progress: &Progress| {
-        on_progress.note(progress.simulations, model.solver.max_simulations.map_or(0, |most| most.0));
-        let cost = progress.best.filter(|best| best.1).map(|best| model.sign * best.0);
+        on_progress.note(progress.simulations, model.settings.solver.max_simulations.map_or(0, |most| most.0));
+        let cost = progress.best.filter(|best| best.1).map(|best| model.cost.sign * best.0);
         on_progress.cost.store(cost.map_or(0, |cost| !cost.to_bits()), Ordering::Relaxed);
     };
     problem.solve_observed(options, observer).map(|solution| RunOutcome::Solution(solution.into()))
@@ -203,7 +203,8 @@ pub fn batch(
         seeds: batch.seeds,
     };
     let (problems, mut warnings) = (vec![(problem.document.path.clone(), problem.in_role(Role::OpenLoop))], Vec::new());
-    let cases = recipe.cases(&problems, problem.model().solver.seed.map_or(0, |seed| seed.0), &mut warnings)?;
+    let cases =
+        recipe.cases(&problems, problem.model().settings.solver.seed.map_or(0, |seed| seed.0), &mut warnings)?;
     let mut campaign =
         Campaign::new(problems, cases, plan.map(|plan| (plan.plan(), "the plan".into())), options, &batch.folder)?;
     let missing = campaign.missing(None);

@@ -86,7 +86,7 @@ fn compare(
     }
     let loss = match solved {
         Ok(new) if new.feasible == baseline.feasible => {
-            f64::from(new.feasible) * problem.model().sign * (new.cost - baseline.cost)
+            f64::from(new.feasible) * problem.model().cost.sign * (new.cost - baseline.cost)
         }
         Ok(new) if new.feasible => f64::NEG_INFINITY,
         _ => f64::INFINITY,

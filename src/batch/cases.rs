@@ -95,7 +95,7 @@ impl Draw {
         let ranges = model.constants.ranges(&problem.document, &problem.fixed)?;
         let mut draws: Vec<Draw> =
             ranges.into_iter().map(|range| Draw { key: range.name, law: Law::Uniform(range.min, range.max) }).collect();
-        for (key, weights) in &model.chances {
+        for (key, weights) in &model.cost.chances {
             let values = problem.document.table["uncertain"][key]["values"].as_array().into_iter().flatten();
             draws.push(Draw {
                 key: key.clone(),

@@ -92,8 +92,8 @@ pub fn solve(Solve { problem, resume, output, search, common }: &Solve, interrup
     prepare_folder(&folder)?;
     options.journal = Some((folder.join("journal.jsonl"), *resume));
     let (bar, sign) = (
-        common.progress(problem.model().solver.max_simulations.map(|most| most.0), "simulations"),
-        problem.model().sign,
+        common.progress(problem.model().settings.solver.max_simulations.map(|most| most.0), "simulations"),
+        problem.model().cost.sign,
     );
     let (is_shown, mut shown) = (!bar.is_hidden(), None);
     let solved = problem.solve_observed(&options, &mut |progress: &Progress| {

@@ -50,13 +50,13 @@ fn describe(model: &Model) -> Vec<String> {
     lines.extend(model.inputs.iter().filter_map(|input| {
         Some(format!("input {}: each scenario has its own nodes after the first {}", input.name, input.shared?))
     }));
-    lines.extend(model.timers.iter().map(|timer| format!("{}: every {}", timer.key, brief(timer.every))));
-    let delays = model.lines.len() + model.delayed_inputs.iter().filter(|echo| echo.lag.is_some()).count();
+    lines.extend(model.hybrid.timers.iter().map(|timer| format!("{}: every {}", timer.key, brief(timer.every))));
+    let delays = model.delays.lines.len() + model.delays.inputs.iter().filter(|echo| echo.lag.is_some()).count();
     lines.extend((delays > 0).then(|| format!("delayed signals: {delays}")));
     lines.extend((model.layout.segments > 1).then(|| format!("multiple shooting: {} segments", model.layout.segments)));
     let names: Vec<&str> = model.constraints.iter().map(|constraint| constraint.name.as_str()).collect();
     lines.extend((!names.is_empty()).then(|| format!("constraints: {}", names.join(", "))));
-    lines.extend((!model.has_cost).then(|| "no cost: the task is to find a feasible point".into()));
+    lines.extend((!model.cost.is_given).then(|| "no cost: the task is to find a feasible point".into()));
     lines
 }
 
@@ -96,7 +96,7 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
     lines.extend(
         ranges.iter().map(|own| format!("uncertain {}: from {} to {}", own.name, brief(own.min), brief(own.max))),
     );
-    if model.mpc.external.is_some() {
+    if model.settings.mpc.external.is_some() {
         lines.extend(describe_external(&problem.in_role(Role::Plant)?)?);
     }
     let encoding = Encoding::new(model, &problem.scenarios[0], model.guess(), Window::default());
@@ -108,8 +108,11 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
     );
     let mut warnings = problem.warnings();
     // With data, the closed loop has no model until they are fitted. An external one is never run here.
-    if !model.sensors.is_empty() && model.data.is_none() && model.external.is_none() {
-        lines.push(format!("measurements: {}", quoted(model.sensors.iter().map(|sensor| sensor.name.as_str()))));
+    if !model.estimation.sensors.is_empty() && model.estimation.data.is_none() && model.external.is_none() {
+        lines.push(format!(
+            "measurements: {}",
+            quoted(model.estimation.sensors.iter().map(|sensor| sensor.name.as_str()))
+        ));
         warnings.extend(
             Estimator::new(&problem.in_role(Role::Controller)?, None)?.into_iter().flat_map(|own| own.warnings),
         );

@@ -60,7 +60,7 @@ fn followers(controller: &Problem, estimated: &[usize]) -> Result<Vec<Follower>>
 impl Estimator {
     /// `None` if the controller's problem has no sensors.
     pub fn new(controller: &Problem, pool: Option<SharedPool>) -> Result<Option<Estimator>> {
-        if controller.model().sensors.is_empty() {
+        if controller.model().estimation.sensors.is_empty() {
             return Ok(None);
         }
         let observer = Observer::new(controller.in_role(Role::Observer)?, &[], pool)?;
@@ -69,7 +69,7 @@ impl Estimator {
             mean: clamped(&observer.first_estimate(), &observer.bounds),
             covariance: &spreads * spreads.transpose(),
         };
-        let (streaks, sizes) = (vec![(0, false); model.sensors.len()], vec![0.0; belief.mean.len()]);
+        let (streaks, sizes) = (vec![(0, false); model.estimation.sensors.len()], vec![0.0; belief.mean.len()]);
         let knowledge = Knowledge { time: None, belief, past: model.guess(), window: None, streaks, sizes };
         let followers = followers(controller, &observer.constants)?;
         let mut estimator =
@@ -90,7 +90,12 @@ impl Estimator {
         }
         let observer = Observer::new(problem, &controller.fixed, self.observer.pool.clone())?;
         let shape = |own: &Observer| {
-            (own.bounds.len(), own.model().sensors.len(), own.model().layout.size, own.model().constants.leaves.len())
+            (
+                own.bounds.len(),
+                own.model().estimation.sensors.len(),
+                own.model().layout.size,
+                own.model().constants.leaves.len(),
+            )
         };
         if shape(&observer) != shape(&self.observer) {
             return Err(crate::Error::invalid(
@@ -106,8 +111,12 @@ impl Estimator {
 
     /// Takes over what another has learnt. An estimated constant that has been `set` starts again from that value.
     pub fn succeed(&mut self, mut other: Estimator, set: &[(&str, f64)]) {
-        for (own, (_, value)) in
-            self.model().estimated.iter().filter_map(|own| Some((own, set.iter().rfind(|set| set.0 == own.name)?)))
+        for (own, (_, value)) in self
+            .model()
+            .estimation
+            .estimated
+            .iter()
+            .filter_map(|own| Some((own, set.iter().rfind(|set| set.0 == own.name)?)))
         {
             other.knowledge.belief.mean[self.observer.index(own)] = value.clamp(own.bounds.0, own.bounds.1);
             other.knowledge.window = None;
@@ -188,7 +197,7 @@ impl Estimator {
         let image = self.observer.image(&instant, Output::Readings, (&belief.mean, &root, SIGMA_REACH));
         let (expected, mut admitted) = (image.mean(), Vec::new());
         self.rejected.clear();
-        for (index, (sensor, reading)) in self.observer.model().sensors.iter().zip(readings).enumerate() {
+        for (index, (sensor, reading)) in self.observer.model().estimation.sensors.iter().zip(readings).enumerate() {
             let Some(reading) = *reading else { continue };
             let spread =
                 (image.jacobian.row(index).norm_squared() + image.bends.row(index).norm_squared() / 2.0).sqrt();
@@ -252,6 +261,7 @@ impl Estimator {
     pub fn entries(&self) -> impl Iterator<Item = (&str, f64, f64)> {
         let (model, belief) = (self.model(), &self.knowledge.belief);
         let constants = model
+            .estimation
             .estimated
             .iter()
             .filter(|own| matches!(own.place, Place::Constant(_)))

@@ -87,7 +87,7 @@ impl Observer {
     pub fn new(problem: Problem, fixed: &[(usize, f64)], pool: Option<SharedPool>) -> Result<Observer> {
         let (model, scenario) = (problem.model(), &problem.scenarios[0]);
         let constant = |own: &Estimated| if let Place::Constant(at) = own.place { Some(at) } else { None };
-        let constants: Vec<usize> = model.estimated.iter().filter_map(constant).collect();
+        let constants: Vec<usize> = model.estimation.estimated.iter().filter_map(constant).collect();
         let mut observer = Observer {
             cell: Cell::new(problem.compiled.clone(), |compiled| Simulator::new(compiled)),
             follower: model.constants.follower(&problem.document, (None, scenario), &constants, fixed)?,
@@ -99,7 +99,7 @@ impl Observer {
             pool,
             constants,
         };
-        for own in &model.estimated {
+        for own in &model.estimation.estimated {
             let index = observer.index(own);
             observer.bounds[index] = own.bounds;
         }
@@ -128,8 +128,13 @@ impl Observer {
     /// A column for each entry that has a size, which moves it by that. A sampled state's next value moves with it.
     pub fn directions(&self, size: impl Fn(&Estimated) -> f64) -> DMatrix<f64> {
         let model = self.model();
-        let entries: Vec<(usize, f64)> =
-            model.estimated.iter().map(|own| (self.index(own), size(own))).filter(|own| own.1 > 0.0).collect();
+        let entries: Vec<(usize, f64)> = model
+            .estimation
+            .estimated
+            .iter()
+            .map(|own| (self.index(own), size(own)))
+            .filter(|own| own.1 > 0.0)
+            .collect();
         let follows = |row: usize, index: usize| {
             row == index || model.states.get(row).is_some_and(|own| own.kind == StateKind::Next(index))
         };
@@ -158,17 +163,18 @@ impl Observer {
     /// `past` holds what events and delays remember. With `from == to`, the inputs are those just before.
     pub fn leg(&self, past: &Plan, Drive { plan: source, held }: Drive, (from, to): (f64, f64)) -> Leg {
         let (model, mut plan) = (self.model(), past.clone());
-        plan.0[..model.layout.ends].copy_from_slice(&source.0[..model.layout.ends]);
+        plan.numbers[..model.layout.ends].copy_from_slice(&source.numbers[..model.layout.ends]);
         for (index, input) in model.inputs.iter().enumerate() {
-            let nodes = (&source.0[input.times.clone()], &source.0[input.values.clone()]);
+            let nodes = (&source.numbers[input.times.clone()], &source.numbers[input.values.clone()]);
             let last = || input.clip(value_at(input.kind, nodes, to - 1e-9 * (to - source.start())));
             if let Some(level) = held.and_then(|held| held[index]).or_else(|| (from == to).then(last)) {
-                plan.0[input.values.clone()].fill(level);
+                plan.numbers[input.values.clone()].fill(level);
             }
         }
-        (plan.0[Layout::START], plan.0[model.layout.ends], plan.0[model.layout.past.goes_on]) = (from, to, 1.0);
+        (plan.numbers[Layout::START], plan.numbers[model.layout.ends], plan.numbers[model.layout.past.goes_on]) =
+            (from, to, 1.0);
         if from == to {
-            plan.0[model.layout.past.conditions.clone()].fill(f64::NAN);
+            plan.numbers[model.layout.past.conditions.clone()].fill(f64::NAN);
         }
         Leg { plan, constants: self.problem.scenarios[0].constants.clone() }
     }
@@ -176,9 +182,9 @@ impl Observer {
     fn load(&mut self, lane: usize, leg: &Leg, estimate: &[f64]) {
         let (own, layout) = (&mut self.lanes[lane], &self.problem.model().layout);
         let (states, constants) = estimate.split_at(layout.measured_state().len());
-        own.plan.0.copy_from_slice(&leg.plan.0);
-        own.plan.1.clone_from(&leg.plan.1);
-        own.plan.0[layout.measured_state()].copy_from_slice(states);
+        own.plan.numbers.copy_from_slice(&leg.plan.numbers);
+        own.plan.traces.clone_from(&leg.plan.traces);
+        own.plan.numbers[layout.measured_state()].copy_from_slice(states);
         own.constants.copy_from_slice(&leg.constants);
         self.follower.apply(constants, &mut own.constants);
     }
@@ -196,7 +202,7 @@ impl Observer {
         let (model, width, size) = (&compiled.model, compiled.shape.width, estimates.nrows());
         let mut out = match output {
             Output::Estimate => estimates.clone(),
-            Output::Readings => DMatrix::zeros(model.sensors.len(), estimates.ncols()),
+            Output::Readings => DMatrix::zeros(model.estimation.sensors.len(), estimates.ncols()),
         };
         for first in (0..estimates.ncols()).step_by(LANES) {
             let count = LANES.min(estimates.ncols() - first);
@@ -215,9 +221,12 @@ impl Observer {
                         Output::Estimate => {
                             (0..model.states.len()).for_each(|i| column[i] = results[Model::FINAL_STATE + i])
                         }
-                        Output::Readings => {
-                            model.sensors.iter().enumerate().for_each(|(i, own)| column[i] = results[own.reading])
-                        }
+                        Output::Readings => model
+                            .estimation
+                            .sensors
+                            .iter()
+                            .enumerate()
+                            .for_each(|(i, own)| column[i] = results[own.reading]),
                     }
                 }
             });
@@ -235,8 +244,8 @@ impl Observer {
 
     /// Notes in `past` what events and delays will need after the leg, along the course of one estimate.
     pub fn remember(&mut self, leg: &Leg, estimate: &DVector<f64>, past: &mut Plan) {
-        past.0[self.model().layout.past.is_continued] = 1.0;
-        if self.model().events.is_empty() && self.model().lines.is_empty() {
+        past.numbers[self.model().layout.past.is_continued] = 1.0;
+        if self.model().hybrid.events.is_empty() && self.model().delays.lines.is_empty() {
             return;
         }
         self.load(0, leg, estimate.as_slice());
@@ -250,13 +259,13 @@ impl Observer {
             .conditions
             .clone()
             .zip(&recording.conditions)
-            .for_each(|(at, &holds)| past.0[at] = f64::from(holds));
+            .for_each(|(at, &holds)| past.numbers[at] = f64::from(holds));
         if !recording.traces.is_empty() {
             recording
                 .traces
                 .iter_mut()
-                .for_each(|trace| trace.forget(leg.plan.0[model.layout.ends], model.longest_span()));
-            past.1 = Some(recording.traces.into());
+                .for_each(|trace| trace.forget(leg.plan.numbers[model.layout.ends], model.longest_span()));
+            past.traces = Some(recording.traces.into());
         }
     }
 }

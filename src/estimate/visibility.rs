@@ -21,7 +21,8 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
     let problem = observer.problem.clone();
     let (model, span) = (problem.model(), problem.model().end.guess() - problem.model().start);
     let size = |own: &Estimated| own.spread.max(own.drift * span.sqrt());
-    let names: Vec<&str> = model.estimated.iter().filter(|own| size(own) > 0.0).map(|own| own.name.as_str()).collect();
+    let names: Vec<&str> =
+        model.estimation.estimated.iter().filter(|own| size(own) > 0.0).map(|own| own.name.as_str()).collect();
     if names.is_empty() {
         return Some(vec![
             "nothing in [estimate] has a `spread` or a `drift`, so the measurements cannot correct the model".into(),
@@ -34,8 +35,8 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
     let (mut estimate, mut jacobian) =
         (clamped(&(observer.first_estimate() + offset.column(0)), &observer.bounds), first.clone());
     let (mut past, mut plan, mut rows) = (model.guess(), model.guess(), Vec::new());
-    let length =
-        (span / steps as f64).max(model.timers.iter().map(|timer| timer.every.min(span / 4.0)).fold(0.0, f64::max));
+    let length = (span / steps as f64)
+        .max(model.hybrid.timers.iter().map(|timer| timer.every.min(span / 4.0)).fold(0.0, f64::max));
     for step in 0..steps {
         let level = |input: &Input| {
             let (node, share) = (&input.nodes[0], random.between(-0.25, 0.25));
@@ -44,13 +45,15 @@ pub fn unseen(observer: &mut Observer) -> Option<Vec<String>> {
         let (held, from): (Vec<Option<f64>>, _) =
             (model.inputs.iter().map(level).collect(), model.start + step as f64 * length);
         for input in &model.inputs {
-            plan.0[input.times.clone()].iter_mut().for_each(|time| *time += if step > 0 { length } else { 0.0 });
+            plan.numbers[input.times.clone()].iter_mut().for_each(|time| *time += if step > 0 { length } else { 0.0 });
         }
         let drive = Drive { plan: &plan, held: Some(&held) };
         let (instant, leg) =
             (observer.leg(&past, drive, (from, from)), observer.leg(&past, drive, (from, from + length)));
         let seen = observer.image(&instant, Output::Readings, (&estimate, &jacobian, NUDGE));
-        let noise = |sensor: usize| model.sensors[sensor].noise.unwrap_or(1e-3 * seen.centre[sensor].abs().max(1e-3));
+        let noise = |sensor: usize| {
+            model.estimation.sensors[sensor].noise.unwrap_or(1e-3 * seen.centre[sensor].abs().max(1e-3))
+        };
         rows.extend(seen.jacobian.row_iter().enumerate().map(|(sensor, row)| row / noise(sensor)));
         let moved = observer.image(&leg, Output::Estimate, (&estimate, &jacobian, NUDGE));
         moved.centre.iter().chain(&seen.centre).all(|value| value.is_finite()).then_some(())?;

@@ -15,7 +15,7 @@ pub type Ask<'a> = &'a mut dyn FnMut(&Request) -> Result<Vec<Vec<f64>>, Fault>;
 
 /// The sample grid from `origin` on and every input node, each with whether it is on the grid.
 pub fn sample_times(model: &Model, (origin, step): (f64, f64), job: &Job) -> Result<Vec<(f64, bool)>, Fault> {
-    let (start, end) = (job.plan.start(), job.plan.0[model.layout.ends + job.scenario]);
+    let (start, end) = (job.plan.start(), job.plan.numbers[model.layout.ends + job.scenario]);
     if !(0.0..=limits::SAMPLES as f64).contains(&((end - start) / step)) {
         return Err(Fault::Refused(format!("the final time {end} gives no samples, or too many")));
     }
@@ -27,7 +27,7 @@ pub fn sample_times(model: &Model, (origin, step): (f64, f64), job: &Job) -> Res
     let nodes = model
         .planned_inputs()
         .filter(|input| input.kind != InputKind::Polynomial)
-        .flat_map(|input| &job.plan.0[input.times.clone()]);
+        .flat_map(|input| &job.plan.numbers[input.times.clone()]);
     times.extend(nodes.filter(|&&time| time > start + slack && time < end - slack).map(|&time| (time, false)));
     times.sort_by(|a, b| a.0.total_cmp(&b.0));
     // A node keeps its exact time, so that its value applies from there.

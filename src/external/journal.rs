@@ -36,7 +36,7 @@ pub fn file_digest(path: &Path) -> Option<String> {
 
 /// Changes whenever the file's values outside the `ignored` tables do, or any data file, FMU or script that it names.
 pub fn fingerprint(document: &Document, model: &Model, ignored: &[&str]) -> String {
-    let mut files = model.files.clone();
+    let mut files = model.info.files.clone();
     match model.external.as_ref().map(|external| &external.backend) {
         Some(Backend::Fmu(path)) => files.push(path.clone()),
         Some(Backend::Command(words)) => files.extend(words.iter().map(|word| document.folder().join(word))),

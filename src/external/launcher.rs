@@ -145,7 +145,7 @@ impl Question<'_> {
                 let columns = [&request.times].into_iter().chain(request.inputs.values()).chain(&samples.held);
                 columns.flatten().chain(request.parameters.values()).chain(request.state.values()).copied().collect()
             }
-            _ => [&self.job.plan.0, self.job.constants, &[self.job.scenario as f64]].concat(),
+            _ => [&self.job.plan.numbers, self.job.constants, &[self.job.scenario as f64]].concat(),
         };
         digest(numbers.iter().map(|number| number.to_le_bytes()).collect::<Vec<_>>().as_flattened())
     }

@@ -11,15 +11,15 @@ pub fn segment_plan(
     before: Option<&Samples>,
 ) -> Plan {
     let (layout, mut plan) = (&model.layout, job.plan.clone());
-    let (start, end) = (plan.start(), plan.0[layout.ends + job.scenario]);
-    plan.0[Layout::START] = segment_start(model, segment, start, end);
+    let (start, end) = (plan.start(), plan.numbers[layout.ends + job.scenario]);
+    plan.numbers[Layout::START] = segment_start(model, segment, start, end);
     if segment + 1 < layout.segments {
-        plan.0[layout.ends + job.scenario] = segment_start(model, segment + 1, start, end);
+        plan.numbers[layout.ends + job.scenario] = segment_start(model, segment + 1, start, end);
     }
     for (&(state, output), before) in external.states.iter().filter_map(|own| Some((own, before?))) {
         let (planned, reached) =
-            (job.plan.0[layout.segment_state(job.scenario, segment).start + state], &before.outputs[output]);
-        plan.0[layout.state + state] = if planned.is_nan() { reached[reached.len() - 1] } else { planned };
+            (job.plan.numbers[layout.segment_state(job.scenario, segment).start + state], &before.outputs[output]);
+        plan.numbers[layout.state + state] = if planned.is_nan() { reached[reached.len() - 1] } else { planned };
     }
     plan
 }

@@ -34,7 +34,7 @@ impl DelayedInput {
     pub fn begins(&self, input: &Input, plan: &Plan, piece: usize) -> f64 {
         let source = match piece.checked_sub(self.levels) {
             None => plan.start() - (self.levels - piece) as f64 * self.spacing,
-            Some(node) if node < input.nodes.len() => plan.0[input.times.start + node],
+            Some(node) if node < input.nodes.len() => plan.numbers[input.times.start + node],
             Some(_) => f64::INFINITY,
         };
         source + self.lag.unwrap_or(0.0)
@@ -63,8 +63,8 @@ impl DelayedInput {
     pub fn leaves(&self, input: &Input, plan: &Plan, piece: usize) -> [(Id, f64); 3] {
         let ((first, last), since) = (self.ends(input, piece), self.begins(input, plan, piece));
         let length = self.begins(input, plan, piece + 1) - since;
-        let slope = if length > 0.0 { (plan.0[last] - plan.0[first]) / length } else { 0.0 };
-        [(self.level, plan.0[first]), (self.slope, slope), (self.since, since)]
+        let slope = if length > 0.0 { (plan.numbers[last] - plan.numbers[first]) / length } else { 0.0 };
+        [(self.level, plan.numbers[first]), (self.slope, slope), (self.since, since)]
     }
 }
 
@@ -130,14 +130,14 @@ impl Model {
     /// Puts the delayed signals of a time into the leaves of a scalar evaluation.
     pub fn load_delayed(&self, plan: &Plan, traces: &[Trace], time: f64, values: &mut [f64]) {
         for (delayed_input, input) in
-            self.delayed_inputs.iter().map(|delayed_input| (delayed_input, &self.inputs[delayed_input.input]))
+            self.delays.inputs.iter().map(|delayed_input| (delayed_input, &self.inputs[delayed_input.input]))
         {
             delayed_input
                 .leaves(input, plan, delayed_input.piece_at(input, plan, time))
                 .into_iter()
                 .for_each(|(leaf, value)| values[leaf.index()] = value);
         }
-        for (line, trace) in self.lines.iter().zip(traces) {
+        for (line, trace) in self.delays.lines.iter().zip(traces) {
             values[line.leaf.index()] = trace.at(time - trace.lag, time - trace.lag).0;
         }
     }

@@ -26,17 +26,17 @@ impl Input {
         let (Some(least), values) = (self.min_hold.filter(|_| !self.free_switching), self.values.clone()) else {
             return;
         };
-        if plan.0[values.clone()].iter().zip(&self.nodes).any(|(&value, node)| node.nearest(value) != value) {
+        if plan.numbers[values.clone()].iter().zip(&self.nodes).any(|(&value, node)| node.nearest(value) != value) {
             return;
         }
-        let mut level =
-            plan.0[if switched.is_some() && plan.0[values.end + 1] > 0.0 { values.end } else { values.start }];
+        let mut level = plan.numbers
+            [if switched.is_some() && plan.numbers[values.end + 1] > 0.0 { values.end } else { values.start }];
         let mut since = switched.unwrap_or(f64::NEG_INFINITY);
         for (time, value) in self.times.clone().zip(values) {
-            if plan.0[value] != level && plan.0[time] - since >= least * (1.0 - ROUNDING) {
-                (level, since) = (plan.0[value], plan.0[time]);
+            if plan.numbers[value] != level && plan.numbers[time] - since >= least * (1.0 - ROUNDING) {
+                (level, since) = (plan.numbers[value], plan.numbers[time]);
             }
-            plan.0[value] = level;
+            plan.numbers[value] = level;
         }
     }
 }

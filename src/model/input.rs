@@ -58,22 +58,27 @@ impl Input {
     }
 
     pub fn set_previous(&self, plan: &mut Plan, previous: Option<f64>) {
-        plan.0[self.values.end] = previous.unwrap_or(0.0);
-        plan.0[self.values.end + 1] = f64::from(previous.is_some());
+        plan.numbers[self.values.end] = previous.unwrap_or(0.0);
+        plan.numbers[self.values.end + 1] = f64::from(previous.is_some());
     }
 
     /// The level, slope and start of the piece that begins at a node.
     #[inline(always)]
     pub fn piece(&self, plan: &Plan, node: usize) -> [f64; 3] {
         let (time, value) = (self.times.start + node, self.values.start + node);
-        let sloped = self.kind == InputKind::Linear && time + 1 < self.times.end && plan.0[time + 1] > plan.0[time];
-        let slope = if sloped { (plan.0[value + 1] - plan.0[value]) / (plan.0[time + 1] - plan.0[time]) } else { 0.0 };
-        [plan.0[value], slope, plan.0[time]]
+        let sloped =
+            self.kind == InputKind::Linear && time + 1 < self.times.end && plan.numbers[time + 1] > plan.numbers[time];
+        let slope = if sloped {
+            (plan.numbers[value + 1] - plan.numbers[value]) / (plan.numbers[time + 1] - plan.numbers[time])
+        } else {
+            0.0
+        };
+        [plan.numbers[value], slope, plan.numbers[time]]
     }
 
     /// Puts the piece in force at `time` into the leaves of a scalar evaluation.
     pub fn load(&self, plan: &Plan, time: f64, values: &mut [f64]) {
-        let node = plan.0[self.times.clone()].partition_point(|&t| t <= time).max(1) - 1;
+        let node = plan.numbers[self.times.clone()].partition_point(|&t| t <= time).max(1) - 1;
         for (leaf, value) in [self.level, self.slope, self.since].into_iter().zip(self.piece(plan, node)) {
             values[leaf.index()] = value;
         }

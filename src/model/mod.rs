@@ -10,6 +10,7 @@ mod delays;
 mod domain;
 mod dynamics;
 mod external;
+mod groups;
 mod holds;
 mod input;
 mod order;
@@ -36,18 +37,12 @@ pub use risk::RiskMeasure;
 pub use sensors::{Estimated, Place};
 pub use timing::End;
 
-use analysis::{Lift, NarrowFeatures, RunningKink, Switch};
 use constants::Constants;
-use data::Data;
-use delays::Line;
 use dynamics::Implicit;
-use sensors::Sensor;
-use table::{Table, TableUse};
-use timers::Timer;
+use groups::{Cost, Delays, Estimation, Hybrid, Info, Outputs, Settings, Tables};
 
 use crate::expr::{Graph, Id, ScalarProgram, Tier};
-use crate::problem::{Calendar, Integrator, Key, Mpc, Solver};
-use std::path::PathBuf;
+use crate::problem::Key;
 
 /// What a model is built for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -148,16 +143,13 @@ pub struct Clock {
 
 #[derive(Clone, Debug, Default)]
 pub struct Model {
-    pub name: String,
-    pub description: String,
+    pub info: Info,
     pub role: Role,
     pub graph: Graph,
     pub clock: Clock,
-    pub constants: Constants,
     pub start: f64,
-    pub time_unit: Option<String>,
-    pub calendar: Option<Calendar>,
     pub end: End,
+    pub constants: Constants,
     pub variables: Vec<Variable>,
     pub inputs: Vec<Input>,
     /// Those of the file, then the hidden ones.
@@ -165,55 +157,18 @@ pub struct Model {
     /// The states, then the running cost, the violations and the weights of kinks.
     pub components: Vec<Component>,
     pub implicit: Implicit,
-    pub events: Vec<Event>,
-    pub timers: Vec<Timer>,
-    pub delayed_inputs: Vec<DelayedInput>,
-    pub lines: Vec<Line>,
-    /// The conditions under which constraints apply.
-    pub gates: Vec<Id>,
-    /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
-    pub switch_times: Vec<(usize, Id)>,
-    pub switches: Vec<Switch>,
-    pub narrow_features: NarrowFeatures,
-    pub watches: Vec<Watch>,
-    pub captures: Vec<Capture>,
+    pub hybrid: Hybrid,
+    pub delays: Delays,
+    pub tables: Tables,
+    pub external: Option<External>,
+    pub cost: Cost,
     pub constraints: Vec<Constraint>,
-    pub signals: Vec<Signal>,
-    /// How many of the first signals are algebraic unknowns or outputs of the external model.
-    pub solved_signals: usize,
-    pub tables: indexmap::IndexMap<String, Table>,
-    pub table_uses: Vec<TableUse>,
-    /// The value of each call of a table that changes with time, and the table's name.
-    pub lookups: indexmap::IndexMap<Id, String>,
-    /// What is evaluated at the final time: the first entries of a simulation's results.
-    pub readings: Vec<(Key, Id)>,
-    /// 1 to minimise and -1 to maximise. Inside, every cost is minimised.
-    pub sign: f64,
-    pub has_cost: bool,
-    /// Whether the results can jump as the unknowns vary, for all that the expressions show.
-    pub may_jump: bool,
-    pub risk: RiskMeasure,
-    /// For each entry of `[uncertain]` with `values`, their probabilities.
-    pub chances: Vec<(String, Vec<f64>)>,
-    pub cost_kinks: Vec<Kink>,
-    pub running_kinks: Vec<RunningKink>,
-    pub lifts: Vec<Lift>,
+    pub outputs: Outputs,
     /// Leaves that take their value from a plan, with their position in it.
     pub plan_leaves: Vec<(Id, usize)>,
     pub layout: Layout,
-    pub external: Option<External>,
-    pub solver: Solver,
-    pub integrator: Integrator,
-    pub mpc: Mpc,
-    pub period: Option<f64>,
-    /// The standard deviation of each state's measurement.
-    pub noise: Vec<f64>,
-    pub sensors: Vec<Sensor>,
-    pub estimated: Vec<Estimated>,
-    pub data: Option<Data>,
-    /// The data files that were read.
-    pub files: Vec<PathBuf>,
-    pub warnings: Vec<String>,
+    pub estimation: Estimation,
+    pub settings: Settings,
 }
 
 impl Model {
@@ -230,20 +185,24 @@ impl Model {
 
     /// Whether a state can jump.
     pub fn has_resets(&self) -> bool {
-        !(self.events.is_empty() && self.timers.is_empty())
+        !(self.hybrid.events.is_empty() && self.hybrid.timers.is_empty())
     }
 
     /// The states that events and clocks set, and the values.
     pub fn resets(&self) -> impl Iterator<Item = &(usize, Id)> {
-        let timed = self.timers.iter().flat_map(|timer| timer.on_arrival.iter().chain(&timer.on_leaving));
-        self.events.iter().flat_map(|event| &event.resets).chain(timed)
+        let timed = self.hybrid.timers.iter().flat_map(|timer| timer.on_arrival.iter().chain(&timer.on_leaving));
+        self.hybrid.events.iter().flat_map(|event| &event.resets).chain(timed)
     }
 
     /// Everything that is evaluated within a step and steers it: rates, equations, watches and guards.
     pub fn stepped_nodes(&self) -> Vec<Id> {
         let rates = self.components.iter().filter(|component| component.controlled).map(|component| component.rate);
-        let signals =
-            self.watches.iter().map(|watch| watch.node).chain(self.switches.iter().map(|switch| switch.guard));
+        let signals = self
+            .outputs
+            .watches
+            .iter()
+            .map(|watch| watch.node)
+            .chain(self.hybrid.switches.iter().map(|switch| switch.guard));
         rates.chain(signals).chain(self.implicit.residuals.iter().copied()).collect()
     }
 
@@ -269,7 +228,7 @@ impl Model {
     /// Room for evaluating nodes one point at a time, with the constants filled in and no mode held.
     pub fn scalar_values(&self, scenario: &Scenario) -> Vec<f64> {
         let mut values = vec![0.0; self.graph.size()];
-        self.switches.iter().for_each(|switch| values[switch.mode.index()] = f64::NAN);
+        self.hybrid.switches.iter().for_each(|switch| values[switch.mode.index()] = f64::NAN);
         self.load_constants(scenario, &mut values);
         values
     }
@@ -288,9 +247,9 @@ impl Model {
     }
 
     pub fn load_plan(&self, plan: &Plan, scenario: usize, values: &mut [f64]) {
-        values[self.clock.end.index()] = plan.0[self.layout.ends + scenario];
+        values[self.clock.end.index()] = plan.numbers[self.layout.ends + scenario];
         for &(leaf, at) in &self.plan_leaves {
-            values[leaf.index()] = plan.0[at];
+            values[leaf.index()] = plan.numbers[at];
         }
     }
 }

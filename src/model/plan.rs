@@ -10,10 +10,17 @@ use crate::problem::InputKind;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// The numbers; in a closed loop, what each delayed signal did before the start; and with recourse, the numbers up to the
-/// final times again for each scenario after the first, of which only its own nodes are read.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Plan(pub Vec<f64>, pub Option<Arc<[Trace]>>, #[serde(default)] pub Vec<Vec<f64>>);
+pub struct Plan {
+    /// As `Layout` places them.
+    pub numbers: Vec<f64>,
+    /// In a closed loop, what each delayed signal did before the start.
+    pub traces: Option<Arc<[Trace]>>,
+    /// With recourse, the numbers up to the final times again for each scenario after the first, of which only its own
+    /// nodes are read.
+    #[serde(default)]
+    pub branches: Vec<Vec<f64>>,
+}
 
 /// Where things are in a plan. The start, the variables and the inputs come first, as they do for the plant.
 #[derive(Clone, Debug, Default)]
@@ -48,16 +55,16 @@ pub struct Past {
 
 impl Past {
     pub fn new(model: &Model, first: usize) -> Past {
-        let conditions = first + 1..first + 1 + model.events.len();
-        let captures = conditions.end..conditions.end + model.captures.len();
-        let peaks = captures.end..captures.end + model.watches.len();
-        let levels: usize = model.delayed_inputs.iter().map(|delayed_input| delayed_input.past.len()).sum();
+        let conditions = first + 1..first + 1 + model.hybrid.events.len();
+        let captures = conditions.end..conditions.end + model.outputs.captures.len();
+        let peaks = captures.end..captures.end + model.outputs.watches.len();
+        let levels: usize = model.delays.inputs.iter().map(|delayed_input| delayed_input.past.len()).sum();
         Past {
             is_continued: first,
             conditions,
             captures,
             goes_on: peaks.end,
-            inputs: peaks.end + 1..peaks.end + 1 + model.switch_times.len() + levels,
+            inputs: peaks.end + 1..peaks.end + 1 + model.hybrid.switch_times.len() + levels,
             peaks,
         }
     }
@@ -85,41 +92,41 @@ impl Layout {
 
 impl Plan {
     pub fn start(&self) -> f64 {
-        self.0[Layout::START]
+        self.numbers[Layout::START]
     }
 
     /// Without its branches.
     pub fn trunk(&self) -> Plan {
-        Plan(self.0.clone(), self.1.clone(), Vec::new())
+        Plan { numbers: self.numbers.clone(), traces: self.traces.clone(), branches: Vec::new() }
     }
 
     /// For the same model with another number of scenarios.
     pub fn refit(&mut self, from: &Layout, to: &Layout) {
-        let ends = self.0[from.final_times()].to_vec();
-        self.0.splice(from.final_times(), ends.into_iter().cycle().take(to.scenarios));
+        let ends = self.numbers[from.final_times()].to_vec();
+        self.numbers.splice(from.final_times(), ends.into_iter().cycle().take(to.scenarios));
     }
 }
 
 impl Model {
     /// The file's guess. States at the starts of segments are NaN, which means to carry on from the segment before.
     pub fn guess(&self) -> Plan {
-        let mut plan = Plan(vec![f64::NAN; self.layout.size], None, Vec::new());
-        plan.0[Layout::START] = self.start;
+        let mut plan = Plan { numbers: vec![f64::NAN; self.layout.size], traces: None, branches: Vec::new() };
+        plan.numbers[Layout::START] = self.start;
         for (i, variable) in self.variables.iter().enumerate() {
-            plan.0[Layout::VARIABLES + i] = variable.domain.guess;
+            plan.numbers[Layout::VARIABLES + i] = variable.domain.guess;
         }
-        plan.0[self.layout.final_times()].fill(self.end.guess());
+        plan.numbers[self.layout.final_times()].fill(self.end.guess());
         for input in self.planned_inputs() {
             let until = input.until.unwrap_or(self.end.guess());
             for (i, node) in input.nodes.iter().enumerate() {
-                plan.0[input.times.start + i] = input.node_time(i, self.start, until);
-                plan.0[input.values.start + i] = node.guess;
+                plan.numbers[input.times.start + i] = input.node_time(i, self.start, until);
+                plan.numbers[input.values.start + i] = node.guess;
             }
             input.set_previous(&mut plan, input.previous);
         }
-        plan.0[self.layout.past.inputs.clone()].fill(f64::MIN);
-        self.delayed_inputs.iter().for_each(|delayed_input| {
-            plan.0[delayed_input.past.clone()].fill(self.inputs[delayed_input.input].previous.unwrap_or(0.0))
+        plan.numbers[self.layout.past.inputs.clone()].fill(f64::MIN);
+        self.delays.inputs.iter().for_each(|delayed_input| {
+            plan.numbers[delayed_input.past.clone()].fill(self.inputs[delayed_input.input].previous.unwrap_or(0.0))
         });
         plan
     }
@@ -160,20 +167,20 @@ impl Model {
             (self.scalar_values(scenario), self.states.iter().map(|state| state.initial).collect::<Vec<_>>());
         self.load_plan(plan, index, &mut values);
         ScalarProgram::new(&self.graph, &nodes).run(&self.graph, &mut values);
-        let pairs = nodes.iter().zip(&plan.0[self.layout.measured_state()]);
+        let pairs = nodes.iter().zip(&plan.numbers[self.layout.measured_state()]);
         pairs.map(|(node, &measured)| if measured.is_nan() { values[node.index()] } else { measured }).collect()
     }
 
     pub fn variable_values(&self, plan: &Plan) -> indexmap::IndexMap<String, f64> {
         self.variables
             .iter()
-            .zip(&plan.0[Layout::VARIABLES..])
+            .zip(&plan.numbers[Layout::VARIABLES..])
             .map(|(variable, value)| (variable.name.clone(), *value))
             .collect()
     }
 
     pub fn earliest_end(&self, plan: &Plan) -> f64 {
-        plan.0[self.layout.final_times()].iter().copied().fold(f64::INFINITY, f64::min)
+        plan.numbers[self.layout.final_times()].iter().copied().fold(f64::INFINITY, f64::min)
     }
 
     /// Works out a final time that depends on the variables, `delay` later than the file has it, and those that repeat others.
@@ -182,9 +189,9 @@ impl Model {
             let mut values = self.scalar_values(scenario);
             self.load_plan(plan, 0, &mut values);
             program.run(&self.graph, &mut values);
-            plan.0[self.layout.final_times()].fill(values[node.index()] + delay);
+            plan.numbers[self.layout.final_times()].fill(values[node.index()] + delay);
         }
-        let (ends, chosen) = (&mut plan.0[self.layout.final_times()], self.final_times());
+        let (ends, chosen) = (&mut plan.numbers[self.layout.final_times()], self.final_times());
         (chosen..ends.len()).for_each(|scenario| ends[scenario] = ends[scenario - chosen]);
     }
 }

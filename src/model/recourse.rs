@@ -10,7 +10,7 @@ impl Input {
     /// The nodes that each scenario has for itself. Those that a shrinking horizon has passed are not counted as shared.
     pub fn own_nodes(&self, plan: &Plan) -> Range<usize> {
         let Some(shared) = self.shared else { return 0..0 };
-        let times = &plan.0[self.times.clone()];
+        let times = &plan.numbers[self.times.clone()];
         let passed = times.partition_point(|&time| time <= plan.start()).saturating_sub(1);
         (if passed + 1 < times.len() { passed } else { 0 } + shared).min(times.len())..times.len()
     }
@@ -24,12 +24,12 @@ impl Model {
 
     /// The plan that a scenario follows.
     pub fn branch<'p>(&self, plan: &'p Plan, scenario: usize) -> Cow<'p, Plan> {
-        let Some(own) = (scenario % (plan.2.len() + 1)).checked_sub(1).map(|index| &plan.2[index]) else {
+        let Some(own) = (scenario % (plan.branches.len() + 1)).checked_sub(1).map(|index| &plan.branches[index]) else {
             return Cow::Borrowed(plan);
         };
         let mut branch = plan.trunk();
         for (input, nodes) in self.inputs.iter().map(|input| (input, input.own_nodes(plan))) {
-            branch.0[input.values.clone()][nodes.clone()].copy_from_slice(&own[input.values.clone()][nodes]);
+            branch.numbers[input.values.clone()][nodes.clone()].copy_from_slice(&own[input.values.clone()][nodes]);
         }
         Cow::Owned(branch)
     }
@@ -40,8 +40,8 @@ impl Model {
         plan: &mut Plan,
         mut of: impl FnMut(usize) -> std::result::Result<Plan, E>,
     ) -> std::result::Result<(), E> {
-        plan.2 = (1..self.branches())
-            .map(|index| Ok(of(index)?.0[..self.layout.ends].to_vec()))
+        plan.branches = (1..self.branches())
+            .map(|index| Ok(of(index)?.numbers[..self.layout.ends].to_vec()))
             .collect::<std::result::Result<_, E>>()?;
         Ok(())
     }

@@ -35,11 +35,12 @@ pub struct Estimated {
 impl Model {
     pub fn sensor_node(&self, sensor: &Sensor) -> Id {
         let signal = sensor.column.checked_sub(self.written_states().len());
-        signal.map_or_else(|| self.components[sensor.column].leaf, |signal| self.signals[signal].node)
+        signal.map_or_else(|| self.components[sensor.column].leaf, |signal| self.outputs.signals[signal].node)
     }
 
     /// The steps in the window, under moving-horizon estimation.
     pub fn window(&self) -> Option<usize> {
-        (self.mpc.estimator == EstimatorKind::Mhe).then(|| self.mpc.window.map_or(WINDOW, |steps| steps.0 as usize))
+        (self.settings.mpc.estimator == EstimatorKind::Mhe)
+            .then(|| self.settings.mpc.window.map_or(WINDOW, |steps| steps.0 as usize))
     }
 }

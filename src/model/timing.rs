@@ -56,9 +56,10 @@ impl Model {
             uneven.map_or(span / input.intervals() as f64, |share| share * span)
         };
         let positive = |period: &f64| *period > 0.0;
-        self.period
+        self.settings
+            .period
             .or(gridded.map(interval).filter(positive).reduce(f64::min))
-            .or(self.timers.iter().find(|timer| !timer.on_arrival.is_empty()).map(|timer| timer.every))
+            .or(self.hybrid.timers.iter().find(|timer| !timer.on_arrival.is_empty()).map(|timer| timer.every))
             .unwrap_or(self.longest_span() / 20.0)
     }
 }

@@ -24,20 +24,22 @@ fn laws(model: &Model, scenario: &Scenario, plan: &Plan, recording: Option<&Reco
     model
         .components
         .iter()
-        .zip(&plan.0[model.layout.measured_state()])
+        .zip(&plan.numbers[model.layout.measured_state()])
         .for_each(|(state, value)| values[state.leaf.index()] = *value);
     let row = recording.and_then(|own| own.rows.first());
-    for (index, signal) in model.signals[..model.solved_signals].iter().enumerate() {
+    for (index, signal) in model.outputs.signals[..model.outputs.solved_signals].iter().enumerate() {
         values[signal.node.index()] = row.map_or(f64::NAN, |row| row[1 + model.components.len() + index]);
     }
-    let nodes: Vec<Id> =
-        model.signals[model.solved_signals..][..model.inputs.len()].iter().map(|signal| signal.node).collect();
+    let nodes: Vec<Id> = model.outputs.signals[model.outputs.solved_signals..][..model.inputs.len()]
+        .iter()
+        .map(|signal| signal.node)
+        .collect();
     ScalarProgram::new(&model.graph, &nodes).run(&model.graph, &mut values);
     nodes.iter().map(|node| values[node.index()]).collect()
 }
 
 pub fn planned_value(input: &Input, plan: &Plan, time: f64) -> f64 {
-    input.clip(value_at(input.kind, (&plan.0[input.times.clone()], &plan.0[input.values.clone()]), time))
+    input.clip(value_at(input.kind, (&plan.numbers[input.times.clone()], &plan.numbers[input.values.clone()]), time))
 }
 
 impl ControlStep {
@@ -83,10 +85,10 @@ impl ControlStep {
                 _ => planned_value(input, plan, plan.start()),
             };
         }
-        self.variables.values_mut().zip(&plan.0[Layout::VARIABLES..]).for_each(|(own, value)| *own = *value);
+        self.variables.values_mut().zip(&plan.numbers[Layout::VARIABLES..]).for_each(|(own, value)| *own = *value);
         for (input, own) in model.planned_inputs().zip(self.plan.values_mut()) {
-            own.times.copy_from_slice(&plan.0[input.times.clone()]);
-            own.values.copy_from_slice(&plan.0[input.values.clone()]);
+            own.times.copy_from_slice(&plan.numbers[input.times.clone()]);
+            own.values.copy_from_slice(&plan.numbers[input.values.clone()]);
         }
         self.t = plan.start();
     }
@@ -100,8 +102,11 @@ impl ControlStep {
         {
             (*mean, *spread) = (entry.1, entry.2);
         }
-        self.rejected =
-            estimator.rejected.iter().map(|&sensor| estimator.model().sensors[sensor].name.clone()).collect();
+        self.rejected = estimator
+            .rejected
+            .iter()
+            .map(|&sensor| estimator.model().estimation.sensors[sensor].name.clone())
+            .collect();
         self.warnings.append(&mut estimator.warnings);
     }
 
@@ -121,7 +126,7 @@ impl ControlStep {
         self.feasible = self.message.is_none()
             && matches!(outcome.standing, Standing::Feasible | Standing::Unchecked { is_clear: true });
         self.checked = !matches!(outcome.standing, Standing::Unchecked { .. });
-        self.cost = outcome.cost.map(|(cost, _)| model.sign * cost + 0.0);
+        self.cost = outcome.cost.map(|(cost, _)| model.cost.sign * cost + 0.0);
         (self.stop, self.simulations) = (outcome.stop, outcome.simulations);
     }
 }

@@ -27,9 +27,9 @@ pub fn closed_loop(
     (controller.is_followed, controller.planner.is_cold) = (true, cold);
     let (own, plant_problem) = (controller.problem.clone(), controller.problem.in_role(Role::Plant)?);
     let (model, period) = (own.model(), own.model().default_period());
-    let is_shrinking = model.mpc.horizon == Horizon::Shrinking;
+    let is_shrinking = model.settings.mpc.horizon == Horizon::Shrinking;
     let span = if is_shrinking { model.longest_span() } else { model.end.guess() - model.start };
-    let most = model.mpc.steps.map_or((span / period - 1e-9).ceil().max(1.0), |steps| steps.0 as f64);
+    let most = model.settings.mpc.steps.map_or((span / period - 1e-9).ceil().max(1.0), |steps| steps.0 as f64);
     if most > limits::MPC_STEPS as f64 || model.start + period == model.start {
         return Err(own
             .document
@@ -39,21 +39,23 @@ pub fn closed_loop(
     let mut batch = plant_problem.batch(1, pool.as_mut());
     batch.obey(options.halt(Instant::now(), None));
     let mut plant = Plant::new(batch, &controller.planner.plan, (400.0 / most).clamp(1.0, 16.0))?;
-    if let Some(state) =
-        model.written_states().iter().find(|own| model.sensors.is_empty() && !plant.values.contains_key(&own.name))
+    if let Some(state) = model
+        .written_states()
+        .iter()
+        .find(|own| model.estimation.sensors.is_empty() && !plant.values.contains_key(&own.name))
     {
         return Err(own.document.error_on_key(
             &Key::new("mpc.external"),
             format!("the plant has no output for the controller's state `{}`", state.name),
         ));
     }
-    let seed = model.solver.seed.map_or(0, |seed| seed.0);
+    let seed = model.settings.solver.seed.map_or(0, |seed| seed.0);
     let mut sensing = Sensing::new(model, (plant_problem.model(), &plant_problem.scenarios[0]), seed);
     let (mut steps, mut stop, mut failure, mut has_run_out) = (Vec::new(), Stop::Simulated, None, false);
     let mut predictions = Recorder::new(&own, most as usize);
     while steps.len() < most as usize && !has_run_out {
         let (values, now) = (sensing.read(&plant), Measurement::at(plant.time));
-        let measurement = if model.sensors.is_empty() { now.state(&values) } else { now.measured(&values) };
+        let measurement = if model.estimation.sensors.is_empty() { now.state(&values) } else { now.measured(&values) };
         let mut watch = |progress: &Progress| {
             if steps.is_empty() {
                 observer(0, most as usize, Some(progress));
@@ -72,7 +74,7 @@ pub fn closed_loop(
         step.plan.clear();
         predictions.record(steps.len(), &controller);
         steps.push(step);
-        let ends = &controller.planner.plan.0[model.layout.final_times()];
+        let ends = &controller.planner.plan.numbers[model.layout.final_times()];
         let end = if is_shrinking { ends.iter().sum::<f64>() / ends.len() as f64 } else { f64::INFINITY };
         let end = if is_shrinking && !matches!(model.end, End::Free(_)) { ends[0] } else { end };
         let next = model.start + steps.len() as f64 * period;
@@ -116,7 +118,7 @@ pub fn closed_loop(
     }));
     Ok(ClosedLoop {
         format: FORMAT,
-        problem: model.name.clone(),
+        problem: model.info.name.clone(),
         seed,
         feasible: failure.is_none()
             && plant.constraints.values().all(|constraint| constraint.satisfied || !constraint.barrier.is_enforced()),
@@ -138,8 +140,8 @@ pub fn closed_loop(
         predictions: predictions.finish(),
         error: failure,
         warnings,
-        description: model.description.clone(),
-        time_budget: model.mpc.max_time,
+        description: model.info.description.clone(),
+        time_budget: model.settings.mpc.max_time,
         trajectories: Trajectories { overlays: plant.overlays.drawn, ..plant.trajectories },
         log: steps,
     })

@@ -107,7 +107,7 @@ impl Controller {
             problem,
         };
         // Now, so that the first forecast costs no more than any other.
-        if !controller.problem.model().tables.is_empty() {
+        if !controller.problem.model().tables.by_name.is_empty() {
             controller.write_tables();
         }
         Ok(controller)

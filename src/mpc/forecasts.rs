@@ -25,9 +25,9 @@ pub struct Forecasts {
 pub fn checked(model: &Model, &(name, x, y): &(&str, &[f64], &[f64])) -> Result<(String, Points)> {
     let (mut x, mut y) = (x.to_vec(), y.to_vec());
     let is_folded =
-        model.table_uses.iter().any(|used| used.table == name && model.graph.literal(used.argument).is_some());
-    let fault = match model.tables.get(name) {
-        None => format!("is not declared{}", suggestion(name, model.tables.keys().map(String::as_str))),
+        model.tables.uses.iter().any(|used| used.table == name && model.graph.literal(used.argument).is_some());
+    let fault = match model.tables.by_name.get(name) {
+        None => format!("is not declared{}", suggestion(name, model.tables.by_name.keys().map(String::as_str))),
         Some(table) if table.dimensions() > 1 || table.others.is_some() => {
             "has two arguments, or a file for each scenario, so it cannot be replaced".into()
         }
@@ -49,9 +49,9 @@ pub fn checked(model: &Model, &(name, x, y): &(&str, &[f64], &[f64])) -> Result<
 impl Forecasts {
     /// `past` is the stretch up to the present that an estimator will simulate again. A table of time keeps its values there.
     pub fn add(&mut self, model: &Model, (name, (mut x, mut y)): (String, Points), past: Option<(f64, f64)>) {
-        let follows_time = model.table_uses.iter().all(|used| used.table != name || used.argument == model.clock.now);
+        let follows_time = model.tables.uses.iter().all(|used| used.table != name || used.argument == model.clock.now);
         if let Some((from, _)) = past.filter(|past| follows_time && x[0] <= past.1) {
-            let (old_x, old_y) = model.tables[&name].points(&model.graph);
+            let (old_x, old_y) = model.tables.by_name[&name].points(&model.graph);
             let last = old_x.partition_point(|&time| time < x[0]);
             let kept = old_x.partition_point(|&time| time <= from).saturating_sub(1).min(last)..last;
             (x, y) = ([&old_x[kept.clone()], &x].concat(), [&old_y[kept], &y].concat());
@@ -80,6 +80,7 @@ impl Forecasts {
             let arrays = problem
                 .model()
                 .tables
+                .by_name
                 .values()
                 .filter(|table| table.dimensions() == 1)
                 .flat_map(|table| table.arrays());
@@ -87,6 +88,6 @@ impl Forecasts {
             problem.compiled = Compiled::new(model, problem.compiled.isa).into();
         }
         let model = problem.model();
-        self.tables.iter().for_each(|(name, (x, y))| model.tables[name].rewrite(&model.graph, x, y));
+        self.tables.iter().for_each(|(name, (x, y))| model.tables.by_name[name].rewrite(&model.graph, x, y));
     }
 }

@@ -48,19 +48,20 @@ impl History {
     pub fn look_back(&mut self, model: &Model, time: f64, since: Option<Since>) {
         self.levels.resize(model.inputs.len(), VecDeque::new());
         self.past.clear();
-        let remembered = model.switch_times.iter().map(|own| own.0).chain(
+        let remembered = model.hybrid.switch_times.iter().map(|own| own.0).chain(
             model
-                .delayed_inputs
+                .delays
+                .inputs
                 .iter()
                 .filter(|delayed_input| delayed_input.lag.is_some())
                 .map(|delayed_input| delayed_input.input),
         );
         remembered.for_each(|index| self.note_levels(model, index, time, since));
-        for &(index, _) in &model.switch_times {
+        for &(index, _) in &model.hybrid.switch_times {
             let long_ago = time - 2.0 * model.inputs[index].min_hold.unwrap_or(0.0);
             self.past.push(self.levels[index].back().map_or(long_ago, |level| level.0.max(long_ago)));
         }
-        for delayed_input in model.delayed_inputs.iter().filter(|delayed_input| delayed_input.lag.is_some()) {
+        for delayed_input in model.delays.inputs.iter().filter(|delayed_input| delayed_input.lag.is_some()) {
             let span = |back: usize| {
                 (time - back as f64 * delayed_input.spacing, time - (back - 1) as f64 * delayed_input.spacing)
             };
@@ -81,9 +82,9 @@ impl History {
         let (input, levels) = (&model.inputs[index], &mut self.levels[index]);
         levels.extend(input.previous.filter(|_| levels.is_empty()).map(|previous| (f64::MIN, previous, 0.0)));
         let Some(Since { plan, held, .. }) = since else { return };
-        let (start, nodes) = (plan.start(), &plan.0[input.times.clone()]);
+        let (start, nodes) = (plan.start(), &plan.numbers[input.times.clone()]);
         levels.truncate(levels.partition_point(|level| level.0 < start));
-        let reach = model.delayed_inputs.iter().filter_map(|delayed_input| delayed_input.lag).fold(0.0, f64::max);
+        let reach = model.delays.inputs.iter().filter_map(|delayed_input| delayed_input.lag).fold(0.0, f64::max);
         levels.drain(..levels.partition_point(|level| level.0 < start - 2.0 * reach).saturating_sub(1));
         let begins =
             nodes.iter().copied().filter(|&node| held.is_none() && start < node && node < time - 1e-9 * (time - start));
@@ -107,10 +108,10 @@ impl History {
         (time, state): (f64, &[f64]),
         since: Option<Since>,
     ) -> Option<Arc<[Trace]>> {
-        let Since { plan, recording, held } = since.filter(|_| !model.lines.is_empty())?;
-        let (start, measured) = (plan.start(), &plan.0[model.layout.measured_state()]);
-        self.traces.resize(model.lines.len(), Trace::default());
-        for (index, (trace, line)) in self.traces.iter_mut().zip(&model.lines).enumerate() {
+        let Since { plan, recording, held } = since.filter(|_| !model.delays.lines.is_empty())?;
+        let (start, measured) = (plan.start(), &plan.numbers[model.layout.measured_state()]);
+        self.traces.resize(model.delays.lines.len(), Trace::default());
+        for (index, (trace, line)) in self.traces.iter_mut().zip(&model.delays.lines).enumerate() {
             let (before, first, last) = match line.origin {
                 LineOrigin::State(own) => (measured[own], measured[own], Some(state[own])),
                 LineOrigin::Input(input) => {
@@ -152,7 +153,7 @@ impl History {
 pub fn add_hidden_states(model: &Model, (time, last): (f64, Option<&Prediction>), state: &mut Vec<f64>) {
     let mut predicted = last.into_iter().flat_map(|prediction| prediction.at(0, time)).skip(state.len());
     for hidden in &model.states[state.len()..] {
-        let (value, is_one_task) = (predicted.next(), model.mpc.horizon == Horizon::Shrinking);
+        let (value, is_one_task) = (predicted.next(), model.settings.mpc.horizon == Horizon::Shrinking);
         state.push(match hidden.kind {
             StateKind::Next(own) => value.unwrap_or(state[own]),
             _ => value.filter(|_| is_one_task).unwrap_or(0.0),

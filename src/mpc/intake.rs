@@ -36,7 +36,7 @@ impl Controller {
         // A few iterations are worth little on a chain that has just been built.
         if !Arc::ptr_eq(&programs, &self.problem.compiled)
             && self.period.is_some()
-            && self.problem.model().mpc.iterations.is_some()
+            && self.problem.model().settings.mpc.iterations.is_some()
         {
             self.regain_the_search();
             self.note_applied(time);

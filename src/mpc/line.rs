@@ -141,7 +141,7 @@ fn borrowed(elements: &[(String, f64)]) -> Vec<(&str, f64)> {
 impl Controller {
     /// A line that is refused changes nothing, not even the constants that it sets.
     pub(crate) fn answer_line(&mut self, line: Line, observer: &mut dyn FnMut(&Progress)) -> Result<&ControlStep> {
-        let calendar = self.problem.model().calendar.as_ref();
+        let calendar = self.problem.model().info.calendar.as_ref();
         let points = line
             .tables
             .iter()

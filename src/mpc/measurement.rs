@@ -52,7 +52,7 @@ impl<'m> Measurement<'m> {
 
     /// `last` is the time of the last step.
     pub(super) fn check_time(&self, model: &Model, last: Option<f64>) -> Result<()> {
-        let (time, is_shrinking) = (self.time, model.mpc.horizon == Horizon::Shrinking);
+        let (time, is_shrinking) = (self.time, model.settings.mpc.horizon == Horizon::Shrinking);
         Err(Error::invalid(if !time.is_finite() || time + model.longest_span() * 1e-6 == time {
             format!("t = {time:e} is too large to resolve the horizon; count time from a nearer origin")
         } else if let Some(last) = last.filter(|&last| time < last) {
@@ -69,13 +69,15 @@ impl<'m> Measurement<'m> {
         match (self.state, self.measured) {
             (Some(_), Some(_)) => Err(Error::invalid("give either `state` or `measured`")),
             (Some(given), None) => read_state(model, given, state),
-            (None, Some(_)) if model.sensors.is_empty() => {
+            (None, Some(_)) if model.estimation.sensors.is_empty() => {
                 Err(Error::invalid("`measured` needs [measurements] in the file; give `state`"))
             }
-            (None, None) if model.sensors.is_empty() => Err(Error::invalid("not a measurement: missing field `state`")),
+            (None, None) if model.estimation.sensors.is_empty() => {
+                Err(Error::invalid("not a measurement: missing field `state`"))
+            }
             (None, given) => in_order(
                 "a sensor",
-                model.sensors.iter().map(|own| own.name.as_str()),
+                model.estimation.sensors.iter().map(|own| own.name.as_str()),
                 given.unwrap_or_default(),
                 readings,
             ),
@@ -114,7 +116,7 @@ fn read_state(model: &Model, measured: &[(&str, f64)], state: &mut Vec<f64>) -> 
         let in_place = model.written_states().get(index).filter(|state| state.name == name).map(|_| index);
         match in_place.or_else(|| names().position(|known| known == name)) {
             Some(place) => state[place] = value,
-            None if model.signals[..model.solved_signals].iter().any(|signal| signal.name == name) => {}
+            None if model.outputs.signals[..model.outputs.solved_signals].iter().any(|signal| signal.name == name) => {}
             None => return Err(Error::invalid(format!("`{name}` is not a state{}", suggestion(name, names())))),
         }
     }

@@ -23,14 +23,14 @@ impl Monitor {
         let is_state = |id: Id| model.components[..model.states.len()].iter().any(|state| state.leaf == id);
         let is_planned = |id: Id| {
             let is_unknown = model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)
-                || model.lines.iter().any(|line| line.leaf == id);
-            let is_lift = model.lifts.iter().any(|lift| lift.excess == id);
+                || model.delays.lines.iter().any(|line| line.leaf == id);
+            let is_lift = model.hybrid.lifts.iter().any(|lift| lift.excess == id);
             graph.node(id) == Node::Leaf
                 && (is_unknown || (matches!(graph.tier(id), Tier::Run | Tier::Interval) && !is_lift))
         };
         let enforced = model.constraints.iter().enumerate().filter(|(_, constraint)| constraint.barrier.is_enforced());
         let watched = enforced.flat_map(|(index, own)| {
-            own.parts.iter().filter_map(move |part| Some((index, model.watches[part.watch?].node)))
+            own.parts.iter().filter_map(move |part| Some((index, model.outputs.watches[part.watch?].node)))
         });
         let limits: Vec<(usize, Id)> = watched.filter(|limit| !graph.depends(&[limit.1], is_planned)).collect();
         let follows_time = |argument: Id| {
@@ -38,13 +38,13 @@ impl Monitor {
                 && !graph.depends(&[argument], |id| is_planned(id) || is_state(id))
         };
         let forecasts: Vec<usize> =
-            (0..model.table_uses.len()).filter(|&index| follows_time(model.table_uses[index].argument)).collect();
+            (0..model.tables.uses.len()).filter(|&index| follows_time(model.tables.uses[index].argument)).collect();
         Monitor {
             values: model.scalar_values(scenario),
             residuals: ScalarProgram::new(graph, &limits.iter().map(|limit| limit.1).collect::<Vec<Id>>()),
             arguments: ScalarProgram::new(
                 graph,
-                &forecasts.iter().map(|&index| model.table_uses[index].argument).collect::<Vec<Id>>(),
+                &forecasts.iter().map(|&index| model.tables.uses[index].argument).collect::<Vec<Id>>(),
             ),
             outside: Vec::with_capacity(limits.len()),
             limits,
@@ -77,15 +77,15 @@ impl Monitor {
         model.load_constants(scenario, &mut self.values);
         self.arguments.run(&model.graph, &mut self.values);
         let is_past = |index: &&usize| {
-            let used = &model.table_uses[**index];
+            let used = &model.tables.uses[**index];
             let (first, last) = model.graph.array(used.knots).ends();
             self.values[used.argument.index()] > last + 1e-9 * (last - first)
         };
-        while let Some(used) = self.forecasts.iter().find(is_past).map(|&index| &model.table_uses[index]) {
+        while let Some(used) = self.forecasts.iter().find(is_past).map(|&index| &model.tables.uses[index]) {
             let (table, read, last) =
                 (&used.table, brief(self.values[used.argument.index()]), brief(model.graph.array(used.knots).ends().1));
             warnings.push(format!("the horizon runs past the end of the table `{table}`: it is read at {read}, and holds its value from {last} on"));
-            self.forecasts.retain(|&index| model.table_uses[index].table != used.table);
+            self.forecasts.retain(|&index| model.tables.uses[index].table != used.table);
         }
     }
 }

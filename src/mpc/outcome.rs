@@ -47,7 +47,7 @@ pub struct Allowance {
 
 impl Allowance {
     pub fn new(model: &Model, began: Instant, is_first: bool) -> Allowance {
-        let (mpc, solver) = (&model.mpc, &model.solver);
+        let (mpc, solver) = (&model.settings.mpc, &model.settings.solver);
         let (seconds, simulations) = match mpc.first.filter(|_| is_first) {
             Some(first) => (first.max_time, first.max_simulations),
             None => (mpc.max_time.or(solver.max_time), mpc.max_simulations.or(solver.max_simulations)),

@@ -38,37 +38,37 @@ pub fn carry_over(
     let (past, graph) = (&model.layout.past, &model.graph);
     if now.time == last.start() {
         let all = past.is_continued..past.peaks.end;
-        return plan.0[all.clone()].copy_from_slice(&last.0[all]);
+        return plan.numbers[all.clone()].copy_from_slice(&last.numbers[all]);
     }
-    plan.0[past.is_continued] = 1.0;
-    if !model.events.is_empty() {
-        let conditions: Vec<Id> = model.events.iter().map(|event| event.condition).collect();
+    plan.numbers[past.is_continued] = 1.0;
+    if !model.hybrid.events.is_empty() {
+        let conditions: Vec<Id> = model.hybrid.events.iter().map(|event| event.condition).collect();
         let is_planned = |id: Id| graph.node(id) == Node::Leaf && matches!(graph.tier(id), Tier::Run | Tier::Interval);
         for ((at, condition), held) in
             past.conditions.clone().zip(&conditions).zip(just_before(model, scenario, last, now, &conditions))
         {
-            plan.0[at] = if graph.depends(&[*condition], is_planned) { held } else { f64::NAN };
+            plan.numbers[at] = if graph.depends(&[*condition], is_planned) { held } else { f64::NAN };
         }
     }
     // A receding horizon begins anew at each step, but a shrinking one is the rest of a single task.
-    if model.mpc.horizon != Horizon::Shrinking {
+    if model.settings.mpc.horizon != Horizon::Shrinking {
         return;
     }
     let kept = past.captures.start..past.peaks.end;
-    plan.0[kept.clone()].copy_from_slice(&last.0[kept]);
+    plan.numbers[kept.clone()].copy_from_slice(&last.numbers[kept]);
     let Some(recording) = prediction else { return };
-    for ((at, capture), value) in past.captures.clone().zip(&model.captures).zip(&recording.captures) {
-        plan.0[at] = if capture.time.is_none() { *value } else { plan.0[at] };
+    for ((at, capture), value) in past.captures.clone().zip(&model.outputs.captures).zip(&recording.captures) {
+        plan.numbers[at] = if capture.time.is_none() { *value } else { plan.numbers[at] };
     }
     let scene = Scene { model, plan: last, scenario: (0, scenario), recording };
-    for ((at, watch), &(top, time)) in past.peaks.clone().zip(&model.watches).zip(&recording.peaks) {
+    for ((at, watch), &(top, time)) in past.peaks.clone().zip(&model.outputs.watches).zip(&recording.peaks) {
         if !watch.is_residual {
             let passed = recording
                 .rows
                 .iter()
                 .take_while(|row| row[0] <= now.time)
                 .map(|row| scene.evaluate(row, &[watch.node])[0]);
-            plan.0[at] = passed.chain((time <= now.time).then_some(top)).fold(plan.0[at], f64::max);
+            plan.numbers[at] = passed.chain((time <= now.time).then_some(top)).fold(plan.numbers[at], f64::max);
         }
     }
 }

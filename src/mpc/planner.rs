@@ -91,7 +91,7 @@ impl Planner {
         if self.is_cold
             || !may_be_tracked(model)
             || !solve::settings(model).uses(Search::Model)
-            || model.solver.target.is_some()
+            || model.settings.solver.target.is_some()
         {
             return None;
         }
@@ -137,7 +137,7 @@ impl Planner {
         allowance: &Allowance,
         is_first: bool,
     ) -> std::result::Result<LoopOutcome, u64> {
-        let is_single_descent = now.is_outside || task.0.model().mpc.iterations.is_some();
+        let is_single_descent = now.is_outside || task.0.model().settings.mpc.iterations.is_some();
         if self.track.0.is_none() && (!is_first || is_single_descent) && may_be_tracked(task.0.model()) {
             self.start_tracking(task, &self.shifted(task.0, now, is_first), now, allowance.simulations);
         }
@@ -195,7 +195,7 @@ impl Planner {
                     let scenarios = problem.scenarios.clone();
                     *problem = problem.with_segments(solve::segments_for(growth))?;
                     problem.scenarios = scenarios;
-                    self.plan.0.resize(problem.model().layout.size, f64::NAN);
+                    self.plan.numbers.resize(problem.model().layout.size, f64::NAN);
                     (self.prediction, spent) = (Prediction::default(), spent + simulations);
                 }
             }

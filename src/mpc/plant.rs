@@ -63,20 +63,21 @@ impl<'a> Plant<'a> {
 
     fn simulate(&mut self, plan: &Plan, until: f64) -> Result<Checked> {
         let model = &self.batch.compiled.model;
-        self.plan.0[..model.layout.ends].copy_from_slice(&plan.0[..model.layout.ends]);
-        (self.plan.0[Layout::START], self.plan.0[model.layout.ends]) = (self.time, until);
+        self.plan.numbers[..model.layout.ends].copy_from_slice(&plan.numbers[..model.layout.ends]);
+        (self.plan.numbers[Layout::START], self.plan.numbers[model.layout.ends]) = (self.time, until);
         let accuracy = Accuracy {
             fewest_steps: self.fewest_steps,
             ..Accuracy::for_check(model, std::slice::from_ref(&self.estimate), 1.0)
         };
         let checked = check_with(&mut self.batch, &self.plan, Default::default(), &accuracy, false)?;
-        self.readings = model.sensors.iter().map(|sensor| checked.rollouts[0].results[sensor.reading]).collect();
+        self.readings =
+            model.estimation.sensors.iter().map(|sensor| checked.rollouts[0].results[sensor.reading]).collect();
         Ok(checked)
     }
 
     /// Returns whether the end event has fired.
     pub fn follow(&mut self, plan: &Plan, until: f64, goes_on: bool) -> Result<bool> {
-        self.plan.0[self.batch.compiled.model.layout.past.goes_on] = f64::from(goes_on);
+        self.plan.numbers[self.batch.compiled.model.layout.past.goes_on] = f64::from(goes_on);
         let (model, checked) = (&self.batch.compiled.model, self.simulate(plan, until)?);
         let rollout = &checked.rollouts[0];
         self.overlays.extend(&Scene {
@@ -86,7 +87,7 @@ impl<'a> Plant<'a> {
             recording: &rollout.recording,
         });
         self.time = rollout.results[Model::FINAL_TIME];
-        self.plan.0[model.layout.measured_state()]
+        self.plan.numbers[model.layout.measured_state()]
             .copy_from_slice(&rollout.results[Model::FINAL_STATE..][..model.states.len()]);
         self.values = checked.ending(model, 0).final_state;
         for row in &rollout.recording.rows {
@@ -119,13 +120,13 @@ impl<'a> Plant<'a> {
     fn remember(&mut self, recording: &Recording) {
         let mut traces = recording.traces.clone();
         traces.iter_mut().for_each(|trace| trace.forget(self.time, self.batch.compiled.model.longest_span()));
-        self.plan.1 = Some(traces.into());
-        let (model, plan) = (&self.batch.compiled.model, &mut self.plan.0);
+        self.plan.traces = Some(traces.into());
+        let (model, plan) = (&self.batch.compiled.model, &mut self.plan.numbers);
         let past = &model.layout.past;
         plan[past.is_continued] = 1.0;
         past.conditions.clone().zip(&recording.conditions).for_each(|(at, &holds)| plan[at] = f64::from(holds));
         plan[past.captures.clone()].copy_from_slice(&recording.captures);
-        for ((at, watch), peak) in past.peaks.clone().zip(&model.watches).zip(&recording.peaks) {
+        for ((at, watch), peak) in past.peaks.clone().zip(&model.outputs.watches).zip(&recording.peaks) {
             plan[at] = if watch.is_residual { f64::NAN } else { peak.0 };
         }
         // Nobody knows yet whether a state that only grows and decays will matter again, so it is always followed.
@@ -147,17 +148,18 @@ impl<'a> Plant<'a> {
     pub fn finish(&mut self) -> Option<f64> {
         let (model, last) = (&self.batch.compiled.model, self.last.as_ref()?);
         let summaries: Vec<_> = model
+            .outputs
             .captures
             .iter()
             .filter(|capture| capture.time.is_some())
             .map(|capture| capture.leaf)
-            .chain(model.watches.iter().filter(|watch| watch.is_residual).map(|watch| watch.peak))
+            .chain(model.outputs.watches.iter().filter(|watch| watch.is_residual).map(|watch| watch.peak))
             .collect();
         let is_node = |id| {
             model.plan_leaves.iter().any(|&(leaf, at)| leaf == id && at >= Layout::VARIABLES + model.variables.len())
         };
         let is_local = |reading: usize| {
-            !model.graph.depends(&[model.readings[reading].1], |id| {
+            !model.graph.depends(&[model.outputs.readings[reading].1], |id| {
                 summaries.contains(&id) || (model.graph.tier(id) == Tier::Run && is_node(id))
             })
         };
@@ -167,7 +169,7 @@ impl<'a> Plant<'a> {
             self.constraints.insert(constraint.name.clone(), last.constraints[&constraint.name].clone());
         }
         let results = &last.rollouts[0].results;
-        Some(model.sign * results[Model::COST] - results[Model::RUNNING_COST])
+        Some(model.cost.sign * results[Model::COST] - results[Model::RUNNING_COST])
             .filter(|cost| is_local(Model::COST) && cost.is_finite())
     }
 }

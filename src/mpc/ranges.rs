@@ -48,7 +48,8 @@ impl Controller {
         allowance: &Allowance,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let (is_first, seed) = (self.period.is_none(), self.problem.model().solver.seed.map_or(0, |seed| seed.0));
+        let (is_first, seed) =
+            (self.period.is_none(), self.problem.model().settings.solver.seed.map_or(0, |seed| seed.0));
         let most = allowance.iterations.map_or(if is_first { MOST_ROUNDS.0 } else { MOST_ROUNDS.1 }, |_| 1);
         let (mut adversary, mut spent) = (Adversary::new(!seed.wrapping_add(self.planner.replanning.steps)), 0);
         if self.cases.points != self.problem.document.points {

@@ -55,9 +55,9 @@ impl Replanning {
             Allowance { simulations: u64::MAX, seconds: None, .. } => Settings::default().max_simulations,
             _ => allowance.simulations,
         };
-        if is_warm || now.is_outside || model.mpc.iterations.is_some() {
+        if is_warm || now.is_outside || model.settings.mpc.iterations.is_some() {
             (settings.restarts, settings.precision, settings.is_real_time) = (Some(0), WARM_PRECISION, true);
-            settings.min_frame = model.solver.min_frame.unwrap_or(WARM_MIN_FRAME.max(settings.min_frame));
+            settings.min_frame = model.settings.solver.min_frame.unwrap_or(WARM_MIN_FRAME.max(settings.min_frame));
         }
         if is_warm {
             (settings.is_warm, settings.most_growth, settings.least_cost) = (true, f64::INFINITY, now.least_cost);

@@ -58,20 +58,20 @@ impl Controller {
         let states: Vec<_> = model.states.iter().map(|own| &own.name).collect();
         let inputs: Vec<_> = model.inputs.iter().map(|own| (&own.name, own.kind, own.nodes.len())).collect();
         let (sensors, entries): (Vec<_>, Vec<_>) = (
-            model.sensors.iter().map(|own| &own.name).collect(),
-            model.estimated.iter().map(|own| &own.name).collect(),
+            model.estimation.sensors.iter().map(|own| &own.name).collect(),
+            model.estimation.estimated.iter().map(|own| &own.name).collect(),
         );
         let observer = self
             .estimator
             .as_ref()
-            .map(|own| (own.model().layout.size, own.model().lines.len(), model.constants.leaves.len()));
+            .map(|own| (own.model().layout.size, own.model().delays.lines.len(), model.constants.leaves.len()));
         let sizes = [
             model.layout.size,
             model.layout.scenarios,
             model.variables.len(),
-            model.lines.len(),
+            model.delays.lines.len(),
             model.components.len(),
-            model.signals.len(),
+            model.outputs.signals.len(),
         ];
         serde_json::json!([states, inputs, sensors, entries, observer, model.window(), sizes]).to_string()
     }
@@ -121,7 +121,9 @@ impl Controller {
             Error::in_file(path, format!("this state is that of another problem ({cause}); delete it to start afresh"))
         };
         let constants: Vec<(&str, f64)> = saved.constants.iter().map(|(name, value)| (name.as_str(), *value)).collect();
-        if saved.segments != new.problem.model().layout.segments && new.problem.model().solver.shooting.is_none() {
+        if saved.segments != new.problem.model().layout.segments
+            && new.problem.model().settings.solver.shooting.is_none()
+        {
             new.problem = new.problem.with_segments(saved.segments)?;
         }
         if !constants.is_empty() {

@@ -13,24 +13,26 @@ pub struct Sensing<'m> {
 
 impl<'m> Sensing<'m> {
     pub fn new(controller: &'m Model, (plant, truth): (&Model, &Scenario), seed: u64) -> Sensing<'m> {
-        let sensors = plant.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
+        let sensors =
+            plant.estimation.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
         let constant = |own: &Estimated| {
             if let Place::Constant(at) = own.place { Some((own.name.clone(), truth.constants[at])) } else { None }
         };
-        let log = Estimation { sensors, constants: controller.estimated.iter().filter_map(constant).collect() };
+        let log =
+            Estimation { sensors, constants: controller.estimation.estimated.iter().filter_map(constant).collect() };
         // A stream of its own, so that the noise is the same whatever the search does.
         Sensing { controller, noise: Random::new(!seed), log }
     }
 
     pub fn read(&mut self, plant: &Plant) -> Vec<(&'m str, f64)> {
         let model = self.controller;
-        if model.sensors.is_empty() {
-            let states = model.written_states().iter().zip(&model.noise);
+        if model.estimation.sensors.is_empty() {
+            let states = model.written_states().iter().zip(&model.estimation.noise);
             return states
                 .map(|(state, noise)| (state.name.as_str(), plant.values[&state.name] + noise * self.noise.normal()))
                 .collect();
         }
-        let sensors = model.sensors.iter().zip(&plant.readings);
+        let sensors = model.estimation.sensors.iter().zip(&plant.readings);
         let readings: Vec<_> = sensors
             .map(|(own, value)| (own.name.as_str(), value + own.noise.unwrap_or(0.0) * self.noise.normal()))
             .collect();

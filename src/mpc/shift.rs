@@ -8,7 +8,7 @@ use crate::sim::segment_start;
 use crate::solution::PlannedInput;
 
 pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
-    match model.mpc.horizon {
+    match model.settings.mpc.horizon {
         Horizon::Receding => Window { delay: time - model.start, keeps_grid: false, is_joined },
         Horizon::Shrinking => {
             Window { delay: 0.0, keeps_grid: model.end.is_static() && time >= model.start, is_joined }
@@ -26,42 +26,42 @@ pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Pre
 
 fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
     let (window, mut plan) = (now.window, last.trunk());
-    let moved = if model.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
-    plan.0[Layout::START] = now.time;
-    for end in &mut plan.0[model.layout.final_times()] {
+    let moved = if model.settings.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
+    plan.numbers[Layout::START] = now.time;
+    for end in &mut plan.numbers[model.layout.final_times()] {
         *end = if matches!(model.end, End::Free(_)) {
             (*end + moved).max(now.time)
         } else {
             model.end.latest() + window.delay
         };
     }
-    plan.0[model.layout.measured_state()].copy_from_slice(now.state);
-    plan.0[model.layout.past.inputs.clone()].copy_from_slice(now.past);
-    plan.1 = now.traces.cloned();
-    plan.0[model.layout.segment_states..].fill(f64::NAN);
+    plan.numbers[model.layout.measured_state()].copy_from_slice(now.state);
+    plan.numbers[model.layout.past.inputs.clone()].copy_from_slice(now.past);
+    plan.traces = now.traces.cloned();
+    plan.numbers[model.layout.segment_states..].fill(f64::NAN);
     let encoding = Encoding::new(model, scenario, plan, window);
     let mut plan = encoding.template.clone();
     for (input, &applied) in model.inputs.iter().zip(now.applied).filter(|(input, _)| !input.nodes.is_empty()) {
         let mut source = PlannedInput::of(input, last);
         // The first step of a controller that starts late keeps the guess's shape.
-        if prediction.is_empty() && last.0[model.layout.measured_state()].iter().all(|value| value.is_nan()) {
+        if prediction.is_empty() && last.numbers[model.layout.measured_state()].iter().all(|value| value.is_nan()) {
             source.times.iter_mut().for_each(|time| *time += moved);
         }
         resample(&encoding, input, &source, &mut plan);
         input.set_previous(&mut plan, applied);
         // Intervals that have passed hold the last value, so that moves count from it.
-        let passed = plan.0[input.times.clone()].partition_point(|&time| time <= now.time).saturating_sub(1);
+        let passed = plan.numbers[input.times.clone()].partition_point(|&time| time <= now.time).saturating_sub(1);
         if let Some(applied) = applied.filter(|_| window.keeps_grid && !input.free_switching) {
-            plan.0[input.values.start..][..passed].fill(applied);
+            plan.numbers[input.values.start..][..passed].fill(applied);
         }
         if let Some(((node, _), applied)) = encoding.joined_node(input, &plan).zip(applied) {
-            plan.0[input.values.start + node] = applied;
+            plan.numbers[input.values.start + node] = applied;
         }
     }
     for index in 0..model.layout.scenarios {
         for segment in 1..model.layout.segments {
-            let time = segment_start(model, segment, now.time, plan.0[model.layout.ends + index]);
-            let node_state = plan.0[model.layout.segment_state(index, segment)].iter_mut();
+            let time = segment_start(model, segment, now.time, plan.numbers[model.layout.ends + index]);
+            let node_state = plan.numbers[model.layout.segment_state(index, segment)].iter_mut();
             node_state.zip(prediction.at(index, time)).for_each(|(node_state, value)| *node_state = value);
         }
     }

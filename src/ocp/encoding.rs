@@ -153,7 +153,7 @@ impl<'a> Encoding<'a> {
     pub fn lay_grid(&self, input: &Input, plan: &mut Plan) {
         let (start, until) = self.span(input, plan);
         let origin = if self.keeps_grid_of(input) { self.model.start } else { start };
-        for (node, time) in plan.0[input.times.clone()].iter_mut().enumerate() {
+        for (node, time) in plan.numbers[input.times.clone()].iter_mut().enumerate() {
             let on_grid = input.node_time(node, origin, until);
             *time = if on_grid < start + 1e-9 * (until - origin) { start } else { on_grid };
         }
@@ -162,7 +162,7 @@ impl<'a> Encoding<'a> {
     /// The node at which a rate-limited curve must take up the last plan's, and that limit.
     pub fn joined_node(&self, input: &Input, plan: &Plan) -> Option<(usize, f64)> {
         let most = input.max_change.filter(|_| self.window.joins(input))?;
-        let passed = plan.0[input.times.clone()].partition_point(|&time| time <= plan.start()).saturating_sub(1);
+        let passed = plan.numbers[input.times.clone()].partition_point(|&time| time <= plan.start()).saturating_sub(1);
         (input.nodes.len() > 1).then_some((if self.keeps_grid_of(input) { passed } else { 0 }, most))
     }
 
@@ -193,13 +193,13 @@ impl<'a> Encoding<'a> {
         }
         for (input, values) in self.model.inputs.iter().zip(&self.values).filter(|(input, _)| self.keeps_grid_of(input))
         {
-            let times = &self.template.0[input.times.clone()];
+            let times = &self.template.numbers[input.times.clone()];
             let passed = times.partition_point(|&time| time <= self.template.start()).saturating_sub(1);
             (values.start..values.start + passed).for_each(|i| axes[i].pin(start[i]));
         }
         for (input, values) in self.model.inputs.iter().zip(&self.values) {
             let Some((node, most)) = self.joined_node(input, &self.template) else { continue };
-            let (first, times) = (values.start + node, &self.template.0[input.times.clone()]);
+            let (first, times) = (values.start + node, &self.template.numbers[input.times.clone()]);
             axes[first].pin(start[first]);
             // What is left of an interval allows only its share of a move.
             if self.keeps_grid_of(input) && node + 2 <= times.len() {
@@ -219,48 +219,48 @@ impl<'a> Encoding<'a> {
     pub fn decode(&self, point: &[f64]) -> Plan {
         let (model, mut plan) = (self.model, self.template.clone());
         for (slot, &rank) in self.slots.iter().zip(point) {
-            plan.0[slot.at] = slot.value(rank);
+            plan.numbers[slot.at] = slot.value(rank);
         }
-        plan.0[model.layout.segment_states..].copy_from_slice(&point[self.node_states.clone()]);
+        plan.numbers[model.layout.segment_states..].copy_from_slice(&point[self.node_states.clone()]);
         model.compute_end(&mut plan, self.scenario, self.window.delay);
         for (input, shares) in model.inputs.iter().zip(&self.shares) {
             if input.free_switching {
                 // Each interval takes a share of the time that is left, so the times are in order for any point.
                 let (mut time, until) = self.span(input, &plan);
-                plan.0[input.times.clone()].fill(until);
-                plan.0[input.times.start] = time;
+                plan.numbers[input.times.clone()].fill(until);
+                plan.numbers[input.times.start] = time;
                 for (node, share) in point[shares.clone()].iter().enumerate() {
                     time = (time + share * (until - time)).min(until);
-                    plan.0[input.times.start + node + 1] = time;
+                    plan.numbers[input.times.start + node + 1] = time;
                 }
             } else if !model.end.is_static() && input.until.is_none() {
                 self.lay_grid(input, &mut plan);
             }
         }
         for ranks in point[self.branches.clone()].chunks(self.own_axes().count().max(1)) {
-            let mut branch = plan.0[..model.layout.ends].to_vec();
+            let mut branch = plan.numbers[..model.layout.ends].to_vec();
             self.own_axes()
                 .zip(ranks)
                 .for_each(|(axis, &rank)| branch[self.slots[axis].at] = self.slots[axis].value(rank));
-            plan.2.push(branch);
+            plan.branches.push(branch);
         }
         plan
     }
 
     /// The nearest point to a plan.
     pub fn encode(&self, plan: &Plan) -> Vec<f64> {
-        let mut point: Vec<f64> = self.slots.iter().map(|slot| slot.rank(&plan.0)).collect();
+        let mut point: Vec<f64> = self.slots.iter().map(|slot| slot.rank(&plan.numbers)).collect();
         for (input, shares) in self.model.inputs.iter().zip(&self.shares).filter(|(input, _)| input.free_switching) {
             let until = self.span(input, plan).1;
             let share = |pair: &[f64]| {
                 if until > pair[0] { ((pair[1] - pair[0]) / (until - pair[0])).clamp(0.0, 1.0) } else { 0.5 }
             };
-            point.extend(plan.0[input.times.clone()].windows(2).take(shares.len()).map(share));
+            point.extend(plan.numbers[input.times.clone()].windows(2).take(shares.len()).map(share));
         }
-        for branch in (1..self.model.branches()).map(|index| plan.2.get(index - 1).unwrap_or(&plan.0)) {
+        for branch in (1..self.model.branches()).map(|index| plan.branches.get(index - 1).unwrap_or(&plan.numbers)) {
             point.extend(self.own_axes().map(|axis| self.slots[axis].rank(branch)));
         }
-        point.extend(&plan.0[self.model.layout.segment_states..]);
+        point.extend(&plan.numbers[self.model.layout.segment_states..]);
         point
     }
 }

@@ -37,7 +37,7 @@ impl Objective<'_> {
         if model.layout.segments == 1 {
             return (worst, sum);
         }
-        let node_states = |segment| &plan.0[model.layout.segment_state(scenario, segment)];
+        let node_states = |segment| &plan.numbers[model.layout.segment_state(scenario, segment)];
         let size = |state: usize| {
             (1..model.layout.segments).fold(results[Model::FINAL_STATE + state].abs(), |size, segment| {
                 size.max(node_states(segment)[state].abs())
@@ -99,7 +99,7 @@ impl Objective<'_> {
         let (model, shape) = (&self.compiled.model, &self.compiled.shape);
 
         (0..model.layout.segments - 1).map(|segment| results[shape.segment_cost(segment)]).sum::<f64>()
-            + self.scaling.cost_origin / model.risk.mass()
+            + self.scaling.cost_origin / model.cost.risk.mass()
     }
 }
 
@@ -108,7 +108,7 @@ impl Model {
     pub fn total(&self, mut costs: impl ExactSizeIterator<Item = f64>) -> f64 {
         let mut worst = f64::NEG_INFINITY;
         while costs.len() > 0 {
-            worst = worst.max(match &self.risk {
+            worst = worst.max(match &self.cost.risk {
                 RiskMeasure::Worst => costs.next().unwrap_or(worst),
                 RiskMeasure::Shares(shares) => shares.iter().zip(&mut costs).map(|(share, cost)| share * cost).sum(),
                 RiskMeasure::Tail(shares) => {

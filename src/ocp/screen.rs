@@ -110,8 +110,8 @@ impl<'a> Screen<'a> {
         }
         for input in self.encoding.model.planned_inputs() {
             let Some(most) = input.max_change else { continue };
-            let mut last = (plan.0[input.values.end + 1] > 0.0).then_some(plan.0[input.values.end]);
-            for (value, node) in plan.0[input.values.clone()].iter_mut().zip(&input.nodes) {
+            let mut last = (plan.numbers[input.values.end + 1] > 0.0).then_some(plan.numbers[input.values.end]);
+            for (value, node) in plan.numbers[input.values.clone()].iter_mut().zip(&input.nodes) {
                 *value = last.map_or(*value, |last| value.clamp(last - most, last + most).clamp(node.min, node.max));
                 last = Some(*value);
             }
@@ -119,10 +119,11 @@ impl<'a> Screen<'a> {
         let model = self.encoding.model;
         for (index, input) in model.inputs.iter().enumerate() {
             let switched = model
+                .hybrid
                 .switch_times
                 .iter()
                 .position(|own| own.0 == index)
-                .map(|at| plan.0[model.layout.past.inputs.start + at]);
+                .map(|at| plan.numbers[model.layout.past.inputs.start + at]);
             input.keep_holds(&mut plan, switched);
         }
         for _ in 0..MOST_PROJECTIONS {
@@ -152,10 +153,10 @@ impl<'a> Screen<'a> {
         let (excess, mut slopes) = (self.values[row] - aim, Vec::new());
         for (i, axis) in self.axes.clone() {
             let at = self.encoding.plan_position(i)?;
-            let value = plan.0[at];
-            plan.0[at] += STEP * axis.scale;
+            let value = plan.numbers[at];
+            plan.numbers[at] += STEP * axis.scale;
             self.evaluate(plan, scenario);
-            plan.0[at] = value;
+            plan.numbers[at] = value;
             let (slope, z) = ((self.values[row] - aim - excess) / STEP, axis.to_scaled(value));
             let is_blocked = if slope * excess > 0.0 { z <= axis.lower } else { z >= axis.upper };
             slopes.push((at, axis, if is_blocked || !slope.is_finite() { 0.0 } else { slope }));
@@ -163,7 +164,7 @@ impl<'a> Screen<'a> {
         let length = Some(excess / slopes.iter().map(|slope| slope.2 * slope.2).sum::<f64>())
             .filter(|length| length.is_finite())?;
         for (at, axis, slope) in slopes {
-            plan.0[at] = axis.to_value(axis.to_scaled(plan.0[at]) - length * slope);
+            plan.numbers[at] = axis.to_value(axis.to_scaled(plan.numbers[at]) - length * slope);
         }
         Some(())
     }

@@ -11,8 +11,8 @@ impl PlannedInput {
     pub(crate) fn of(input: &Input, plan: &Plan) -> PlannedInput {
         PlannedInput {
             kind: input.kind,
-            times: plan.0[input.times.clone()].to_vec(),
-            values: plan.0[input.values.clone()].to_vec(),
+            times: plan.numbers[input.times.clone()].to_vec(),
+            values: plan.numbers[input.values.clone()].to_vec(),
             samples: Vec::new(),
         }
     }
@@ -75,7 +75,7 @@ pub fn resample(encoding: &Encoding, input: &Input, source: &PlannedInput, plan:
         return nodes.write(input, plan);
     }
     encoding.lay_grid(input, plan);
-    let (times, mut carried) = (plan.0[input.times.clone()].to_vec(), 0.0);
+    let (times, mut carried) = (plan.numbers[input.times.clone()].to_vec(), 0.0);
     for (node, domain) in input.nodes.iter().enumerate() {
         let (from, to) = (times[node], times.get(node + 1).copied().unwrap_or(until));
         let samples = (0..8).map(|k| source.value_at(from + (to - from) * (f64::from(k) + 0.5) / 8.0));
@@ -87,9 +87,9 @@ pub fn resample(encoding: &Encoding, input: &Input, source: &PlannedInput, plan:
             _ => source.value_at(from),
         };
         // Carrying the rounding error on keeps a discrete input's integral close to the source's.
-        plan.0[input.values.start + node] = domain.nearest(wanted + carried);
+        plan.numbers[input.values.start + node] = domain.nearest(wanted + carried);
         carried += if domain.is_discrete() {
-            wanted.clamp(domain.min, domain.max) - plan.0[input.values.start + node]
+            wanted.clamp(domain.min, domain.max) - plan.numbers[input.values.start + node]
         } else {
             0.0
         };
@@ -104,7 +104,7 @@ fn copy_node_states(model: &Model, scenarios: &[Scenario], stored: &StoredPlan, 
         for (position, state) in model.states.iter().enumerate() {
             let values = shooting.states.get(&scenario.name).and_then(|states| states.get(&state.name));
             for (segment, value) in (1..model.layout.segments).zip(values.into_iter().flatten()) {
-                plan.0[model.layout.segment_state(index, segment).start + position] = *value;
+                plan.numbers[model.layout.segment_state(index, segment).start + position] = *value;
             }
         }
     }
@@ -153,14 +153,16 @@ fn nearest(
     let (mut plan, mut used, mut missing) = (model.guess(), 0, Vec::new());
     for (index, variable) in model.variables.iter().enumerate() {
         match stored.variables.get(&variable.name) {
-            Some(value) => (plan.0[Layout::VARIABLES + index], used) = (variable.domain.nearest(*value), used + 1),
+            Some(value) => {
+                (plan.numbers[Layout::VARIABLES + index], used) = (variable.domain.nearest(*value), used + 1)
+            }
             None => missing.push(variable.name.as_str()),
         }
     }
     if let End::Free(domain) = &model.end {
         for (at, scenario) in model.layout.final_times().zip(scenarios) {
             if let Some(end) = entry(model, stored, scenario).or(stored.scenarios.values().next()) {
-                plan.0[at] = domain.nearest(end.final_time);
+                plan.numbers[at] = domain.nearest(end.final_time);
             }
         }
     }
@@ -220,8 +222,9 @@ pub fn replay(model: &Model, scenarios: &[Scenario], stored: &StoredPlan) -> Res
     model.grow_branches(&mut plan, of)?;
     for (index, scenario) in scenarios.iter().enumerate().take(model.constants.base_count()).filter(|_| has_recourse) {
         let (branch, source) = (model.branch(&plan, index), (stored, entry(model, stored, scenario)));
-        let differs =
-            |input: &&Input| planned(source, input).is_some_and(|own| own.values != branch.0[input.values.clone()]);
+        let differs = |input: &&Input| {
+            planned(source, input).is_some_and(|own| own.values != branch.numbers[input.values.clone()])
+        };
         if let Some(input) = model.planned_inputs().find(differs) {
             return Err(format!(
                 "scenarios.{}.inputs.{} differs from the others in a node that this problem shares",
@@ -243,7 +246,7 @@ fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -
     }
     for (index, variable) in model.variables.iter().enumerate() {
         let name = format!("variables.{}", variable.name);
-        plan.0[Layout::VARIABLES + index] = allowed(
+        plan.numbers[Layout::VARIABLES + index] = allowed(
             &name,
             *stored.variables.get(&variable.name).ok_or(format!("it has no {name}"))?,
             &variable.domain,
@@ -252,7 +255,7 @@ fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -
     if let End::Free(domain) = &model.end {
         for (at, scenario) in model.layout.final_times().zip(scenarios).take(model.final_times()) {
             let name = format!("scenarios.{}.final_time", scenario.name);
-            plan.0[at] =
+            plan.numbers[at] =
                 allowed(&name, entry(model, stored, scenario).ok_or(format!("it has no {name}"))?.final_time, domain)?;
         }
     }
@@ -270,7 +273,8 @@ fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -
         let (start, until) = encoding.span(input, &plan);
         let slack = 1e-9 * (until - start);
         for (node, (domain, &time)) in input.nodes.iter().zip(&source.times).enumerate() {
-            plan.0[input.values.start + node] = allowed(&format!("{name}.values.{node}"), source.values[node], domain)?;
+            plan.numbers[input.values.start + node] =
+                allowed(&format!("{name}.values.{node}"), source.values[node], domain)?;
             let (is_free, on_grid) =
                 (input.free_switching && (1..input.intervals()).contains(&node), input.node_time(node, start, until));
             if if is_free { time > until + slack } else { (time - on_grid).abs() > slack } {
@@ -281,7 +285,7 @@ fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -
                     brief(until)
                 ));
             }
-            plan.0[input.times.start + node] = if is_free { time.clamp(start, until) } else { on_grid };
+            plan.numbers[input.times.start + node] = if is_free { time.clamp(start, until) } else { on_grid };
         }
     }
     copy_node_states(model, scenarios, stored, &mut plan);

@@ -54,7 +54,7 @@ fn stored_points(problem: &Problem, stored: Option<&StoredPlan>) -> Result<Vec<V
 impl<'r> Reduction<'r> {
     fn new(problem: &Problem, options: &'r Options, (plan, pool): (Plan, Option<Pool>), halt: Halt) -> Self {
         // A stream of its own, whatever the search for a plan draws.
-        let adversary = Adversary::new(!problem.model().solver.seed.map_or(0, |seed| seed.0));
+        let adversary = Adversary::new(!problem.model().settings.solver.seed.map_or(0, |seed| seed.0));
         Reduction {
             problem: problem.clone(),
             options,
@@ -127,7 +127,7 @@ impl<'r> Reduction<'r> {
             let settings =
                 Settings { is_warm, restarts: if is_thorough { usual.restarts } else { Some(0) }, ..usual.clone() };
             let mut solution = self.plan(settings, last, halt, observer)?;
-            let (attacked, cost) = (self.attack()?, self.problem.model().sign * solution.cost);
+            let (attacked, cost) = (self.attack()?, self.problem.model().cost.sign * solution.cost);
             let Ok(findings) = &attacked else { return Ok((solution, attacked)) };
             let is_enough = findings.broken.is_empty() && usual.target.is_some_and(|target| findings.cost <= target);
             if solution.simulations >= usual.max_simulations && !findings.breaches.is_empty() {
@@ -200,7 +200,7 @@ impl<'r> Reduction<'r> {
 }
 
 pub fn solve(problem: &Problem, options: &Options, observer: &mut dyn FnMut(&Progress)) -> Result<Solution> {
-    let (mut warnings, began, seconds) = (problem.warnings(), Instant::now(), problem.model().solver.max_time);
+    let (mut warnings, began, seconds) = (problem.warnings(), Instant::now(), problem.model().settings.solver.max_time);
     let start = (problem.starting_plan(options, &mut warnings)?, problem.journalled_pool(options, &mut warnings)?);
     let mut reduction = Reduction::new(problem, options, start, options.halt(began, seconds).with_grace(GRACE));
     reduction.cases = Cases::new(stored_points(problem, options.warm_start.as_ref().map(|own| &own.0))?);

@@ -73,10 +73,14 @@ pub struct RangeEstimate {
 impl Accuracy {
     /// For a first look at a model of unknown scale: loose, and almost purely relative.
     pub fn for_range_estimate(model: &Model) -> Accuracy {
-        let atol = model.integrator.atol.unwrap_or(10.0 * FINEST_ATOL);
-        let max_step = model.integrator.max_step.unwrap_or(f64::INFINITY);
+        let atol = model.settings.integrator.atol.unwrap_or(10.0 * FINEST_ATOL);
+        let max_step = model.settings.integrator.max_step.unwrap_or(f64::INFINITY);
         Accuracy {
-            method: if model.states.len() > limits::STIFF_STATES { Method::Explicit } else { model.integrator.method },
+            method: if model.states.len() > limits::STIFF_STATES {
+                Method::Explicit
+            } else {
+                model.settings.integrator.method
+            },
             rtol: 1e-4,
             atol: model
                 .components
@@ -102,13 +106,13 @@ impl Accuracy {
 
     /// For the search. `tightening` divides the tolerances, after an answer has failed its check.
     pub fn for_search(model: &Model, estimates: &[RangeEstimate], tightening: f64) -> Accuracy {
-        let rtol = (model.integrator.rtol.unwrap_or(DEFAULT_RTOL) / tightening).max(1e-13);
+        let rtol = (model.settings.integrator.rtol.unwrap_or(DEFAULT_RTOL) / tightening).max(1e-13);
         let mut accuracy = Accuracy::scaled(model, estimates, rtol, 0.1 / tightening);
         accuracy
             .atol
             .iter_mut()
             .filter(|atol| atol.is_finite())
-            .for_each(|atol| *atol = model.integrator.atol.map_or(*atol, |given| given / tightening));
+            .for_each(|atol| *atol = model.settings.integrator.atol.map_or(*atol, |given| given / tightening));
         if tightening > 1.0 {
             accuracy.fewest_steps = 128.0;
         }
@@ -127,11 +131,12 @@ impl Accuracy {
     /// For checking and recording a final answer.
     pub fn for_check(model: &Model, estimates: &[RangeEstimate], tightening: f64) -> Accuracy {
         let rtol =
-            (model.integrator.rtol.unwrap_or(DEFAULT_RTOL).min(DEFAULT_RTOL) / 1000.0 / tightening.sqrt()).max(1e-13);
+            (model.settings.integrator.rtol.unwrap_or(DEFAULT_RTOL).min(DEFAULT_RTOL) / 1000.0 / tightening.sqrt())
+                .max(1e-13);
         let mut accuracy = Accuracy::scaled(model, estimates, rtol, 1e-3);
         for (i, atol) in accuracy.atol.iter_mut().enumerate() {
             let largest = estimates.iter().map(|estimate| estimate.extents[i].largest()).fold(0.0, f64::max);
-            *atol = match model.integrator.atol {
+            *atol = match model.settings.integrator.atol {
                 _ if !model.components[i].controlled => (1e-8 * largest).max(1e-11 * model.longest_span()),
                 Some(given) if estimates.is_empty() || largest < NOISE_LEVEL => given,
                 Some(given) => atol.min(given).max(given / 1e6),

@@ -22,7 +22,7 @@ fn set_states(ode_state: &mut IntegratorState, timer: usize, resets: &[(usize, I
         let value = ode_state.system.registers[value];
         ode_state.step.from[state].set(lanes, value);
         ode_state.fail(lanes & !value.finite(), |_| {
-            Cause::NotFinite(format!("{} (for {})", model.timers[timer].key, model.states[state].name))
+            Cause::NotFinite(format!("{} (for {})", model.hybrid.timers[timer].key, model.states[state].name))
         });
     }
 }
@@ -39,7 +39,7 @@ impl Clocks {
 
     /// A tick at the very start has been arrived at by whatever came before.
     pub fn begin(&mut self, ode_state: &IntegratorState) {
-        for (clock, timer) in self.0.iter_mut().zip(&ode_state.compiled.model.timers) {
+        for (clock, timer) in self.0.iter_mut().zip(&ode_state.compiled.model.hybrid.timers) {
             let (first, now, slack) =
                 (ode_state.system.registers[timer.first], ode_state.step.t, ode_state.horizon.shortest);
             let count = ((now - slack - first) / timer.every).map(f64::ceil).max(Lane::ZERO);
@@ -55,7 +55,7 @@ impl Clocks {
     /// Returns the lanes in which a state was set.
     pub fn arrive(&mut self, ode_state: &mut IntegratorState, recorder: &mut Recorder, lanes: Mask) -> Mask {
         let mut set = Mask::NONE;
-        for (index, (clock, timer)) in self.0.iter_mut().zip(&ode_state.compiled.model.timers).enumerate() {
+        for (index, (clock, timer)) in self.0.iter_mut().zip(&ode_state.compiled.model.hybrid.timers).enumerate() {
             let due = lanes & !clock.arrived & clock.next.at_most(ode_state.step.t + ode_state.horizon.shortest);
             clock.arrived |= due;
             if due.some() && !timer.on_arrival.is_empty() {
@@ -76,7 +76,7 @@ impl Clocks {
         recorder: &mut Recorder,
         lanes: Mask,
     ) -> Mask {
-        let (clock, timer) = (&mut self.0[index], &ode_state.compiled.model.timers[index]);
+        let (clock, timer) = (&mut self.0[index], &ode_state.compiled.model.hybrid.timers[index]);
         let due = lanes & clock.arrived;
         if due.some() {
             clock.arrived.remove(due);

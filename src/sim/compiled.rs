@@ -79,8 +79,9 @@ impl Snaps {
             _ => None,
         };
         let arguments: Vec<_> = graph.reachable(roots, |_| true).into_iter().filter_map(snap).collect();
-        let cusps: Vec<usize> = (0..model.switches.len()).filter(|&index| model.switches[index].is_cusp).collect();
-        let guards = cusps.iter().map(|&index| model.switches[index].guard);
+        let cusps: Vec<usize> =
+            (0..model.hybrid.switches.len()).filter(|&index| model.hybrid.switches[index].is_cusp).collect();
+        let guards = cusps.iter().map(|&index| model.hybrid.switches[index].guard);
         let nodes: Vec<Id> = arguments.iter().map(|snap| snap.0).chain(guards).collect();
         let read = graph.reachable(&[&nodes[..], &model.implicit.residuals].concat(), |_| true);
         let states =
@@ -162,9 +163,11 @@ fn grids(model: &Model) -> Vec<Grid> {
             None => grids.push(Grid::Inputs { inputs: vec![index], last }),
         }
     }
-    grids.extend((0..model.delayed_inputs.len()).map(Grid::DelayedInput));
+    grids.extend((0..model.delays.inputs.len()).map(Grid::DelayedInput));
     grids.extend((model.layout.segments > 1).then_some(Grid::Segments));
-    grids.extend((0..model.captures.len()).filter(|&i| model.captures[i].time.is_some()).map(Grid::Capture));
+    grids.extend(
+        (0..model.outputs.captures.len()).filter(|&i| model.outputs.captures[i].time.is_some()).map(Grid::Capture),
+    );
     grids
 }
 
@@ -173,7 +176,7 @@ impl Grid {
         match self {
             Grid::Inputs { last, .. } => *last,
             Grid::DelayedInput(echo) => {
-                model.delayed_inputs[*echo].pieces(&model.inputs[model.delayed_inputs[*echo].input]) - 1
+                model.delays.inputs[*echo].pieces(&model.inputs[model.delays.inputs[*echo].input]) - 1
             }
             Grid::Capture(_) => 1,
             Grid::Segments => model.layout.segments - 1,
@@ -186,10 +189,18 @@ impl Shape {
         let intervals = 1 + grids.iter().map(|grid| grid.stops(model)).sum::<usize>();
         // Enough windows to tell a constraint's local peaks apart, and at least one for each end of an interval.
         let windows = (32 / intervals).clamp(2, 16);
-        let (watches, states) = (model.watches.len(), model.states.len());
-        let per_interval = watches * windows + model.running_kinks.iter().map(|kink| kink.pieces.len()).sum::<usize>();
-        let mut shape =
-            Shape { readings: model.readings.len(), intervals, windows, watches, per_interval, states, width: 0 };
+        let (watches, states) = (model.outputs.watches.len(), model.states.len());
+        let per_interval =
+            watches * windows + model.cost.running_kinks.iter().map(|kink| kink.pieces.len()).sum::<usize>();
+        let mut shape = Shape {
+            readings: model.outputs.readings.len(),
+            intervals,
+            windows,
+            watches,
+            per_interval,
+            states,
+            width: 0,
+        };
         shape.width = shape.segment_cost(model.layout.segments - 1);
         shape
     }
@@ -199,34 +210,37 @@ impl Compiled {
     pub fn new(model: Model, isa: Isa) -> Compiled {
         let (graph, implicit) = (&model.graph, &model.implicit);
         let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
-        let guards = model.switches.iter().flat_map(|switch| [switch.guard, switch.operand]);
-        let probe: Vec<Id> = model.watches.iter().map(|watch| watch.node).chain(guards).collect();
+        let guards = model.hybrid.switches.iter().flat_map(|switch| [switch.guard, switch.operand]);
+        let probe: Vec<Id> = model.outputs.watches.iter().map(|watch| watch.node).chain(guards).collect();
         let mut full = [&rates[..], &probe].concat();
-        full.extend(model.switches.iter().filter_map(|switch| switch.slope));
-        full.extend(model.resets().map(|reset| reset.1).chain(model.events.iter().map(|event| event.condition)));
-        full.extend(model.signals.iter().map(|signal| signal.node));
-        full.extend(model.table_uses.iter().filter(|used| !used.is_final).map(|used| used.argument));
+        full.extend(model.hybrid.switches.iter().filter_map(|switch| switch.slope));
+        full.extend(model.resets().map(|reset| reset.1).chain(model.hybrid.events.iter().map(|event| event.condition)));
+        full.extend(model.outputs.signals.iter().map(|signal| signal.node));
+        full.extend(model.tables.uses.iter().filter(|used| !used.is_final).map(|used| used.argument));
         let equations = [&implicit.residuals[..], &implicit.jacobian].concat();
-        let captures: Vec<Id> = model.captures.iter().map(|capture| capture.node).collect();
-        let mut readings: Vec<Id> = model.readings.iter().map(|reading| reading.1).collect();
-        readings.extend(model.table_uses.iter().filter(|used| used.is_final).map(|used| used.argument));
+        let captures: Vec<Id> = model.outputs.captures.iter().map(|capture| capture.node).collect();
+        let mut readings: Vec<Id> = model.outputs.readings.iter().map(|reading| reading.1).collect();
+        readings.extend(model.tables.uses.iter().filter(|used| used.is_final).map(|used| used.argument));
         let mut all = [&full[..], &equations, &implicit.drifts, &captures, &readings].concat();
         all.extend(
             model.states.iter().map(|state| state.initial).chain(implicit.unknowns.iter().map(|unknown| unknown.guess)),
         );
-        all.extend(model.captures.iter().filter_map(|capture| capture.time));
-        all.extend(model.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
+        all.extend(model.outputs.captures.iter().filter_map(|capture| capture.time));
+        all.extend(model.cost.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
 
-        all.extend(model.lines.iter().flat_map(|line| [line.source, line.lag]));
-        all.extend(model.lifts.iter().map(|lift| lift.guard));
+        all.extend(model.delays.lines.iter().flat_map(|line| [line.source, line.lag]));
+        all.extend(model.hybrid.lifts.iter().map(|lift| lift.guard));
         let snaps = Snaps::new(&model, &all, isa);
-        let mut step_limiter = model.narrow_features.alarms.clone();
-        step_limiter.extend(model.narrow_features.memory.iter().map(|(node, _)| node));
+        let mut step_limiter = model.hybrid.narrow_features.alarms.clone();
+        step_limiter.extend(model.hybrid.narrow_features.memory.iter().map(|(node, _)| node));
         all.extend(&step_limiter);
         let unread: HashSet<Id> = readings.iter().copied().filter(|&id| graph.tier(id) == Tier::Run).collect();
         let mut staged: Vec<Id> = all.iter().copied().filter(|id| !unread.contains(id)).collect();
         staged.extend(
-            model.final_rows().map(|row| model.readings[row].1).chain(model.states.iter().map(|state| state.initial)),
+            model
+                .final_rows()
+                .map(|row| model.outputs.readings[row].1)
+                .chain(model.states.iter().map(|state| state.initial)),
         );
         staged.extend(rates.iter().chain(&probe).chain(&captures));
         staged.extend(if let End::Computed { node, .. } = model.end { Some(node) } else { None });
@@ -247,10 +261,10 @@ impl Compiled {
         let degrees = graph.degrees(|leaf| u8::from(is_unknown(leaf)));
         let mut held_leaves: Vec<Id> =
             graph.ids().filter(|&id| graph.node(id) == Node::Leaf && graph.tier(id) == Tier::Interval).collect();
-        held_leaves.extend(model.switches.iter().map(|switch| switch.mode));
+        held_leaves.extend(model.hybrid.switches.iter().map(|switch| switch.mode));
         let instant = |roots: &[Id]| Program::compile(graph, roots, Tier::Instant..=Tier::Instant, isa);
         let grids = grids(&model);
-        let sensed: Vec<Id> = model.sensors.iter().map(|sensor| model.sensor_node(sensor)).collect();
+        let sensed: Vec<Id> = model.estimation.sensors.iter().map(|sensor| model.sensor_node(sensor)).collect();
         let (equation_band, state_band) = Band::of_equations_and_states(&model);
         let compiled = Compiled {
             implicit_effort: 0.0,
@@ -258,6 +272,7 @@ impl Compiled {
             per_run: Program::compile(graph, &all, Tier::Constant..=Tier::Run, isa),
             per_stage: Program::compile(graph, &staged, Tier::Constant..=Tier::Run, isa),
             lifts: model
+                .hybrid
                 .lifts
                 .iter()
                 .map(|lift| Program::compile(graph, &[lift.guard], Tier::Interval..=Tier::Instant, isa))
@@ -275,16 +290,17 @@ impl Compiled {
                 matches!(graph.node(id), Node::Binary(Binary::Snap(_), ..))
             }),
             captures: instant(&captures),
-            sources: instant(&model.lines.iter().map(|line| line.source).collect::<Vec<Id>>()),
+            sources: instant(&model.delays.lines.iter().map(|line| line.source).collect::<Vec<Id>>()),
             readings: instant(&readings),
             sensors: instant(&sensed),
             sensed,
             // A switch that is not held can still make a linear equation piecewise.
             equations_are_linear: implicit.residuals.iter().all(|residual| degrees[residual.index()] <= 1)
                 && implicit.unknowns.iter().all(|unknown| unknown.bounds == (f64::NEG_INFINITY, f64::INFINITY))
-                && !graph.depends(&model.switches.iter().map(|switch| switch.guard).collect::<Vec<_>>(), is_unknown),
-            has_curved_signals: model.watches.iter().any(|watch| !watch.is_quartic)
-                || model.switches.iter().any(|switch| !switch.is_quartic),
+                && !graph
+                    .depends(&model.hybrid.switches.iter().map(|switch| switch.guard).collect::<Vec<_>>(), is_unknown),
+            has_curved_signals: model.outputs.watches.iter().any(|watch| !watch.is_quartic)
+                || model.hybrid.switches.iter().any(|switch| !switch.is_quartic),
             state_band,
             equation_band,
             every_component: (0..rates.len()).collect(),
@@ -318,7 +334,7 @@ impl Compiled {
             + 16 * self.probe.operations()
             + 3 * self.step_limiter.operations()
             + 40 * self.model.components.len()
-            + 150 * (self.model.watches.len() + self.model.switches.len())
+            + 150 * (self.model.outputs.watches.len() + self.model.hybrid.switches.len())
             + 100) as f64
     }
 

@@ -40,7 +40,7 @@ impl Edges {
         system.load(time, state);
         evaluate(system);
         self.found.clear();
-        let guards = snaps.cusps.iter().map(|&index| (model.switches[index].guard, Edge::Zero));
+        let guards = snaps.cusps.iter().map(|&index| (model.hybrid.switches[index].guard, Edge::Zero));
         let watched = snaps.arguments.iter().map(|&(argument, _, edge)| (argument, edge)).chain(guards);
         self.found.extend(watched.clone().map(|(argument, _)| {
             let value = system.registers[argument];

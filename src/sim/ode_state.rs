@@ -111,7 +111,7 @@ impl<'a> IntegratorState<'a> {
         }
         registers[model.clock.ended] = ended.select(Lane::ONE, Lane::ZERO);
         self.compiled.readings.run(registers);
-        for (result, (_, node)) in results.iter_mut().zip(&model.readings) {
+        for (result, (_, node)) in results.iter_mut().zip(&model.outputs.readings) {
             *result = registers[*node];
         }
     }
@@ -148,7 +148,7 @@ impl<'a> IntegratorState<'a> {
             self.system.evaluate_all();
             self.fail_unsolved(lanes);
             let rates = model.components.iter().map(|component| (&component.key, component.rate));
-            for (key, node) in rates.chain(model.watches.iter().map(|watch| (&watch.key, watch.node))) {
+            for (key, node) in rates.chain(model.outputs.watches.iter().map(|watch| (&watch.key, watch.node))) {
                 self.fail(lanes & !self.system.registers[node].finite(), |_| Cause::NotFinite(key.to_string()));
             }
         }

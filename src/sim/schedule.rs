@@ -48,8 +48,9 @@ impl Schedule {
         for (grid, cursor) in self.cursors.iter_mut().enumerate() {
             *cursor = Cursor { passed: [0; LANES], next: NEVER };
             if let Grid::Capture(capture) = compiled.grids[grid] {
-                cursor.next =
-                    compiled.model.captures[capture].time.map_or(NEVER, |time| ode_state.system.registers[time]);
+                cursor.next = compiled.model.outputs.captures[capture]
+                    .time
+                    .map_or(NEVER, |time| ode_state.system.registers[time]);
             }
         }
         (0..compiled.grids.len()).for_each(|grid| self.load_grid(ode_state, jobs, grid, lanes));
@@ -65,7 +66,8 @@ impl Schedule {
                     let registers = &mut ode_state.system.registers;
                     for lane in lanes {
                         if input.kind == crate::problem::InputKind::Hold {
-                            registers[input.level][lane] = jobs[lane].plan.0[input.values.start + cursor.passed[lane]];
+                            registers[input.level][lane] =
+                                jobs[lane].plan.numbers[input.values.start + cursor.passed[lane]];
                         } else {
                             let [level, slope, since] = input.piece(jobs[lane].plan, cursor.passed[lane]);
                             (
@@ -79,11 +81,12 @@ impl Schedule {
                 let times = model.inputs[inputs[0]].times.start;
                 for lane in lanes {
                     let node = cursor.passed[lane] + 1;
-                    cursor.next[lane] = if node <= *last { jobs[lane].plan.0[times + node] } else { f64::INFINITY };
+                    cursor.next[lane] =
+                        if node <= *last { jobs[lane].plan.numbers[times + node] } else { f64::INFINITY };
                 }
             }
             Grid::DelayedInput(echo) => {
-                let (echo, input) = (&model.delayed_inputs[*echo], &model.inputs[model.delayed_inputs[*echo].input]);
+                let (echo, input) = (&model.delays.inputs[*echo], &model.inputs[model.delays.inputs[*echo].input]);
                 for (lane, plan) in lanes.into_iter().map(|lane| (lane, jobs[lane].plan)) {
                     echo.leaves(input, plan, cursor.passed[lane])
                         .into_iter()
@@ -170,8 +173,8 @@ impl Schedule {
         let (cost, mut restarted) = (ode_state.step.from[model.states.len()], Mask::NONE);
         for lane in lanes {
             let (job, finished) = (&jobs[lane], self.cursors[grid].passed[lane]);
-            results[shape.segment_cost(finished)][lane] = model.sign * (cost[lane] - self.cost_before[lane]);
-            let next = &job.plan.0[model.layout.segment_state(job.scenario, finished + 1)];
+            results[shape.segment_cost(finished)][lane] = model.cost.sign * (cost[lane] - self.cost_before[lane]);
+            let next = &job.plan.numbers[model.layout.segment_state(job.scenario, finished + 1)];
             for (state, row) in shape.defects(finished).enumerate() {
                 // With no state planned, the segment carries on, and its result is the state that it reached.
                 let reached = ode_state.step.from[state][lane];
@@ -203,7 +206,7 @@ impl Schedule {
 /// Takes the value of an `initial` or an `at`.
 #[inline(never)]
 pub fn capture(ode_state: &mut IntegratorState, recorder: &mut Recorder, index: usize, lanes: Mask) {
-    let capture = &ode_state.compiled.model.captures[index];
+    let capture = &ode_state.compiled.model.outputs.captures[index];
     ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
     ode_state.load_here();
     ode_state.system.evaluate_all();

@@ -157,7 +157,7 @@ impl Replay<'_> {
             self.state.copy_from_slice(&step[1..]);
             let model = self.model;
             self.evaluate();
-            for (peak, watch) in self.peaks.iter_mut().zip(&model.watches) {
+            for (peak, watch) in self.peaks.iter_mut().zip(&model.outputs.watches) {
                 *peak = peak.max(self.values.get_mut()[watch.node.index()]);
             }
         }
@@ -172,7 +172,7 @@ impl Replay<'_> {
             return Some(());
         }
         self.integrate(end).or_else(|| {
-            self.model.switches.iter().for_each(|switch| self.values.get_mut()[switch.mode.index()] = f64::NAN);
+            self.model.hybrid.switches.iter().for_each(|switch| self.values.get_mut()[switch.mode.index()] = f64::NAN);
             self.integrate(end)
         })
     }
@@ -194,8 +194,13 @@ pub fn second_opinion(
     for &(_, slack, edge) in &compiled.snaps.arguments {
         values[slack.index()] = if edge == Edge::Length { f64::MIN_POSITIVE } else { f64::INFINITY };
     }
-    let mut others: Vec<Id> =
-        model.watches.iter().map(|watch| watch.node).chain(model.captures.iter().map(|capture| capture.node)).collect();
+    let mut others: Vec<Id> = model
+        .outputs
+        .watches
+        .iter()
+        .map(|watch| watch.node)
+        .chain(model.outputs.captures.iter().map(|capture| capture.node))
+        .collect();
     others.extend(model.resets().map(|reset| reset.1));
     let mut state = model.initial_state(job.plan, job.scenario, &scenario);
     state.resize(model.components.len(), 0.0);
@@ -215,7 +220,7 @@ pub fn second_opinion(
         time: job.plan.start(),
         state,
         halt,
-        peaks: vec![f64::NEG_INFINITY; model.watches.len()],
+        peaks: vec![f64::NEG_INFINITY; model.outputs.watches.len()],
     };
     // Stopping where the main run peaked lets step ends alone find the same peaks.
     let mut peak_times: Vec<f64> = recording.peaks.iter().map(|peak| peak.1).collect();
@@ -232,14 +237,14 @@ pub fn second_opinion(
         match checkpoint.action {
             Action::Restart => {}
             Action::Capture(index) => {
-                let (capture, values) = (&model.captures[index], replay.evaluate());
+                let (capture, values) = (&model.outputs.captures[index], replay.evaluate());
                 values[capture.leaf.index()] = values[capture.node.index()];
             }
-            Action::Event(index) => replay.reset(&model.events[index].resets, 0.0),
-            Action::Arrival(index) => replay.reset(&model.timers[index].on_arrival, 0.0),
-            Action::Leaving(index) => replay.reset(&model.timers[index].on_leaving, 4.0 * sliver),
+            Action::Event(index) => replay.reset(&model.hybrid.events[index].resets, 0.0),
+            Action::Arrival(index) => replay.reset(&model.hybrid.timers[index].on_arrival, 0.0),
+            Action::Leaving(index) => replay.reset(&model.hybrid.timers[index].on_leaving, 4.0 * sliver),
             Action::Segment(segment) => {
-                let next = &job.plan.0[model.layout.segment_state(job.scenario, segment)];
+                let next = &job.plan.numbers[model.layout.segment_state(job.scenario, segment)];
                 for (state, row) in compiled.shape.defects(segment - 1).enumerate() {
                     results[row] = std::mem::replace(&mut replay.state[state], next[state]) - next[state];
                 }
@@ -248,7 +253,7 @@ pub fn second_opinion(
     }
     let peaks = std::mem::take(&mut replay.peaks);
     let values = replay.evaluate();
-    for ((watch, own), main) in model.watches.iter().zip(peaks).zip(&recording.peaks) {
+    for ((watch, own), main) in model.outputs.watches.iter().zip(peaks).zip(&recording.peaks) {
         // A peak at the very last instant, after a reset, is no step's end.
         values[watch.peak.index()] = if main.1 >= horizon + job.plan.start() - sliver {
             own.max(values[watch.node.index()].min(main.0))
@@ -257,7 +262,7 @@ pub fn second_opinion(
         };
     }
     values[model.clock.ended.index()] = f64::from(recording.ended);
-    let readings: Vec<Id> = model.readings.iter().map(|reading| reading.1).collect();
+    let readings: Vec<Id> = model.outputs.readings.iter().map(|reading| reading.1).collect();
     ScalarProgram::new(&model.graph, &readings).run(&model.graph, values);
     readings.iter().zip(results.iter_mut()).for_each(|(node, result)| *result = values[node.index()]);
     results[..readings.len()].iter().all(|value| value.is_finite()).then_some(())

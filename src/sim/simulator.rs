@@ -164,8 +164,9 @@ impl<'a> Simulator<'a> {
                 }
             }
         );
-        let goes_on = |lane: usize| jobs[lane.min(jobs.len() - 1)].plan.0[compiled.model.layout.past.goes_on] == 1.0;
-        let closing = Mask::from_fn(|lane| !compiled.model.timers.is_empty() && !goes_on(lane));
+        let goes_on =
+            |lane: usize| jobs[lane.min(jobs.len() - 1)].plan.numbers[compiled.model.layout.past.goes_on] == 1.0;
+        let closing = Mask::from_fn(|lane| !compiled.model.hybrid.timers.is_empty() && !goes_on(lane));
         let ticked = self.integrator.finish_ticks(accuracy, set_at_the_end, closing & !self.integrator.fresh) & closing;
         self.finish(accuracy, is_implicit, ticked);
     }
@@ -179,16 +180,17 @@ impl<'a> Simulator<'a> {
             registers[leaf] = Lane::from_fn(|lane| job(lane).constants[index]);
         }
         for &(leaf, at) in &model.plan_leaves {
-            registers[leaf] = Lane::from_fn(|lane| job(lane).plan.0[at]);
+            registers[leaf] = Lane::from_fn(|lane| job(lane).plan.numbers[at]);
         }
-        registers[model.clock.end] = Lane::from_fn(|lane| job(lane).plan.0[model.layout.ends + job(lane).scenario]);
+        registers[model.clock.end] =
+            Lane::from_fn(|lane| job(lane).plan.numbers[model.layout.ends + job(lane).scenario]);
         ode_state.compiled.per_run.run(registers);
         let (start, end) = (registers[model.clock.start], registers[model.clock.end]);
         ode_state.horizon = Horizon::new(start, end);
         (ode_state.step.t, ode_state.step.h) = (start, Lane::ZERO);
         ode_state.step.from.fill(Lane::ZERO);
         for (index, state) in model.states.iter().enumerate() {
-            let measured = Lane::from_fn(|lane| job(lane).plan.0[model.layout.state + index]);
+            let measured = Lane::from_fn(|lane| job(lane).plan.numbers[model.layout.state + index]);
             ode_state.step.from[index] = measured.equals(measured).select(measured, registers[state.initial]);
         }
         ode_state.system.memory.begin(model, jobs, registers, &ode_state.step.from);
@@ -200,13 +202,13 @@ impl<'a> Simulator<'a> {
             ode_state
                 .fail(!ode_state.step.from[index].finite(), |_| Cause::NotFinite(format!("states.{}", state.name)));
         }
-        for line in &model.lines {
+        for line in &model.delays.lines {
             let is_negative = !Lane::ZERO.at_most(ode_state.system.registers[line.lag]);
             ode_state.fail(is_negative, |_| Cause::NegativeDelay(line.key.to_string()));
         }
         ode_state.fail(!(start.at_most(end) & end.finite()), |_| Cause::EndsBeforeStart);
         self.schedule.begin(ode_state, jobs);
-        self.recall_the_past(|at| Lane::from_fn(|lane| job(lane).plan.0[at]));
+        self.recall_the_past(|at| Lane::from_fn(|lane| job(lane).plan.numbers[at]));
     }
 
     fn recall_the_past(&mut self, planned: impl Fn(usize) -> Lane) {
@@ -216,7 +218,7 @@ impl<'a> Simulator<'a> {
         for (failed, at) in switching.events.failed_before.iter_mut().zip(past.conditions.clone()) {
             *failed = planned(at).equals(Lane::ZERO);
         }
-        for (capture, at) in model.captures.iter().zip(past.captures.clone()) {
+        for (capture, at) in model.outputs.captures.iter().zip(past.captures.clone()) {
             ode_state.system.registers[capture.leaf] = planned(at);
         }
         for (watch, at) in peaks.watches.iter_mut().zip(past.peaks.clone()) {
@@ -231,7 +233,7 @@ impl<'a> Simulator<'a> {
         let (model, timeless) = (&compiled.model, integrator.ode_state.system.alive & integrator.fresh);
         integrator.restart(accuracy, timeless);
         // An event that is due exactly at the final time still fires.
-        if !model.events.is_empty() {
+        if !model.hybrid.events.is_empty() {
             let lanes = integrator.ode_state.system.alive & !integrator.switching.events.ended;
             integrator.settle(lanes, Moment::End);
             integrator.ode_state.system.apply_modes();
@@ -261,7 +263,8 @@ impl<'a> Simulator<'a> {
         }
         ode_state.take_readings(switching.events.ended, results);
         // A plant is read after every period, when its terminal expressions need not mean anything.
-        for ((key, _), reading) in model.readings.iter().zip(results.iter()).filter(|_| !model.role.is_driven()) {
+        for ((key, _), reading) in model.outputs.readings.iter().zip(results.iter()).filter(|_| !model.role.is_driven())
+        {
             ode_state.fail(!reading.finite(), |_| Cause::NotFinite(key.to_string()));
         }
         if recorder.is_on() {

@@ -69,8 +69,8 @@ impl<'a> StageSimulator<'a> {
             sketch: Sketch::default(),
             samples: SampleCursor::default(),
             most_steps: 0.0,
-            is_stiff: compiled.model.integrator.method == Method::Implicit,
-            first_watches: vec![Lane::ZERO; compiled.model.watches.len()],
+            is_stiff: compiled.model.settings.integrator.method == Method::Implicit,
+            first_watches: vec![Lane::ZERO; compiled.model.outputs.watches.len()],
             halt,
         }
     }
@@ -97,7 +97,7 @@ impl<'a> StageSimulator<'a> {
         let ode_state = &mut self.integrator.ode_state;
         ode_state.system.load(time, &ode_state.step.from);
         ode_state.compiled.lifts[index].run(&mut ode_state.system.registers);
-        ode_state.system.registers[ode_state.compiled.model.lifts[index].guard]
+        ode_state.system.registers[ode_state.compiled.model.hybrid.lifts[index].guard]
     }
 
     /// Puts the current state in the registers, with its algebraic unknowns, at a time.
@@ -179,7 +179,7 @@ impl<'a> StageSimulator<'a> {
                 integrator.peaks.sample(&integrator.ode_state, 0);
             }
         });
-        if !compiled.model.timers.is_empty() {
+        if !compiled.model.hybrid.timers.is_empty() {
             let closing = (leg.horizon.1 - integrator.ode_state.horizon.shortest).at_most(leg.until);
             let set = integrator.arrive(integrator.ode_state.system.alive);
             integrator.finish_ticks(accuracy, set & closing, closing);

@@ -14,13 +14,13 @@ pub struct StepLimiter(Vec<Lane>);
 
 impl StepLimiter {
     pub fn new(model: &Model) -> StepLimiter {
-        StepLimiter(vec![Lane::ZERO; model.narrow_features.memory.len()])
+        StepLimiter(vec![Lane::ZERO; model.hybrid.narrow_features.memory.len()])
     }
 
     #[inline(always)]
     fn look(&mut self, ode_state: &mut IntegratorState) {
         ode_state.compiled.step_limiter.run(&mut ode_state.system.registers);
-        for (value, &(node, _)) in self.0.iter_mut().zip(&ode_state.compiled.model.narrow_features.memory) {
+        for (value, &(node, _)) in self.0.iter_mut().zip(&ode_state.compiled.model.hybrid.narrow_features.memory) {
             *value = ode_state.system.registers[node];
         }
     }
@@ -33,7 +33,7 @@ impl StepLimiter {
         }
         self.look(ode_state);
         let mut worst = Lane::ZERO;
-        for &alarm in &ode_state.compiled.model.narrow_features.alarms {
+        for &alarm in &ode_state.compiled.model.hybrid.narrow_features.alarms {
             worst = worst.max(ode_state.system.registers[alarm]);
         }
         let shortest = ode_state.horizon.length * SHORTEST_STEP + ode_state.step.t.abs() * (16.0 * f64::EPSILON);
@@ -43,7 +43,7 @@ impl StepLimiter {
     /// Makes the end of the step the start of the next.
     #[inline(always)]
     pub fn move_on(&self, ode_state: &mut IntegratorState, lanes: Mask) {
-        for (value, &(_, before)) in self.0.iter().zip(&ode_state.compiled.model.narrow_features.memory) {
+        for (value, &(_, before)) in self.0.iter().zip(&ode_state.compiled.model.hybrid.narrow_features.memory) {
             ode_state.system.registers[before].set(lanes, *value);
         }
     }

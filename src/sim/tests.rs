@@ -123,8 +123,8 @@ fn a_lane_gives_the_same_bits_whatever_its_neighbours_do() {
                 let mut plan = model.guess();
                 (Layout::VARIABLES..Layout::VARIABLES + 2)
                     .chain(input.values.clone())
-                    .for_each(|at| plan.0[at] = random.between(-1.5, 1.5));
-                plan.0[input.times.start + 1] = random.between(0.0, 3.0).min(2.0);
+                    .for_each(|at| plan.numbers[at] = random.between(-1.5, 1.5));
+                plan.numbers[input.times.start + 1] = random.between(0.0, 3.0).min(2.0);
                 plan
             };
             let plans: Vec<Plan> = (0..LANES).map(draw).collect();

@@ -179,7 +179,7 @@ pub fn solve(
                  guess, or guesses for the states".into(),
             );
         }
-        if model.layout.segments == 1 && model.external.is_none() && model.lines.is_empty() && unknowns > 0 && !checked.estimates.is_empty() {
+        if model.layout.segments == 1 && model.external.is_none() && model.delays.lines.is_empty() && unknowns > 0 && !checked.estimates.is_empty() {
             let found = Some(error_growth(batch, &checked.plan, &checked.estimates)).filter(|growth| *growth > HOPELESS && growth.is_finite());
             solution.warnings.extend(found.map(|growth| format!(
                 "single shooting is too sensitive here: a small error grows {} times over the horizon, so this may be far \

@@ -49,15 +49,14 @@ pub fn open(
         return Opening { plan, settings, spent, history, noise_estimate: None };
     };
     settings.is_warm = true;
-    if let Some(noise_estimate) = noise_estimate
-        .as_ref()
-        .filter(|_| is_settled && settings.restarts.is_none_or(|most| most == 0) && model.solver.min_frame.is_none())
-    {
+    if let Some(noise_estimate) = noise_estimate.as_ref().filter(|_| {
+        is_settled && settings.restarts.is_none_or(|most| most == 0) && model.settings.solver.min_frame.is_none()
+    }) {
         (settings.searches, settings.initial_frame, settings.min_frame) =
             (vec![Search::Discrete], LAST_FRAME, LAST_FRAME);
         (settings.precision, settings.poll) = (
             settings.precision.max(PRECISION_PER_NOISE * noise_estimate.level),
-            if model.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll },
+            if model.settings.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll },
         );
     }
     Opening { plan, settings, spent, history, noise_estimate }

@@ -142,7 +142,7 @@ impl Problem {
 
     /// The `name` in the file, or else the file's stem.
     pub fn name(&self) -> &str {
-        &self.model().name
+        &self.model().info.name
     }
 
     /// Does what `--set KEY=VALUE` does: `key` is a constant's name or a dotted key, such as `solver.seed`.
@@ -184,7 +184,7 @@ impl Problem {
     }
 
     pub(crate) fn warnings(&self) -> Vec<String> {
-        [&self.document.warnings[..], &self.model().warnings].concat()
+        [&self.document.warnings[..], &self.model().info.warnings].concat()
     }
 
     pub(crate) fn pool(&self, options: &Options, workers: usize) -> Result<Option<Pool>> {
@@ -232,7 +232,7 @@ impl Problem {
     pub(crate) fn solve_listed(&self, options: &Options, observer: &mut dyn FnMut(&Progress)) -> Result<Solution> {
         let mut warnings = self.warnings();
         let (start, mut pool) = (self.start(options, &mut warnings)?, self.journalled_pool(options, &mut warnings)?);
-        let halt = options.halt(Instant::now(), self.model().solver.max_time);
+        let halt = options.halt(Instant::now(), self.model().settings.solver.max_time);
         let attempt = driver::solve(
             &mut self.batch(options.thread_count(), pool.as_mut()),
             start,
@@ -282,7 +282,7 @@ impl Problem {
         let mut solution = match (first.solution, second.solution) {
             (Ok(single), Ok(multiple))
                 if single.feasible
-                    && !(multiple.feasible && self.model().sign * (multiple.cost - single.cost) < 0.0) =>
+                    && !(multiple.feasible && self.model().cost.sign * (multiple.cost - single.cost) < 0.0) =>
             {
                 single
             }
@@ -303,7 +303,7 @@ impl Problem {
     pub(crate) fn replay_listed(&self, stored: Option<(&StoredPlan, &Path)>, options: &Options) -> Result<Solution> {
         // The solver may have chosen the segments itself.
         let segments = stored.and_then(|(stored, _)| stored.shooting.as_ref()).map(|shooting| shooting.segments);
-        if let Some(segments) = segments.filter(|_| self.model().solver.shooting.is_none()) {
+        if let Some(segments) = segments.filter(|_| self.model().settings.solver.shooting.is_none()) {
             return self.with_segments(segments)?.replay_listed(stored, options);
         }
         let plan = self.stored_plan(stored)?;

@@ -36,7 +36,7 @@ pub struct Scales {
 impl Scales {
     /// About a point. Also returns how long the range estimate took.
     pub fn find(batch: &mut BatchSimulator, encoding: &mut Encoding, point: &[f64], halt: &Halt) -> (Scales, Duration) {
-        encoding.scales = match &encoding.model.data {
+        encoding.scales = match &encoding.model.estimation.data {
             // A fit has found its variables already, so their values are their scales.
             Some(data)
                 if data.is_plain && point.iter().all(|value| *value != 0.0) && encoding.node_states.is_empty() =>

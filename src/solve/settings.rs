@@ -9,7 +9,7 @@ pub const HOPELESS: f64 = 1e7;
 
 /// Whether the solver is free to use multiple shooting, and can.
 pub fn may_split(model: &Model) -> bool {
-    model.solver.shooting.is_none() && model.may_be_split()
+    model.settings.solver.shooting.is_none() && model.may_be_split()
 }
 
 /// A segment for each tenfold growth of errors.
@@ -18,7 +18,7 @@ pub fn segments_for(growth: f64) -> usize {
 }
 
 pub fn settings(model: &Model) -> Settings {
-    let (solver, defaults) = (&model.solver, Settings::default());
+    let (solver, defaults) = (&model.settings.solver, Settings::default());
     let search = |name: &SearchName| match name {
         SearchName::Model => Search::Model,
         SearchName::Covariance => Search::Covariance,
@@ -31,7 +31,7 @@ pub fn settings(model: &Model) -> Settings {
         max_simulations: solver
             .max_simulations
             .map_or(if solver.max_time.is_some() { u64::MAX } else { defaults.max_simulations }, |most| most.0),
-        target: solver.target.map(|target| model.sign * target),
+        target: solver.target.map(|target| model.cost.sign * target),
         initial_frame: solver.initial_frame.unwrap_or(defaults.initial_frame),
         min_frame: solver.min_frame.unwrap_or(if is_expensive { 1e-3 } else { defaults.min_frame }),
         tau: solver.tau.unwrap_or(defaults.tau),

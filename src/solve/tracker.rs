@@ -28,16 +28,16 @@ pub fn may_be_tracked(model: &Model) -> bool {
     let is_smoothly_gridded = |input: &Input| {
         matches!(input.kind, InputKind::Hold | InputKind::Linear) && !input.nodes.iter().any(|node| node.is_discrete())
     };
-    model.mpc.horizon == Horizon::Receding
+    model.settings.mpc.horizon == Horizon::Receding
         && matches!(model.end, End::Fixed(_))
-&& model.external.is_none() && model.branches() == 1 && !model.may_jump
-        && model.events.is_empty()
+&& model.external.is_none() && model.branches() == 1 && !model.hybrid.may_jump
+        && model.hybrid.events.is_empty()
 // Between two ticks, the NLP does not know what a sampled state will become.
-&& model.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
+&& model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
         && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
         && !model.variables.iter().any(|variable| variable.domain.is_discrete())
-        && model.captures.iter().all(|capture| capture.time.is_none())
+        && model.outputs.captures.iter().all(|capture| capture.time.is_none())
 }
 
 /// What a tracker starts from.
@@ -88,7 +88,7 @@ impl<'a> Tracker<'a> {
         let setting = ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction };
         let (accuracy, axes, point) =
             (Accuracy::for_search(model, &scales.estimates, 1.0), space.free(false), space.to_scaled(&values));
-        let is_hasty = model.mpc.iterations.is_some();
+        let is_hasty = model.settings.mpc.iterations.is_some();
         let precision = if is_hasty { PRECISION.1 } else { PRECISION.0 };
         let regularity = Regularity { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
@@ -106,7 +106,7 @@ impl<'a> Tracker<'a> {
             if is_hasty {
                 nlp.loosen_jacobian();
             }
-            let scratch = vec![0.0; nlp.start().len().max(plan.0.len())];
+            let scratch = vec![0.0; nlp.start().len().max(plan.numbers.len())];
             if let Some(sqp) = TrackingSqp::new(meter, nlp, regularity, (precision, prediction.is_some()))? {
                 return Ok(Some(Tracker {
                     compiled,
@@ -132,7 +132,7 @@ impl<'a> Tracker<'a> {
     /// Whether the NLP is still the right one for a horizon that takes up the inputs last applied.
     pub fn fits(&self, window: Window) -> bool {
         let mut limited = self.compiled.model.inputs.iter().filter(|input| input.max_change.is_some());
-        limited.all(|input| self.plan.0[input.values.end + 1] > 0.0 && window.is_joined == self.window.is_joined)
+        limited.all(|input| self.plan.numbers[input.values.end + 1] > 0.0 && window.is_joined == self.window.is_joined)
     }
 
     /// Whether the derivatives are of no use once the horizon has moved this far.
@@ -143,10 +143,11 @@ impl<'a> Tracker<'a> {
     fn move_to(&mut self, time: f64) -> bool {
         let (model, moved) = (&self.compiled.model, time - self.plan.start());
         let has_moved = moved.abs() > SLIGHT_MOVE.1 * self.sqp.nlp().shortest_interval();
-        (self.plan.0[Layout::START], self.window.delay) = (time, time - model.start);
-        self.plan.0[model.layout.final_times()].fill(model.end.latest() + self.window.delay);
+        (self.plan.numbers[Layout::START], self.window.delay) = (time, time - model.start);
+        self.plan.numbers[model.layout.final_times()].fill(model.end.latest() + self.window.delay);
         for input in &model.inputs {
-            let (times, values) = self.plan.0[input.times.start..input.values.end].split_at_mut(input.nodes.len());
+            let (times, values) =
+                self.plan.numbers[input.times.start..input.values.end].split_at_mut(input.nodes.len());
             let (before, last) = (&mut self.scratch[..values.len()], values.len() - 1);
             before.copy_from_slice(values);
             for (value, (place, share)) in values.iter_mut().zip(places(times, moved)).filter(|_| has_moved) {
@@ -179,12 +180,12 @@ impl<'a> Tracker<'a> {
         differences: bool,
     ) -> Budgeted<bool> {
         let (model, has_moved) = (&self.compiled.model, self.move_to(time));
-        state.into_iter().for_each(|state| self.plan.0[model.layout.measured_state()].copy_from_slice(state));
-        self.plan.0[model.layout.past.inputs.clone()].copy_from_slice(past);
+        state.into_iter().for_each(|state| self.plan.numbers[model.layout.measured_state()].copy_from_slice(state));
+        self.plan.numbers[model.layout.past.inputs.clone()].copy_from_slice(past);
         for (input, &applied) in model.inputs.iter().zip(applied) {
             input.set_previous(&mut self.plan, applied);
             if let Some(applied) = applied.filter(|_| self.window.joins(input)) {
-                self.plan.0[input.values.start] = applied;
+                self.plan.numbers[input.values.start] = applied;
             }
         }
         let (nlp, _, outputs) = self.sqp.parts();
@@ -207,11 +208,11 @@ impl<'a> Tracker<'a> {
         let verdict = self.sqp.step(meter);
         if self.sqp.has_arrived() && !had_arrived {
             self.sqp.parts().0.refresh_in_turns();
-            if self.compiled.model.mpc.iterations.is_some() {
+            if self.compiled.model.settings.mpc.iterations.is_some() {
                 self.sqp.hasten();
             }
         }
-        let is_hasty = self.compiled.model.mpc.iterations.is_some();
+        let is_hasty = self.compiled.model.settings.mpc.iterations.is_some();
         let has_aged = if is_hasty {
             self.sqp.is_stuck()
         } else {
@@ -228,7 +229,7 @@ impl<'a> Tracker<'a> {
     pub fn deliver(&mut self, plan: &mut Plan, prediction: &mut Prediction) {
         self.sqp.nlp().write_plan(self.sqp.variables(), &mut self.plan);
         self.sqp.nlp().predict(self.sqp.variables(), prediction);
-        plan.0.clone_from(&self.plan.0);
+        plan.numbers.clone_from(&self.plan.numbers);
     }
 
     /// The stages' own cost, which is that of the plan once their defects are closed.
@@ -242,7 +243,7 @@ impl<'a> Tracker<'a> {
 
     pub fn put_on_bounds(&self, plan: &mut Plan) {
         for input in &self.compiled.model.inputs {
-            let (value, node) = (&mut plan.0[input.values.start], &input.nodes[0]);
+            let (value, node) = (&mut plan.numbers[input.values.start], &input.nodes[0]);
             let is_near =
                 |bound: &f64| (*value - bound).abs() < NEAR_A_BOUND * (node.max - node.min).min(bound.abs().max(1.0));
             *value = [node.min, node.max].into_iter().find(is_near).unwrap_or(*value);

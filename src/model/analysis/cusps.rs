@@ -34,14 +34,14 @@ fn jumps(graph: &Graph, (nodes, roots): (&[Id], &[Id]), guard: Id, mode: Id) -> 
 /// The switches must be held, and their slopes not yet worked out.
 pub fn find_cusps(model: &mut Model) {
     let (graph, mut roots) = (&model.graph, model.stepped_nodes());
-    roots.extend(model.events.iter().map(|event| event.condition));
+    roots.extend(model.hybrid.events.iter().map(|event| event.condition));
     let nodes = graph.reachable(&roots, |_| true);
     let snapped =
         |&id: &Id| if let Node::Binary(Binary::Snap(_), argument, _) = graph.node(id) { Some(argument) } else { None };
     let under_a_root = graph.reachable(&nodes.iter().filter_map(snapped).collect::<Vec<Id>>(), |_| true);
     let in_equations = graph.reachable(&model.implicit.residuals, |_| true);
     let is_unknown = |id: Id| model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id);
-    for switch in model.switches.iter_mut().filter(|switch| switch.stair == Stair::Sign && !switch.is_landmark) {
+    for switch in model.hybrid.switches.iter_mut().filter(|switch| switch.stair == Stair::Sign && !switch.is_landmark) {
         let is_suspect = under_a_root.binary_search(&switch.mode).is_ok()
             || (in_equations.binary_search(&switch.mode).is_ok() && graph.depends(&[switch.guard], is_unknown));
         if is_suspect && (switch.slope.is_none() || !jumps(graph, (&nodes, &roots), switch.guard, switch.mode)) {

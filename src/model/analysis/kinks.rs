@@ -99,7 +99,7 @@ fn is_corner(graph: &Graph, id: Id) -> bool {
 impl Builder<'_> {
     /// The kinks of an expression that is evaluated at the final time.
     pub fn kinks(&mut self, key: &Key, root: Id) -> Vec<Kink> {
-        let peaks: Vec<Id> = self.model.watches.iter().map(|watch| watch.peak).collect();
+        let peaks: Vec<Id> = self.model.outputs.watches.iter().map(|watch| watch.peak).collect();
         let found = terms(&mut self.model.graph, root, |graph, id| is_corner(graph, id) || peaks.contains(&id));
         let mut piece = |factor: Id, id: Id| {
             let node = self.model.graph.mul(factor, id);
@@ -121,7 +121,7 @@ impl Builder<'_> {
         let model = &mut self.model;
         let held_corner = |graph: &Graph, id: Id| is_corner(graph, id) && graph.tier(id) < Tier::Instant;
         for Term { weight, factor, pieces } in terms(&mut model.graph, running, held_corner) {
-            model.running_kinks.push(RunningKink { weight, pieces, component: model.components.len() });
+            model.cost.running_kinks.push(RunningKink { weight, pieces, component: model.components.len() });
             let leaf = model.graph.leaf(Tier::Instant);
             model.components.push(Component {
                 key: Key::new("cost.running"),

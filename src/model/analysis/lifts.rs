@@ -167,18 +167,21 @@ impl Builder<'_> {
         if model.implicit.unknowns.is_empty() {
             running.extend(input_corners(model, &[model.components[model.states.len()].rate], true));
         }
-        let mut last =
-            model.graph.reachable(&sides(false).chain([model.readings[Model::COST].1]).collect::<Vec<Id>>(), |_| true);
+        let mut last = model
+            .graph
+            .reachable(&sides(false).chain([model.outputs.readings[Model::COST].1]).collect::<Vec<Id>>(), |_| true);
         last.retain(|&id| deciders(&model.graph, id).iter().any(|&id| model.graph.tier(id) > Tier::Constant));
         let rows: Vec<usize> = inequalities(false).map(|part| part.row).chain([Model::COST]).collect();
 
-        let (graph, lifts) = (&mut model.graph, &mut model.lifts);
+        let (graph, lifts) = (&mut model.graph, &mut model.hybrid.lifts);
         let mut lifter = Lifter { graph, lifts, corners: running, rewritten: HashMap::new(), is_final: false };
         let rates =
             model.components.iter_mut().filter(|component| component.controlled).map(|component| &mut component.rate);
-        rates.chain(model.watches.iter_mut().map(|watch| &mut watch.node)).for_each(|root| lifter.rewrite(root));
+        rates
+            .chain(model.outputs.watches.iter_mut().map(|watch| &mut watch.node))
+            .for_each(|root| lifter.rewrite(root));
         let mut lifter =
             Lifter { corners: last.into_iter().collect(), rewritten: HashMap::new(), is_final: true, ..lifter };
-        rows.into_iter().for_each(|row| lifter.rewrite(&mut model.readings[row].1));
+        rows.into_iter().for_each(|row| lifter.rewrite(&mut model.outputs.readings[row].1));
     }
 }

@@ -61,7 +61,7 @@ impl NarrowFeatures {
         let states = model.components[..model.states.len()].iter().map(|state| state.leaf);
         states
             .chain(model.implicit.unknowns.iter().map(|unknown| unknown.leaf))
-            .chain(model.lines.iter().map(|line| line.leaf))
+            .chain(model.delays.lines.iter().map(|line| line.leaf))
             .for_each(|leaf| drivers[leaf.index()] = Driver::State);
         model.clock_states().chain([model.clock.now]).for_each(|leaf| drivers[leaf.index()] = Driver::Time);
         let (mut has_square, mut has_exponential) = (vec![false; drivers.len()], vec![false; drivers.len()]);
@@ -79,7 +79,8 @@ impl NarrowFeatures {
             }
         }
         nodes.retain(|id| drivers[id.index()] != Driver::Nothing);
-        let guards = model.switches.iter().filter(|switch| !switch.is_landmark).map(|switch| switch.guard).collect();
+        let guards =
+            model.hybrid.switches.iter().filter(|switch| !switch.is_landmark).map(|switch| switch.guard).collect();
         let (timed_bounds, narrow_features) = Default::default();
         let mut finder = FeatureFinder {
             graph: &mut model.graph,

@@ -11,7 +11,8 @@ use crate::problem::InputKind;
 impl Model {
     /// Whether a simulation can begin at any time, from any state.
     pub fn is_restartable(&self) -> bool {
-        self.lines.is_empty() && self.external.as_ref().is_none_or(|own| own.is_restartable() && !own.is_closed_loop)
+        self.delays.lines.is_empty()
+            && self.external.as_ref().is_none_or(|own| own.is_restartable() && !own.is_closed_loop)
     }
 
     /// Whether the horizon may be cut into segments, each of which every scenario starts from a stored state.
@@ -26,30 +27,31 @@ impl Model {
     pub fn may_be_chained(&self) -> bool {
         let is_gridded = |input: &&Input| matches!(input.kind, InputKind::Hold | InputKind::Linear);
         let is_anchored = self.inputs.iter().any(|input| input.until.is_some() || input.kind == InputKind::Polynomial)
-            || self.captures.iter().any(|capture| capture.time.is_some());
+            || self.outputs.captures.iter().any(|capture| capture.time.is_some());
         let is_node = |id: Id| {
             let place = self.plan_leaves.iter().find(|leaf| leaf.0 == id).map(|leaf| leaf.1);
             self.inputs.iter().filter(is_gridded).any(|input| place.is_some_and(|at| input.values.contains(&at)))
         };
-        let read: Vec<Id> = self.final_rows().map(|row| self.readings[row].1).collect();
+        let read: Vec<Id> = self.final_rows().map(|row| self.outputs.readings[row].1).collect();
         let has_stages = |own: &External| {
             // A stage knows the outputs only while it is under way.
             let outputs = own.outputs.iter().map(|output| output.level);
             let wanted: Vec<Id> =
-                self.captures.iter().map(|capture| capture.node).chain(read.iter().copied()).collect();
+                self.outputs.captures.iter().map(|capture| capture.node).chain(read.iter().copied()).collect();
             self.is_restartable()
                 && self.end.is_static()
                 && own.sampled.is_empty()
                 && !self.graph.depends(&wanted, |id| outputs.clone().any(|level| level == id))
         };
         self.external.as_ref().is_none_or(has_stages)
-            && self.data.is_none()
+            && self.estimation.data.is_none()
             && (self.layout.scenarios == self.constants.base_count()
-                || (self.risk == RiskMeasure::Worst && self.branches() == 1))
-            && self.lines.is_empty()
-            && (self.timers.is_empty() || self.end.is_static())
+                || (self.cost.risk == RiskMeasure::Worst && self.branches() == 1))
+            && self.delays.lines.is_empty()
+            && (self.hybrid.timers.is_empty() || self.end.is_static())
             && !self.inputs.iter().any(|input| input.free_switching)
             && self
+                .outputs
                 .captures
                 .iter()
                 .filter_map(|capture| capture.time)
@@ -76,7 +78,7 @@ impl Model {
         let roots: Vec<Id> = rates
             .chain(sides)
             .chain(self.resets().map(|reset| reset.1))
-            .chain([self.readings[Model::COST].1])
+            .chain([self.outputs.readings[Model::COST].1])
             .collect();
         let is_corner = |id: Id| {
             matches!(
@@ -84,10 +86,10 @@ impl Model {
                 Node::Unary(Unary::Abs, _) | Node::Binary(Binary::Min | Binary::Max | Binary::Hypot, ..)
             )
         };
-        self.switches.is_empty()
-            && !self.may_jump
+        self.hybrid.switches.is_empty()
+            && !self.hybrid.may_jump
             && self.external.is_none()
-            && self.watches.iter().all(|watch| watch.is_residual)
+            && self.outputs.watches.iter().all(|watch| watch.is_residual)
             && !self.graph.depends(&roots, |id| is_corner(id) && self.graph.tier(id) > Tier::Constant)
     }
 

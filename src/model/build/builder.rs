@@ -55,8 +55,8 @@ pub struct Builder<'a> {
 
 impl Builder<'_> {
     pub fn warn(&mut self, warning: String) {
-        if !self.model.warnings.contains(&warning) {
-            self.model.warnings.push(warning);
+        if !self.model.info.warnings.contains(&warning) {
+            self.model.info.warnings.push(warning);
         }
     }
 
@@ -71,7 +71,7 @@ impl Builder<'_> {
 
     /// Has `node` evaluated at the final time, and returns its position in the results.
     pub fn reading(&mut self, key: &Key, node: Id) -> usize {
-        self.model.readings.push((key.clone(), node));
-        self.model.readings.len() - 1
+        self.model.outputs.readings.push((key.clone(), node));
+        self.model.outputs.readings.len() - 1
     }
 }

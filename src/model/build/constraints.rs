@@ -155,7 +155,7 @@ impl Builder<'_> {
         let source = Source::parse(self.document, key, when)?;
         let tests = self.shaped(&source, scope, (&source.key, Some(shape)))?;
         let gates: Vec<Id> = tests.items.iter().map(|&test| self.model.graph.truth(test)).collect();
-        self.model.gates.extend(&gates);
+        self.model.hybrid.gates.extend(&gates);
         Ok(gates)
     }
 
@@ -166,7 +166,7 @@ impl Builder<'_> {
     /// Before the event, the row is how far its condition is from holding; after it, the share of time to spare.
     fn end_event_must_come(&mut self) {
         let (clock, graph) = (self.model.clock, &mut self.model.graph);
-        let Some(event) = self.model.events.last() else { return };
+        let Some(event) = self.model.hybrid.events.last() else { return };
         let distance = margin(graph, event.condition, clock.now, false);
         let distance = graph.abs(distance);
         let missed = graph.with(Binary::Add, distance, 10.0 * TOLERANCE);
@@ -203,8 +203,8 @@ impl Builder<'_> {
             let (mut kinks, mut watch) = (Vec::new(), None);
             if scope == Scope::Running {
                 let peak = graph.leaf(Tier::Instant);
-                watch = Some(self.model.watches.len());
-                self.model.watches.push(Watch {
+                watch = Some(self.model.outputs.watches.len());
+                self.model.outputs.watches.push(Watch {
                     key: key.clone(),
                     node: row,
                     peak,
@@ -255,7 +255,7 @@ impl Builder<'_> {
     pub fn while_in_horizon(&mut self, mut node: Id, dropped: f64) -> Id {
         let (clock, graph) = (self.model.clock, &mut self.model.graph);
         let used = graph.reachable(&[node], |_| true);
-        for capture in self.model.captures.iter().filter(|capture| used.binary_search(&capture.leaf).is_ok()) {
+        for capture in self.model.outputs.captures.iter().filter(|capture| used.binary_search(&capture.leaf).is_ok()) {
             let Some(time) = capture.time else { continue };
             let moving = self.model.role != Role::OpenLoop;
             let after = graph.binary(if moving { Binary::Less } else { Binary::AtMost }, clock.start, time);

@@ -29,7 +29,7 @@ impl Builder<'_> {
         for file in self.files(&key, &data.file)? {
             let path = self.document.folder().join(file);
             let read = match time {
-                Column::Named(name) => Sheet::read(&path, &[name], &[], &mut self.model.warnings),
+                Column::Named(name) => Sheet::read(&path, &[name], &[], &mut self.model.info.warnings),
                 Column::Numbered(_) => Sheet::read(&path, &[], &self.column_names(), &mut Vec::new()),
             };
             let mut sheet = read.map_err(|error| self.document.error(&key.join("file"), error))?;
@@ -40,8 +40,8 @@ impl Builder<'_> {
                     return Err(self.document.error(&key.join("time"), format!("{file} has no column {number}")));
                 }
             };
-            self.model.files.push(path);
-            sheet.skip_blanks(&[time_column], &mut self.model.warnings);
+            self.model.info.files.push(path);
+            sheet.skip_blanks(&[time_column], &mut self.model.info.warnings);
             let times = self.points(&sheet, time_column, (data.dates, &key))?;
             self.logs.push(Log { sheet, times, time_column });
         }
@@ -119,7 +119,7 @@ impl Builder<'_> {
                 .document
                 .error_on_key(&Key::new("variables"), format!("a fit has a limit of {} variables", limits::FITTED)));
         }
-        let names: Vec<&str> = model.sensors.iter().map(|sensor| sensor.name.as_str()).collect();
+        let names: Vec<&str> = model.estimation.sensors.iter().map(|sensor| sensor.name.as_str()).collect();
         let (start, end) =
             (model.start, if matches!(model.end, End::Computed { .. }) { f64::INFINITY } else { model.end.latest() });
         let (mut experiments, mut counts, mut outside) = (Vec::new(), vec![0; names.len()], 0);
@@ -161,8 +161,9 @@ impl Builder<'_> {
             unlogged
                 .map(|input| format!("the data have no column for the input `{}`, so it is fitted too", input.name)),
         );
-        self.model.warnings.extend(warnings);
-        self.model.data = Some(Data { misfit: self.model.graph.leaf(Tier::Instant), experiments, is_plain: false });
+        self.model.info.warnings.extend(warnings);
+        self.model.estimation.data =
+            Some(Data { misfit: self.model.graph.leaf(Tier::Instant), experiments, is_plain: false });
         Ok(())
     }
 }

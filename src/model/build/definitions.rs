@@ -109,8 +109,8 @@ impl Builder<'_> {
                 shown.extend((0..array.items.len()).map(|place| array.shape.element(name, place)));
             }
         }
-        self.model.signals.extend(shown.into_iter().map(|name| Signal { node: self.names[&name], name }));
-        self.model.signals.extend(self.logged.iter().cloned());
+        self.model.outputs.signals.extend(shown.into_iter().map(|name| Signal { node: self.names[&name], name }));
+        self.model.outputs.signals.extend(self.logged.iter().cloned());
         Ok(())
     }
 }

@@ -13,12 +13,13 @@ impl Builder<'_> {
     pub fn delayed_input(&mut self, input: usize, lag: Option<f64>) -> Id {
         let model = &mut self.model;
         let index = model
-            .delayed_inputs
+            .delays
+            .inputs
             .iter()
             .position(|delayed_input| (delayed_input.input, delayed_input.lag) == (input, lag))
             .unwrap_or_else(|| {
                 let [level, slope, since] = [(); 3].map(|()| model.graph.leaf(Tier::Interval));
-                model.delayed_inputs.push(DelayedInput {
+                model.delays.inputs.push(DelayedInput {
                     input,
                     lag,
                     past: 0..0,
@@ -28,17 +29,18 @@ impl Builder<'_> {
                     slope,
                     since,
                 });
-                model.delayed_inputs.len() - 1
+                model.delays.inputs.len() - 1
             });
-        let DelayedInput { level, slope, since, .. } = model.delayed_inputs[index];
+        let DelayedInput { level, slope, since, .. } = model.delays.inputs[index];
         if model.inputs[input].kind == InputKind::Linear { model.ramp([level, slope, since]) } else { level }
     }
 
     fn line(&mut self, key: &Key, (source, origin): (Id, Origin), lag: Id) -> Id {
-        let known = self.model.lines.iter().find(|line| (line.source, line.lag) == (source, lag)).map(|line| line.leaf);
+        let known =
+            self.model.delays.lines.iter().find(|line| (line.source, line.lag) == (source, lag)).map(|line| line.leaf);
         known.unwrap_or_else(|| {
             let [leaf, rate] = [(); 2].map(|()| self.model.graph.leaf(Tier::Instant));
-            self.model.lines.push(Line { key: key.clone(), source, origin, lag, leaf, rate });
+            self.model.delays.lines.push(Line { key: key.clone(), source, origin, lag, leaf, rate });
             leaf
         })
     }
@@ -88,7 +90,7 @@ impl Builder<'_> {
         let (graph, now) = (&self.model.graph, self.model.clock.now);
         if graph.tier(lag) > Tier::Run {
             return Err("the time in `delay(expression, time)` must be an expression of constants and variables".into());
-        } else if self.model.lines.len() + self.model.delayed_inputs.len() >= limits::DELAYS {
+        } else if self.model.delays.lines.len() + self.model.delays.inputs.len() >= limits::DELAYS {
             return Err(format!("there are more delayed signals than the limit of {}", limits::DELAYS));
         }
         let first =

@@ -109,7 +109,7 @@ impl Builder<'_> {
             && self.has_task()
         {
             let condition = self.condition(Key::new("time.end.when"), when)?;
-            self.model.events.push(Event {
+            self.model.hybrid.events.push(Event {
                 key: Key::new("time.end"),
                 condition,
                 resets: Vec::new(),
@@ -130,7 +130,7 @@ impl Builder<'_> {
             };
             let resets = resets.iter().copied().filter(|reset| !is_others(reset.0)).collect();
             let condition = self.tested(&key.join("when"), condition)?;
-            self.model.events.push(Event { key: key.clone(), condition, resets, ends_simulation: false });
+            self.model.hybrid.events.push(Event { key: key.clone(), condition, resets, ends_simulation: false });
         }
         Ok(())
     }

@@ -163,7 +163,7 @@ impl<'a> Builder<'a> {
                 let rise = graph.mul(slope, elapsed);
                 let node = graph.add(level, rise);
                 nodes.push(node);
-                self.model.signals.push(Signal { name: shape.element(ours, place), node });
+                self.model.outputs.signals.push(Signal { name: shape.element(ours, place), node });
                 outputs.push(Output { name: shape.element(theirs, place), level, slope });
             }
             self.bind(ours, Array::new(shape, nodes));

@@ -16,9 +16,9 @@ impl Builder<'_> {
 
     fn guess_nodes(&mut self, source: &Source, shape: Shape) -> Result<Array<Id>> {
         // A guess that reads past the end of a table is no reason to warn about the answer.
-        let uses = self.model.table_uses.len();
+        let uses = self.model.tables.uses.len();
         self.shaped(source, Scope::Running, (&source.key, Some(shape)))
-            .inspect(|_| self.model.table_uses.truncate(uses))
+            .inspect(|_| self.model.tables.uses.truncate(uses))
     }
 
     /// A guess's values at `times` in the first scenario.

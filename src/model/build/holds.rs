@@ -18,7 +18,7 @@ impl Builder<'_> {
         let (first, mut switches) = (count - changes.len(), Vec::new());
         if role == Role::Controller {
             let leaf = self.model.graph.leaf(Tier::Run);
-            self.model.switch_times.push((index, leaf));
+            self.model.hybrid.switch_times.push((index, leaf));
             switches.push((0, leaf, self.model.graph.number(1.0)));
         }
         for (node, change) in (first..).zip(changes) {

@@ -58,7 +58,7 @@ impl Names for Lowering<'_, '_> {
     }
 
     fn overrides(&self, name: &str) -> bool {
-        self.builder.model.tables.contains_key(name)
+        self.builder.model.tables.by_name.contains_key(name)
     }
 
     fn call(&mut self, name: &str, arguments: &[Id]) -> std::result::Result<Id, String> {
@@ -96,7 +96,7 @@ impl Builder<'_> {
 
     pub fn source(&mut self, key: Key, values: &Values) -> Result<Source> {
         let source = Source::of(self.document, key, values)?;
-        self.model.files.extend(source.files.iter().cloned());
+        self.model.info.files.extend(source.files.iter().cloned());
         source.warnings.iter().for_each(|warning| self.warn(warning.clone()));
         Ok(source)
     }
@@ -169,7 +169,7 @@ impl Builder<'_> {
                 Err(format!("`{name}` changes with time, and only constants and variables can be used here"))
             }
             (Some(array), _) => Ok(array.clone()),
-            _ if self.model.tables.contains_key(name) => {
+            _ if self.model.tables.by_name.contains_key(name) => {
                 Err(format!("`{name}` is a table: call it, as in `{name}(t)`"))
             }
             _ if self.declared.contains_key(name) && !self.functions.contains_key(name) => {
@@ -188,14 +188,14 @@ impl Builder<'_> {
     }
 
     fn function(&mut self, key: &Key, name: &str, arguments: &[Id], scope: Scope) -> std::result::Result<Id, String> {
-        if let Some(table) = self.model.tables.get(name) {
+        if let Some(table) = self.model.tables.by_name.get(name) {
             if arguments.len() != table.dimensions() {
                 return Err(arity_error(name, table.dimensions(), arguments.len()));
             }
-            self.model.table_uses.extend(table.uses(name, arguments, scope == Scope::Final));
+            self.model.tables.uses.extend(table.uses(name, arguments, scope == Scope::Final));
             let value = table.lookup(&mut self.model.graph, arguments);
             if scope != Scope::Final && self.model.graph.tier(value) > Tier::Run {
-                self.model.lookups.entry(value).or_insert_with(|| name.into());
+                self.model.tables.lookups.entry(value).or_insert_with(|| name.into());
             }
             return Ok(value);
         }
@@ -218,7 +218,7 @@ impl Builder<'_> {
                 Err(self.not_a_function(name, arguments))
             }
             _ => {
-                let others = self.model.tables.keys().chain(self.functions.keys()).map(String::as_str);
+                let others = self.model.tables.by_name.keys().chain(self.functions.keys()).map(String::as_str);
                 call(
                     &mut self.model.graph,
                     name,

@@ -62,7 +62,7 @@ impl Model {
         builder.fixed_definitions()?;
         builder.declare_states()?;
         builder.declare_outputs()?;
-        builder.model.solved_signals = builder.model.signals.len();
+        builder.model.outputs.solved_signals = builder.model.outputs.signals.len();
         for (name, input) in &file.inputs {
             if !builder.logged_input(name, input)? {
                 builder.inputs(name, input)?;
@@ -89,7 +89,7 @@ impl Model {
         builder.look_for_jumps();
         builder.lift_corners();
         builder.hold_switches()?;
-        builder.model.narrow_features = NarrowFeatures::for_model(&mut builder.model);
+        builder.model.hybrid.narrow_features = NarrowFeatures::for_model(&mut builder.model);
         let Builder { model, scenarios, .. } = builder;
         let scenarios = match role {
             Role::Plant => vec![model.constants.plant(document)?],
@@ -108,12 +108,9 @@ impl<'a> Builder<'a> {
         read_outline: fn(&Path) -> Outline,
     ) -> Result<Builder<'a>> {
         let stem = document.path.file_stem().unwrap_or_default().to_string_lossy();
-        let mut model = Model {
-            name: file.name.clone().unwrap_or(stem.into()),
-            description: file.description.clone().unwrap_or_default(),
-            role,
-            ..Model::default()
-        };
+        let mut model = Model { role, ..Model::default() };
+        model.info.name = file.name.clone().unwrap_or(stem.into());
+        model.info.description = file.description.clone().unwrap_or_default();
         let [now, start, end, ended] =
             [Tier::Instant, Tier::Run, Tier::Run, Tier::Instant].map(|tier| model.graph.leaf(tier));
         model.clock = Clock { now, start, end, ended };
@@ -153,8 +150,8 @@ impl<'a> Builder<'a> {
             builder.bind(name, Array::new(shape, constants.leaves[elements].iter().copied()));
         }
         for source in builder.model.constants.all_sources() {
-            builder.model.files.extend(source.files.iter().cloned());
-            builder.model.warnings.extend(source.warnings.iter().cloned());
+            builder.model.info.files.extend(source.files.iter().cloned());
+            builder.model.info.warnings.extend(source.warnings.iter().cloned());
         }
         Ok(builder)
     }
@@ -167,10 +164,10 @@ impl<'a> Builder<'a> {
     /// What the data add to each scenario's cost, so that the total has their sum.
     fn misfit_term(&mut self, is_plain: bool) -> Option<Id> {
         let (count, model) = (self.scenarios.len(), &mut self.model);
-        let data = model.data.as_mut()?;
+        let data = model.estimation.data.as_mut()?;
         data.is_plain =
             is_plain && model.inputs.is_empty() && model.variables.iter().all(|own| !own.domain.is_discrete());
-        Some(model.graph.with(Binary::Mul, data.misfit, (count as f64 / model.risk.mass()).round()))
+        Some(model.graph.with(Binary::Mul, data.misfit, (count as f64 / model.cost.risk.mass()).round()))
     }
 
     fn cost_and_constraints(&mut self) -> Result<()> {
@@ -190,16 +187,16 @@ impl<'a> Builder<'a> {
         let written = if has_task { self.written_constraints()? } else { Default::default() };
         let (sign, accumulated) =
             (if cost.goal == Goal::Maximize { -1.0 } else { 1.0 }, self.model.graph.leaf(Tier::Instant));
-        self.model.sign = sign;
+        self.model.cost.sign = sign;
         self.risk(cost)?;
         let states: Vec<(Key, Id)> =
             self.model.components.iter().map(|state| (state.key.clone(), state.leaf)).collect();
-        self.model.readings = vec![
+        self.model.outputs.readings = vec![
             (terminal_key.clone(), zero),
             (Key::new("time.end"), self.model.clock.now),
             (running_key.clone(), accumulated),
         ];
-        self.model.readings.extend(states);
+        self.model.outputs.readings.extend(states);
         self.model.components.push(Component {
             key: running_key,
             leaf: accumulated,
@@ -210,14 +207,14 @@ impl<'a> Builder<'a> {
         let mut terms = if has_task { self.constraints(written)? } else { Vec::new() };
         let is_plain = cost.running.is_none() && cost.terminal.is_none() && self.model.constraints.is_empty();
         terms.extend(self.misfit_term(is_plain));
-        self.model.has_cost = cost.running.is_some() || cost.terminal.is_some() || !terms.is_empty();
+        self.model.cost.is_given = cost.running.is_some() || cost.terminal.is_some() || !terms.is_empty();
         let graph = &mut self.model.graph;
         let own = graph.add(terminal, accumulated);
         terms.push(graph.with(Binary::Mul, own, sign));
         let (total, signed_running) = (graph.fold(Binary::Add, &terms, 0.0), graph.with(Binary::Mul, running, sign));
-        self.model.readings[Model::COST].1 =
+        self.model.outputs.readings[Model::COST].1 =
             if self.model.role == Role::OpenLoop { self.while_in_horizon(total, 0.0) } else { total };
-        self.model.cost_kinks = self.kinks(&terminal_key, total);
+        self.model.cost.terminal_kinks = self.kinks(&terminal_key, total);
         if self.model.external.is_none() {
             self.running_kinks(signed_running);
         }
@@ -242,6 +239,7 @@ impl<'a> Builder<'a> {
     fn check_capture_times(&self) -> Result<()> {
         let model = &self.model;
         let times: Vec<Id> = model
+            .outputs
             .captures
             .iter()
             .filter_map(|capture| capture.time)
@@ -256,8 +254,10 @@ impl<'a> Builder<'a> {
         else {
             return Ok(());
         };
-        let user = model.readings.iter().find(|(_, node)| {
-            model.graph.depends(&[*node], |id| model.captures.iter().any(|c| c.leaf == id && c.time == Some(time)))
+        let user = model.outputs.readings.iter().find(|(_, node)| {
+            model
+                .graph
+                .depends(&[*node], |id| model.outputs.captures.iter().any(|c| c.leaf == id && c.time == Some(time)))
         });
         let message = format!(
             "`at` asks for the time {value}, outside the horizon from {} to {}",

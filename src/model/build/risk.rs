@@ -40,14 +40,14 @@ impl Builder<'_> {
                 (0..values.len()).map(|at| (key.join(at), entry.weights.as_ref().map(|given| &given[at]))),
             )?;
             weights = weights.iter().flat_map(|weight| own.iter().map(move |own| weight * own)).collect();
-            self.model.chances.push((name.clone(), own));
+            self.model.cost.chances.push((name.clone(), own));
         }
         Ok(weights)
     }
 
     pub fn risk(&mut self, cost: &Cost) -> Result<()> {
         let (key, weights, is_fit) =
-            (Key::new("cost.scenarios"), self.scenario_weights(cost)?, self.model.data.is_some());
+            (Key::new("cost.scenarios"), self.scenario_weights(cost)?, self.model.estimation.data.is_some());
         let (combination, count) =
             (cost.scenarios.unwrap_or(if is_fit { Combination::Sum } else { Combination::Worst }), weights.len());
         if is_fit
@@ -59,7 +59,7 @@ impl Builder<'_> {
                 .error(&key, "a fit sums its experiments, so this must be \"sum\" or \"mean\", with no weights"));
         }
         let scaled = |factor: f64| weights.iter().map(|weight| factor * weight).collect();
-        self.model.risk = match combination {
+        self.model.cost.risk = match combination {
             Combination::Cvar(share) if !(share > 0.0 && share <= 1.0) => {
                 return Err(self
                     .document

@@ -61,22 +61,23 @@ impl Builder<'_> {
             )?;
             for (place, (&node, noise)) in nodes.items.iter().zip(noises).enumerate() {
                 let (name, model) = (nodes.shape.element(name, place).replace(' ', ""), &mut self.model);
-                if model.sensors.iter().any(|sensor| sensor.name == name) {
+                if model.estimation.sensors.iter().any(|sensor| sensor.name == name) {
                     return Err(self.document.error_on_key(
                         &key,
                         format!("`{name}` is measured twice; give the second sensor another name, and `of`"),
                     ));
                 }
                 let states = model.components[..model.written_states().len()].iter().map(|state| state.leaf);
-                let column =
-                    states.chain(model.signals.iter().map(|signal| signal.node)).position(|shown| shown == node);
+                let column = states
+                    .chain(model.outputs.signals.iter().map(|signal| signal.node))
+                    .position(|shown| shown == node);
                 let column = column.unwrap_or_else(|| {
                     let name =
                         if self.names.contains_key(&name) { format!("measurements.{name}") } else { name.clone() };
-                    model.signals.push(Signal { name, node });
-                    model.written_states().len() + model.signals.len() - 1
+                    model.outputs.signals.push(Signal { name, node });
+                    model.written_states().len() + model.outputs.signals.len() - 1
                 });
-                model.sensors.push(Sensor { name, noise, column, reading: 0 });
+                model.estimation.sensors.push(Sensor { name, noise, column, reading: 0 });
             }
         }
         Ok(())
@@ -84,10 +85,12 @@ impl Builder<'_> {
 
     /// After the cost and the constraints, whose readings come first.
     pub fn read_sensors(&mut self) {
-        for index in (0..self.model.sensors.len()).filter(|_| self.model.role.is_driven()).collect::<Vec<_>>() {
-            let (sensor, model) = (&self.model.sensors[index], &self.model);
+        for index in
+            (0..self.model.estimation.sensors.len()).filter(|_| self.model.role.is_driven()).collect::<Vec<_>>()
+        {
+            let (sensor, model) = (&self.model.estimation.sensors[index], &self.model);
             let (key, node) = (Key::new("measurements").join(&sensor.name), model.sensor_node(sensor));
-            self.model.sensors[index].reading = self.reading(&key, node);
+            self.model.estimation.sensors[index].reading = self.reading(&key, node);
         }
     }
 
@@ -134,8 +137,8 @@ impl Builder<'_> {
                 if bounds.0 >= bounds.1 {
                     return Err(self.document.error_on_key(&key, "`min` must be below `max`"));
                 }
-                self.model.estimated.retain(|earlier| earlier.place != place);
-                self.model.estimated.push(Estimated {
+                self.model.estimation.estimated.retain(|earlier| earlier.place != place);
+                self.model.estimation.estimated.push(Estimated {
                     name,
                     place,
                     spread: spread[at].unwrap_or(0.0),
@@ -149,8 +152,10 @@ impl Builder<'_> {
 
     fn check_estimator(&self) -> Result<()> {
         let (file, model) = (self.file, &self.model);
-        let (count, drifting) =
-            (model.states.len() + model.estimated.len(), model.estimated.iter().filter(|own| own.drift > 0.0).count());
+        let (count, drifting) = (
+            model.states.len() + model.estimation.estimated.len(),
+            model.estimation.estimated.iter().filter(|own| own.drift > 0.0).count(),
+        );
         let (key, message) = if file.measurements.is_empty() && (!file.estimate.is_empty() || model.window().is_some())
         {
             (
@@ -167,7 +172,9 @@ impl Builder<'_> {
                 "a feedback law reads the true state, which an estimator does not have; use another kind of input"
                     .into(),
             )
-        } else if count > 2 * limits::ESTIMATES || model.states.len().max(model.estimated.len()) > limits::ESTIMATES {
+        } else if count > 2 * limits::ESTIMATES
+            || model.states.len().max(model.estimation.estimated.len()) > limits::ESTIMATES
+        {
             ("estimate", format!("an estimator has a limit of {} states, and as many entries", limits::ESTIMATES))
         } else if model.window().is_some_and(|steps| steps.saturating_mul(drifting.max(1)) > limits::WINDOW_UNKNOWNS) {
             (

@@ -43,15 +43,19 @@ impl Builder<'_> {
             let message = format!("the implicit stepper has a limit of {} states", limits::STIFF_STATES);
             return Err(self.document.error(&Key::new("integrator.method"), message));
         }
-        (self.model.solver, self.model.integrator, self.model.mpc) = (solver.clone(), integrator.clone(), mpc.clone());
-        self.model.noise = vec![0.0; self.model.written_states().len()];
+        (self.model.settings.solver, self.model.settings.integrator, self.model.settings.mpc) =
+            (solver.clone(), integrator.clone(), mpc.clone());
+        self.model.estimation.noise = vec![0.0; self.model.written_states().len()];
         for (written, size) in &mpc.noise {
             let key = Key::new("mpc.noise").join(written);
             let ((shape, states), is_a_size) =
                 (self.states_named(&key, written)?, |size: f64| size >= 0.0 && size.is_finite());
             let sizes =
                 self.checked_bounds(&key, (&Some(size.clone()), shape), "a finite number, 0 or more", is_a_size)?;
-            self.model.noise[states].iter_mut().zip(sizes.into_iter().flatten()).for_each(|(own, size)| *own = size);
+            self.model.estimation.noise[states]
+                .iter_mut()
+                .zip(sizes.into_iter().flatten())
+                .for_each(|(own, size)| *own = size);
         }
         self.lay_out_plan()
     }
@@ -59,7 +63,7 @@ impl Builder<'_> {
     fn lay_out_plan(&mut self) -> Result<()> {
         let model = &mut self.model;
         let is_plant = model.role.is_driven();
-        let segments = if is_plant { 1 } else { model.solver.shooting.map_or(1, |count| count.0 as usize) };
+        let segments = if is_plant { 1 } else { model.settings.solver.shooting.map_or(1, |count| count.0 as usize) };
         let scenarios = if is_plant { 1 } else { self.scenarios.len() };
         if segments > 1 && !model.may_be_split() {
             let message = "multiple shooting must be able to start each segment at a known time from any state, \
@@ -68,10 +72,8 @@ impl Builder<'_> {
         }
         let (ends, states) = (model.layout.ends, model.states.len());
         let (period, is_controller) = (model.default_period(), model.role == Role::Controller);
-        for (delayed_input, lag) in model
-            .delayed_inputs
-            .iter_mut()
-            .filter_map(|delayed_input| delayed_input.lag.map(|lag| (delayed_input, lag)))
+        for (delayed_input, lag) in
+            model.delays.inputs.iter_mut().filter_map(|delayed_input| delayed_input.lag.map(|lag| (delayed_input, lag)))
         {
             delayed_input.spacing = if is_controller { period.max(lag / limits::UNKNOWNS as f64) } else { lag };
             delayed_input.levels = (lag / delayed_input.spacing - 1e-9).ceil().max(1.0) as usize;
@@ -80,11 +82,11 @@ impl Builder<'_> {
         }
         let past = Past::new(model, ends + scenarios);
         let mut free = past.inputs.start;
-        for &(_, leaf) in &model.switch_times {
+        for &(_, leaf) in &model.hybrid.switch_times {
             model.plan_leaves.push((leaf, free));
             free += 1;
         }
-        for delayed_input in &mut model.delayed_inputs {
+        for delayed_input in &mut model.delays.inputs {
             (delayed_input.past, free) = (free..free + delayed_input.past.len(), free + delayed_input.past.len());
         }
         let (state, node_states) = (past.inputs.end, scenarios * (segments - 1) * states);
@@ -98,9 +100,10 @@ impl Builder<'_> {
             size: state + states + node_states,
         };
         let unknowns = model.unknowns() + node_states;
-        let breakpoints =
-            model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>() + model.captures.len() + segments;
-        if breakpoints * (model.watches.len() + model.running_kinks.len()) > limits::INTERVAL_RESULTS {
+        let breakpoints = model.planned_inputs().map(|input| input.nodes.len()).sum::<usize>()
+            + model.outputs.captures.len()
+            + segments;
+        if breakpoints * (model.outputs.watches.len() + model.cost.running_kinks.len()) > limits::INTERVAL_RESULTS {
             let message = format!(
                 "intervals times path constraints, peaks and kinks is past the limit of {}",
                 limits::INTERVAL_RESULTS

@@ -180,7 +180,7 @@ impl Builder<'_> {
             let guess =
                 guesses.as_ref().map_or_else(|| self.model.graph.number(domain.guess), |guesses| guesses.items[place]);
             leaves.push(self.unknown(element.clone(), guess, (domain.min, domain.max)));
-            self.model.signals.push(Signal { name: element, node: leaves[place] });
+            self.model.outputs.signals.push(Signal { name: element, node: leaves[place] });
         }
         self.bind(name, Array::new(shape, leaves));
         Ok(())

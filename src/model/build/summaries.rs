@@ -49,10 +49,14 @@ impl Builder<'_> {
         }
         let leaf = model.graph.leaf(Tier::Instant);
         match name {
-            "peak" => {
-                model.watches.push(Watch { key: key.clone(), node, peak: leaf, is_residual: false, is_quartic: false })
-            }
-            _ => model.captures.push(Capture { time, node, leaf }),
+            "peak" => model.outputs.watches.push(Watch {
+                key: key.clone(),
+                node,
+                peak: leaf,
+                is_residual: false,
+                is_quartic: false,
+            }),
+            _ => model.outputs.captures.push(Capture { time, node, leaf }),
         }
         self.summaries.insert((name == "peak", time, node), leaf);
         Ok(leaf)

@@ -76,7 +76,7 @@ impl Builder<'_> {
             None => vec![self.inline_data(&key, written)?],
         };
         let table = self.table_of(written.interpolation, data);
-        self.model.tables.insert(name.into(), table);
+        self.model.tables.by_name.insert(name.into(), table);
         Ok(())
     }
 
@@ -142,10 +142,10 @@ impl Builder<'_> {
         (dates, key): (Option<problem::DateOrder>, &Key),
     ) -> std::result::Result<Vec<f64>, (usize, String)> {
         let no_origin = || (0, format!("`{}` is a date, which needs `time.origin` and `time.unit`", cells[0]));
-        self.model.calendar.as_ref().ok_or_else(no_origin)?.times(
+        self.model.info.calendar.as_ref().ok_or_else(no_origin)?.times(
             cells,
             (dates, &key.to_string()),
-            &mut self.model.warnings,
+            &mut self.model.info.warnings,
         )
     }
 
@@ -218,17 +218,17 @@ impl Builder<'_> {
             self.document.error_on_key(key, "with `file`, each of `x`, `y` and `z` is a column's name or number")
         })?;
         let path = self.document.folder().join(file);
-        let read = Sheet::with_columns(&path, &named, &mut self.model.warnings);
+        let read = Sheet::with_columns(&path, &named, &mut self.model.info.warnings);
         let (mut sheet, places) = read.map_err(|error| self.document.error(&key.join("file"), error))?;
-        self.model.files.push(path);
-        sheet.skip_blanks(&places, &mut self.model.warnings);
+        self.model.info.files.push(path);
+        sheet.skip_blanks(&places, &mut self.model.info.warnings);
         let mut columns = vec![self.points(&sheet, places[0], (table.dates, key))?];
         columns.extend(places[1..].iter().map(|&place| sheet.numbers(place)).collect::<Result<Vec<_>>>()?);
         if sheet.rows.is_empty() {
             return Err(self.document.error(&key.join("file"), "the file has no rows under its header"));
         }
         let columns = merged(&columns, table.duplicates).map_err(|[earlier, later]| {
-let zone = if self.model.calendar.is_some() { ", or `time.zone` if the clocks went back" } else { "" };
+let zone = if self.model.info.calendar.is_some() { ", or `time.zone` if the clocks went back" } else { "" };
 sheet.error(sheet.rows[later].0, format!(
 "this point is given twice, with another value on line {}; set {key}.duplicates = \"first\", \"last\" or \"mean\"{zone}", sheet.rows[earlier].0))
 })?;

@@ -32,7 +32,7 @@ impl Builder<'_> {
         let every = self.period(&key.join("every"), every)?;
         let first = first.map_or(Ok(self.model.start + every), |first| self.number(&key.join("first"), first))?;
         let first = self.model.graph.number(first);
-        self.model.timers.push(Timer { key, first, every, on_arrival: Vec::new(), on_leaving: resets });
+        self.model.hybrid.timers.push(Timer { key, first, every, on_arrival: Vec::new(), on_leaving: resets });
         Ok(())
     }
 
@@ -61,7 +61,7 @@ impl Builder<'_> {
             timer.on_leaving.push((self.model.states.len(), next));
             timer.on_arrival.push((state, self.hidden_state((name, StateKind::Next(state)), key, initial, zero)));
         }
-        self.model.timers.push(timer);
+        self.model.hybrid.timers.push(timer);
         Ok(())
     }
 }

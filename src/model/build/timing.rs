@@ -17,8 +17,8 @@ impl Builder<'_> {
         }
         let (time, fault) =
             (&self.file.time, |(key, cause): (&str, String)| self.document.error(&Key::new("time").join(key), cause));
-        self.model.time_unit.clone_from(&time.unit);
-        self.model.calendar = match (&time.origin, &time.zone) {
+        self.model.info.time_unit.clone_from(&time.unit);
+        self.model.info.calendar = match (&time.origin, &time.zone) {
             (Some(Expr::Text(origin)), zone) => {
                 Some(Calendar::new(origin, time.unit.as_deref(), zone.as_deref()).map_err(fault)?)
             }
@@ -28,7 +28,7 @@ impl Builder<'_> {
             (None, Some(_)) => return Err(fault(("zone", "needs `time.origin`".into()))),
             (None, None) => None,
         };
-        self.model.period =
+        self.model.settings.period =
             self.file.mpc.period.as_ref().map(|period| self.positive(&Key::new("mpc.period"), period)).transpose()?;
         Ok(())
     }

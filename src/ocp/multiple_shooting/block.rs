@@ -40,9 +40,9 @@ impl Block {
             arguments: vec![Connection::default(); function.arguments.len()],
             values: vec![Connection::default(); function.values.len()],
             interval: Default::default(),
-            node_times: vec![Default::default(); model.inputs.len() + model.delayed_inputs.len()],
+            node_times: vec![Default::default(); model.inputs.len() + model.delays.inputs.len()],
             first_steps: [Lane::splat(f64::INFINITY); 2],
-            holding: vec![Mask::ALL; model.events.len()],
+            holding: vec![Mask::ALL; model.hybrid.events.len()],
         }
     }
 

@@ -56,8 +56,8 @@ pub fn tree<'s>(
         nlps.push(nlp);
     }
     let scaling = setting.objective.scaling;
-    let (shares, is_tail) = match &model.risk {
-        _ if !model.has_cost => (vec![1.0; nlps.len()], false),
+    let (shares, is_tail) = match &model.cost.risk {
+        _ if !model.cost.is_given => (vec![1.0; nlps.len()], false),
         RiskMeasure::Shares(shares) => (shares.clone(), false),
         RiskMeasure::Tail(shares) => (shares.clone(), true),
         RiskMeasure::Worst => (vec![1.0; nlps.len()], true),
@@ -67,7 +67,7 @@ pub fn tree<'s>(
     };
     let unit = is_tail.then(|| Some(largest_cost()).filter(|size| *size > 0.0 && size.is_finite()).unwrap_or(1.0));
     // Each NLP takes the origin off its own cost.
-    let trunk = Trunk { common, shares, tail_unit: unit, offset: (model.risk.mass() - 1.0) * scaling.cost_origin };
+    let trunk = Trunk { common, shares, tail_unit: unit, offset: (model.cost.risk.mass() - 1.0) * scaling.cost_origin };
     let tree = Tree::new(nlps, trunk)?;
     let sources: Vec<_> = sources
         .into_iter()

@@ -49,8 +49,9 @@ fn unknowns(
     grid: &ShootingGrid,
 ) -> (Vec<Unknown>, Vec<usize>, Vec<Option<usize>>) {
     let model = encoding.model;
-    let read =
-        model.graph.reachable(&model.final_rows().map(|row| model.readings[row].1).collect::<Vec<_>>(), |_| true);
+    let read = model
+        .graph
+        .reachable(&model.final_rows().map(|row| model.outputs.readings[row].1).collect::<Vec<_>>(), |_| true);
     let lives =
         grid.lives(model, plan, |level| read.binary_search(&level).is_ok() || !model.implicit.unknowns.is_empty());
     let (mut found, mut own_axes, mut planned) = (Vec::new(), Vec::new(), vec![None; lives.len()]);
@@ -62,7 +63,7 @@ fn unknowns(
         let (low, high) = (axis.clamp(0.0), axis.clamp(axis.clamp(0.0) + 1.0));
         let (low, high) = if high > low { (low, high) } else { (axis.clamp(high - 1.0), high) };
         let unit = Unit { origin: value_at(low), scale: (value_at(high) - value_at(low)) / (high - low) };
-        let (bounds, value) = ((axis.lower - low, axis.upper - low), (plan.0[at] - unit.origin) / unit.scale);
+        let (bounds, value) = ((axis.lower - low, axis.upper - low), (plan.numbers[at] - unit.origin) / unit.scale);
         planned[at] = Some(found.len());
         found.push(Unknown { unit, bounds, value, life, planned: Some(at), copies: Vec::new(), floors: Vec::new() });
         own_axes.push(index);
@@ -97,7 +98,7 @@ impl<'a> MultipleShooting<'a> {
             has_variables: !model.variables.is_empty() || model.planned_inputs().any(|input| !is_gridded(input)),
         };
         runner.load_plan(&plan);
-        let is_lifted = lifted && !model.lifts.is_empty() && model.external.is_none();
+        let is_lifted = lifted && !model.hybrid.lifts.is_empty() && model.external.is_none();
         let functions = [Kind::Start, Kind::Interval, Kind::Finish]
             .map(|kind| StageFunction::new(model, kind, compiled.shape.windows, is_lifted));
         let state_guesses: Vec<Vec<StateGuess>> =

@@ -51,7 +51,10 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
             input.nodes.len()
         }
     };
-    let own = model.states.len() + model.captures.len() + model.lifts.len() + usize::from(counts_the_worst(model));
+    let own = model.states.len()
+        + model.outputs.captures.len()
+        + model.hybrid.lifts.len()
+        + usize::from(counts_the_worst(model));
     let delayed = |delayed_input: &DelayedInput| {
         delayed_input.lag.map_or(1.0, |lag| {
             (lag / model.longest_span()).min(1.0) * model.inputs[delayed_input.input].nodes.len() as f64
@@ -64,10 +67,10 @@ fn efforts(compiled: &Compiled, unknowns: usize) -> Option<Efforts> {
         .map(|input| input.shared.unwrap_or(input.nodes.len()))
         .sum();
     let width = carried as f64
-        + model.delayed_inputs.iter().map(delayed).sum::<f64>()
+        + model.delays.inputs.iter().map(delayed).sum::<f64>()
         + scenarios * own as f64
         + (model.variables.len() + model.inputs.iter().map(nodes).sum::<usize>()) as f64;
-    let rows = width + scenarios * (model.watches.len() * (1 + shape.windows)) as f64;
+    let rows = width + scenarios * (model.outputs.watches.len() * (1 + shape.windows)) as f64;
     let passes = (2 * function.arguments.len() + function.pairs.len() + 4) as f64;
     let (pass, programme) =
         ((nlp * scenarios / LANES as f64).ceil() * compiled.step_work(), nlp * (1e3 + width * width * rows));

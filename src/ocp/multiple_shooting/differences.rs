@@ -188,7 +188,7 @@ impl Differences {
         let run = |runner: &mut Runner, stepping: Stepping, arguments: &[Lane], values: &mut [Lane]| {
             runner.run((function, block), block.lanes, (site.accuracy, stepping), arguments, values) == block.lanes
         };
-        if function.kind == Kind::Interval && !runner.simulator.is_stiff && runner.model.events.is_empty() {
+        if function.kind == Kind::Interval && !runner.simulator.is_stiff && runner.model.hybrid.events.is_empty() {
             self.other_side.clone_from(&self.arguments);
             // The states come first. Unequal nudges also stir a mode that is a difference between two of them.
             for (i, (state, connection)) in

@@ -26,14 +26,14 @@ pub fn is_gridded(input: &Input) -> bool {
 
 /// The signals that are read from the plan piece by piece: the gridded inputs, then the delayed inputs. Each has its input.
 pub fn feeds(model: &Model) -> impl Iterator<Item = (usize, &Input)> {
-    (0..model.inputs.len() + model.delayed_inputs.len())
+    (0..model.inputs.len() + model.delays.inputs.len())
         .map(|index| (index, feed(model, index).0))
         .filter(|(_, input)| is_gridded(input))
 }
 
 /// A feed's input, and the leaves for its level, its slope and the start of its piece.
 pub fn feed(model: &Model, index: usize) -> (&Input, [Id; 3]) {
-    match model.inputs.get(index).ok_or_else(|| &model.delayed_inputs[index - model.inputs.len()]) {
+    match model.inputs.get(index).ok_or_else(|| &model.delays.inputs[index - model.inputs.len()]) {
         Ok(input) => (input, [input.level, input.slope, input.since]),
         Err(delayed_input) => {
             (&model.inputs[delayed_input.input], [delayed_input.level, delayed_input.slope, delayed_input.since])
@@ -54,8 +54,8 @@ pub fn coarse_stride(model: &Model) -> Option<usize> {
     let is_free = |input: &Input| input.max_change.is_none() && input.intervals() >= 4 * stride;
     (stride > 1
         && model.external.is_none()
-        && model.delayed_inputs.is_empty()
-        && model.timers.is_empty()
+        && model.delays.inputs.is_empty()
+        && model.hybrid.timers.is_empty()
         && gridded().all(is_free))
     .then_some(stride)
 }
@@ -64,14 +64,14 @@ impl ShootingGrid {
     pub fn new(model: &Model, scenario: &Scenario, plan: &Plan, stride: usize) -> Option<ShootingGrid> {
         let (start, end) = (plan.start(), model.earliest_end(plan));
         let when = |time: Option<_>| time.map_or(start, |node| model.constant_values(scenario, &[node])[0]);
-        let captures: Vec<f64> = model.captures.iter().map(|capture| when(capture.time)).collect();
+        let captures: Vec<f64> = model.outputs.captures.iter().map(|capture| when(capture.time)).collect();
         let nodes = model
             .inputs
             .iter()
             .filter(|input| is_gridded(input))
-            .flat_map(|input| plan.0[input.times.clone()].iter().step_by(stride));
+            .flat_map(|input| plan.numbers[input.times.clone()].iter().step_by(stride));
         let segments = (1..model.layout.segments).map(|segment| segment_start(model, segment, start, end));
-        let delayed_inputs = model.delayed_inputs.iter().flat_map(|delayed_input| {
+        let delayed_inputs = model.delays.inputs.iter().flat_map(|delayed_input| {
             let input = &model.inputs[delayed_input.input];
             (0..delayed_input.pieces(input)).map(move |piece| delayed_input.begins(input, plan, piece))
         });
@@ -109,7 +109,7 @@ impl ShootingGrid {
     pub fn nodes(&self, input: &Input, plan: &Plan, stage: usize) -> RangeInclusive<usize> {
         let stage = stage.clamp(1, self.intervals());
         let middle = (self.times[stage - 1] + self.times[stage]) / 2.0;
-        let node = plan.0[input.times.clone()].partition_point(|&time| time <= middle).max(1) - 1;
+        let node = plan.numbers[input.times.clone()].partition_point(|&time| time <= middle).max(1) - 1;
         let node = node - node % self.stride;
         node..=(node + self.stride * usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
     }
@@ -117,9 +117,10 @@ impl ShootingGrid {
     pub fn piece(&self, model: &Model, index: usize, plan: &Plan, stage: usize) -> Piece {
         let input = feed(model, index).0;
         let Some(delayed_input) =
-            index.checked_sub(model.inputs.len()).map(|delayed_input| &model.delayed_inputs[delayed_input])
+            index.checked_sub(model.inputs.len()).map(|delayed_input| &model.delays.inputs[delayed_input])
         else {
-            let ((first, last), times) = (self.nodes(input, plan, stage).into_inner(), &plan.0[input.times.clone()]);
+            let ((first, last), times) =
+                (self.nodes(input, plan, stage).into_inner(), &plan.numbers[input.times.clone()]);
             return Piece {
                 ends: (input.values.start + first, input.values.start + last),
                 times: (times[first], if last > first { times[last] } else { f64::INFINITY }),
@@ -157,7 +158,7 @@ impl ShootingGrid {
                 }
             }
         }
-        for (index, delayed_input) in (model.inputs.len()..).zip(&model.delayed_inputs) {
+        for (index, delayed_input) in (model.inputs.len()..).zip(&model.delays.inputs) {
             for stage in 1..last + usize::from(outlives(delayed_input.level)) {
                 for at in <[usize; 2]>::from(self.piece(model, index, plan, stage).ends) {
                     lives[at] = lives[at].map(|life| (life.0, life.1.max(stage)));

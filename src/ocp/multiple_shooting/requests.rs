@@ -26,7 +26,7 @@ impl<'a> Requests<'a> {
     }
 
     fn pose(&mut self, model: &Model, (function, block): (&StageFunction, &Block), arguments: &[Lane], lane: usize) {
-        let (plan, (since, until)) = (&mut self.plans[lane].0, (block.interval.0[lane], block.interval.1[lane]));
+        let (plan, (since, until)) = (&mut self.plans[lane].numbers, (block.interval.0[lane], block.interval.1[lane]));
         plan[Layout::START] = since;
         plan[model.layout.final_times()].fill(until);
         for (argument, value) in function.arguments.iter().zip(arguments) {

@@ -38,7 +38,7 @@ impl Runner<'_> {
     pub fn load_plan(&mut self, plan: &Plan) {
         let (model, registers) = (self.model, self.simulator.registers());
         let leaves = model.plan_leaves.iter().copied().chain([(model.clock.end, model.layout.ends)]);
-        leaves.for_each(|(leaf, at)| registers[leaf] = Lane::splat(plan.0[at]));
+        leaves.for_each(|(leaf, at)| registers[leaf] = Lane::splat(plan.numbers[at]));
         self.load_constants(&[0; LANES]);
     }
 
@@ -60,8 +60,8 @@ impl Runner<'_> {
                 Argument::Planned(leaf, _) => self.simulator.registers()[leaf] = value,
                 Argument::FinalTime => self.simulator.registers()[model.clock.end] = value,
                 Argument::Level(i) => self.simulator.registers()[feed(model, i).1[0]] = value,
-                Argument::Capture(i) => self.simulator.registers()[model.captures[i].leaf] = value,
-                Argument::Peak(i) => self.simulator.registers()[model.watches[i].peak] = value,
+                Argument::Capture(i) => self.simulator.registers()[model.outputs.captures[i].leaf] = value,
+                Argument::Peak(i) => self.simulator.registers()[model.outputs.watches[i].peak] = value,
                 Argument::NextLevel(_) | Argument::Lift(_) => {}
             }
         }
@@ -109,7 +109,7 @@ impl Runner<'_> {
         for ((index, lifted), value) in lifts.zip(values.iter_mut()) {
             *value =
                 simulator.lift_guard(index, if function.kind == Kind::Finish { end } else { (since + until) * 0.5 });
-            simulator.registers()[model.lifts[index].excess] =
+            simulator.registers()[model.hybrid.lifts[index].excess] =
                 if self.is_exact { Lane::ZERO } else { lifted - value.max(Lane::ZERO) };
         }
         let (mut done, opening) = (lanes, block.interval.0.equals(Lane::splat(self.horizon.0)));
@@ -119,7 +119,7 @@ impl Runner<'_> {
                 if let Value::Capture(i) = *what
                     && self.is_initial[i] == at_start
                 {
-                    *value = simulator.registers()[model.captures[i].node];
+                    *value = simulator.registers()[model.outputs.captures[i].node];
                 }
             }
         };
@@ -170,7 +170,9 @@ impl Runner<'_> {
                 Value::WatchAtStart(i) => *value = simulator.first_watches[i],
                 Value::WatchAtEnd(i) => *value = simulator.watch(i).0,
                 Value::Window(i, window) => *value = simulator.watch(i).1[window],
-                Value::Reading(row) | Value::OtherSide(row) => *value = simulator.registers()[model.readings[row].1],
+                Value::Reading(row) | Value::OtherSide(row) => {
+                    *value = simulator.registers()[model.outputs.readings[row].1]
+                }
                 Value::Capture(_) | Value::Guard(_) => {}
             }
             poison += connection.lanes.select(*value, Lane::ZERO) * 0.0;

@@ -72,16 +72,17 @@ impl MultipleShooting<'_> {
     pub fn read_plan(&self, plan: &Plan, variables: &mut [f64]) {
         for unknown in &self.assembly.unknowns {
             let (lower, upper) = unknown.bounds;
-            let value = unknown.planned.map_or(variables[unknown.copies[0]], |at| unknown.unit.variable(plan.0[at]));
+            let value =
+                unknown.planned.map_or(variables[unknown.copies[0]], |at| unknown.unit.variable(plan.numbers[at]));
             unknown.copies.iter().for_each(|&at| variables[at] = value.max(lower + ROOM).min(upper - ROOM));
         }
     }
 
     pub fn write_plan(&self, variables: &[f64], plan: &mut Plan) {
         for (unknown, at) in self.assembly.unknowns.iter().filter_map(|unknown| Some((unknown, unknown.planned?))) {
-            plan.0[at] = unknown.unit.value(variables[unknown.copies[0]]);
+            plan.numbers[at] = unknown.unit.value(variables[unknown.copies[0]]);
         }
-        let node_states = plan.0[self.compiled.model.layout.segment_states..].iter_mut();
+        let node_states = plan.numbers[self.compiled.model.layout.segment_states..].iter_mut();
         node_states
             .zip(self.node_states())
             .for_each(|(node_state, (variable, unit))| *node_state = unit.value(variables[variable]));
@@ -91,21 +92,21 @@ impl MultipleShooting<'_> {
     /// `outputs` have been kept true.
     pub fn take_givens(&mut self, plan: &Plan, outputs: &mut [f64]) -> bool {
         for given in &mut self.assembly.givens {
-            let term = given.unit.variable(plan.0[given.planned]);
+            let term = given.unit.variable(plan.numbers[given.planned]);
             outputs[given.output] += term - std::mem::replace(&mut given.term, term);
         }
         let mut has_changed = false;
         for given in &self.assembly.given_lanes {
             let origin = &mut self.assembly.blocks[given.block].arguments[given.argument].origin;
-            if origin[given.lane] != plan.0[given.planned] {
+            if origin[given.lane] != plan.numbers[given.planned] {
                 // The end moves with the start, which the caller knows of.
                 has_changed |= given.planned != self.compiled.model.layout.ends;
                 let block = &mut self.assembly.blocks[given.block];
                 let lanes = Mask::only(given.lane) | !block.lanes;
-                block.arguments[given.argument].origin.set(lanes, Lane::splat(plan.0[given.planned]));
+                block.arguments[given.argument].origin.set(lanes, Lane::splat(plan.numbers[given.planned]));
             }
         }
-        self.runner.lateness = plan.0[Layout::START] - self.runner.horizon.0;
+        self.runner.lateness = plan.numbers[Layout::START] - self.runner.horizon.0;
         self.runner.load_plan(plan);
         has_changed
     }

@@ -68,7 +68,7 @@ pub fn watch_shapes(model: &Model) -> Vec<WatchShape> {
     let (graph, states) = (&model.graph, &model.components[..model.states.len()]);
     let is_held = |id: Id| {
         model.inputs.iter().any(|input| input.kind == InputKind::Hold && input.level == id)
-            || model.delayed_inputs.iter().any(|delayed_input| delayed_input.level == id)
+            || model.delays.inputs.iter().any(|delayed_input| delayed_input.level == id)
     };
     let is_moving = |id: Id| {
         id == model.clock.now
@@ -90,20 +90,20 @@ pub fn watch_shapes(model: &Model) -> Vec<WatchShape> {
         1 => WatchShape::Straight { jumps: graph.depends(&[watch.node], is_held) },
         _ => WatchShape::Curved,
     };
-    model.watches.iter().map(shape).collect()
+    model.outputs.watches.iter().map(shape).collect()
 }
 
 /// The watches that the search must keep within bounds: those of enforced constraints, and the arguments of `peak`.
 pub fn bounded_watches(model: &Model) -> impl Iterator<Item = usize> {
     let enforced = model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced());
     let limited = enforced.flat_map(|constraint| &constraint.parts).filter_map(|part| part.watch);
-    limited.chain((0..model.watches.len()).filter(|&watch| !model.watches[watch].is_residual))
+    limited.chain((0..model.outputs.watches.len()).filter(|&watch| !model.outputs.watches[watch].is_residual))
 }
 
 /// The components that add to the cost, each with its weight.
 pub fn cost_components(model: &Model) -> impl Iterator<Item = (usize, f64)> {
     let penalised = model.constraints.iter().filter(|constraint| constraint.barrier == Barrier::Penalty);
-    [(model.states.len(), model.sign)]
+    [(model.states.len(), model.cost.sign)]
         .into_iter()
         .chain(penalised.filter_map(|constraint| Some((constraint.component?, constraint.weight))))
 }
@@ -115,9 +115,9 @@ impl Argument {
             Argument::Planned(leaf, _) => vec![leaf],
             Argument::FinalTime => vec![model.clock.end],
             Argument::Level(i) | Argument::NextLevel(i) => feed(model, i).1[..2].to_vec(),
-            Argument::Lift(i) => vec![model.lifts[i].excess],
-            Argument::Capture(i) => vec![model.captures[i].leaf],
-            Argument::Peak(i) => vec![model.watches[i].peak],
+            Argument::Lift(i) => vec![model.hybrid.lifts[i].excess],
+            Argument::Capture(i) => vec![model.outputs.captures[i].leaf],
+            Argument::Peak(i) => vec![model.outputs.watches[i].peak],
         }
     }
 }
@@ -137,8 +137,8 @@ impl StageFunction {
             model.plan_leaves.iter().filter(|leaf| is_global(leaf.1)).map(|&(leaf, at)| Argument::Planned(leaf, at)),
         );
         let lifts = || {
-            (0..model.lifts.len()).filter(|&lift| {
-                is_lifted && kind != Kind::Start && model.lifts[lift].is_final == (kind == Kind::Finish)
+            (0..model.hybrid.lifts.len()).filter(|&lift| {
+                is_lifted && kind != Kind::Start && model.hybrid.lifts[lift].is_final == (kind == Kind::Finish)
             })
         };
         if kind != Kind::Start {
@@ -150,7 +150,7 @@ impl StageFunction {
         }
         arguments.extend(lifts().map(Argument::Lift));
         let (mut values, mut roots): (Vec<Value>, Vec<Id>) =
-            lifts().map(|lift| (Value::Guard(lift), model.lifts[lift].guard)).unzip();
+            lifts().map(|lift| (Value::Guard(lift), model.hybrid.lifts[lift].guard)).unzip();
         match kind {
             Kind::Start => {
                 values.extend(states.map(Value::State));
@@ -158,23 +158,29 @@ impl StageFunction {
             }
             Kind::Interval => {
                 values.extend(
-                    states.map(Value::State).chain([Value::Cost]).chain((0..model.captures.len()).map(Value::Capture)),
+                    states
+                        .map(Value::State)
+                        .chain([Value::Cost])
+                        .chain((0..model.outputs.captures.len()).map(Value::Capture)),
                 );
                 for watch in bounded_watches(model) {
                     values.extend([Value::WatchAtStart(watch), Value::WatchAtEnd(watch)]);
                     values.extend((0..windows).map(|window| Value::Window(watch, window)));
                 }
-                roots
-                    .extend(model.stepped_nodes().into_iter().chain(model.captures.iter().map(|capture| capture.node)));
+                roots.extend(
+                    model.stepped_nodes().into_iter().chain(model.outputs.captures.iter().map(|capture| capture.node)),
+                );
             }
             Kind::Finish => {
-                arguments.extend((0..model.captures.len()).map(Argument::Capture));
+                arguments.extend((0..model.outputs.captures.len()).map(Argument::Capture));
                 arguments.extend(
-                    bounded_watches(model).filter(|&watch| !model.watches[watch].is_residual).map(Argument::Peak),
+                    bounded_watches(model)
+                        .filter(|&watch| !model.outputs.watches[watch].is_residual)
+                        .map(Argument::Peak),
                 );
                 values.extend(model.final_rows().map(Value::Reading));
                 values.extend(model.final_rows().skip(1).map(Value::OtherSide));
-                roots.extend(model.final_rows().map(|row| model.readings[row].1));
+                roots.extend(model.final_rows().map(|row| model.outputs.readings[row].1));
             }
         }
         let mut function =

@@ -88,8 +88,13 @@ pub fn units(
         true => Unit { origin: state_guesses[i].initial, scale: accuracy.cap[i] },
         false => Unit { origin: 0.0, scale: positive(told[i].max(trust * estimated_sizes[i])) },
     };
-    let others =
-        objective.scaling.capture_sizes.iter().copied().chain(std::iter::repeat(1.0)).take(model.captures.len());
+    let others = objective
+        .scaling
+        .capture_sizes
+        .iter()
+        .copied()
+        .chain(std::iter::repeat(1.0))
+        .take(model.outputs.captures.len());
     let others = others.chain(counts_the_worst(model).then_some(trust * objective.scaling.cost_size));
     (0..state_guesses.len()).map(unit).chain(others.map(|size| Unit { origin: 0.0, scale: positive(size) })).collect()
 }

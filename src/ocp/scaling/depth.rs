@@ -39,7 +39,7 @@ pub fn deepen(batch: &mut BatchSimulator, plan: &Plan, estimates: &mut [RangeEst
         usual.cap[i].is_infinite() && estimates.iter().any(is_low)
     };
     let sunk: Vec<usize> = (0..model.states.len()).filter(has_sunk).collect();
-    if sunk.is_empty() || model.integrator.atol.is_some() {
+    if sunk.is_empty() || model.settings.integrator.atol.is_some() {
         return Vec::new();
     }
     let job_list = batch.job_list(std::slice::from_ref(plan));

@@ -44,29 +44,29 @@ impl Spreads {
             (values[leaf.index()], spreads[leaf.index()]) = (low / 2.0 + high / 2.0, high - low)
         };
         let planned = |at: std::ops::Range<usize>| {
-            let all = plans.iter().flat_map(|plan| &plan.0[at.clone()]);
+            let all = plans.iter().flat_map(|plan| &plan.numbers[at.clone()]);
             all.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), &value| (low.min(value), high.max(value)))
         };
         let (start, span) =
-            (plans[0].0[Layout::START], estimates.iter().map(|estimate| estimate.span).fold(0.0, f64::max));
+            (plans[0].numbers[Layout::START], estimates.iter().map(|estimate| estimate.span).fold(0.0, f64::max));
         set(model.clock.now, (start, start + span));
         set(model.clock.end, planned(model.layout.final_times()));
         set(model.clock.ended, (0.0, 1.0));
         model.plan_leaves.iter().for_each(|&(leaf, at)| set(leaf, planned(at..at + 1)));
         model.planned_inputs().for_each(|input| set(input.level, planned(input.values.clone())));
-        model.delayed_inputs.iter().for_each(|delayed_input| {
+        model.delays.inputs.iter().for_each(|delayed_input| {
             set(delayed_input.level, planned(model.inputs[delayed_input.input].values.clone()))
         });
-        model.lines.iter().for_each(|line| set(line.leaf, UNKNOWN));
+        model.delays.lines.iter().for_each(|line| set(line.leaf, UNKNOWN));
         for (i, component) in model.components.iter().enumerate() {
             set(component.leaf, range_of(estimates, i).unwrap_or(UNKNOWN));
         }
         let outputs = model.external.iter().flat_map(|external| external.outputs.iter().map(|output| output.level));
         model.implicit.unknowns.iter().map(|unknown| unknown.leaf).chain(outputs).for_each(|leaf| set(leaf, UNKNOWN));
         let mut found = Spreads { values, spreads };
-        let summaries = model.captures.iter().map(|capture| (capture.leaf, capture.node));
+        let summaries = model.outputs.captures.iter().map(|capture| (capture.leaf, capture.node));
         let summaries: Vec<(Id, Id)> =
-            summaries.chain(model.watches.iter().map(|watch| (watch.peak, watch.node))).collect();
+            summaries.chain(model.outputs.watches.iter().map(|watch| (watch.peak, watch.node))).collect();
         found.propagate(model, &summaries.iter().map(|pair| pair.1).collect::<Vec<Id>>());
         for (leaf, node) in summaries {
             (found.values[leaf.index()], found.spreads[leaf.index()]) =
@@ -122,19 +122,20 @@ const UNKNOWN: (f64, f64) = (f64::NAN, f64::NAN);
 impl Scaling {
     /// From the range estimates of some plans. The first of each is the plan at hand, and the others show what else can be.
     pub fn new(model: &Model, scenario: &Scenario, plans: &[Plan], estimates: &[RangeEstimate]) -> Scaling {
-        let mut scaling = Scaling { gains: vec![1.0; model.readings.len()], ..Scaling::default() };
+        let mut scaling = Scaling { gains: vec![1.0; model.outputs.readings.len()], ..Scaling::default() };
         if estimates.is_empty() {
             return scaling;
         }
         if !(model.constraints.is_empty()
-            && model.lifts.is_empty()
-            && model.watches.is_empty()
-            && model.captures.is_empty())
+            && model.hybrid.lifts.is_empty()
+            && model.outputs.watches.is_empty()
+            && model.outputs.captures.is_empty())
         {
             let mut all = Spreads::new(model, scenario, plans, estimates);
-            scaling.guard_sizes = all.sizes(model, model.lifts.iter().map(|lift| lift.guard).collect());
-            scaling.capture_sizes = all.sizes(model, model.captures.iter().map(|capture| capture.node).collect());
-            scaling.watch_sizes = all.sizes(model, model.watches.iter().map(|watch| watch.node).collect());
+            scaling.guard_sizes = all.sizes(model, model.hybrid.lifts.iter().map(|lift| lift.guard).collect());
+            scaling.capture_sizes =
+                all.sizes(model, model.outputs.captures.iter().map(|capture| capture.node).collect());
+            scaling.watch_sizes = all.sizes(model, model.outputs.watches.iter().map(|watch| watch.node).collect());
             let own = Spreads::new(model, scenario, &plans[..1], &estimates[..1]);
             let defaults = model.constraints.iter().filter(|constraint| constraint.has_default_tolerance);
             for part in defaults.flat_map(|constraint| &constraint.parts) {

@@ -107,7 +107,7 @@ pub fn error_growth(batch: &mut BatchSimulator, plan: &Plan, estimates: &[RangeE
     };
     let mut plans = vec![plan.trunk(); 1 + model.states.len().min(LANES - 1)];
     for (state, plan) in plans[1..].iter_mut().enumerate() {
-        plan.0[model.layout.state + state] = start[state] + nudge(state);
+        plan.numbers[model.layout.state + state] = start[state] + nudge(state);
     }
     let job_list = batch.job_list(&plans);
     let (mut jobs, width) =
@@ -134,7 +134,7 @@ pub fn error_growth(batch: &mut BatchSimulator, plan: &Plan, estimates: &[RangeE
 /// Gives each segment that has no start yet its guess, or the state that the plan reaches there or, if that runs away, the first.
 pub fn fill_node_states(batch: &mut BatchSimulator, plan: &mut Plan) {
     let (model, shape) = (&batch.compiled.model, &batch.compiled.shape);
-    if !plan.0[model.layout.segment_states..].iter().any(|value| value.is_nan()) {
+    if !plan.numbers[model.layout.segment_states..].iter().any(|value| value.is_nan()) {
         return;
     }
     let estimates = estimate_ranges(batch, std::slice::from_ref(plan), &Halt::default());
@@ -155,7 +155,7 @@ pub fn fill_node_states(batch: &mut BatchSimulator, plan: &mut Plan) {
             };
             let source: Vec<f64> =
                 source.iter().enumerate().map(|(state, &value)| guess(state).unwrap_or(value)).collect();
-            let node_states = plan.0[model.layout.segment_state(scenario, segment)].iter_mut().zip(&source);
+            let node_states = plan.numbers[model.layout.segment_state(scenario, segment)].iter_mut().zip(&source);
             node_states
                 .filter(|(node_state, _)| node_state.is_nan())
                 .for_each(|(node_state, value)| *node_state = if value.is_finite() { *value } else { 0.0 });

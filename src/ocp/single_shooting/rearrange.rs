@@ -53,7 +53,7 @@ impl Nodes {
 
     pub fn write(&self, input: &Input, plan: &mut Plan) {
         for (node, (time, value)) in self.points.iter().take(input.nodes.len()).enumerate() {
-            (plan.0[input.times.start + node], plan.0[input.values.start + node]) = (*time, *value);
+            (plan.numbers[input.times.start + node], plan.numbers[input.values.start + node]) = (*time, *value);
         }
     }
 }
@@ -63,8 +63,8 @@ pub fn rearrangements(encoding: &Encoding, point: &[f64]) -> Vec<Vec<f64>> {
     for input in encoding.model.inputs.iter().filter(|input| input.free_switching) {
         let nodes = Nodes::new(
             input.kind,
-            &plan.0[input.times.clone()],
-            &plan.0[input.values.clone()],
+            &plan.numbers[input.times.clone()],
+            &plan.numbers[input.values.clone()],
             encoding.span(input, &plan).1,
         );
         let mut removals: Vec<usize> = (1..input.intervals()).collect();

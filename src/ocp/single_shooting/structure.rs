@@ -45,17 +45,19 @@ impl Rows<'_> {
         let (model, shape) = (&self.compiled.model, &self.compiled.shape);
         let rows =
             [Model::COST].into_iter().chain((0..model.layout.segments - 1).map(|segment| shape.segment_cost(segment)));
-        let weights = model
-            .constant_values(self.scenario, &model.running_kinks.iter().map(|kink| kink.weight).collect::<Vec<Id>>());
+        let weights = model.constant_values(
+            self.scenario,
+            &model.cost.running_kinks.iter().map(|kink| kink.weight).collect::<Vec<Id>>(),
+        );
         let mut kinks = Vec::new();
         for interval in 0..shape.intervals {
             let mut pieces = shape.kink_pieces(interval).map(|row| self.first + row);
-            for (kink, &weight) in model.running_kinks.iter().zip(&weights) {
+            for (kink, &weight) in model.cost.running_kinks.iter().zip(&weights) {
                 let rows = pieces.by_ref().take(kink.pieces.len()).collect();
                 kinks.extend((weight > 0.0).then_some(optim::Kink { weight, rows }));
             }
         }
-        kinks.extend(self.kinks(&model.cost_kinks));
+        kinks.extend(self.kinks(&model.cost.terminal_kinks));
         Composite { total: rows.map(|row| (self.first + row, 1.0)).collect(), kinks }
     }
 
@@ -121,16 +123,16 @@ pub fn structure(
         costs.push(rows.cost());
         rows.conditions(objective, state_sizes, &mut conditions);
     }
-    if !model.has_cost {
+    if !model.cost.is_given {
         costs.clear();
-    } else if let RiskMeasure::Shares(shares) = &model.risk {
+    } else if let RiskMeasure::Shares(shares) = &model.cost.risk {
         costs = costs.chunks(shares.len()).map(|group| blended(group, shares)).collect();
     }
     let is_expensive = model.external.is_some();
     let sparsity = (preference != Preference::StagesOnly).then(|| sparsity(compiled, encoding)).flatten();
     Structure {
         costs,
-        tail: if let RiskMeasure::Tail(shares) = &model.risk { shares.clone() } else { Vec::new() },
+        tail: if let RiskMeasure::Tail(shares) = &model.cost.risk { shares.clone() } else { Vec::new() },
         conditions,
         sequences: encoding
             .values
@@ -144,7 +146,7 @@ pub fn structure(
         preference,
         rounding: objective.scaling.rounding,
         sparsity,
-        may_jump: model.may_jump,
+        may_jump: model.hybrid.may_jump,
         is_smooth: model.is_smooth(),
         batch: if is_expensive { 1 } else { (LANES / scenarios.len()).max(1) },
         is_expensive,
@@ -155,10 +157,10 @@ pub fn structure(
 fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
     let (model, shape, plan) = (&compiled.model, &compiled.shape, &encoding.template);
     let segments = model.layout.segments;
-    let couples_segments = !model.captures.is_empty()
-        || !model.delayed_inputs.is_empty()
+    let couples_segments = !model.outputs.captures.is_empty()
+        || !model.delays.inputs.is_empty()
         || model.states.iter().any(|state| state.kind == StateKind::Integral)
-        || model.watches.iter().any(|watch| !watch.is_residual)
+        || model.outputs.watches.iter().any(|watch| !watch.is_residual)
         || model.constraints.iter().any(|constraint| constraint.barrier == Barrier::Penalty)
         || model.plan_leaves.len() > 1 + model.variables.len()
         || model.inputs.iter().any(|input| input.free_switching);
@@ -171,7 +173,7 @@ fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
     let touching = |from: f64, to: f64| starts.partition_point(|&t| t < from)..starts.partition_point(|&t| t < to) + 1;
     let mut axes = vec![0..segments; encoding.size()];
     for (input, values) in model.inputs.iter().zip(&encoding.values) {
-        let times = &plan.0[input.times.clone()];
+        let times = &plan.numbers[input.times.clone()];
         for (node, axis) in values.clone().enumerate() {
             let from = times[node.saturating_sub(usize::from(input.kind == InputKind::Linear))];
             axes[axis] = touching(from, times.get(node + 1).copied().unwrap_or(f64::INFINITY));
@@ -184,7 +186,9 @@ fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
     let mut stops: Vec<(f64, bool)> = starts.iter().map(|&time| (time, true)).collect();
     for grid in &compiled.grids {
         if let Grid::Inputs { inputs, last } = grid {
-            stops.extend(plan.0[model.inputs[inputs[0]].times.clone()][1..=*last].iter().map(|&time| (time, false)));
+            stops.extend(
+                plan.numbers[model.inputs[inputs[0]].times.clone()][1..=*last].iter().map(|&time| (time, false)),
+            );
         }
     }
     stops.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));

@@ -127,7 +127,7 @@ impl Integrator<'_> {
     /// Returns the lanes in which an event fired.
     fn leave_ticks(&mut self, accuracy: &Accuracy, lanes: Mask) -> Mask {
         let mut fired = Mask::NONE;
-        for (index, timer) in self.ode_state.compiled.model.timers.iter().enumerate() {
+        for (index, timer) in self.ode_state.compiled.model.hybrid.timers.iter().enumerate() {
             let alive = lanes & self.ode_state.system.alive & !self.switching.events.ended;
             let left = self.clocks.leave(index, &mut self.ode_state, &mut self.recorder, alive);
             // Nothing reads a sampled state's next value before the next tick.
@@ -154,16 +154,17 @@ impl Integrator<'_> {
         let model = &self.ode_state.compiled.model;
         self.fresh.remove(lanes);
         let starting = lanes & self.ode_state.step.t.equals(self.ode_state.horizon.start);
-        for index in (0..model.captures.len()).filter(|&index| model.captures[index].time.is_none() && starting.some())
+        for index in (0..model.outputs.captures.len())
+            .filter(|&index| model.outputs.captures[index].time.is_none() && starting.some())
         {
             // A closed loop's horizon may have begun before this simulation did.
-            let known = self.ode_state.system.registers[model.captures[index].leaf].finite();
+            let known = self.ode_state.system.registers[model.outputs.captures[index].leaf].finite();
             capture(&mut self.ode_state, &mut self.recorder, index, starting & !known);
         }
         if !self.switching.is_empty() {
             self.recorder.row(
                 &mut self.ode_state,
-                if model.events.is_empty() { Mask::NONE } else { starting },
+                if model.hybrid.events.is_empty() { Mask::NONE } else { starting },
                 Mask::ALL,
             );
             self.settle(lanes, Moment::Start);

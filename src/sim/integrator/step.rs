@@ -77,7 +77,7 @@ impl Integrator<'_> {
             let (crossings, guards) = (&mut self.switching.crossings, lanes & misfit.at_most(Lane::ONE));
             let (worst, span) = crossings.find(&mut self.ode_state, guards);
             (found.misfit, found.span) = (misfit.max(worst), span);
-            for (trace, switch) in crossings.guards.iter().zip(&self.ode_state.compiled.model.switches) {
+            for (trace, switch) in crossings.guards.iter().zip(&self.ode_state.compiled.model.hybrid.switches) {
                 found.crossed |= trace.crosses;
                 // Shorter steps close in on a pulse that this one passed right over, until its flank shows.
                 if switch.is_landmark {
@@ -129,7 +129,11 @@ impl Integrator<'_> {
             self.peaks.move_on(lanes);
         }
         let reached = crossed.select(ode_state.step.t + ode_state.step.h * span, ode_state.step.end);
-        let read = if compiled.model.data.is_some() { self.misfit.due(ode_state, lanes, reached) } else { Mask::NONE };
+        let read = if compiled.model.estimation.data.is_some() {
+            self.misfit.due(ode_state, lanes, reached)
+        } else {
+            Mask::NONE
+        };
         if (crossed | read).some() {
             stepper.interpolate(&ode_state.system, &mut ode_state.step, &compiled.every_component);
         }
@@ -180,7 +184,7 @@ impl Integrator<'_> {
     #[inline(never)]
     fn remember(&mut self, stepper: &dyn Stepper, lanes: Mask) {
         let IntegratorState { compiled, system, step, .. } = &mut self.ode_state;
-        for (index, line) in compiled.model.lines.iter().enumerate() {
+        for (index, line) in compiled.model.delays.lines.iter().enumerate() {
             let curve = match line.origin {
                 LineOrigin::State(state) => {
                     stepper.interpolate(system, step, &[state]);

@@ -18,7 +18,7 @@ impl Kinks {
     #[inline(always)]
     pub fn close_interval(&mut self, ode_state: &IntegratorState, interval: usize, results: &mut [Lane]) {
         let mut rows = ode_state.compiled.shape.kink_pieces(interval);
-        for (kink, before) in ode_state.compiled.model.running_kinks.iter().zip(&mut self.0) {
+        for (kink, before) in ode_state.compiled.model.cost.running_kinks.iter().zip(&mut self.0) {
             let weight =
                 ode_state.step.from[kink.component] - std::mem::replace(before, ode_state.step.from[kink.component]);
             for (&piece, row) in kink.pieces.iter().zip(&mut rows) {

@@ -19,7 +19,7 @@ pub struct Misfit {
 impl Misfit {
     pub fn begin(&mut self, model: &Model, jobs: &[Job], lanes: Mask) {
         (self.rows, self.next, self.sum) = ([0; LANES], Lane::splat(f64::INFINITY), Lane::ZERO);
-        let Some(data) = &model.data else { return };
+        let Some(data) = &model.estimation.data else { return };
         for lane in lanes {
             self.scenarios[lane] = jobs[lane].scenario;
             self.next[lane] = data.experiment(jobs[lane].scenario).times.first().copied().unwrap_or(f64::INFINITY);
@@ -52,7 +52,7 @@ impl Misfit {
 
     /// The readings that are left see the final state, which must be loaded.
     pub fn finish(&mut self, ode_state: &mut IntegratorState) {
-        let Some(data) = &ode_state.compiled.model.data else { return };
+        let Some(data) = &ode_state.compiled.model.estimation.data else { return };
         while let due = ode_state.system.alive & self.next.finite()
             && due.some()
         {
@@ -63,13 +63,13 @@ impl Misfit {
 
     fn take_row(&mut self, ode_state: &mut IntegratorState, lanes: Mask) {
         let (model, registers) = (&ode_state.compiled.model, &mut ode_state.system.registers);
-        let Some(data) = &model.data else { return };
+        let Some(data) = &model.estimation.data else { return };
         ode_state.compiled.sensors.run(registers);
-        for (index, (sensor, &node)) in model.sensors.iter().zip(&ode_state.compiled.sensed).enumerate() {
+        for (index, (sensor, &node)) in model.estimation.sensors.iter().zip(&ode_state.compiled.sensed).enumerate() {
             let weight = sensor.noise.map_or(1.0, f64::recip);
             for lane in lanes {
-                let reading =
-                    data.experiment(self.scenarios[lane]).readings[self.rows[lane] * model.sensors.len() + index];
+                let reading = data.experiment(self.scenarios[lane]).readings
+                    [self.rows[lane] * model.estimation.sensors.len() + index];
                 if !reading.is_nan() {
                     let residual = (registers[node][lane] - reading) * weight;
                     self.sum[lane] += residual * residual;

@@ -35,7 +35,7 @@ pub struct Peaks {
 
 impl Peaks {
     pub fn new(compiled: &Compiled) -> Peaks {
-        let watches = vec![WatchState::default(); compiled.model.watches.len()];
+        let watches = vec![WatchState::default(); compiled.model.outputs.watches.len()];
         Peaks { watches, overlaps: Vec::with_capacity(compiled.shape.windows), is_timed: false, is_resting: false }
     }
 
@@ -57,7 +57,7 @@ impl Peaks {
     /// Takes a sample of each watch from the registers.
     #[inline(always)]
     pub fn sample(&mut self, ode_state: &IntegratorState, slot: usize) {
-        for (watch, state) in ode_state.compiled.model.watches.iter().zip(&mut self.watches) {
+        for (watch, state) in ode_state.compiled.model.outputs.watches.iter().zip(&mut self.watches) {
             state.samples[slot] = ode_state.system.registers[watch.node];
         }
     }
@@ -66,7 +66,7 @@ impl Peaks {
     #[inline(always)]
     pub fn resume(&mut self, ode_state: &IntegratorState, lanes: Mask) -> Lane {
         let mut poison = Lane::ZERO;
-        for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.watches) {
+        for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.outputs.watches) {
             state.samples[0].set(lanes, ode_state.system.registers[watch.node]);
             poison += state.samples[0] * 0.0;
         }
@@ -85,7 +85,7 @@ impl Peaks {
         if lanes.some() && !self.watches.is_empty() {
             ode_state.load_here();
             ode_state.system.evaluate_probe();
-            for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.watches) {
+            for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.outputs.watches) {
                 let value = ode_state.system.registers[watch.node];
                 state.samples[0].set(lanes, value.finite().select(value, Lane::ZERO));
             }
@@ -96,7 +96,7 @@ impl Peaks {
     pub fn misfit(&self, ode_state: &IntegratorState, rtol: f64) -> Lane {
         simd!(ode_state.compiled.isa, {
             let (mut worst, mut poison) = (Lane::ZERO, Lane::ZERO);
-            for (watch, state) in ode_state.compiled.model.watches.iter().zip(&self.watches) {
+            for (watch, state) in ode_state.compiled.model.outputs.watches.iter().zip(&self.watches) {
                 let s = &state.samples;
                 poison += (s[1] + s[2] + s[3] + s[4]) * 0.0;
                 let inexact = if watch.is_quartic { ode_state.system.sliding } else { Mask::ALL };
@@ -194,7 +194,7 @@ impl Peaks {
 
     /// Counts the last sample too in `lanes`, where no step ended on it, and hands the peaks to the readings.
     pub fn finish(&mut self, ode_state: &mut IntegratorState, lanes: Mask) {
-        for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.watches) {
+        for (state, watch) in self.watches.iter_mut().zip(&ode_state.compiled.model.outputs.watches) {
             let higher = lanes & state.peak.below(state.samples[0]);
             state.peak.set(higher, state.samples[0]);
             state.peak_time.set(higher, ode_state.step.t);

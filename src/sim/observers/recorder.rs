@@ -51,8 +51,8 @@ impl Recording {
     /// For a simulation that was not recorded. Its peaks are put at `time`.
     pub fn blank(model: &Model, time: f64) -> Recording {
         Recording {
-            peaks: vec![(f64::NAN, time); model.watches.len()],
-            table_ranges: vec![(f64::INFINITY, f64::NEG_INFINITY); model.table_uses.len()],
+            peaks: vec![(f64::NAN, time); model.outputs.watches.len()],
+            table_ranges: vec![(f64::INFINITY, f64::NEG_INFINITY); model.tables.uses.len()],
             ..Recording::default()
         }
     }
@@ -96,7 +96,7 @@ impl Recorder {
             if crowded && !essential.has(lane) {
                 continue;
             }
-            let signals = model.signals.iter().map(|signal| ode_state.system.registers[signal.node][lane]);
+            let signals = model.outputs.signals.iter().map(|signal| ode_state.system.registers[signal.node][lane]);
             let row: Vec<f64> =
                 [time].into_iter().chain(ode_state.step.from.iter().map(|value| value[lane])).chain(signals).collect();
             let alike = |(a, b): (&f64, &f64)| a == b || (a - b).abs() <= 1e-12 * a.abs() || (a.is_nan() && b.is_nan());
@@ -107,7 +107,7 @@ impl Recorder {
     }
 
     fn table_uses(&mut self, ode_state: &IntegratorState, lanes: Mask, is_final: bool) {
-        let uses = &ode_state.compiled.model.table_uses;
+        let uses = &ode_state.compiled.model.tables.uses;
         for lane in lanes {
             let ranges = &mut self.recordings[lane].table_ranges;
             ranges.resize(uses.len(), (f64::INFINITY, f64::NEG_INFINITY));
@@ -144,13 +144,14 @@ impl Recorder {
             recording.traces = ode_state.system.memory.traces(lane);
             recording.is_special |= was_implicit
                 || !recording.traces.is_empty()
-                || ode_state.compiled.model.data.is_some()
+                || ode_state.compiled.model.estimation.data.is_some()
                 || !ode_state.compiled.model.implicit.unknowns.is_empty();
             recording.ended = ended.has(lane);
             recording.conditions = holding.iter().map(|holds| holds.has(lane)).collect();
             recording.captures = ode_state
                 .compiled
                 .model
+                .outputs
                 .captures
                 .iter()
                 .map(|capture| ode_state.system.registers[capture.leaf][lane])

@@ -96,7 +96,7 @@ impl Crossings {
 
     #[inline(always)]
     fn inexact_lanes(&self, ode_state: &IntegratorState, index: usize) -> Mask {
-        if ode_state.compiled.model.switches[index].is_quartic {
+        if ode_state.compiled.model.hybrid.switches[index].is_quartic {
             ode_state.system.sliding | ode_state.system.loose
         } else {
             Mask::ALL
@@ -112,7 +112,7 @@ impl Crossings {
         let (mut margin, mut ratio) = (curve.sag(), Lane::ZERO);
         let inexact = self.inexact_lanes(ode_state, index) & lanes & low.at_most(high);
         if inexact.some() && (ode_state.compiled.has_curved_signals || ode_state.system.sliding.some()) {
-            let tested = if ode_state.compiled.model.switches[index].is_quartic {
+            let tested = if ode_state.compiled.model.hybrid.switches[index].is_quartic {
                 inexact & ode_state.system.sliding
             } else {
                 inexact
@@ -144,7 +144,7 @@ impl Crossings {
             // Whether a near miss is a hit is decided only by a fit that is better than the gap.
             let gap = humps[0].value.abs().min(humps[1].value.abs());
             let tested = lanes
-                & if ode_state.compiled.model.switches[index].is_quartic {
+                & if ode_state.compiled.model.hybrid.switches[index].is_quartic {
                     ode_state.system.sliding
                 } else {
                     Mask::ALL

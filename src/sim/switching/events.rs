@@ -26,7 +26,7 @@ pub struct Events<'a> {
 
 impl<'a> Events<'a> {
     pub fn new(model: &Model) -> Events<'a> {
-        let count = model.events.len();
+        let count = model.hybrid.events.len();
         Events {
             holding: vec![Mask::NONE; count],
             due: vec![Mask::NONE; count],
@@ -46,7 +46,7 @@ impl<'a> Events<'a> {
 
     /// Notes the conditions that have turned true. In the lanes of `silently`, they are only remembered.
     pub fn read_conditions(&mut self, ode_state: &mut IntegratorState, lanes: Mask, silently: Mask) {
-        for (index, event) in ode_state.compiled.model.events.iter().enumerate() {
+        for (index, event) in ode_state.compiled.model.hybrid.events.iter().enumerate() {
             let condition = ode_state.system.registers[event.condition];
             let holds = lanes & Lane::ZERO.below(condition);
             self.due[index] |= holds & !self.holding[index] & !silently;

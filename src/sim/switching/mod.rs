@@ -35,7 +35,7 @@ pub struct Switching<'a> {
 
 impl<'a> Switching<'a> {
     pub fn new(model: &'a Model) -> Switching<'a> {
-        let crossings = Crossings { guards: vec![GuardTrace::default(); model.switches.len()] };
+        let crossings = Crossings { guards: vec![GuardTrace::default(); model.hybrid.switches.len()] };
         Switching { crossings, events: Events::new(model), sides: Sides::new(model), jumps: Jumps::default() }
     }
 
@@ -115,7 +115,7 @@ impl<'a> Switching<'a> {
     /// Applies the due events in their written order, and returns the lanes where any fired.
     fn fire_events(&mut self, ode_state: &mut IntegratorState<'a>, recorder: &mut Recorder) -> Mask {
         let mut fired = Mask::NONE;
-        for (index, event) in ode_state.compiled.model.events.iter().enumerate() {
+        for (index, event) in ode_state.compiled.model.hybrid.events.iter().enumerate() {
             let lanes = self.events.due[index] & ode_state.system.alive;
             if lanes.none() {
                 continue;
@@ -149,8 +149,12 @@ impl<'a> Switching<'a> {
                 to.set(inside, dense.at(span));
             }
             step.end.set(inside, (step.t + step.h * span).min(step.end));
-            for ((trace, state), switch) in
-                self.crossings.guards.iter().zip(&mut ode_state.system.switches).zip(&ode_state.compiled.model.switches)
+            for ((trace, state), switch) in self
+                .crossings
+                .guards
+                .iter()
+                .zip(&mut ode_state.system.switches)
+                .zip(&ode_state.compiled.model.hybrid.switches)
             {
                 let arrived = lanes & trace.crosses & ((trace.at - span) * step.h).at_most(instant);
                 state.arrived |= arrived;
@@ -169,8 +173,12 @@ impl<'a> Switching<'a> {
     #[inline(always)]
     pub fn follow(&mut self, ode_state: &mut IntegratorState, lanes: Mask, crossed: Mask) -> Mask {
         let mut unsettled = crossed | (lanes & ode_state.system.loose);
-        for ((trace, state), switch) in
-            self.crossings.guards.iter_mut().zip(&ode_state.system.switches).zip(&ode_state.compiled.model.switches)
+        for ((trace, state), switch) in self
+            .crossings
+            .guards
+            .iter_mut()
+            .zip(&ode_state.system.switches)
+            .zip(&ode_state.compiled.model.hybrid.switches)
         {
             let guard = trace.samples[4];
             trace.samples[0].set(lanes, guard);
@@ -202,7 +210,7 @@ impl<'a> Switching<'a> {
 #[inline(never)]
 fn follow_drift(ode_state: &mut IntegratorState, lanes: Mask) {
     ode_state.evaluate_here();
-    for (state, switch) in ode_state.system.switches.iter_mut().zip(&ode_state.compiled.model.switches) {
+    for (state, switch) in ode_state.system.switches.iter_mut().zip(&ode_state.compiled.model.hybrid.switches) {
         state.low.set(lanes & state.sliding, ode_state.system.registers[switch.guard]);
         state.high.set(lanes & state.sliding, ode_state.system.registers[switch.guard]);
     }

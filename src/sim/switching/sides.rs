@@ -54,15 +54,15 @@ pub struct Sides<'a> {
 impl<'a> Sides<'a> {
     pub fn new(model: &'a Model) -> Sides<'a> {
         Sides {
-            was_on: vec![Mask::NONE; model.switches.len()],
-            before_reset: vec![[Lane::ZERO; 2]; model.switches.len()],
+            was_on: vec![Mask::NONE; model.hybrid.switches.len()],
+            before_reset: vec![[Lane::ZERO; 2]; model.hybrid.switches.len()],
             restless: Mask::NONE,
-            last_switch: [&model.readings[0].0; LANES],
+            last_switch: [&model.outputs.readings[0].0; LANES],
         }
     }
 
     pub fn note_before_reset(&mut self, ode_state: &IntegratorState) {
-        for (before, switch) in self.before_reset.iter_mut().zip(&ode_state.compiled.model.switches) {
+        for (before, switch) in self.before_reset.iter_mut().zip(&ode_state.compiled.model.hybrid.switches) {
             *before = [switch.guard, switch.slope.unwrap_or(switch.guard)].map(|node| ode_state.system.registers[node]);
         }
     }
@@ -96,7 +96,7 @@ impl<'a> Sides<'a> {
         moment: Moment,
     ) -> Mask {
         let model = &ode_state.compiled.model;
-        let (switch, noise) = (&model.switches[index], ode_state.system.guard_noise(index));
+        let (switch, noise) = (&model.hybrid.switches[index], ode_state.system.guard_noise(index));
         let (stair, knots, guard) =
             (switch.stair, model.graph.knots(switch.stair), ode_state.system.registers[switch.guard]);
         // A guard can be left an instant from its edge by a jump in what it reads, or by the end of a simulation.
@@ -168,7 +168,7 @@ impl<'a> Sides<'a> {
 
     /// The guard's slope with the switch held at `mode`, and all other sliding going on.
     fn slope_with(&mut self, ode_state: &mut IntegratorState<'a>, index: usize, lanes: Mask, mode: Lane) -> Lane {
-        let switch = &ode_state.compiled.model.switches[index];
+        let switch = &ode_state.compiled.model.hybrid.switches[index];
         ode_state.system.apply_modes();
         ode_state.system.free_dependents(index, lanes);
         ode_state.system.registers[switch.mode].set(lanes, mode);
@@ -179,7 +179,7 @@ impl<'a> Sides<'a> {
     pub fn choose_side(&mut self, ode_state: &mut IntegratorState<'a>, index: usize, lanes: Mask) {
         let model = &ode_state.compiled.model;
         ode_state.system.apply_modes();
-        let (switch, state) = (&model.switches[index], &ode_state.system.switches[index]);
+        let (switch, state) = (&model.hybrid.switches[index], &ode_state.system.switches[index]);
         let slopes = if switch.steers_itself || ode_state.system.sliding.some() {
             [state.below, state.mode, state.above].map(|mode| self.slope_with(ode_state, index, lanes, mode))
         } else {
@@ -247,7 +247,7 @@ impl<'a> Sides<'a> {
         let model = &ode_state.compiled.model;
         ode_state.load_here();
         ode_state.system.evaluate_all();
-        for (index, switch) in model.switches.iter().enumerate() {
+        for (index, switch) in model.hybrid.switches.iter().enumerate() {
             let Some(slope) = switch.slope.map(|slope| ode_state.system.registers[slope]) else { continue };
             let (guard, noise) = (ode_state.system.registers[switch.guard], ode_state.system.guard_noise(index));
             let state = &mut ode_state.system.switches[index];

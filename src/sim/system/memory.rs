@@ -23,7 +23,7 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(model: &Model) -> Memory {
-        Memory { lines: vec![Default::default(); model.lines.len()], delayed_inputs: [0; LANES] }
+        Memory { lines: vec![Default::default(); model.delays.lines.len()], delayed_inputs: [0; LANES] }
     }
 
     #[inline(always)]
@@ -32,7 +32,7 @@ impl Memory {
     }
 
     pub fn begin(&mut self, model: &Model, jobs: &[Job], registers: &Registers, state: &[Lane]) {
-        for (index, (readers, line)) in self.lines.iter_mut().zip(&model.lines).enumerate() {
+        for (index, (readers, line)) in self.lines.iter_mut().zip(&model.delays.lines).enumerate() {
             for (lane, Reader { trace, passed }) in readers.iter_mut().enumerate() {
                 let plan = jobs[lane.min(jobs.len() - 1)].plan;
                 trace.before = match line.origin {
@@ -41,7 +41,7 @@ impl Memory {
                 };
                 trace.arcs.clear();
                 trace.breaks.clear();
-                if let Some(past) = plan.1.as_ref().and_then(|traces| traces.get(index)) {
+                if let Some(past) = plan.traces.as_ref().and_then(|traces| traces.get(index)) {
                     trace.before = past.before;
                     trace.arcs.extend(&past.arcs);
                     trace.breaks.extend(&past.breaks);
@@ -60,7 +60,7 @@ impl Memory {
     #[inline(never)]
     pub fn recall(&self, model: &Model, registers: &mut Registers) {
         let now = registers[model.clock.now];
-        for (readers, line) in self.lines.iter().zip(&model.lines) {
+        for (readers, line) in self.lines.iter().zip(&model.delays.lines) {
             for (lane, Reader { trace, passed }) in readers.iter().enumerate() {
                 let (time, last) = (
                     now[lane] - trace.lag,

@@ -32,7 +32,7 @@ impl<'a> System<'a> {
         System {
             compiled,
             registers: Registers::new(&compiled.model.graph),
-            switches: vec![SwitchState::default(); compiled.model.switches.len()],
+            switches: vec![SwitchState::default(); compiled.model.hybrid.switches.len()],
             alive: Mask::ALL,
             sliding: Mask::NONE,
             loose: Mask::NONE,
@@ -63,7 +63,7 @@ impl<'a> System<'a> {
 
     /// Writes the modes to the registers.
     pub fn apply_modes(&mut self) {
-        let switches = &self.compiled.model.switches;
+        let switches = &self.compiled.model.hybrid.switches;
         self.sliding = Mask::NONE;
         for (switch, state) in switches.iter().zip(&self.switches) {
             self.registers[switch.mode] =
@@ -77,7 +77,7 @@ impl<'a> System<'a> {
 
     /// Lets the switches whose guards depend on this one follow it from side to side.
     pub fn free_dependents(&mut self, index: usize, lanes: Mask) {
-        let switches = &self.compiled.model.switches;
+        let switches = &self.compiled.model.hybrid.switches;
         for &dependent in &switches[index].dependents {
             self.registers[switches[dependent].mode].set(lanes, Lane::NAN);
         }
@@ -173,13 +173,13 @@ impl<'a> System<'a> {
     /// What must stay within a switch's bounds: its guard, or the share while it slides.
     #[inline(always)]
     pub fn watched(&self, index: usize) -> Lane {
-        let (state, guard) = (&self.switches[index], self.registers[self.compiled.model.switches[index].guard]);
+        let (state, guard) = (&self.switches[index], self.registers[self.compiled.model.hybrid.switches[index].guard]);
         if state.sliding.some() { state.sliding.select(state.share, guard) } else { guard }
     }
 
     /// How far rounding alone can move a guard.
     #[inline(always)]
     pub fn guard_noise(&self, index: usize) -> Lane {
-        self.registers[self.compiled.model.switches[index].operand].abs() * (8.0 * f64::EPSILON)
+        self.registers[self.compiled.model.hybrid.switches[index].operand].abs() * (8.0 * f64::EPSILON)
     }
 }

@@ -34,7 +34,7 @@ impl Surfaces<'_> {
     }
 
     fn put_on_side(&mut self, index: usize, above: bool) {
-        let (state, mode) = (&self.switches[index], self.compiled.model.switches[index].mode);
+        let (state, mode) = (&self.switches[index], self.compiled.model.hybrid.switches[index].mode);
         self.registers[mode].set(state.sliding, if above { state.above } else { state.below });
     }
 
@@ -45,7 +45,7 @@ impl Surfaces<'_> {
         blend.active.extend((0..self.switches.len()).filter(|&index| self.switches[index].sliding.some()));
         let count = blend.active.len();
         let slope = |system: &Surfaces, index: usize| {
-            compiled.model.switches[index].slope.map_or(Lane::ZERO, |id| system.registers[id])
+            compiled.model.hybrid.switches[index].slope.map_or(Lane::ZERO, |id| system.registers[id])
         };
         blend.active.iter().for_each(|&index| self.put_on_side(index, false));
         self.evaluate_unblended();

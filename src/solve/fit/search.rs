@@ -33,7 +33,7 @@ pub struct Comparison<'c, 'a> {
 
 /// A discrete variable is left where it is.
 pub fn bounds(model: &Model, plan: &Plan) -> Vec<(f64, f64)> {
-    let pairs = model.variables.iter().zip(&plan.0[Layout::VARIABLES..]);
+    let pairs = model.variables.iter().zip(&plan.numbers[Layout::VARIABLES..]);
     pairs
         .map(|(own, &value)| if own.domain.is_discrete() { (value, value) } else { (own.domain.min, own.domain.max) })
         .collect()
@@ -41,9 +41,12 @@ pub fn bounds(model: &Model, plan: &Plan) -> Vec<(f64, f64)> {
 
 /// The sensor of each residual, with its scenario, its time and its reading.
 pub fn readings(model: &Model) -> impl Iterator<Item = (usize, usize, f64, f64)> {
-    let count = model.sensors.len();
-    let experiments =
-        model.data.iter().flat_map(|data| (0..model.layout.scenarios).map(|index| (index, data.experiment(index))));
+    let count = model.estimation.sensors.len();
+    let experiments = model
+        .estimation
+        .data
+        .iter()
+        .flat_map(|data| (0..model.layout.scenarios).map(|index| (index, data.experiment(index))));
     let all = experiments.flat_map(move |(scenario, own)| {
         own.readings
             .iter()
@@ -55,12 +58,12 @@ pub fn readings(model: &Model) -> impl Iterator<Item = (usize, usize, f64, f64)>
 
 /// The norm of the readings about their means, each over its noise.
 pub fn data_size(model: &Model) -> f64 {
-    let mut totals = vec![(0.0, 0.0); model.sensors.len()];
+    let mut totals = vec![(0.0, 0.0); model.estimation.sensors.len()];
     readings(model)
         .for_each(|(sensor, _, _, reading)| totals[sensor] = (totals[sensor].0 + reading, totals[sensor].1 + 1.0));
     let square = |(sensor, _, _, reading): (usize, usize, f64, f64)| {
         let away = (reading - totals[sensor].0 / totals[sensor].1).abs().max(1e-3 * reading.abs());
-        (away / model.sensors[sensor].noise.unwrap_or(1.0)).powi(2)
+        (away / model.estimation.sensors[sensor].noise.unwrap_or(1.0)).powi(2)
     };
     Some(readings(model).map(square).sum::<f64>().sqrt()).filter(|size| *size > 0.0).unwrap_or(1.0)
 }
@@ -181,12 +184,14 @@ fn descend_and_restart(
 /// Moves `plan` to the best fit that it finds, and leaves MADS the settings for the rest. Returns the simulations spent.
 pub fn fit(batch: &mut BatchSimulator, plan: &mut Plan, settings: &mut Settings, halt: &Halt) -> u64 {
     let model = &batch.compiled.model;
-    let Some(data) = model.data.as_ref().filter(|_| settings.uses(Search::Model) && !model.variables.is_empty()) else {
+    let Some(data) =
+        model.estimation.data.as_ref().filter(|_| settings.uses(Search::Model) && !model.variables.is_empty())
+    else {
         return 0;
     };
     batch.obey(halt.clone());
     let (bounds, start, mut best) =
-        (bounds(model, plan), plan.0[Layout::VARIABLES..][..model.variables.len()].to_vec(), None);
+        (bounds(model, plan), plan.numbers[Layout::VARIABLES..][..model.variables.len()].to_vec(), None);
     let mut comparison = Comparison::new(batch, plan, halt, settings.max_simulations);
     let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
     let own = Settings {
@@ -202,7 +207,7 @@ pub fn fit(batch: &mut BatchSimulator, plan: &mut Plan, settings: &mut Settings,
         if data.is_plain && is_finished {
             settings.restarts = Some(0);
             if best.is_stationary {
-                settings.min_frame = model.solver.min_frame.unwrap_or(LAST_FRAME.max(settings.min_frame));
+                settings.min_frame = model.settings.solver.min_frame.unwrap_or(LAST_FRAME.max(settings.min_frame));
                 (settings.searches, settings.initial_frame) = (Vec::new(), LAST_FRAME.max(settings.min_frame));
             }
         }

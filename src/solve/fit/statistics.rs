@@ -11,15 +11,16 @@ use nalgebra::DMatrix;
 /// Does nothing where there are no data.
 pub fn describe_fit(batch: &mut BatchSimulator, plan: &Plan, solution: &mut Solution) -> Option<()> {
     let (model, halt) = (&batch.compiled.model, batch.halt().clone());
-    model.data.as_ref()?;
+    model.estimation.data.as_ref()?;
     let (bounds, mut comparison) = (bounds(model, plan), Comparison::new(batch, plan, &halt, u64::MAX));
     let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
     let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
-    let at = fitter.rank(&[plan.0[Layout::VARIABLES..][..bounds.len()].to_vec()]).ok()?.pop()?;
-    let series = model.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
+    let at = fitter.rank(&[plan.numbers[Layout::VARIABLES..][..bounds.len()].to_vec()]).ok()?.pop()?;
+    let series =
+        model.estimation.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
     let mut fit = Fit { series, ..Fit::default() };
     for ((sensor, scenario, time, reading), weighted) in readings(model).zip(&at.residuals) {
-        let residual = -weighted * model.sensors[sensor].noise.unwrap_or(1.0);
+        let residual = -weighted * model.estimation.sensors[sensor].noise.unwrap_or(1.0);
         fit.series[sensor].2.push(FittedReading { scenario, time, reading, residual });
     }
     for (name, _, own) in fit.series.iter().filter(|own| !own.2.is_empty()) {
@@ -33,7 +34,7 @@ pub fn describe_fit(batch: &mut BatchSimulator, plan: &Plan, solution: &mut Solu
     if let Ok(jacobian) = fitter.jacobian(&at).map(|jacobian| jacobian.select_columns(&free)) {
         let unweighted: Vec<usize> = readings(model)
             .enumerate()
-            .filter(|(_, own)| model.sensors[own.0].noise.is_none())
+            .filter(|(_, own)| model.estimation.sensors[own.0].noise.is_none())
             .map(|own| own.0)
             .collect();
         let names: Vec<&str> = free.iter().map(|&i| model.variables[i].name.as_str()).collect();

@@ -60,7 +60,7 @@ fn has_curvature(model: &Model) -> bool {
                 && model.external.iter().all(|own| leaf != own.since),
         )
     });
-    [model.readings[Model::COST].1, model.components[model.states.len()].rate]
+    [model.outputs.readings[Model::COST].1, model.components[model.states.len()].rate]
         .iter()
         .any(|node| degrees[node.index()] > 1)
 }
@@ -73,8 +73,8 @@ pub fn suits(model: &Model, settings: &Settings) -> bool {
         && matches!(model.end, End::Fixed(_))
         && settings.uses(Search::Model)
         && has_curvature(model)
-        && model.data.is_none()
-        && !model.may_jump
+        && model.estimation.data.is_none()
+        && !model.hybrid.may_jump
         && model.layout.segments == 1
         && model.branches() == 1
         && (1..=MOST_UNKNOWNS).contains(&model.unknowns())

@@ -233,7 +233,7 @@ fn judge_rollouts(
         let (cost, running) = (rollout.results[Model::COST], rollout.results[Model::RUNNING_COST]);
         let other = rollout.second.as_ref().map(|second| second[Model::COST]);
         if let Some(other) = other.filter(|other| (other - cost).abs() > 1e-5 * (cost.abs() + running.abs()) + 1e-7) {
-            let (cost, other) = (brief(model.sign * cost), brief(model.sign * other));
+            let (cost, other) = (brief(model.cost.sign * cost), brief(model.cost.sign * other));
             warnings.push(format!(
                 "two integrators disagree on the cost in scenario {}: {cost} and {other}",
                 scenario.name

@@ -18,12 +18,12 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         .iter()
         .map(|state| Column { name: state.name.clone(), table: "states", unit: state.unit.clone(), limits: Vec::new() })
         .collect();
-    for (index, signal) in model.signals.iter().enumerate() {
+    for (index, signal) in model.outputs.signals.iter().enumerate() {
         let input = model.inputs.iter().find(|input| input.name == signal.name);
         let limits = input.iter().flat_map(|input| <[f64; 2]>::from(input.range())).collect();
         let table = match input {
             Some(_) => "inputs",
-            None if index >= model.solved_signals => "definitions",
+            None if index >= model.outputs.solved_signals => "definitions",
             None if model.implicit.unknowns.iter().any(|unknown| unknown.leaf == signal.node) => "algebraic",
             None => "outputs",
         };
@@ -52,8 +52,8 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         envelope: None,
         overlays: Vec::new(),
         texts: model.constraints.iter().map(|own| (own.name.clone(), own.text.clone())).collect(),
-        time_unit: model.time_unit.clone(),
-        calendar: model.calendar.clone(),
+        time_unit: model.info.time_unit.clone(),
+        calendar: model.info.calendar.clone(),
     }
 }
 
@@ -63,7 +63,7 @@ pub fn trajectory_rows(model: &Model, recording: &Recording) -> Vec<Vec<f64>> {
     let violations =
         model.constraints.iter().filter_map(|constraint| constraint.component).map(|component| 1 + component);
     let order: Vec<usize> = (0..=model.written_states().len())
-        .chain(1 + components..1 + components + model.signals.len())
+        .chain(1 + components..1 + components + model.outputs.signals.len())
         .chain([1 + states])
         .chain(violations)
         .collect();
@@ -73,8 +73,9 @@ pub fn trajectory_rows(model: &Model, recording: &Recording) -> Vec<Vec<f64>> {
 impl Checked {
     /// A solution with no search behind it. `with_rows` adds the trajectories.
     pub fn describe(&self, model: &Model, scenarios: &[Scenario], with_rows: bool) -> Solution {
-        let plan = &self.plan.0;
-        let mut details = Details { description: model.description.clone(), sign: model.sign, ..Details::default() };
+        let plan = &self.plan.numbers;
+        let mut details =
+            Details { description: model.info.description.clone(), sign: model.cost.sign, ..Details::default() };
         for constraint in &model.constraints {
             let gain = constraint.parts.iter().map(|part| self.scaling.gain(part)).fold(1.0, f64::max);
             details.narrowed.extend((gain > 1.0).then(|| (constraint.name.clone(), constraint.tolerance / 2.0 / gain)));
@@ -108,11 +109,11 @@ impl Checked {
         }
         let mut solution = Solution {
             format: FORMAT,
-            problem: model.name.clone(),
-            seed: model.solver.seed.map_or(0, |seed| seed.0),
+            problem: model.info.name.clone(),
+            seed: model.settings.solver.seed.map_or(0, |seed| seed.0),
             feasible: self.feasible,
             stop: Stop::Simulated,
-            cost: model.sign * self.cost + 0.0,
+            cost: model.cost.sign * self.cost + 0.0,
             simulations: 1,
             failed_simulations: 0,
             iterations: 0,
@@ -174,14 +175,15 @@ impl Checked {
             .zip(rollout.results[Model::FINAL_STATE..].iter().copied());
         let last = rollout.recording.rows.last().map_or(&[][..], |row| &row[1 + model.components.len()..]);
         let solved = model
+            .outputs
             .signals
             .iter()
             .zip(last)
-            .take(model.solved_signals)
+            .take(model.outputs.solved_signals)
             .map(|(signal, value)| (signal.name.clone(), *value));
         ScenarioResult {
             final_time: rollout.results[Model::FINAL_TIME],
-            cost: model.sign * rollout.results[Model::COST] + 0.0,
+            cost: model.cost.sign * rollout.results[Model::COST] + 0.0,
             final_state: states.chain(solved).collect(),
             steps: rollout.steps as u64,
             inputs: model
@@ -199,11 +201,11 @@ impl Checked {
         let largest_defect = self
             .constraints
             .get(DEFECTS)
-            .filter(|_| self.plan.0[layout.segment_states..].iter().all(|node_state| node_state.is_finite()))?
+            .filter(|_| self.plan.numbers[layout.segment_states..].iter().all(|node_state| node_state.is_finite()))?
             .residual;
         let starts = |scenario: usize, state: usize| {
             (1..layout.segments)
-                .map(|segment| self.plan.0[layout.segment_state(scenario, segment).start + state])
+                .map(|segment| self.plan.numbers[layout.segment_state(scenario, segment).start + state])
                 .collect()
         };
         let of = |scenario: usize| {
@@ -220,7 +222,7 @@ impl Checked {
 
     pub fn table_warnings(&self, model: &Model) -> Vec<String> {
         let mut warnings: Vec<(&str, String)> = Vec::new();
-        for (index, used) in model.table_uses.iter().enumerate() {
+        for (index, used) in model.tables.uses.iter().enumerate() {
             let ((low, high), ranges) = (
                 model.graph.array(used.knots).ends(),
                 self.rollouts.iter().map(|rollout| rollout.recording.table_ranges[index]),

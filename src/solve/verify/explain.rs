@@ -39,12 +39,14 @@ impl Scene<'_> {
         model.load_delayed(self.plan, &self.recording.traces, row[0], values);
         let signals = &row[1 + model.components.len()..];
         let states = model.components.iter().map(|component| component.leaf).zip(&row[1..]);
-        let solved = model.signals[..model.solved_signals].iter().map(|signal| signal.node).zip(signals);
+        let solved =
+            model.outputs.signals[..model.outputs.solved_signals].iter().map(|signal| signal.node).zip(signals);
         let outputs = model.external.iter().flat_map(|external| &external.outputs).map(|output| output.level);
-        let outputs = outputs.rev().zip(signals[..model.solved_signals].iter().rev());
-        let inputs = model.inputs.iter().map(|input| input.level).zip(&signals[model.solved_signals..]);
-        let captures = model.captures.iter().map(|capture| capture.leaf).zip(&self.recording.captures);
-        let peaks = model.watches.iter().map(|watch| watch.peak).zip(self.recording.peaks.iter().map(|peak| &peak.0));
+        let outputs = outputs.rev().zip(signals[..model.outputs.solved_signals].iter().rev());
+        let inputs = model.inputs.iter().map(|input| input.level).zip(&signals[model.outputs.solved_signals..]);
+        let captures = model.outputs.captures.iter().map(|capture| capture.leaf).zip(&self.recording.captures);
+        let peaks =
+            model.outputs.watches.iter().map(|watch| watch.peak).zip(self.recording.peaks.iter().map(|peak| &peak.0));
         let known = states.chain(solved).chain(outputs).chain(inputs).chain(captures).chain(peaks);
         known.chain([(model.clock.now, &row[0])]).for_each(|(leaf, value)| values[leaf.index()] = *value);
     }
@@ -102,7 +104,7 @@ impl Scene<'_> {
             let (left, right) = distinguished(left, right);
             format!(", the left side is {left} and the right side {right}")
         };
-        let is_first = self.plan.0[self.model.layout.past.is_continued].is_nan();
+        let is_first = self.plan.numbers[self.model.layout.past.is_continued].is_nan();
         let breaks = |part: &Part| self.is_settled_at_start(part) && self.residual(part, first) > constraint.tolerance;
         result.broken_at_start = is_path && is_first && constraint.parts.iter().any(breaks);
         let start = if result.broken_at_start { "; the initial state already breaks it" } else { "" };

@@ -19,7 +19,7 @@ impl Overlays {
         let (graph, mut all) = (&model.graph, Vec::new());
         let states = model.written_states().iter().zip(&model.components).map(|(state, own)| (&state.name, own.leaf));
         let columns: Vec<(&String, Id)> =
-            states.chain(model.signals.iter().map(|signal| (&signal.name, signal.node))).collect();
+            states.chain(model.outputs.signals.iter().map(|signal| (&signal.name, signal.node))).collect();
         let overlay = |column: Option<usize>, name: &str, is_limit: bool| Overlay {
             column,
             name: name.into(),
@@ -41,10 +41,14 @@ impl Overlays {
                     id != model.clock.now && graph.node(id) == Node::Leaf && graph.tier(id) > Tier::Run
                 })
         };
-        let timed =
-            model.signals.iter().filter(|signal| is_timed(signal.node)).map(|signal| (signal.node, &signal.name));
+        let timed = model
+            .outputs
+            .signals
+            .iter()
+            .filter(|signal| is_timed(signal.node))
+            .map(|signal| (signal.node, &signal.name));
         let references: indexmap::IndexMap<Id, &String> =
-            model.lookups.iter().map(|(&node, name)| (node, name)).chain(timed).take(MOST).collect();
+            model.tables.lookups.iter().map(|(&node, name)| (node, name)).chain(timed).take(MOST).collect();
 
         let differences = graph.ids().filter(|_| !references.is_empty()).filter_map(|id| match graph.node(id) {
             Node::Binary(Binary::Sub, a, b) => Some([(a, b), (b, a)]),
@@ -57,7 +61,7 @@ impl Overlays {
             let is_new = column.is_some() && !all.iter().any(|own| (own.0.column, own.1) == (column, node));
             all.extend(is_new.then(|| (overlay(column, references[&node], false), node, None)));
         }
-        for (&node, name) in model.lookups.iter().take(MOST) {
+        for (&node, name) in model.tables.lookups.iter().take(MOST) {
             let is_shown = all.iter().any(|own| own.1 == node) || columns.iter().any(|own| own.1 == node);
             all.extend((!is_shown).then(|| (overlay(None, name, false), node, None)));
         }

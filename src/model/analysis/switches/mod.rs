@@ -51,12 +51,12 @@ impl Builder<'_> {
         let mut may_jump = false;
         let rates =
             model.components.iter().map(|component| component.rate).chain(model.implicit.residuals.iter().copied());
-        let resets = model.events.iter().filter(|event| !event.ends_simulation).map(|event| event.condition);
+        let resets = model.hybrid.events.iter().filter(|event| !event.ends_simulation).map(|event| event.condition);
         let roots: Vec<Id> = rates
             .chain(resets)
-            .chain(model.timers.iter().flat_map(|timer| &timer.on_leaving).map(|reset| reset.1))
-            .chain(model.gates.iter().copied())
-            .chain(model.readings.iter().map(|reading| reading.1))
+            .chain(model.hybrid.timers.iter().flat_map(|timer| &timer.on_leaving).map(|reset| reset.1))
+            .chain(model.hybrid.gates.iter().copied())
+            .chain(model.outputs.readings.iter().map(|reading| reading.1))
             .chain(model.states.iter().map(|state| state.initial))
             .collect();
         for id in graph.reachable(&roots, |_| true) {
@@ -68,7 +68,7 @@ impl Builder<'_> {
             may_jump |= sought[id.index()]
                 && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem | Binary::Atan2, ..)));
         }
-        self.model.may_jump = may_jump || !(model.timers.is_empty() || model.end.is_static());
+        self.model.hybrid.may_jump = may_jump || !(model.hybrid.timers.is_empty() || model.end.is_static());
     }
 
     pub fn hold_switches(&mut self) -> Result<()> {
@@ -79,17 +79,17 @@ impl Builder<'_> {
         let mut rewriter = Rewriter {
             varying: moving
                 .chain(unknowns)
-                .chain(model.lines.iter().map(|line| line.leaf))
+                .chain(model.delays.lines.iter().map(|line| line.leaf))
                 .chain([model.clock.now])
                 .collect(),
             graph: &mut model.graph,
-            switches: &mut model.switches,
+            switches: &mut model.hybrid.switches,
             continuous_tables: &self.continuous_tables,
             known: HashMap::new(),
             rewritten: HashMap::new(),
             key: None,
         };
-        for event in &mut model.events {
+        for event in &mut model.hybrid.events {
             event.condition = rewriter.rewrite(event.condition, Some(&event.key));
         }
         for (residual, key) in model.implicit.residuals.iter_mut().zip(&model.implicit.keys) {
@@ -98,12 +98,14 @@ impl Builder<'_> {
         for component in model.components.iter_mut().filter(|component| component.controlled) {
             component.rate = rewriter.rewrite(component.rate, Some(&component.key));
         }
-        for watch in &mut model.watches {
+        for watch in &mut model.outputs.watches {
             watch.node = rewriter.rewrite_watch(watch.node, &watch.key, watch.is_residual);
         }
         let rates = model.components.iter().map(|component| component.rate);
-        let stepped: Vec<Id> =
-            rates.chain(model.watches.iter().map(|w| w.node)).chain(model.events.iter().map(|e| e.condition)).collect();
+        let stepped: Vec<Id> = rates
+            .chain(model.outputs.watches.iter().map(|w| w.node))
+            .chain(model.hybrid.events.iter().map(|e| e.condition))
+            .collect();
         rewriter.mark_pulses(
             &[&stepped[..], &model.implicit.residuals].concat(),
             model.clock.now,
@@ -111,9 +113,10 @@ impl Builder<'_> {
         );
         let others =
             model.components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
-        let timed = model.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
-        let resets = model.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|reset| &mut reset.1);
-        for node in others.chain(resets).chain(model.signals.iter_mut().map(|signal| &mut signal.node)) {
+        let timed = model.hybrid.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
+        let resets =
+            model.hybrid.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|reset| &mut reset.1);
+        for node in others.chain(resets).chain(model.outputs.signals.iter_mut().map(|signal| &mut signal.node)) {
             *node = rewriter.rewrite(*node, None);
         }
         let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
@@ -143,14 +146,14 @@ impl Builder<'_> {
         let mut rates: Vec<(Id, Id)> =
             model.components[..model.states.len()].iter().map(|state| (state.leaf, state.rate)).collect();
         rates.push((model.clock.now, one));
-        rates.extend(model.lines.iter().map(|line| (line.leaf, line.rate)));
-        let guards: Vec<Id> = model.switches.iter().filter_map(|switch| switch.slope).collect();
+        rates.extend(model.delays.lines.iter().map(|line| (line.leaf, line.rate)));
+        let guards: Vec<Id> = model.hybrid.switches.iter().filter_map(|switch| switch.slope).collect();
         if model.graph.depends(&guards, |id| model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)) {
             model.implicit.drifts = model.graph.derivatives(&model.implicit.residuals, &rates);
             rates.extend(model.implicit.unknowns.iter().map(|unknown| (unknown.leaf, unknown.rate)));
         }
         let slopes = model.graph.derivatives(&guards, &rates);
-        for (slot, slope) in model.switches.iter_mut().filter_map(|switch| switch.slope.as_mut()).zip(slopes) {
+        for (slot, slope) in model.hybrid.switches.iter_mut().filter_map(|switch| switch.slope.as_mut()).zip(slopes) {
             *slot = slope;
         }
         Ok(())
@@ -158,36 +161,36 @@ impl Builder<'_> {
 
     fn relate_switches(&mut self) -> Result<()> {
         let model = &mut self.model;
-        if model.switches.len() > limits::SWITCHES {
+        if model.hybrid.switches.len() > limits::SWITCHES {
             let message = format!("the model has more than the limit of {} jumps and corners", limits::SWITCHES);
-            return Err(self.document.error_on_key(&model.switches[limits::SWITCHES].key, message));
+            return Err(self.document.error_on_key(&model.hybrid.switches[limits::SWITCHES].key, message));
         }
         let mut leaves: HashMap<Id, u8> = model.components.iter().map(|component| (component.leaf, 4)).collect();
         leaves.extend(
             model.implicit.unknowns.iter().map(|unknown| (unknown.leaf, u8::MAX)).chain([(model.clock.now, 1)]),
         );
-        leaves.extend(model.lines.iter().map(|line| (line.leaf, u8::MAX)));
+        leaves.extend(model.delays.lines.iter().map(|line| (line.leaf, u8::MAX)));
         let degrees = model.graph.degrees(|leaf| leaves.get(&leaf).copied().unwrap_or(0));
-        for watch in &mut model.watches {
+        for watch in &mut model.outputs.watches {
             watch.is_quartic = degrees[watch.node.index()] <= 4;
         }
         let owners: HashMap<Id, usize> =
-            model.switches.iter().enumerate().map(|(index, switch)| (switch.mode, index)).collect();
-        for index in 0..model.switches.len() {
-            let guard = model.switches[index].guard;
-            model.switches[index].is_quartic = degrees[guard.index()] <= 4;
-            let Switch { slope, mode, .. } = model.switches[index];
+            model.hybrid.switches.iter().enumerate().map(|(index, switch)| (switch.mode, index)).collect();
+        for index in 0..model.hybrid.switches.len() {
+            let guard = model.hybrid.switches[index].guard;
+            model.hybrid.switches[index].is_quartic = degrees[guard.index()] <= 4;
+            let Switch { slope, mode, .. } = model.hybrid.switches[index];
             let is_own = |id: Id| {
                 id == mode || model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id || unknown.rate == id)
             };
-            model.switches[index].steers_itself = model.graph.depends(slope.as_slice(), is_own);
+            model.hybrid.switches[index].steers_itself = model.graph.depends(slope.as_slice(), is_own);
             let read = model.graph.reachable(&[guard], |_| true);
-            model.switches[index].states = (0..model.states.len())
+            model.hybrid.switches[index].states = (0..model.states.len())
                 .filter(|&state| read.binary_search(&model.components[state].leaf).is_ok())
                 .collect();
             for inner in read.iter().filter_map(|id| owners.get(id)) {
-                model.switches[*inner].dependents.push(index);
-                model.switches[index].is_dependent = true;
+                model.hybrid.switches[*inner].dependents.push(index);
+                model.hybrid.switches[index].is_dependent = true;
             }
         }
         Ok(())

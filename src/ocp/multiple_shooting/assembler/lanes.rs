@@ -53,7 +53,7 @@ impl Assembler<'_> {
             block.node_times[feed].1.set(rest, Lane::splat(until));
         }
         for (argument, (connection, source)) in block.arguments.iter_mut().zip(sources).enumerate() {
-            let (unit, variable) = source.unwrap_or_else(|at| (Unit { origin: plan.0[at], scale: 0.0 }, 0));
+            let (unit, variable) = source.unwrap_or_else(|at| (Unit { origin: plan.numbers[at], scale: 0.0 }, 0));
             self.assembly.given_lanes.extend(source.err().map(|planned| GivenLane {
                 block: slot.0,
                 argument,
@@ -73,7 +73,7 @@ impl Assembler<'_> {
     fn hand_on(&mut self, index: usize, stage: &StageDims, scenario: usize, slot: (usize, usize)) {
         let (model, function, plan, units) = (self.model, self.function(index), self.parts.plan, self.parts.units);
         let (first, states) = (scenario * units.len(), model.states.len());
-        let share = match &model.risk {
+        let share = match &model.cost.risk {
             RiskMeasure::Shares(shares) if side_by_side(model) > 1 => shares[scenario],
             _ => 1.0,
         };
@@ -83,7 +83,7 @@ impl Assembler<'_> {
                 Value::State(i) if function.kind == Kind::Start => (i, Some(model.layout.state + i)),
                 Value::State(i) => (i, None),
                 Value::Capture(i) if self.parts.grid.captures[i].max(1) == index => {
-                    let is_initial = model.captures[i].time.is_none();
+                    let is_initial = model.outputs.captures[i].time.is_none();
                     (states + i, is_initial.then_some(model.layout.past.captures.start + i))
                 }
                 Value::Cost if self.worst.is_some() => {
@@ -103,7 +103,7 @@ impl Assembler<'_> {
             };
             let (Unit { origin, scale }, output) = (units[own], stage.output + first + own);
             is_kept[own] = false;
-            if let Some(planned) = known.filter(|&at| !plan.0[at].is_nan()) {
+            if let Some(planned) = known.filter(|&at| !plan.numbers[at].is_nan()) {
                 self.give(output, planned, units[own]);
             } else {
                 self.assembly.constants[output] = -origin / scale;

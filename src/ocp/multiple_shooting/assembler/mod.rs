@@ -127,7 +127,7 @@ pub fn side_by_side(model: &Model) -> usize {
 
 /// Whether each scenario must carry its cost to the end, to be compared with the others there.
 pub fn counts_the_worst(model: &Model) -> bool {
-    side_by_side(model) > 1 && !matches!(model.risk, RiskMeasure::Shares(_)) && model.has_cost
+    side_by_side(model) > 1 && !matches!(model.cost.risk, RiskMeasure::Shares(_)) && model.cost.is_given
 }
 
 impl Assembly {
@@ -163,7 +163,7 @@ impl Assembly {
                 assembler.watches.extend(part.watch.map(|watch| (watch, aimed)));
             }
         }
-        for watch in bounded_watches(model).filter(|&watch| !model.watches[watch].is_residual) {
+        for watch in bounded_watches(model).filter(|&watch| !model.outputs.watches[watch].is_residual) {
             for scenario in 0..side_by_side(model) {
                 let size = objective.scaling.watch_sizes.get(watch).copied().unwrap_or(1.0);
                 assembler.peaks.insert((scenario, watch), assembler.assembly.unknowns.len());
@@ -174,7 +174,7 @@ impl Assembly {
             assembler.worst = Some(assembler.assembly.unknowns.len());
             let bounds = (f64::NEG_INFINITY, f64::INFINITY);
             assembler.assembly.unknowns.push(Unknown { bounds, ..Unknown::epigraph(cost.scale, 0.0, (last, last)) });
-            for &share in if let RiskMeasure::Tail(shares) = &model.risk { &shares[..] } else { &[] } {
+            for &share in if let RiskMeasure::Tail(shares) = &model.cost.risk { &shares[..] } else { &[] } {
                 assembler.excesses.push((assembler.assembly.unknowns.len(), share.min(1.0)));
                 assembler
                     .assembly
@@ -262,7 +262,12 @@ impl<'p> Assembler<'p> {
     }
 
     fn give(&mut self, output: usize, planned: usize, unit: Unit) {
-        self.assembly.givens.push(Given { output, planned, unit, term: unit.variable(self.parts.plan.0[planned]) });
+        self.assembly.givens.push(Given {
+            output,
+            planned,
+            unit,
+            term: unit.variable(self.parts.plan.numbers[planned]),
+        });
     }
 
     fn connect(&mut self, (block, lane): (usize, usize), value: usize, output: usize, scale: f64) {

@@ -81,7 +81,7 @@ impl Assembler<'_> {
                 _ => continue,
             };
             let is_new = |node: &usize| stage <= 1 || node > grid.nodes(input, plan, stage - 1).end();
-            for node in nodes.filter(is_new).filter(|&node| node > 0 || plan.0[input.values.end + 1] > 0.0) {
+            for node in nodes.filter(is_new).filter(|&node| node > 0 || plan.numbers[input.values.end + 1] > 0.0) {
                 let ends = [
                     (input.values.start + node, 1.0),
                     (if node > 0 { input.values.start + node - 1 } else { input.values.end }, -1.0),
