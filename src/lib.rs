@@ -27,6 +27,8 @@
 //! [`Controller`] closes the loop, and [`mads`] minimises any closure.
 
 #![warn(missing_docs)]
+// Batches, baselines and the host of FMUs are reached from the command line alone.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 mod api;
 mod batch;
@@ -47,6 +49,7 @@ mod solution;
 mod solve;
 
 // Not part of the API: these are here for the project's own binary, benchmarks and Python package.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
