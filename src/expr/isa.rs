@@ -13,9 +13,9 @@ pub struct Isa(Level);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Level {
     Portable,
-    #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+    #[cfg(target_arch = "x86_64")]
     Avx2,
-    #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+    #[cfg(target_arch = "x86_64")]
     Avx512,
 }
 
@@ -35,7 +35,7 @@ impl Isa {
     pub fn available() -> Vec<Isa> {
         #[allow(unused_mut)]
         let mut found = vec![Isa(Level::Portable)];
-        #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+        #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2") {
             found.push(Isa(Level::Avx2));
             if is_x86_feature_detected!("avx512f")
@@ -62,9 +62,9 @@ impl Isa {
     pub fn name(self) -> &'static str {
         match self.0 {
             Level::Portable => "portable",
-            #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+            #[cfg(target_arch = "x86_64")]
             Level::Avx2 => "avx2",
-            #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+            #[cfg(target_arch = "x86_64")]
             Level::Avx512 => "avx512",
         }
     }
@@ -75,10 +75,10 @@ impl Isa {
         match self.0 {
             Level::Portable => portable::run(work),
             // SAFETY: an `Isa` of this level exists only after `available` detected the features.
-            #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+            #[cfg(target_arch = "x86_64")]
             Level::Avx2 => unsafe { avx2::run(work) },
             // SAFETY: as above.
-            #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+            #[cfg(target_arch = "x86_64")]
             Level::Avx512 => unsafe { avx512::run(work) },
         }
     }
@@ -88,10 +88,10 @@ impl Isa {
         match self.0 {
             Level::Portable => portable::kernel(work),
             // SAFETY: an `Isa` of this level exists only after `available` detected the features.
-            #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+            #[cfg(target_arch = "x86_64")]
             Level::Avx2 => unsafe { avx2::kernel(work) },
             // SAFETY: as above.
-            #[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+            #[cfg(target_arch = "x86_64")]
             Level::Avx512 => unsafe { avx512::kernel(work) },
         }
     }
@@ -118,7 +118,7 @@ macro_rules! back_end {
     };
 }
 back_end!(portable);
-#[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+#[cfg(target_arch = "x86_64")]
 back_end!(avx2, "avx2");
-#[cfg(all(target_arch = "x86_64", not(feature = "no-dispatch")))]
+#[cfg(target_arch = "x86_64")]
 back_end!(avx512, "avx2,avx512f,avx512dq,avx512vl,avx512bw");
