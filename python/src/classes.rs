@@ -159,7 +159,7 @@ pub struct Recipe<'py> {
     folder: PathBuf,
 }
 
-#[pyclass(frozen, module = "nmpc_mads._native")]
+#[pyclass(frozen, name = "Outcome", module = "nmpc_mads._native")]
 pub struct RunOutcome(embed::RunOutcome);
 
 #[pymethods]
