@@ -203,8 +203,7 @@ pub fn batch(
         seeds: batch.seeds,
     };
     let (problems, mut warnings) = (vec![(problem.document.path.clone(), problem.in_role(Role::OpenLoop))], Vec::new());
-    let cases =
-        recipe.cases(&problems, problem.model().settings.solver.seed.map_or(0, |seed| seed.0), &mut warnings)?;
+    let cases = recipe.cases(&problems, problem.model().settings.solver.seed(), &mut warnings)?;
     let mut campaign =
         Campaign::new(problems, cases, plan.map(|plan| (plan.plan(), "the plan".into())), options, &batch.folder)?;
     let missing = campaign.missing(None);

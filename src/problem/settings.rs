@@ -62,6 +62,12 @@ pub struct Solver {
     pub shooting: Option<Count>,
 }
 
+impl Solver {
+    pub fn seed(&self) -> u64 {
+        self.seed.map_or(0, |seed| seed.0)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Method {

@@ -54,7 +54,7 @@ fn stored_points(problem: &Problem, stored: Option<&StoredPlan>) -> Result<Vec<V
 impl<'r> Reduction<'r> {
     fn new(problem: &Problem, options: &'r Options, (plan, pool): (Plan, Option<Pool>), halt: Halt) -> Self {
         // A stream of its own, whatever the search for a plan draws.
-        let adversary = Adversary::new(!problem.model().settings.solver.seed.map_or(0, |seed| seed.0));
+        let adversary = Adversary::new(!problem.model().settings.solver.seed());
         Reduction {
             problem: problem.clone(),
             options,
