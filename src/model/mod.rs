@@ -35,6 +35,7 @@ pub use input::Input;
 pub use plan::{Layout, Plan};
 pub use risk::RiskMeasure;
 pub use sensors::{Estimated, Place};
+pub use table::{Spline, Table};
 pub use timing::End;
 
 use constants::Constants;

@@ -2,6 +2,7 @@
 
 use crate::expr::{Graph, Id, Node, Stair};
 use crate::problem::Interpolation;
+use serde::{Deserialize, Serialize};
 
 /// An argument passed to a table, and the array of the points that it is looked up among.
 #[derive(Clone, Debug)]
@@ -32,6 +33,54 @@ pub struct Table {
     pub others: Option<(Id, Vec<Table>)>,
 }
 
+/// The contents of a table of one argument. It has a cell before its first knot, and one from each knot on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spline {
+    pub knots: Vec<f64>,
+    origins: Vec<f64>,
+    /// For each power, every cell's coefficient.
+    coefficients: Vec<Vec<f64>>,
+}
+
+impl Spline {
+    /// The points must ascend.
+    pub fn through(kind: Interpolation, x: &[f64], y: &[f64]) -> Spline {
+        let coefficients = pieces(kind, x, y, &monotone_slopes(x, y));
+        Spline { knots: x.to_vec(), origins: [&x[..1], x].concat(), coefficients }
+    }
+
+    fn by_cell(&mut self) -> impl Iterator<Item = &mut Vec<f64>> {
+        [&mut self.origins].into_iter().chain(&mut self.coefficients)
+    }
+
+    /// Becomes `later` from the first knot of that on. Every earlier value stays, so there may be a jump.
+    pub fn splice(&mut self, mut later: Spline) {
+        let kept = self.knots.partition_point(|&knot| knot < later.knots[0]);
+        self.knots.splice(kept.., later.knots.iter().copied());
+        for (own, new) in self.by_cell().zip(later.by_cell()) {
+            own.splice(kept + 1.., new[1..].iter().copied());
+        }
+    }
+
+    /// Drops this many of the first knots, and holds the value at the next before that.
+    pub fn drop_first(&mut self, count: usize) {
+        self.knots.drain(..count);
+        self.by_cell().for_each(|own| _ = own.drain(..count));
+        self.origins[0] = self.origins[1];
+        for (power, own) in self.coefficients.iter_mut().enumerate() {
+            own[0] = if power == 0 { own[1] } else { 0.0 };
+        }
+    }
+
+    /// Whether it can be the contents of this table.
+    pub fn suits(&self, table: &Table) -> bool {
+        let cells = self.knots.len() + 1;
+        self.coefficients.len() == table.coefficients.len()
+            && cells > 1
+            && self.coefficients.iter().chain([&self.origins]).all(|own| own.len() == cells)
+    }
+}
+
 impl Table {
     pub fn dimensions(&self) -> usize {
         self.axes.len()
@@ -47,16 +96,17 @@ impl Table {
         [self.axes[0].knots, self.axes[0].origins].into_iter().chain(self.coefficients.iter().map(|row| row[0]))
     }
 
-    /// The points and values of a table of one argument.
-    pub fn points(&self, graph: &Graph) -> (Vec<f64>, Vec<f64>) {
-        (graph.array(self.axes[0].knots).values(), graph.array(self.coefficients[0][0]).values().split_off(1))
+    /// Of a table of one argument.
+    pub fn spline(&self, graph: &Graph) -> Spline {
+        let values = |array: usize| graph.array(array).values();
+        let coefficients = self.coefficients.iter().map(|row| values(row[0])).collect();
+        Spline { knots: values(self.axes[0].knots), origins: values(self.axes[0].origins), coefficients }
     }
 
-    /// Gives it new ones. Its arrays must have room for one more than there are.
-    pub fn rewrite(&self, graph: &Graph, x: &[f64], y: &[f64]) {
-        let powers = pieces(self.interpolation, x, y, &monotone_slopes(x, y));
-        let contents = [x.to_vec(), [&x[..1], x].concat()].into_iter().chain(powers);
-        self.arrays().zip(contents).for_each(|(array, values)| graph.array(array).rewrite(&values));
+    /// Its arrays must have room for all the cells.
+    pub fn rewrite(&self, graph: &Graph, spline: &Spline) {
+        let contents = [&spline.knots, &spline.origins].into_iter().chain(&spline.coefficients);
+        self.arrays().zip(contents).for_each(|(array, values)| graph.array(array).rewrite(values));
     }
 
     pub fn lookup(&self, graph: &mut Graph, arguments: &[Id]) -> Id {

@@ -71,12 +71,12 @@ impl Controller {
 
     /// Gives the controller and its estimator the forecasts in hand. Either may have `new_programs`.
     pub(super) fn rewrite_tables(&mut self, new_programs: bool) {
-        if self.forecasts.tables.is_empty() {
-            return;
-        } else if new_programs {
+        if new_programs {
             self.forecasts.release();
         }
-        self.write_tables();
+        if !self.forecasts.tables.is_empty() {
+            self.write_tables();
+        }
     }
 
     pub(super) fn write_tables(&mut self) {

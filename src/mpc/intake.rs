@@ -29,8 +29,8 @@ impl Controller {
         let programs = self.problem.compiled.clone();
         changed.into_iter().for_each(|changed| self.adopt(changed, measurement.set));
         if !tables.is_empty() {
-            let past = self.estimator.as_ref().and_then(Estimator::reach).map(|from| (from, time));
-            tables.into_iter().for_each(|table| self.forecasts.add(self.problem.model(), table, past));
+            let earliest = self.estimator.as_ref().and_then(Estimator::reach).unwrap_or(time);
+            tables.into_iter().for_each(|table| self.forecasts.add(&self.problem, table, earliest));
             self.rewrite_tables(false);
         }
         // A few iterations are worth little on a chain that has just been built.

@@ -76,8 +76,15 @@ impl Line {
     }
 }
 
+/// A line has no key that tells the order of day and month.
+const DATE_REMEDY: &str = "write the year first, as in 2026-04-03";
+
+fn no_calendar(key: &str) -> Error {
+    Error::invalid(format!("{key} must be a number, since the file has no `time.origin`"))
+}
+
 /// Timestamps are read together, so that their order tells which hour is meant when the clocks go back.
-fn times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Result<Vec<f64>> {
+fn forecast_times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Result<Vec<f64>> {
     let stamps: Vec<&str> = instants
         .iter()
         .filter_map(|own| if let Instant::Stamp(text) = own { Some(text.as_str()) } else { None })
@@ -85,9 +92,10 @@ fn times(instants: &[Instant], calendar: Option<&Calendar>, key: &str) -> Result
     let read = match calendar {
         _ if stamps.is_empty() => Vec::new(),
         Some(calendar) => {
-            calendar.times(&stamps, (None, key), &mut Vec::new()).map_err(|(_, cause)| Error::invalid(cause))?
+            let times = calendar.times(&stamps, None, DATE_REMEDY);
+            times.map_err(|error| Error::invalid(format!("{key}: {}", error.cause)))?.values
         }
-        None => return Err(Error::invalid(format!("{key} must be a number, since the file has no `time.origin`"))),
+        None => return Err(no_calendar(key)),
     };
     let mut read = read.into_iter();
     Ok(instants
@@ -139,13 +147,28 @@ fn borrowed(elements: &[(String, f64)]) -> Vec<(&str, f64)> {
 }
 
 impl Controller {
+    /// In the hour that comes twice, a timestamp is in the second if it would otherwise go back in time. So is one that
+    /// repeats the last, if the steps are so long that the second is nearer to when the next is due.
+    fn time_of(&self, instant: &Instant) -> Result<f64> {
+        let (text, calendar) = match instant {
+            Instant::Time(time) => return Ok(*time),
+            Instant::Stamp(text) => {
+                (text, self.problem.model().info.calendar.as_ref().ok_or_else(|| no_calendar("t"))?)
+            }
+        };
+        let [earlier, later] = calendar.possible_times(text, DATE_REMEDY).map_err(Error::invalid)?;
+        let (Some(period), last) = (self.period, self.answer.t) else { return Ok(earlier) };
+        let is_later = earlier < last || (earlier == last && period > (later - earlier) / 2.0);
+        Ok(if is_later { later } else { earlier })
+    }
+
     /// A line that is refused changes nothing, not even the constants that it sets.
     pub(crate) fn answer_line(&mut self, line: Line, observer: &mut dyn FnMut(&Progress)) -> Result<&ControlStep> {
         let calendar = self.problem.model().info.calendar.as_ref();
         let points = line
             .tables
             .iter()
-            .map(|(name, table)| times(&table.x, calendar, &format!("tables.{name}.x")))
+            .map(|(name, table)| forecast_times(&table.x, calendar, &format!("tables.{name}.x")))
             .collect::<Result<Vec<_>>>()?;
         let tables: Vec<_> =
             line.tables.iter().zip(&points).map(|((name, table), x)| (name.as_str(), &x[..], &table.y[..])).collect();
@@ -153,8 +176,7 @@ impl Controller {
         let (set, applied) = (elements(&line.set), line.applied.as_ref().map(elements).unwrap_or_default());
         let (state, measured, set, applied) =
             (state.as_deref().map(borrowed), measured.as_deref().map(borrowed), borrowed(&set), borrowed(&applied));
-        let measurement =
-            Measurement::at(times(&[line.t], calendar, "t")?[0]).set(&set).applied(&applied).tables(&tables);
+        let measurement = Measurement::at(self.time_of(&line.t)?).set(&set).applied(&applied).tables(&tables);
         let measurement = state.as_ref().map_or(measurement, |state| measurement.state(state));
         self.step_observed(&measured.as_ref().map_or(measurement, |readings| measurement.measured(readings)), observer)
     }

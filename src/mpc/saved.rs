@@ -1,7 +1,7 @@
 //! A controller's memory as a file, from which another process can go on.
 
 use super::Controller;
-use super::forecasts::Points;
+use super::forecasts::SavedTable;
 use super::history::History;
 use super::planner::PlannerSnapshot;
 use crate::error::{Error, Result};
@@ -25,7 +25,7 @@ struct Saved {
     #[serde(default)]
     cases: (Vec<Vec<f64>>, Cases),
     constants: IndexMap<String, f64>,
-    tables: IndexMap<String, Points>,
+    tables: IndexMap<String, SavedTable>,
     time: f64,
     period: Option<f64>,
     inputs: IndexMap<String, f64>,
@@ -92,7 +92,7 @@ impl Controller {
             segments: self.problem.model().layout.segments,
             cases: (self.problem.document.points.clone(), self.cases.clone()),
             constants: self.constants.clone(),
-            tables: self.forecasts.tables.clone(),
+            tables: self.forecasts.saved(),
             time: self.answer.t,
             period: self.period,
             inputs: self.answer.inputs.clone(),
@@ -135,10 +135,7 @@ impl Controller {
         if saved.shape != new.shape() {
             return Err(foreign("its states, inputs, sensors or sizes differ".into()));
         }
-        let checked =
-            |(name, (x, y)): (&String, &Points)| super::forecasts::checked(new.problem.model(), &(name, x, y));
-        new.forecasts.tables =
-            saved.tables.iter().map(checked).collect::<Result<_>>().map_err(|error| foreign(error.to_string()))?;
+        new.forecasts.restore(new.problem.model(), saved.tables).map_err(|error| foreign(error.to_string()))?;
         new.rewrite_tables(true);
         if let Some((estimator, knowledge)) = new.estimator.as_mut().zip(saved.knowledge) {
             estimator.recall(knowledge);

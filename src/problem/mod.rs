@@ -14,7 +14,7 @@ mod sheet;
 mod uncertainty;
 mod values;
 
-pub use calendar::{Calendar, DateOrder};
+pub use calendar::{Calendar, DAY, DateOrder, HOUR, Times, TimesError};
 pub use decode::{decode, read_text};
 pub use document::{Document, Function, Key};
 pub use estimation::{Data, Estimated, EstimatorKind, Files, Sensor};

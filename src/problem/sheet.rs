@@ -4,6 +4,10 @@ use super::{Calendar, limits, read_text};
 use crate::error::{Error, Result, suggestion};
 use std::path::{Path, PathBuf};
 
+const OPENING_LINES: usize = 200;
+/// The most words of a timestamp: a weekday, three of the date, the time, its half of the day and a zone.
+const TIMESTAMP_WORDS: usize = 7;
+
 /// A line number and the cells on that line.
 pub type Row = (u64, Vec<String>);
 
@@ -35,29 +39,60 @@ fn is_value(cell: &str) -> bool {
     parse(cell, '.').or(parse(cell, ',')).is_some() || Calendar::is_timestamp(cell)
 }
 
-/// Runs of spaces become tabs, except inside quotes and between a date and its time.
+/// How many of these words make the first cell. A timestamp may take several, as `Tue 10 Mar 2026 2:00 PM` does.
+fn words_in_cell(words: &[&str]) -> usize {
+    let is_timestamp = |&count: &usize| {
+        let (last, earlier) = (words[count - 1], &words[..count - 1]);
+        // A number after a time of day is the next cell, and a year follows the name of a month.
+        let is_year = earlier.iter().any(|word| word.starts_with(char::is_alphabetic))
+            && !earlier.iter().any(|word| word.contains(':'));
+        let is_mark = ["AM", "PM", "UTC", "GMT"].iter().any(|mark| last.eq_ignore_ascii_case(mark));
+        (last.contains(':') || is_mark || is_year) && Calendar::is_timestamp(&words[..count].join(" "))
+    };
+    match words {
+        ["#", _, ..] => 2,
+        _ => (2..=words.len().min(TIMESTAMP_WORDS)).rev().find(is_timestamp).unwrap_or(1),
+    }
+}
+
+/// Runs of spaces become tabs, except inside quotes and timestamps.
 fn with_tabs(text: &str) -> String {
     let line = |line: &str| {
-        let (mut is_quoted, mut joined, mut last) = (false, String::new(), "");
+        let mut is_quoted = false;
         let is_gap = |c: char| {
             is_quoted ^= c == '"';
             c.is_whitespace() && !is_quoted
         };
-        for word in line.split(is_gap).filter(|word| !word.is_empty()) {
-            let continues = word.contains(':') && Calendar::is_timestamp(&format!("{last} {word}"));
-            joined += if joined.is_empty() {
-                ""
-            } else if continues || joined == "#" {
-                " "
-            } else {
-                "\t"
-            };
-            joined += word;
-            last = word;
+        let words: Vec<&str> = line.split(is_gap).filter(|word| !word.is_empty()).collect();
+        let (mut rest, mut cells) = (&words[..], Vec::new());
+        while !rest.is_empty() {
+            let (cell, others) = rest.split_at(words_in_cell(rest));
+            cells.push(cell.join(" "));
+            rest = others;
         }
-        joined + "\n"
+        cells.join("\t") + "\n"
     };
     text.lines().map(line).collect()
+}
+
+/// The lines from which the delimiter and the header are told.
+fn opening(text: &str) -> &str {
+    &text[..text.match_indices('\n').nth(OPENING_LINES).map_or(text.len(), |(at, _)| at)]
+}
+
+/// The header is the first row that has every `wanted` column. With none wanted, it is the first of full width that has
+/// one of the `likely` names, or else nothing but single words.
+fn find_header(rows: &[Row], wanted: &[&str], likely: &[&str]) -> Option<usize> {
+    let width = rows.iter().skip(1).rev().take(5).map(|row| row.1.len()).max()?;
+    let has = |cells: &[String], name: &str| cells.iter().any(|cell| plain(cell) == plain(name));
+    let is_word =
+        |cell: &String| cell.starts_with(char::is_alphabetic) && !cell.contains([' ', ':', ',', ';', '\t', '|']);
+    let first = |test: &dyn Fn(&[String]) -> bool| rows.iter().position(|(_, cells)| test(cells));
+    match wanted {
+        [] => first(&|cells| cells.len() >= width && likely.iter().any(|name| has(cells, name)))
+            .or_else(|| first(&|cells| cells.len() >= width && cells.iter().all(is_word))),
+        _ => first(&|cells| wanted.iter().all(|name| has(cells, name))),
+    }
 }
 
 fn split(text: &str, delimiter: u8) -> Vec<Row> {
@@ -77,27 +112,13 @@ fn split(text: &str, delimiter: u8) -> Vec<Row> {
 }
 
 impl Sheet {
-    /// The header is the first row that has every `wanted` column. With none wanted, it is the first of full width
-    /// that has one of the `likely` names, or else nothing but single words.
+    /// For columns that are given by name. The `likely` ones help to find the header where none is `wanted`.
     pub fn read(path: &Path, wanted: &[&str], likely: &[&str], warnings: &mut Vec<String>) -> Result<Sheet> {
         let text = read_text(path, limits::DATA_BYTES, warnings)?;
-        let opening = &text[..text.match_indices('\n').nth(200).map_or(text.len(), |(at, _)| at)];
-        let find_header = |rows: &[Row]| {
-            let width = rows.iter().skip(1).rev().take(5).map(|row| row.1.len()).max()?;
-            let has = |cells: &[String], name: &str| cells.iter().any(|cell| plain(cell) == plain(name));
-            let is_word = |cell: &String| {
-                cell.starts_with(char::is_alphabetic) && !cell.contains([' ', ':', ',', ';', '\t', '|'])
-            };
-            let first = |test: &dyn Fn(&[String]) -> bool| rows.iter().position(|(_, cells)| test(cells));
-            match wanted {
-                [] => first(&|cells| cells.len() >= width && likely.iter().any(|name| has(cells, name)))
-                    .or_else(|| first(&|cells| cells.len() >= width && cells.iter().all(is_word))),
-                _ => first(&|cells| wanted.iter().all(|name| has(cells, name))),
-            }
-        };
+        let opening = opening(&text);
         let fits = |delimiter: u8| {
             let rows = split(opening, delimiter);
-            find_header(&rows).map(|at| (rows[at].1.len(), at, delimiter))
+            find_header(&rows, wanted, likely).map(|at| (rows[at].1.len(), at, delimiter))
         };
         // Of equally good delimiters the last wins, so one column is taken to have decimal commas.
         let Some((_, at, delimiter)) =
@@ -135,7 +156,7 @@ impl Sheet {
     /// For columns that are given by number. Whatever stands above the first row of values is left out.
     pub fn read_bare(path: &Path, warnings: &mut Vec<String>) -> Result<Sheet> {
         let text = read_text(path, limits::DATA_BYTES, warnings)?;
-        let opening = &text[..text.match_indices('\n').nth(200).map_or(text.len(), |(at, _)| at)];
+        let opening = opening(&text);
         let values = |&delimiter: &u8| {
             let rows = split(opening, delimiter);
             rows.iter().map(|row| row.1.iter().filter(|cell| is_value(cell)).count()).sum::<usize>()

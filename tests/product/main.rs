@@ -4,6 +4,7 @@ mod arrays;
 mod batch;
 #[cfg(unix)]
 mod black_boxes;
+mod calendars;
 mod cases;
 mod check;
 mod closed_loop;

@@ -45,6 +45,8 @@ pub struct Builder<'a> {
     pub delayed: HashMap<Id, (Id, Id)>,
     /// What `der(state)` stands for.
     pub rates: HashMap<Id, Id>,
+    /// For each argument of `hour` and `weekday`: the local time in seconds, which their calls share.
+    pub wall_seconds: HashMap<Id, Id>,
     pub continuous_tables: HashSet<Stair>,
     /// The leaves of `peak`, `at` and `initial`, by whether it is a peak, the time and the argument.
     pub summaries: HashMap<(bool, Option<Id>, Id), Id>,

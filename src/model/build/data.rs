@@ -1,6 +1,7 @@
 //! Reads `[data]`: the readings of each experiment, and the inputs that were logged beside them.
 
 use super::builder::Builder;
+use super::calendar::DateRule;
 use super::log::Log;
 use super::tables::merged;
 use crate::error::{Result, brief};
@@ -42,7 +43,7 @@ impl Builder<'_> {
             };
             self.model.info.files.push(path);
             sheet.skip_blanks(&[time_column], &mut self.model.info.warnings);
-            let times = self.points(&sheet, time_column, (data.dates, &key))?;
+            let times = self.points(&sheet, time_column, DateRule { key: &key, dates: data.dates, is_time: true })?;
             self.logs.push(Log { sheet, times, time_column });
         }
         Ok(())

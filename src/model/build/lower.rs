@@ -217,13 +217,14 @@ impl Builder<'_> {
             _ if self.declared.contains_key(name) && !Self::is_function(name) => {
                 Err(self.not_a_function(name, arguments))
             }
+            ("hour" | "weekday", _) => self.calendar_function(name, arguments),
             _ => {
                 let others = self.model.tables.by_name.keys().chain(self.functions.keys()).map(String::as_str);
                 call(
                     &mut self.model.graph,
                     name,
                     arguments,
-                    others.chain(SUMMARIES.iter().map(|summary| summary.0)).chain(["delay"]),
+                    others.chain(SUMMARIES.iter().map(|summary| summary.0)).chain(["delay", "hour", "weekday"]),
                 )
             }
         }

@@ -1,6 +1,7 @@
 //! Builds a model from a problem file, one table after another.
 
 mod builder;
+mod calendar;
 mod comparisons;
 mod constraints;
 mod data;
@@ -137,6 +138,7 @@ impl<'a> Builder<'a> {
             logged: Vec::new(),
             outline: Outline::default(),
             read_outline,
+            wall_seconds: HashMap::new(),
             continuous_tables: HashSet::new(),
             summaries: HashMap::new(),
             slacks: HashMap::new(),

@@ -1,10 +1,13 @@
 //! Reads a table's data, from the problem file or from CSV.
 
 use super::builder::Builder;
+use super::calendar::DateRule;
 use crate::error::{Result, suggestion};
 use crate::expr::{Shape, Stair};
 use crate::model::table::{Axis, Table, monotone_slopes, patches, pieces, transpose};
-use crate::problem::{self, Calendar, Column, Duplicates, Expr, Interpolation, Key, OneOrMany, Sheet, Values};
+use crate::problem::{
+    self, Calendar, Column, Duplicates, Expr, Interpolation, Key, OneOrMany, Sheet, TimesError, Values,
+};
 
 /// Puts descending points, and the data that go with them, in ascending order. An error is a point out of order.
 pub fn ascend<T>(points: &mut [f64], data: &mut [T]) -> std::result::Result<(), usize> {
@@ -19,6 +22,7 @@ pub fn ascend<T>(points: &mut [f64], data: &mut [T]) -> std::result::Result<(), 
     Ok(())
 }
 
+const NO_ARRAY: &str = "expected an array with at least one entry; a column's name needs `file`";
 const DISORDER: &str = "the points must be strictly ascending or strictly descending, and this one is not";
 
 /// The points of each axis, and the values: one row per x for a grid, else a single row.
@@ -58,6 +62,37 @@ pub fn merged(columns: &[Vec<f64>], rule: Option<Duplicates>) -> std::result::Re
     Ok(out)
 }
 
+/// Whether any text within a value calls this table on `t`, or on a sum that begins with it.
+fn is_called_on_time(value: &toml::Value, name: &str) -> bool {
+    let is_in_name = |c: char| c.is_alphanumeric() || c == '_';
+    match value {
+        toml::Value::String(text) => text.match_indices(name).any(|(at, _)| {
+            let argument = text[at + name.len()..].trim_start().strip_prefix('(').map(str::trim_start);
+            let after_time = argument.and_then(|argument| argument.strip_prefix('t'));
+            !text[..at].ends_with(is_in_name) && after_time.is_some_and(|rest| !rest.starts_with(is_in_name))
+        }),
+        toml::Value::Array(items) => items.iter().any(|item| is_called_on_time(item, name)),
+        toml::Value::Table(entries) => entries.values().any(|item| is_called_on_time(item, name)),
+        _ => false,
+    }
+}
+
+/// A table of two arguments, from rows of x, y and z that are in order. An error tells what is missing.
+fn grid(columns: &[Vec<f64>]) -> std::result::Result<Data, String> {
+    let [x, y] = [&columns[0], &columns[1]].map(|values| {
+        let mut points = values.clone();
+        points.sort_by(f64::total_cmp);
+        points.dedup();
+        points
+    });
+    let rows = columns[2].len();
+    if x.len() * y.len() > rows {
+        return Err(format!("a grid needs a row for each of its {} by {} points, but has {rows}", x.len(), y.len()));
+    }
+    let z = columns[2].chunks(y.len()).map(<[f64]>::to_vec).collect();
+    Ok((vec![x, y], z))
+}
+
 impl Builder<'_> {
     pub fn table(&mut self, name: &str, written: &problem::Table) -> Result<()> {
         let key = Key::new("tables").join(name);
@@ -67,13 +102,16 @@ impl Builder<'_> {
                 .document
                 .error_on_key(&key, format!("`{name}` is a built-in function; choose another name")));
         }
+        let is_time = self.model.info.calendar.is_some()
+            && self.document.table.values().any(|value| is_called_on_time(value, name));
+        let rule = DateRule { key: &key, dates: written.dates, is_time };
         let data = match &written.file {
             Some(files) => self
                 .files(&key, files)?
                 .into_iter()
-                .map(|file| self.data_from_file(&key, file, written))
+                .map(|file| self.data_from_file(rule, file, written))
                 .collect::<Result<_>>()?,
-            None => vec![self.inline_data(&key, written)?],
+            None => vec![self.inline_data(rule, written)?],
         };
         let table = self.table_of(written.interpolation, data);
         self.model.tables.by_name.insert(name.into(), table);
@@ -123,67 +161,40 @@ impl Builder<'_> {
         Table { interpolation: kind, axes, coefficients, others }
     }
 
-    fn inline_times(&mut self, key: &Key, table: &problem::Table) -> Result<Option<Vec<f64>>> {
-        let OneOrMany::Many(points) = &table.x else { return Ok(None) };
+    fn inline_array(&mut self, key: &Key, given: &OneOrMany<Expr>) -> Result<Vec<f64>> {
+        let array = match given {
+            OneOrMany::Many(values) if !values.is_empty() => return self.numbers(key, values),
+            OneOrMany::One(text @ Expr::Text(_)) => self.fixed(key, &Values::One(text.clone())).ok(),
+            _ => None,
+        };
+        array
+            .filter(|array| matches!(array.shape, Shape::Vector(1..)) && array.items.iter().all(|own| own.is_finite()))
+            .map(|array| array.items.to_vec())
+            .ok_or_else(|| self.document.error(key, NO_ARRAY))
+    }
+
+    /// A table's `x`, which may be dates.
+    fn inline_points(&mut self, rule: DateRule, given: &OneOrMany<Expr>) -> Result<Vec<f64>> {
+        let (key, listed) = (rule.key.join("x"), if let OneOrMany::Many(points) = given { &points[..] } else { &[] });
         let cells: Vec<&str> =
-            points.iter().map(|point| if let Expr::Text(text) = point { text } else { "" }).collect();
+            listed.iter().map(|point| if let Expr::Text(text) = point { text } else { "" }).collect();
         // As a formula, 10-12-14 is as good as any.
         let is_stamp = |cell: &&str| {
             Calendar::is_timestamp(cell)
-                && (cell.contains(':') || cell.split(['-', '/', '.']).any(|part| part.len() == 4))
+                && (cell.contains(':') || cell.split(['-', '/', '.', ' ']).any(|part| part.len() == 4))
         };
-        let times = cells.iter().any(is_stamp).then(|| self.times(&cells, (table.dates, key)));
-        times.transpose().map_err(|(at, cause)| self.document.error(&key.join("x").join(at), cause))
+        let points = if cells.iter().any(is_stamp) {
+            self.timestamps(&cells, rule)
+        } else {
+            let numbers = self.inline_array(&key, given)?;
+            self.numbered_points(numbers, rule)
+        };
+        points.map_err(|TimesError { at, cause }| self.document.error(&key.join(at), cause))
     }
 
-    fn times(
-        &mut self,
-        cells: &[&str],
-        (dates, key): (Option<problem::DateOrder>, &Key),
-    ) -> std::result::Result<Vec<f64>, (usize, String)> {
-        let no_origin = || (0, format!("`{}` is a date, which needs `time.origin` and `time.unit`", cells[0]));
-        self.model.info.calendar.as_ref().ok_or_else(no_origin)?.times(
-            cells,
-            (dates, &key.to_string()),
-            &mut self.model.info.warnings,
-        )
-    }
-
-    /// A column of numbers, or of timestamps as times.
-    pub fn points(
-        &mut self,
-        sheet: &Sheet,
-        column: usize,
-        how: (Option<problem::DateOrder>, &Key),
-    ) -> Result<Vec<f64>> {
-        let cells: Vec<&str> = sheet.cells(column).map(|cell| cell.1).collect();
-        if !cells.first().is_some_and(|cell| Calendar::is_timestamp(cell)) {
-            return sheet.numbers(column);
-        }
-        self.times(&cells, how)
-            .map_err(|(at, cause)| sheet.error(sheet.rows[at].0, format!("column `{}`: {cause}", sheet.header[column])))
-    }
-
-    fn inline_data(&mut self, key: &Key, table: &problem::Table) -> Result<Data> {
-        let document = self.document;
-        let no_array = |name: &str| {
-            document.error(&key.join(name), "expected an array with at least one entry; a column's name needs `file`")
-        };
-        let stamps = self.inline_times(key, table)?;
-        let mut array = |name: &str, given: &OneOrMany<Expr>| match given {
-            OneOrMany::Many(values) if !values.is_empty() => self.numbers(&key.join(name), values),
-            OneOrMany::One(text @ Expr::Text(_)) => match self.fixed(&key.join(name), &Values::One(text.clone())) {
-                Ok(array)
-                    if matches!(array.shape, Shape::Vector(1..))
-                        && array.items.iter().all(|value| value.is_finite()) =>
-                {
-                    Ok(array.items.to_vec())
-                }
-                _ => Err(no_array(name)),
-            },
-            _ => Err(no_array(name)),
-        };
-        let (mut x, mut y) = (stamps.map_or_else(|| array("x", &table.x), Ok)?, array("y", &table.y)?);
+    fn inline_data(&mut self, rule: DateRule, table: &problem::Table) -> Result<Data> {
+        let (document, key) = (self.document, rule.key);
+        let (mut x, mut y) = (self.inline_points(rule, &table.x)?, self.inline_array(&key.join("y"), &table.y)?);
         let disorder = |name: &'static str| move |at: usize| document.error(&key.join(name).join(at), DISORDER);
         let mismatch = |key: Key, found: usize, axis: &str, wanted: usize| {
             document.error(&key, format!("has {found} entries, but `{axis}` has {wanted}"))
@@ -191,7 +202,7 @@ impl Builder<'_> {
         let rows = match &table.z {
             None if x.len() != y.len() => return Err(mismatch(key.join("y"), y.len(), "x", x.len())),
             None => return ascend(&mut x, &mut y).map(|()| (vec![x], vec![y])).map_err(disorder("x")),
-            Some(OneOrMany::One(_)) => return Err(no_array("z")),
+            Some(OneOrMany::One(_)) => return Err(document.error(&key.join("z"), NO_ARRAY)),
             Some(OneOrMany::Many(rows)) if rows.len() != x.len() => {
                 return Err(mismatch(key.join("z"), rows.len(), "x", x.len()));
             }
@@ -211,7 +222,8 @@ impl Builder<'_> {
         Ok((vec![x, y], transpose(&columns)))
     }
 
-    fn data_from_file(&mut self, key: &Key, file: &str, table: &problem::Table) -> Result<Data> {
+    fn data_from_file(&mut self, rule: DateRule, file: &str, table: &problem::Table) -> Result<Data> {
+        let key = rule.key;
         let named: Option<Vec<Column>> =
             [column(&table.x), column(&table.y)].into_iter().chain(table.z.as_ref().map(column)).collect();
         let named = named.ok_or_else(|| {
@@ -222,36 +234,20 @@ impl Builder<'_> {
         let (mut sheet, places) = read.map_err(|error| self.document.error(&key.join("file"), error))?;
         self.model.info.files.push(path);
         sheet.skip_blanks(&places, &mut self.model.info.warnings);
-        let mut columns = vec![self.points(&sheet, places[0], (table.dates, key))?];
+        let mut columns = vec![self.points(&sheet, places[0], rule)?];
         columns.extend(places[1..].iter().map(|&place| sheet.numbers(place)).collect::<Result<Vec<_>>>()?);
         if sheet.rows.is_empty() {
             return Err(self.document.error(&key.join("file"), "the file has no rows under its header"));
         }
+        let zone = if self.model.info.calendar.is_some() { ", or `time.zone` if the clocks went back" } else { "" };
         let columns = merged(&columns, table.duplicates).map_err(|[earlier, later]| {
-let zone = if self.model.info.calendar.is_some() { ", or `time.zone` if the clocks went back" } else { "" };
-sheet.error(sheet.rows[later].0, format!(
-"this point is given twice, with another value on line {}; set {key}.duplicates = \"first\", \"last\" or \"mean\"{zone}", sheet.rows[earlier].0))
-})?;
-        if let [x, y] = &columns[..] {
-            return Ok((vec![x.clone()], vec![y.clone()]));
+            let remedy = format!("set {key}.duplicates = \"first\", \"last\" or \"mean\"{zone}");
+            let (line, other) = (sheet.rows[later].0, sheet.rows[earlier].0);
+            sheet.error(line, format!("this point is given twice, with another value on line {other}; {remedy}"))
+        })?;
+        match &columns[..] {
+            [x, y] => Ok((vec![x.clone()], vec![y.clone()])),
+            _ => grid(&columns).map_err(|cause| self.document.error(&key.join("file"), cause)),
         }
-        let distinct = |values: &[f64]| {
-            let mut points = values.to_vec();
-            points.sort_by(f64::total_cmp);
-            points.dedup();
-            points
-        };
-        let (x, y) = (distinct(&columns[0]), distinct(&columns[1]));
-        if x.len() * y.len() > columns[2].len() {
-            let message = format!(
-                "a grid needs a row for each of its {} by {} points, but has {}",
-                x.len(),
-                y.len(),
-                columns[2].len()
-            );
-            return Err(self.document.error(&key.join("file"), message));
-        }
-        let z = columns[2].chunks(y.len()).map(<[f64]>::to_vec).collect();
-        Ok((vec![x, y], z))
     }
 }
