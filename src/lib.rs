@@ -47,6 +47,7 @@ mod robust;
 mod sim;
 mod solution;
 mod solve;
+mod timings;
 
 // Not part of the API: these are here for the project's own binary, benchmarks and Python package.
 #[cfg(feature = "cli")]
@@ -61,7 +62,8 @@ pub use halt::Stop;
 pub use mpc::{Controller, Measurement};
 pub use problem::{Barrier, InputKind};
 pub use solution::{
-    ConstraintResult, ControlStep, Fit, Noise, PlannedInput, ResidualSize, ScenarioResult, Shooting, Solution,
-    Uncertainty,
+    ConstraintResult, ControlStep, Fit, Noise, Optimality, PlannedInput, ResidualSize, ScenarioResult, Shooting,
+    Solution, StrategySummary, Uncertainty,
 };
 pub use solve::{Options, Problem};
+pub use timings::Timings;

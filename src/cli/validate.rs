@@ -2,15 +2,14 @@
 
 use super::arguments::{Common, Search, Validate};
 use super::{Exit, terminal};
-use crate::error::quoted;
-use crate::error::{Result, brief};
+use crate::error::{Error, Result, brief, quoted};
 use crate::estimate::Estimator;
 use crate::external::fmu;
 use crate::model::{Backend, Domain, End, Input, Levels, Model, Role};
 use crate::ocp::{Encoding, Window};
-use crate::output::json;
+use crate::output::{json, strategy_lines};
 use crate::problem::InputKind;
-use crate::solve::Problem;
+use crate::solve::{Problem, Task};
 use std::path::Path;
 
 fn range(domain: &Domain) -> String {
@@ -99,6 +98,16 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
     if model.settings.mpc.external.is_some() {
         lines.extend(describe_external(&problem.in_role(Role::Plant)?)?);
     }
+    // A solve over ranges adds their worst cases as scenarios, which may rule out what the nominal one allows.
+    let posed = if ranges.is_empty() {
+        problem.clone()
+    } else {
+        problem.at_points(&[ranges.iter().map(|own| own.min).collect()])?
+    };
+    let strategy = posed.strategy(Task::Solve { is_warm: false });
+    strategy.check_size(&posed.compiled).map_err(|error| Error::in_file(path, error))?;
+    let strategy = strategy.describe(posed.model());
+    lines.extend(strategy_lines(&strategy));
     let encoding = Encoding::new(model, &problem.scenarios[0], model.guess(), Window::default());
     let space = encoding.space(&vec![0.0; encoding.size()], &vec![1.0; model.states.len()]);
     let (unknowns, states, scenarios) = (
@@ -130,7 +139,7 @@ fn validate_one(path: &Path, common: &Common) -> Result<(String, serde_json::Val
     let (file, name) = (path.display().to_string(), problem.name());
     Ok((
         text,
-        serde_json::json!({ "file": file, "valid": true, "problem": name, "unknowns": unknowns, "states": states, "scenarios": scenarios, "details": lines, "warnings": warnings }),
+        serde_json::json!({ "file": file, "valid": true, "problem": name, "unknowns": unknowns, "states": states, "scenarios": scenarios, "strategy": strategy, "details": lines, "warnings": warnings }),
     ))
 }
 

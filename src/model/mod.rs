@@ -23,7 +23,7 @@ mod table;
 mod timers;
 mod timing;
 
-pub use analysis::{Kink, Piece};
+pub use analysis::{Kink, Obstacle, Piece};
 pub use build::ascend;
 pub use constants::{Follower, Range, Scenario};
 pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
@@ -170,6 +170,7 @@ pub struct Model {
     pub layout: Layout,
     pub estimation: Estimation,
     pub settings: Settings,
+    pub as_written: analysis::AsWritten,
 }
 
 impl Model {

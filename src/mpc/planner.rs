@@ -8,10 +8,10 @@ use super::shift::shifted;
 use super::tracking::Tracking;
 use crate::error::Result;
 use crate::model::Plan;
-use crate::ocp::{Encoding, Prediction, tracking_effort};
-use crate::optim::{Progress, Search};
+use crate::ocp::{Encoding, Prediction};
+use crate::optim::Progress;
 use crate::solve;
-use crate::solve::{Options, Problem, Scales, Start, may_be_tracked};
+use crate::solve::{Options, Problem, Scales, Start, may_be_tracked, tracking_cost};
 
 /// Each failure of the stage-wise SQP doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
@@ -87,17 +87,9 @@ impl Planner {
 
     /// The simulations that a stage-wise step needs, if that search suits the problem and can fit the time.
     fn tracking_needs(&self, problem: &Problem) -> Option<u64> {
-        let model = problem.model();
-        if self.is_cold
-            || !may_be_tracked(model)
-            || !solve::settings(model).uses(Search::Model)
-            || model.settings.solver.target.is_some()
-        {
-            return None;
-        }
-        let (seconds, simulations) = tracking_effort(&problem.compiled, model.unknowns())?;
-        let budget = Allowance::new(model, std::time::Instant::now(), false).seconds;
-        budget.is_none_or(|budget| budget > seconds / 10.0).then_some(simulations)
+        let cost = tracking_cost(&problem.compiled).filter(|_| !self.is_cold)?;
+        let budget = Allowance::new(problem.model(), std::time::Instant::now(), false).seconds;
+        budget.is_none_or(|budget| budget > cost.seconds / 10.0).then_some(cost.simulations)
     }
 
     /// Builds the chain for a step that starts from `plan`.

@@ -6,17 +6,11 @@ use crate::expr::LANES;
 use crate::halt::Stop;
 use crate::model::{Model, Plan};
 use crate::ocp::Prediction;
-use crate::optim::{Memory, Progress, Search as Step, Settings};
+use crate::optim::{Memory, Progress, Record, Search as Step, Settings};
 use crate::sim::BatchSimulator;
 use crate::sim::{Accuracy, Recording};
-use crate::solve;
-use crate::solve::{Checked, Options, Problem, Scales, Search, check_with};
+use crate::solve::{Checked, Options, Problem, Scales, Search, Task, check_with};
 
-/// Feedback will correct what is left, so a warm step need not chase the last digits.
-const WARM_PRECISION: f64 = 1e-6;
-const WARM_MIN_FRAME: f64 = 1e-4;
-/// The restarts that a warm step may make while it has no feasible point.
-const RESCUES: usize = 3;
 /// From outside its limits a step may take this many times the usual simulations, and a first one this many model steps.
 const RECOVERY: (f64, u64) = (2.5, 200);
 /// The weight of the latest step in the usual number of simulations: a geometric mean, which one long step barely moves.
@@ -48,20 +42,17 @@ fn dense_step(model: &Model) -> u64 {
 }
 
 impl Replanning {
-    fn settings(&self, model: &Model, (now, allowance): (&Present, &Allowance), is_warm: bool) -> Settings {
-        let mut settings = solve::settings(model);
+    /// The strategy's, within this step's budget.
+    fn settings(&self, problem: &Problem, (now, allowance): (&Present, &Allowance), is_warm: bool) -> Settings {
+        let (model, mut settings) =
+            (problem.model(), problem.strategy(Task::Step { is_warm, is_outside: now.is_outside }).settings);
         settings.seed = settings.seed.wrapping_add(self.steps);
         settings.max_simulations = match allowance {
             Allowance { simulations: u64::MAX, seconds: None, .. } => Settings::default().max_simulations,
             _ => allowance.simulations,
         };
-        if is_warm || now.is_outside || model.settings.mpc.iterations.is_some() {
-            (settings.restarts, settings.precision, settings.is_real_time) = (Some(0), WARM_PRECISION, true);
-            settings.min_frame = model.settings.solver.min_frame.unwrap_or(WARM_MIN_FRAME.max(settings.min_frame));
-        }
         if is_warm {
-            (settings.is_warm, settings.most_growth, settings.least_cost) = (true, f64::INFINITY, now.least_cost);
-            settings.rescues = if settings.is_plain() || now.is_outside { 0 } else { RESCUES };
+            settings.least_cost = now.least_cost;
             settings.most_steps = allowance.iterations.unwrap_or(u64::MAX);
         }
         if now.is_outside {
@@ -69,7 +60,7 @@ impl Replanning {
             let most = usual
                 .unwrap_or(RECOVERY.1 * dense_step(model) / if is_warm { 20 } else { 1 })
                 .max(2 * dense_step(model));
-            (settings.is_recovering, settings.max_simulations) = (true, settings.max_simulations.min(most));
+            settings.max_simulations = settings.max_simulations.min(most);
         }
         settings
     }
@@ -82,7 +73,7 @@ impl Replanning {
         (plan, prediction): (&mut Plan, &mut Prediction),
         observer: &mut dyn FnMut(&Progress),
     ) -> std::result::Result<LoopOutcome, (f64, u64)> {
-        let (model, settings) = (problem.model(), self.settings(problem.model(), (now, allowance), is_warm));
+        let (model, settings) = (problem.model(), self.settings(problem, (now, allowance), is_warm));
         let mut memory = if is_warm { std::mem::take(&mut self.memory) } else { Memory::default() };
         // The problem has moved on, so the barrier opens again and the frame widens a little.
         (memory.eta, memory.frame) =
@@ -94,6 +85,7 @@ impl Replanning {
             window: now.window,
             settings,
             memory,
+            record: Record::default(),
             scales: self.scales.take(),
             margin: 0.0,
             halt: &halt,
@@ -102,7 +94,7 @@ impl Replanning {
         };
         let mut pool = options.pool.as_ref().map(|pool| pool.serve(&problem.compiled));
         let found = search.run(&mut problem.batch(options.thread_count(), pool.as_deref_mut()), plan.clone());
-        let simulations = found.progress.simulations;
+        let simulations = found.record.progress.simulations;
         if let Some(growth) = found.growth {
             return Err((growth, simulations));
         }
@@ -131,7 +123,7 @@ impl Replanning {
         let pass =
             1e-9 * problem.compiled.step_work() * (problem.compiled.shape.intervals * problem.scenarios.len()) as f64;
         let shortage = match found.stop {
-            _ if found.progress.steps > 0 || !wants_steps || now.is_outside => None,
+            _ if found.record.progress.steps > 0 || !wants_steps || now.is_outside => None,
             Stop::MaxSimulations => Some(("max_simulations", dense_step(model) as f64)),
             Stop::MaxTime => Some((
                 "max_time",

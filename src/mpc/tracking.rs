@@ -4,7 +4,7 @@ use super::outcome::{Allowance, LoopOutcome, Present, Standing};
 use crate::halt::{Halt, Stop};
 use crate::model::{Plan, Scenario};
 use crate::ocp::{Prediction, Window};
-use crate::optim::{Budgeted, Meter, OcpNlp, Verdict};
+use crate::optim::{Budget, Budgeted, Meter, OcpNlp, Verdict};
 use crate::sim::Compiled;
 use crate::solve::{Start, Tracker};
 use std::sync::Arc;
@@ -40,8 +40,7 @@ self_cell::self_cell!(
 );
 
 struct Tally {
-    spent: u64,
-    most: u64,
+    budget: Budget,
     halt: Halt,
     /// Past this time, no further trial is begun.
     deadline: Option<Instant>,
@@ -49,12 +48,7 @@ struct Tally {
 
 impl Meter for Tally {
     fn spend(&mut self, simulations: u64) -> Budgeted<()> {
-        if simulations > 0 && self.spent + simulations >= self.most {
-            return Err(Stop::MaxSimulations);
-        }
-
-        self.spent += simulations;
-        Ok(())
+        self.budget.spend(simulations)
     }
 
     fn is_late(&self) -> bool {
@@ -95,7 +89,7 @@ pub struct Tracking {
 impl Tracking {
     /// `None` if the start cannot be evaluated. `halt` has no deadline.
     pub fn new(compiled: Arc<Compiled>, start: Start, (most, halt): (u64, Halt)) -> Option<Tracking> {
-        let mut tally = Tally { spent: 0, most, halt, deadline: None };
+        let mut tally = Tally { budget: Budget::new(most), halt, deadline: None };
         let cell =
             Cell::try_new(compiled, |compiled| Tracker::new(compiled, start, &mut tally).ok().flatten().ok_or(()))
                 .ok()?;
@@ -112,13 +106,13 @@ impl Tracking {
 
     /// The simulations since the last call.
     pub fn take_spent(&mut self) -> u64 {
-        std::mem::take(&mut self.ledger.tally.spent)
+        std::mem::take(&mut self.ledger.tally.budget.spent.simulations)
     }
 
     /// Shifts to the time at which the next measurement is expected, and takes the slopes about the predicted state.
     pub fn prepare(&mut self, expected: &Present, most: u64) {
         let Ledger { tally, differences, .. } = &mut self.ledger;
-        tally.most = most;
+        tally.budget.limit = most;
         let pose = |_: &_, tracker: &mut Tracker| tracker.pose(tally, expected.moment(), true) == Ok(true);
         self.is_prepared = timed(differences, || self.cell.with_dependent_mut(pose));
     }
@@ -132,7 +126,7 @@ impl Tracking {
     /// Descends towards the optimum of the problem as it stands, so that the next step starts with its multipliers.
     pub fn settle(&mut self, allowance: &Allowance) {
         let ledger = &mut self.ledger;
-        ledger.tally.most = allowance.simulations;
+        ledger.tally.budget.limit = allowance.simulations;
         self.cell.with_dependent_mut(|_, tracker| {
             tracker.sqp.begin(0.0, false);
             if allowance.seconds_left() > 0.0 {
@@ -152,7 +146,7 @@ impl Tracking {
         prediction: &mut Prediction,
     ) -> Option<LoopOutcome> {
         let (ledger, is_prepared) = (&mut self.ledger, std::mem::take(&mut self.is_prepared));
-        ledger.tally.most = allowance.simulations;
+        ledger.tally.budget.limit = allowance.simulations;
         self.cell.with_dependent_mut(|_, tracker| {
             let differences = !is_prepared || tracker.is_far(now.time - tracker.time());
             // Slopes that the budget cannot pay for are taken in the next step.
@@ -185,7 +179,7 @@ impl Tracking {
                 standing,
                 cost: Some((cost, tracker.cost_origin())),
                 stop,
-                simulations: std::mem::take(&mut ledger.tally.spent),
+                simulations: std::mem::take(&mut ledger.tally.budget.spent.simulations),
                 shortage,
             })
         })
@@ -251,7 +245,7 @@ impl Ledger {
         prediction: &mut Prediction,
     ) -> Option<(Standing, f64)> {
         let is_strained = tracker.sqp.is_strained();
-        let is_out_of_budget = allowance.seconds_left() < MARGIN * self.check || self.tally.spent >= self.tally.most;
+        let is_out_of_budget = allowance.seconds_left() < MARGIN * self.check || self.tally.budget.left() == 0;
         if (allowance.iterations.is_some() && !is_strained) || is_out_of_budget {
             self.check *= DOUBT;
             tracker.deliver(plan, prediction);
@@ -265,7 +259,7 @@ impl Ledger {
             if attempt == 0 {
                 tracker.put_on_bounds(plan);
             }
-            tally.spent += 1;
+            tally.budget.spent.simulations += 1;
             tracker.check(plan)
         })?;
         let broken: Vec<&str> = tracker.broken(plan).collect();

@@ -11,9 +11,7 @@ mod single_shooting;
 mod stored;
 
 pub use encoding::{Encoding, Window};
-pub use multiple_shooting::{
-    MultipleShooting, ShootingContext, is_dense_possible, places, preference, tracking_effort,
-};
+pub use multiple_shooting::{MultipleShooting, ShootingContext, StepWork, places};
 pub use objective::{Objective, worst_cases};
 pub use prediction::Prediction;
 pub use scaling::{

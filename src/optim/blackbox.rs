@@ -67,16 +67,6 @@ pub struct Sparsity {
     pub rows: Vec<Range<usize>>,
 }
 
-/// Which of the dense and the stage-wise SQP can be used, and which comes first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Preference {
-    #[default]
-    DenseOnly,
-    DenseFirst,
-    StagesFirst,
-    StagesOnly,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Structure {
     /// The cost is the largest of these.
@@ -97,7 +87,7 @@ pub struct Structure {
     pub violation_row: Option<usize>,
     /// The rounding error of the results as a share of their range, where an offset makes that unusually large.
     pub rounding: f64,
-    pub preference: Preference,
+
     /// How many points cost little more than one.
     pub batch: usize,
     /// Whether evaluations are expensive and perhaps noisy, so that none is spent on speculation.

@@ -2,9 +2,11 @@
 //!
 //! It makes progress on kinks that the SQP cannot see, across plateaus, and over small jumps.
 
+use super::budget::Budgeted;
 use super::linalg::{add_scaled, cholesky, diagonal, dot, norm, times};
-use super::oracle::{Budgeted, Oracle, Trial};
+use super::oracle::{Oracle, Trial};
 use super::sqp::DenseSqp;
+use crate::optim::settings::Restarts;
 
 /// Beyond this, learning a covariance takes more samples than it is worth.
 pub const MOST_UNKNOWNS: usize = 150;
@@ -94,7 +96,7 @@ pub fn search(oracle: &mut Oracle, spread: f64, model: Option<&DenseSqp>) -> Bud
     let population = (4 + (3.0 * (n as f64).ln()) as usize).next_multiple_of(oracle.structure().batch);
     let mut distribution = Distribution::new(axes.iter().map(|&i| centre.point[i]).collect(), spread, population);
     let (mut leader, mut record, mut idle) = (None, (f64::INFINITY, f64::INFINITY), 0);
-    let is_thrifty = oracle.structure().is_expensive || oracle.settings.restarts == Some(0);
+    let is_thrifty = oracle.structure().is_expensive || oracle.settings.restarts == Restarts::NONE;
     for _ in 0..if is_thrifty { 30 + 2 * n } else { 200 + 60 * n } {
         let draws: Vec<Vec<f64>> = (0..population).map(|_| (0..n).map(|_| oracle.random.normal()).collect()).collect();
         let place = |draw: &Vec<f64>| {

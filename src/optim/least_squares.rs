@@ -1,7 +1,7 @@
 //! Gauss-Newton steps on a sum of squares, damped as by Levenberg and Marquardt, with derivatives from differences.
 
+use super::budget::Budgeted;
 use super::linalg::dot;
-use super::oracle::Budgeted;
 use nalgebra::{DMatrix, DVector};
 
 /// A difference should move the residuals by this share of the data's size, and is repeated outside these shares.

@@ -1,8 +1,11 @@
 //! Optimisation that knows no ODE: MADS, its search steps, and the QP solvers under them.
 
 mod blackbox;
+mod budget;
 mod cma_es;
 mod cvar;
+mod evidence;
+mod history;
 mod kernels;
 mod least_squares;
 pub mod linalg;
@@ -16,14 +19,18 @@ mod settings;
 mod space;
 mod sqp;
 
-pub use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Preference, Purpose, Sparsity, Structure};
-pub use cma_es::MOST_UNKNOWNS;
+pub use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Purpose, Sparsity, Structure};
+pub use budget::{Budget, Budgeted, Meter, Progress};
+pub use cma_es::MOST_UNKNOWNS as MOST_CMA_UNKNOWNS;
 pub use cvar::tail_mean;
+pub use evidence::{Evidence, Multiplier};
+pub use history::{Iteration, Record, Step};
 pub use least_squares::{LeastSquares, Resolution, Squares};
-pub use mads::{Iteration, Memory, Minimizer, Minimum, Outputs, run};
+pub use mads::{Memory, Minimizer, Minimum, Outputs, run};
+
 pub use nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};
-pub use oracle::{Budgeted, IterationOutcome, Meter, Progress};
+pub use oracle::IterationOutcome;
 pub use random::Random;
-pub use settings::{Poll, Search, Settings};
+pub use settings::{Fallback, Poll, Restarts, Search, Settings, SqpPlan};
 pub use space::{Axis, Space};
 pub use sqp::{Regularity, TrackingSqp, Verdict};

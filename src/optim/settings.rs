@@ -29,6 +29,52 @@ pub enum Search {
     Intervals,
 }
 
+/// Which of the two SQPs the `Model` search runs, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SqpPlan {
+    Dense,
+    /// The dense SQP learns its Hessian, and can stop short where that is badly conditioned. So the stage-wise one gives
+    /// a second opinion on its first optimum.
+    DenseThenStagewise,
+    Stagewise(Fallback),
+}
+
+/// When the dense SQP follows the stage-wise one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallback {
+    Never,
+    /// If no point can be simulated, or none is feasible after all restarts.
+    AsLastResort,
+    /// From the best point, whenever the stage-wise SQP stalls.
+    AfterStall,
+    /// From the same start and for the rest of the run, if the stage-wise SQP stalls against a jump.
+    TakesOver,
+}
+
+impl SqpPlan {
+    pub fn is_stagewise_first(self) -> bool {
+        matches!(self, SqpPlan::Stagewise(_))
+    }
+
+    pub fn has_dense(self) -> bool {
+        self != SqpPlan::Stagewise(Fallback::Never)
+    }
+}
+
+/// How many descents to make from other starting points.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Restarts {
+    AtMost(usize),
+    /// For as long as the stopping rule allows.
+    WhilePaying,
+    /// The same, but only until one descent has met the first-order conditions, as is enough for a convex problem.
+    UntilStationary,
+}
+
+impl Restarts {
+    pub const NONE: Restarts = Restarts::AtMost(0);
+}
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub seed: u64,
@@ -40,8 +86,8 @@ pub struct Settings {
     pub poll: Poll,
     pub opportunistic: bool,
     pub searches: Vec<Search>,
-    /// The most restarts. With `None`, they go on until several in a row bring nothing.
-    pub restarts: Option<usize>,
+    pub sqp: SqpPlan,
+    pub restarts: Restarts,
     /// Restarts that are allowed beyond those, while there is no feasible point.
     pub rescues: usize,
     /// The relative gain in cost that the SQP no longer pursues.
@@ -75,7 +121,8 @@ impl Default for Settings {
             poll: Poll::default(),
             opportunistic: true,
             searches: vec![Search::Model, Search::Covariance, Search::Discrete, Search::Intervals],
-            restarts: None,
+            sqp: SqpPlan::Dense,
+            restarts: Restarts::WhilePaying,
             rescues: 0,
             precision: 1e-10,
             least_cost: 0.0,

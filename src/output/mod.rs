@@ -12,9 +12,10 @@ pub use closed_loop::{predictions_csv, steps_csv, with_estimates, write_closed_l
 pub use csv::Csv;
 pub use files::{prepare_folder, replace_all, replace_durably, safe_file_name};
 pub use report::{batch_report, closed_loop_report, comparison_report, solution_report};
-pub use summary::{batch_headline, closed_loop_summary, summary};
+pub use summary::{batch_headline, closed_loop_summary, strategy_lines, summary};
 
 use crate::error::Result;
+use crate::optim::Step;
 use crate::solution::{Column, Solution, Trajectories};
 use std::path::Path;
 
@@ -66,12 +67,13 @@ pub fn history_csv(solution: &Solution) -> Vec<u8> {
         "infeasible_cost",
         "H",
         "eta",
+        "solver",
     ]);
     for row in &solution.details.history {
         csv.text(&row.number.to_string());
         csv.text(&row.simulations.to_string());
         csv.text(row.outcome.name());
-        csv.text(row.step);
+        csv.text(row.step.map_or("", Step::search_name));
         let signed = |cost: Option<f64>| cost.filter(|cost| cost.is_finite()).map(|cost| solution.details.sign * cost);
         let violation = row.infeasible.map(|incumbent| incumbent.1).or(row.feasible_cost.map(|_| 0.0));
         for value in [
@@ -84,6 +86,7 @@ pub fn history_csv(solution: &Solution) -> Vec<u8> {
         ] {
             csv.optional(value);
         }
+        csv.text(row.step.map_or("", Step::name));
         csv.end_row();
     }
     csv.finish()

@@ -3,16 +3,78 @@
 use crate::error::brief;
 use crate::halt::Stop;
 use crate::problem::Barrier;
-use crate::solution::{BatchSummary, ClosedLoop, ConstraintResult, Solution, Status};
+use crate::solution::{
+    BatchSummary, ClosedLoop, ConstraintResult, Optimality, Solution, Status, StrategySummary, Unconfirmed,
+};
 use indexmap::IndexMap;
+
+const CUT_SHORT: &str = "The search was cut short: give it a larger budget, or go on with --warm-start.\n";
+
+/// What is known of a feasible answer, as a sentence to follow another.
+fn optimality(solution: &Solution) -> &'static str {
+    match (solution.optimality, solution.details.unconfirmed) {
+        (None, _) => "",
+        (Some(Optimality::Global), _) => " This is the global optimum.",
+        (Some(Optimality::Local), _) => " This is a local optimum; a better one may lie elsewhere.",
+        (_, Some(Unconfirmed::CutShort)) => " It is NOT CONFIRMED as an optimum, since the search was cut short.",
+        (_, Some(Unconfirmed::Stalled)) => " It is NOT CONFIRMED as an optimum, since the search stalled.",
+        (_, Some(Unconfirmed::Plateau)) => " It is NOT CONFIRMED as an optimum, since the search never left its start.",
+        _ => " It is NOT CONFIRMED as an optimum.",
+    }
+}
+
+/// What to try after a feasible answer that is unconfirmed.
+fn remedy(solution: &Solution) -> &'static str {
+    match solution.details.unconfirmed {
+        Some(Unconfirmed::CutShort) if solution.stop != Stop::Target => CUT_SHORT,
+        Some(Unconfirmed::Stalled) => {
+            "Try another guess, guesses for the states, tighter bounds, or a coarser grid whose answer is the --warm-start.\n"
+        }
+        Some(Unconfirmed::Plateau) => {
+            "Small changes to this plan gain nothing, as when friction or a dead band holds the system. Try a guess that \
+             sets it moving, or guesses for the states.\n"
+        }
+        Some(Unconfirmed::IllPosed) => "Do as the warning says, and solve again.\n",
+        _ => "",
+    }
+}
+
+/// A strategy in words.
+pub fn strategy_lines(strategy: &StrategySummary) -> Vec<String> {
+    let searches: Vec<&str> = strategy
+        .searches
+        .iter()
+        .map(|name| match name.as_str() {
+            "dense_sqp" => "the dense SQP",
+            "stagewise_sqp" => "the stage-wise SQP",
+            "gauss_newton" => "Gauss-Newton",
+            "surrogate" => "a surrogate model",
+            "discrete" => "discrete moves",
+            "intervals" => "moves of intervals",
+            "covariance" => "CMA-ES",
+            "poll" => "the MADS poll",
+            other => other,
+        })
+        .collect();
+    let lines = [
+        format!("strategy: {}, with {}", strategy.transcription.replace('_', " "), searches.join(", then ")),
+        format!("restarts: {}", strategy.restarts),
+    ];
+    let obstacles = strategy
+        .obstacles
+        .iter()
+        .map(|own| format!("what rules out the stage-wise SQP, which is faster on long horizons: {own}"));
+    lines.into_iter().chain(strategy.reasons.iter().cloned()).chain(obstacles).collect()
+}
 
 pub fn headline(solution: &Solution) -> String {
     let reason = match solution.stop {
+        Stop::Converged if solution.optimality == Some(Optimality::Unconfirmed) => "Ended",
         Stop::Converged => "Converged",
         Stop::Target => "Reached the target",
         Stop::MaxSimulations => "Stopped at max_simulations",
         Stop::MaxTime => "Stopped at max_time",
-        Stop::MaxIterations => "Stopped at mpc.iterations",
+        Stop::MaxIterations => "Stopped at its limit of SQP steps",
         Stop::Interrupted => "Interrupted",
         Stop::Simulated => "",
     };
@@ -29,7 +91,7 @@ pub fn headline(solution: &Solution) -> String {
     let is_broken =
         solution.constraints.values().any(|constraint| constraint.barrier.is_enforced() && !constraint.satisfied);
     let advice = if solution.feasible {
-        ""
+        optimality(solution)
     } else if !is_broken {
         " It could not be confirmed."
     } else {
@@ -39,6 +101,11 @@ pub fn headline(solution: &Solution) -> String {
         "{verdict}. {reason} after {} simulations{failed} in {:.3} s.{advice}",
         solution.simulations, solution.seconds
     )
+}
+
+/// A price to the three digits that a multiplier is good for.
+pub fn significant(price: f64) -> String {
+    brief(format!("{price:.2e}").parse().unwrap_or(price))
 }
 
 pub fn status(constraint: &ConstraintResult) -> String {
@@ -66,13 +133,14 @@ pub fn constraint_lines(constraints: &IndexMap<String, ConstraintResult>, name_s
         let size = if constraint.satisfied { String::new() } else { format!(" by {:.3e}", constraint.residual) };
         let scenario = if name_scenario { format!(" in scenario {}", constraint.scenario) } else { String::new() };
         let why = constraint.explanation.as_ref().map(|why| format!("    {why}\n")).unwrap_or_default();
-        format!("  {name}: {}{size} at t = {}{scenario}\n{why}", status(constraint), brief(constraint.time))
+        let price = constraint.price.map(|price| format!(", price {}", significant(price))).unwrap_or_default();
+        format!("  {name}: {}{size} at t = {}{scenario}{price}\n{why}", status(constraint), brief(constraint.time))
     };
     let more = if notable.len() > 12 { format!("  and {} more\n", notable.len() - 12) } else { String::new() };
     notable.iter().take(12).map(line).chain([more]).collect()
 }
 
-/// What to try after a search that found no feasible point.
+/// What to try after a search that found no feasible point, or could not confirm its answer.
 pub fn advice(solution: &Solution) -> &'static str {
     let broken =
         || solution.constraints.values().filter(|constraint| constraint.barrier.is_enforced() && !constraint.satisfied);
@@ -81,13 +149,13 @@ pub fn advice(solution: &Solution) -> &'static str {
             "No plan can mend the first instant: change the initial state or the limit, or let the limit apply later, \
              as in `t < 1 or x <= 2`.\n"
         }
-        _ if broken().next().is_none() => "",
+        _ if broken().next().is_none() => remedy(solution),
         Stop::Simulated => "",
         Stop::Converged | Stop::Target => {
             "Try wider bounds on the inputs, a longer horizon or more intervals. To see how near it can come, give the \
              constraint barrier = \"penalty\". If you know a feasible plan, give it as the guess.\n"
         }
-        _ => "The search was cut short: give it a larger budget, or go on with --warm-start.\n",
+        _ => CUT_SHORT,
     }
 }
 

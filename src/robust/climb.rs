@@ -6,7 +6,7 @@ use crate::halt::Halt;
 use crate::model::Range;
 use crate::optim;
 use crate::optim::{
-    Axis, Blackbox, Budgeted, Composite, Evaluation, Memory, Purpose, Search, Settings, Space, Structure,
+    Axis, Blackbox, Budgeted, Composite, Evaluation, Memory, Purpose, Restarts, Search, Settings, Space, Structure,
 };
 
 /// The first frame and the last, as shares of each range.
@@ -66,7 +66,7 @@ pub fn climb(probe: &mut Probe, (score, spread): (usize, f64), start: Peak) -> B
         initial_frame: FRAMES.0,
         min_frame: FRAMES.1,
         searches: vec![Search::Model],
-        restarts: Some(0),
+        restarts: Restarts::NONE,
         precision: PRECISION,
         least_cost: spread,
         least_gain: PRECISION * spread,

@@ -5,6 +5,7 @@ use crate::optim::Progress;
 use crate::robust;
 use crate::solution::{Solution, StoredPlan};
 use crate::solve::{Options, Problem};
+use crate::timings;
 use std::path::Path;
 
 impl Problem {
@@ -19,11 +20,11 @@ impl Problem {
     }
 
     pub(crate) fn solve_observed(&self, options: &Options, observer: &mut dyn FnMut(&Progress)) -> Result<Solution> {
-        if self.model().constants.has_ranges() {
-            robust::solve(self, options, observer)
-        } else {
-            self.solve_listed(options, observer)
-        }
+        let (solved, timings) = timings::record(|| match self.model().constants.has_ranges() {
+            true => robust::solve(self, options, observer),
+            false => self.solve_listed(options, observer),
+        });
+        solved.map(|solution| Solution { timings: Some(timings), ..solution })
     }
 
     pub(crate) fn replay(&self, stored: Option<(&StoredPlan, &Path)>, options: &Options) -> Result<Solution> {

@@ -8,9 +8,9 @@ use crate::error::{Error, Result};
 use crate::external::Pool;
 use crate::halt::{Halt, Stop};
 use crate::model::{Plan, Range};
-use crate::optim::{Budgeted, Iteration, Progress, Settings};
-use crate::solution::{Solution, StoredPlan, Uncertainty};
-use crate::solve::{Options, Problem};
+use crate::optim::{Budgeted, Progress, Record, Restarts};
+use crate::solution::{Optimality, Solution, StoredPlan, Uncertainty, Unconfirmed};
+use crate::solve::{Options, Problem, Strategy, Task};
 use crate::{ocp, solve};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -51,6 +51,24 @@ fn stored_points(problem: &Problem, stored: Option<&StoredPlan>) -> Result<Vec<V
     Ok(points)
 }
 
+fn record_of(solution: &Solution) -> Record {
+    let progress =
+        Progress { simulations: solution.simulations, failed: solution.failed_simulations, ..Progress::default() };
+    Record::new(progress, solution.iterations, solution.details.history.clone())
+}
+
+/// Gives the last check what the search for its plan has shown. No search of the ranges proves that it found the worst.
+fn carry_status(searched: &Solution, solution: &mut Solution) {
+    solution.strategy.clone_from(&searched.strategy);
+    solution.details.unconfirmed =
+        if solution.feasible { searched.details.unconfirmed } else { Some(Unconfirmed::Infeasible) };
+    let is_confirmed = solution.details.unconfirmed.is_none();
+    solution.optimality = Some(if is_confirmed { Optimality::Local } else { Optimality::Unconfirmed });
+    for (name, result) in solution.constraints.iter_mut().filter(|(_, result)| is_confirmed && result.active) {
+        result.price = searched.constraints.get(name).and_then(|own| own.price);
+    }
+}
+
 impl<'r> Reduction<'r> {
     fn new(problem: &Problem, options: &'r Options, (plan, pool): (Plan, Option<Pool>), halt: Halt) -> Self {
         // A stream of its own, whatever the search for a plan draws.
@@ -86,47 +104,36 @@ impl<'r> Reduction<'r> {
     /// Seeks a plan for the cases, from the last one. `spent` sums up the rounds so far.
     fn plan(
         &mut self,
-        settings: Settings,
+        mut strategy: Strategy,
         spent: Option<Solution>,
         halt: &Halt,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<Solution> {
-        let (simulations, failed) =
-            spent.as_ref().map_or((0, 0), |spent| (spent.simulations, spent.failed_simulations));
-        let settings = Settings { max_simulations: settings.max_simulations - simulations, ..settings };
-        let observer = &mut |now: &Progress| {
-            observer(&Progress { simulations: simulations + now.simulations, failed: failed + now.failed, ..*now })
-        };
+        let mut record = spent.map_or_else(Record::default, |spent| record_of(&spent));
+        strategy.settings.max_simulations -= record.progress.simulations;
+        let observer = &mut |now: &Progress| observer(&record.total(now, 0.0));
         let mut batch = self.problem.batch(self.options.thread_count(), self.pool.as_mut());
-        let mut solution = solve::solve(&mut batch, (self.plan.clone(), settings), halt, observer, false)?.solution?;
+        let mut solution = solve::solve(&mut batch, (self.plan.clone(), &strategy), halt, observer, false)?.solution?;
         self.plan =
             ocp::replay(self.problem.model(), &self.problem.scenarios, &solution.plan()).map_err(Error::simulation)?;
         self.adversary.narrowed.clone_from(&solution.details.narrowed);
         self.record.rounds += 1;
-        if let Some(mut spent) = spent {
-            let continued = |row: Iteration| Iteration {
-                number: spent.iterations + row.number,
-                simulations: simulations + row.simulations,
-                ..row
-            };
-            spent.details.history.extend(solution.details.history.drain(..).map(continued));
-            (solution.simulations, solution.failed_simulations) =
-                (simulations + solution.simulations, failed + solution.failed_simulations);
-            (solution.iterations, solution.details.history) =
-                (spent.iterations + solution.iterations, spent.details.history);
-        }
+        record.append(record_of(&solution), 0.0);
+        (solution.simulations, solution.failed_simulations) = (record.progress.simulations, record.progress.failed);
+        (solution.iterations, solution.details.history) = (record.iterations, record.rows);
         Ok(solution)
     }
 
     /// Quick rounds until the cases settle, then a thorough one, and so on until that too brings no new case.
     fn run(&mut self, halt: &Halt, observer: &mut dyn FnMut(&Progress)) -> Result<(Solution, Budgeted<Findings>)> {
-        let usual = solve::settings(self.problem.model());
+        let usual = self.problem.strategy(self.options.task()).settings;
+        let may_restart = self.problem.model().settings.solver.restarts.is_none_or(|most| most.0 > 0);
         let (mut last, mut is_thorough, mut thorough_costs) = (None, false, Vec::new());
         loop {
             let is_warm = last.is_some() || self.options.warm_start.is_some();
-            let settings =
-                Settings { is_warm, restarts: if is_thorough { usual.restarts } else { Some(0) }, ..usual.clone() };
-            let mut solution = self.plan(settings, last, halt, observer)?;
+            let mut strategy = self.problem.strategy(Task::Solve { is_warm });
+            strategy.settings.restarts = if is_thorough { usual.restarts } else { Restarts::NONE };
+            let mut solution = self.plan(strategy, last, halt, observer)?;
             let (attacked, cost) = (self.attack()?, self.problem.model().cost.sign * solution.cost);
             let Ok(findings) = &attacked else { return Ok((solution, attacked)) };
             let is_enough = findings.broken.is_empty() && usual.target.is_some_and(|target| findings.cost <= target);
@@ -146,7 +153,7 @@ impl<'r> Reduction<'r> {
             is_thorough = findings.breaches.is_empty() || !solution.feasible;
             let has_risen =
                 thorough_costs.last().is_none_or(|last| !solution.feasible || cost - last > THOROUGH.1 * last.abs());
-            if is_thorough && !(has_risen && thorough_costs.len() < THOROUGH.0 && usual.restarts != Some(0)) {
+            if is_thorough && !(has_risen && thorough_costs.len() < THOROUGH.0 && may_restart) {
                 return Ok((solution, attacked));
             }
             self.cases.age(findings);
@@ -219,9 +226,10 @@ pub fn solve(problem: &Problem, options: &Options, observer: &mut dyn FnMut(&Pro
         let (findings, seconds) = (reduction.expose(attacked)?, began.elapsed().as_secs_f64());
         let (mut solution, pool) = reduction.conclude(findings.as_ref())?;
         warnings.extend(pool.and_then(|pool| pool.journal.warning()));
-        warnings.extend(searched.warnings.into_iter().filter(|warning| !solution.warnings.contains(warning)));
+        warnings.extend(searched.warnings.iter().filter(|warning| !solution.warnings.contains(warning)).cloned());
         // The last check knows nothing of the tolerances that a search has narrowed.
         solution.feasible &= searched.feasible && (!is_broken || searched.details.narrowed.is_empty());
+        carry_status(&searched, &mut solution);
         (solution.details.history, solution.details.narrowed) = (searched.details.history, searched.details.narrowed);
         let Solution { simulations, failed_simulations, iterations, noise, .. } = searched;
         Ok(Solution { stop, simulations, failed_simulations, iterations, seconds, noise, ..solution })

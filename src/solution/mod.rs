@@ -3,17 +3,20 @@
 mod control;
 mod fit;
 mod many;
+mod status;
 mod stored_run;
 
 pub use control::{ClosedLoop, ControlStep, Estimation, Predictions, StepTimes};
 pub use fit::{Fit, FittedReading, ResidualSize};
 pub use many::{BatchSummary, CaseResult, CaseRow, Comparison, Status, Verdict};
+pub use status::{Optimality, StrategySummary, Unconfirmed};
 pub use stored_run::StoredRun;
 
 use crate::error::{Error, Result};
 use crate::halt::Stop;
 use crate::optim::Iteration;
 use crate::problem::{Barrier, Calendar, FORMAT, InputKind, limits, read_text};
+use crate::timings::Timings;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
@@ -32,6 +35,9 @@ pub struct Solution {
     pub feasible: bool,
     /// Why the search ended.
     pub stop: Stop,
+    /// What has been shown about the cost. `None` for a plan that was only simulated.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub optimality: Option<Optimality>,
     /// The cost over all scenarios, with the user's sign.
     pub cost: f64,
     /// The points simulated in the search, each with all its scenarios.
@@ -42,6 +48,12 @@ pub struct Solution {
     pub iterations: u64,
     /// The time taken by the search alone.
     pub seconds: f64,
+    /// Where the time of a solve went, its final check included.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timings: Option<Timings>,
+    /// How the answer was sought.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<StrategySummary>,
     /// The value of each variable.
     pub variables: IndexMap<String, f64>,
     /// The nodes of each input.
@@ -125,6 +137,10 @@ pub struct ConstraintResult {
     pub active: bool,
     /// How it is enforced.
     pub barrier: Barrier,
+    /// For an active inequality, what the optimal cost gains for each unit by which it is loosened, summed over time and
+    /// scenarios. For `left == right`, the derivative of the cost by `right`. `None` where it is not known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub price: Option<f64>,
     /// For a violated comparison, the values of its two sides as they are written.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub left: Option<f64>,
@@ -237,6 +253,7 @@ pub(crate) struct Details {
     /// The constraints that the search held to less than their tolerance, each with the residual that it allowed itself.
     pub narrowed: Vec<(String, f64)>,
     pub history: Vec<Iteration>,
+    pub unconfirmed: Option<Unconfirmed>,
 }
 
 /// The part of a solution or a baseline that says what to do.

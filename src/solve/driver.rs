@@ -1,24 +1,21 @@
-//! A whole solve or simulation, from a plan to a solution with its warnings.
+//! Runs a strategy, from a plan to a solution. What to run has been decided before.
 
 use super::fit::describe_fit;
-use super::opening::{Opening, estimate_noise_at, open};
-use super::search::{Found, Scales, Search};
-use super::settings::{HOPELESS, may_split, segments_for};
-use super::surrogate::NoiseEstimate;
+use super::opening::{Handover, open};
+use super::scales::Scales;
+use super::search::{Found, Search};
+use super::status::Assessment;
+use super::strategy::{MOST_GROWTH, Strategy};
+use super::surrogate::{self, NoiseEstimate, Surrogate};
 use super::verify::check;
-use crate::error::{Error, Result, brief};
+use crate::error::{Error, Result};
 use crate::halt::{Halt, Stop};
 use crate::model::{Model, Plan, Scenario};
-use crate::ocp::{Encoding, Window, error_growth, estimate_ranges, is_dense_possible, preference};
-use crate::optim;
-use crate::optim::{Iteration, MOST_UNKNOWNS, Memory, Preference, Progress, Settings};
-use crate::problem::limits;
+use crate::ocp::{Encoding, Window, error_growth, estimate_ranges};
+use crate::optim::{self, Memory, Progress, Settings};
 use crate::sim::BatchSimulator;
 use crate::solution::Solution;
 use std::time::Instant;
-
-/// An unknown this many times its scale from the guess has probably not stopped at an optimum.
-const RUNAWAY: f64 = 1e9;
 
 /// The file's guess, with its grids laid over the final time that it gives.
 pub fn guess(model: &Model, scenario: &Scenario) -> Plan {
@@ -39,156 +36,116 @@ pub struct Attempt {
     pub seconds: f64,
 }
 
-fn refuse_too_many(batch: &BatchSimulator, unknowns: usize) -> Result<()> {
-    if is_dense_possible(batch.compiled, unknowns)
-        || preference(batch.compiled, unknowns, false) == Preference::StagesOnly
-    {
-        return Ok(());
+struct Driver<'d, 'a> {
+    batch: &'d mut BatchSimulator<'a>,
+    strategy: &'d Strategy,
+    halt: &'d Halt,
+    observer: &'d mut dyn FnMut(&Progress),
+}
+
+impl Driver<'_, '_> {
+    /// The opening, then MADS. An external model's answer also gets an estimate of its noise.
+    fn search(&mut self, start: Plan) -> (Found, Option<NoiseEstimate>) {
+        let began = Instant::now();
+        let handover = open(self.batch, (start, self.strategy), self.halt, self.observer);
+        let (noise, seconds) = (handover.noise.clone(), began.elapsed().as_secs_f64());
+        let mut found = self.run_mads(handover);
+        found.seconds += seconds;
+        let is_wanted = self.batch.compiled.model.external.is_some() && found.stop == Stop::Converged;
+        let noise = noise.or_else(|| is_wanted.then(|| self.allow_for_noise(&mut found))?);
+        (found, noise)
     }
-    Err(Error::invalid(format!(
-        "{unknowns} unknowns with {} results per simulation are past the limit of {} unknowns, or {} for their product, \
-         since this problem cannot be searched stage by stage; use fewer scenarios or intervals",
-        batch.width(),
-        limits::UNKNOWNS,
-        limits::DIFFERENCES
-    )))
-}
 
-/// MADS, after what has been `spent` already.
-fn run_mads(
-    batch: &mut BatchSimulator,
-    Opening { plan, settings, spent, mut history, noise_estimate }: Opening,
-    halt: &Halt,
-    observer: &mut dyn FnMut(&Progress),
-) -> Found {
-    let check = &|batch: &mut BatchSimulator, plan: &Plan, scales: &Scales, tightening: f64| {
-        check(batch, plan, Some(&scales.scaling), tightening)
-    };
-    let total = |now: &Progress| Progress {
-        simulations: spent.simulations + now.simulations,
-        failed: spent.failed + now.failed,
-        ..*now
-    };
-    // With no SQP to steer it, a poll could only wander among the infeasible points.
-    let mut memory = Memory::default();
-    memory.eta = (noise_estimate.is_some() && !settings.uses(optim::Search::Model)).then_some(0.0);
-    let (margin, observer) =
-        (noise_estimate.map_or(0.0, |noise_estimate| noise_estimate.margin), &mut |now: &Progress| {
-            observer(&total(now))
-        });
-    let mut found = Search { window: Window::default(), settings, memory, scales: None, margin, halt, check, observer }
-        .run(batch, plan);
-    let before = history.last().map_or(0, |row| row.number);
-    let continued = |row: Iteration| Iteration {
-        number: before + row.number,
-        simulations: spent.simulations + row.simulations,
-        ..row
-    };
-    history.extend(found.history.drain(..).map(continued));
-    Found { progress: total(&found.progress), iterations: before + found.iterations, history, ..found }
-}
-
-/// An external model's answer is searched again if it has less margin than its noise calls for.
-fn search(
-    batch: &mut BatchSimulator,
-    (start, settings): (Plan, Settings),
-    halt: &Halt,
-    observer: &mut dyn FnMut(&Progress),
-) -> (Found, Option<NoiseEstimate>) {
-    let (model, began) = (&batch.compiled.model, Instant::now());
-    let opening = open(batch, (start, settings.clone()), halt, observer);
-    let (noise_estimate, before) = (opening.noise_estimate.clone(), began.elapsed().as_secs_f64());
-    let mut found = run_mads(batch, opening, halt, observer);
-    found.seconds += before;
-    let left = |spent: &Progress| Settings {
-        max_simulations: settings.max_simulations - spent.simulations,
-        is_warm: true,
-        restarts: Some(0),
-        ..settings.clone()
-    };
-    let is_wanted = model.external.is_some() && noise_estimate.is_none() && found.stop == Stop::Converged;
-    let Some(checked) = found.checked.as_ref().ok().filter(|checked| is_wanted && checked.feasible) else {
-        return (found, noise_estimate);
-    };
-    let (began, (noise_estimate, cost)) =
-        (Instant::now(), estimate_noise_at(batch, (checked, &found.scales), &left(&found.progress), halt));
-    (found.progress.simulations, found.progress.failed) =
-        (found.progress.simulations + cost.simulations, found.progress.failed + cost.failed);
-    found.seconds += began.elapsed().as_secs_f64();
-    if noise_estimate.as_ref().is_some_and(|noise_estimate| {
-        noise_estimate.margin > 0.0 && !noise_estimate.unsure(model, &checked.constraints).is_empty()
-    }) {
-        let opening = Opening {
-            plan: checked.plan.clone(),
-            settings: left(&found.progress),
-            spent: found.progress,
-            history: std::mem::take(&mut found.history),
-            noise_estimate: noise_estimate.clone(),
+    fn run_mads(&mut self, Handover { plan, settings, record, noise, is_stationary }: Handover) -> Found {
+        let check = &|batch: &mut BatchSimulator, plan: &Plan, scales: &Scales, tightening: f64| {
+            check(batch, plan, Some(&scales.scaling), tightening)
         };
-        let again = run_mads(batch, opening, halt, observer);
-        (found.progress, found.seconds, found.stop) = (again.progress, found.seconds + again.seconds, again.stop);
-        (found.history, found.iterations) = (again.history, again.iterations);
-        found.checked = again.checked.ok().filter(|again| again.feasible).map_or(found.checked, Ok);
+        // With no SQP to steer it, a poll could only wander among the infeasible points.
+        let mut memory = Memory::default();
+        memory.eta = (noise.is_some() && !settings.uses(optim::Search::Model)).then_some(0.0);
+        let search = Search {
+            window: Window::default(),
+            settings,
+            memory,
+            record,
+            scales: None,
+            margin: noise.map_or(0.0, |noise| noise.margin),
+            halt: self.halt,
+            check,
+            observer: self.observer,
+        };
+        let mut found = search.run(self.batch, plan);
+        found.evidence.is_stationary |= is_stationary;
+        found
     }
-    (found, noise_estimate)
+
+    /// Estimates the noise at a feasible answer, and searches again if that has less margin than the noise calls for.
+    fn allow_for_noise(&mut self, found: &mut Found) -> Option<NoiseEstimate> {
+        let (checked, began) = (found.checked.as_ref().ok().filter(|checked| checked.feasible)?, Instant::now());
+        let settings = self.strategy.refining();
+        let left = Settings {
+            max_simulations: settings.max_simulations - found.record.progress.simulations,
+            ..settings.clone()
+        };
+        let observer = &mut |_: &Progress| {};
+        let (mut evaluator, point) =
+            Surrogate::new(self.batch, (&checked.plan, Some(found.scales.clone())), &left, self.halt, observer);
+        let centre = evaluator.sample(vec![point]).ok().and_then(|mut own| own.remove(0));
+        let noise = centre.and_then(|centre| surrogate::assess(&mut evaluator, &centre).ok()?);
+        found.record.append(evaluator.into_record(), 0.0);
+        found.seconds += began.elapsed().as_secs_f64();
+        let model = &self.batch.compiled.model;
+        if noise
+            .as_ref()
+            .is_some_and(|noise| noise.margin > 0.0 && !noise.unsure(model, &checked.constraints).is_empty())
+        {
+            let (record, noise) = (std::mem::take(&mut found.record), noise.clone());
+            let again = self.run_mads(Handover { record, noise, ..Handover::new(checked.plan.clone(), settings) });
+            (found.record, found.seconds, found.stop) = (again.record, found.seconds + again.seconds, again.stop);
+            if let Some(checked) = again.checked.ok().filter(|again| again.feasible) {
+                (found.checked, found.evidence.multipliers) = (Ok(checked), again.evidence.multipliers);
+            }
+        }
+        noise
+    }
+
+    /// A search that has to be repeated is too expensive with an external model, so its growth is measured first.
+    fn growth_beforehand(&mut self, start: &Plan) -> Option<f64> {
+        (self.batch.compiled.model.external.is_some() && self.strategy.may_split()).then_some(())?;
+        let estimates = estimate_ranges(self.batch, std::slice::from_ref(start), self.halt);
+        let growth = (!estimates.is_empty()).then(|| error_growth(self.batch, start, &estimates));
+        growth.filter(|growth| *growth > MOST_GROWTH && growth.is_finite())
+    }
 }
 
-/// `with_rows` keeps the trajectories and the history.
+/// `with_rows` keeps the trajectories.
 pub fn solve(
     batch: &mut BatchSimulator,
-    (start, settings): (Plan, Settings),
+    (start, strategy): (Plan, &Strategy),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
     with_rows: bool,
 ) -> Result<Attempt> {
     let model = &batch.compiled.model;
-    let mut encoding = Encoding::new(model, &batch.scenarios[0], start.clone(), Window::default());
-    let (unknowns, first) = (encoding.node_states.start, encoding.encode(&start));
-    refuse_too_many(batch, unknowns)?;
-    // A search that has to be repeated is too expensive with an external model, so its growth is measured first.
-    if model.external.is_some() && may_split(model) {
-        let estimates = estimate_ranges(batch, std::slice::from_ref(&start), halt);
-        let growth = (!estimates.is_empty())
-            .then(|| error_growth(batch, &start, &estimates))
-            .filter(|growth| *growth > HOPELESS && growth.is_finite());
-        if growth.is_some() {
-            return Ok(Attempt {
-                solution: Err(Error::simulation("errors grow too much for one simulation")),
-                growth,
-                simulations: 1 + model.states.len() as u64,
-                seconds: 0.0,
-            });
-        }
+    strategy.check_size(batch.compiled)?;
+    let mut driver = Driver { batch, strategy, halt, observer };
+    if let growth @ Some(_) = driver.growth_beforehand(&start) {
+        let solution = Err(Error::simulation("errors grow too much for one simulation"));
+        return Ok(Attempt { solution, growth, simulations: 1 + model.states.len() as u64, seconds: 0.0 });
     }
-    let (found, noise_estimate) = search(batch, (start, settings), halt, observer);
-    let (mut growth, simulations, seconds) = (found.growth, found.progress.simulations, found.seconds);
-    let solution = found.checked.map(|checked| {
+    let (found, noise) = driver.search(start.clone());
+    let Found { checked, stop, record, seconds, scales, mut growth, evidence, .. } = found;
+    let Progress { simulations, failed, .. } = record.progress;
+    let solution = checked.map(|checked| {
         let mut solution = checked.describe(model, batch.scenarios, with_rows);
-        (solution.stop, solution.simulations, solution.failed_simulations) = (found.stop, simulations, found.progress.failed);
-        (solution.iterations, solution.seconds, solution.details.history) = (found.iterations, seconds, found.history);
+        (solution.stop, solution.simulations, solution.failed_simulations) = (stop, simulations, failed);
+        (solution.iterations, solution.seconds, solution.details.history) = (record.iterations, seconds, record.rows);
+        solution.strategy = Some(strategy.describe(model));
         describe_fit(batch, &checked.plan, &mut solution);
-        noise_estimate.iter().for_each(|noise_estimate| noise_estimate.report(model, &mut solution));
-        encoding.scales = found.scales.unknowns;
-        let space = encoding.space(&first, &vec![1.0; model.states.len()]);
-        if space.to_scaled(&encoding.encode(&checked.plan))[..unknowns].iter().any(|z| z.abs() > RUNAWAY) {
-            solution.warnings.push("an unknown has run far away from its guess, so the cost may have no optimum; give it bounds".into());
-        }
-        if found.has_stalled && found.stop == Stop::Converged && checked.feasible && (unknowns > MOST_UNKNOWNS || (model.is_smooth() && model.may_be_chained())) {
-            solution.warnings.push(
-                "the search stalled while its slopes still promised a gain, so this may not be an optimum; try another \
-                 guess, or guesses for the states".into(),
-            );
-        }
-        if model.layout.segments == 1 && model.external.is_none() && model.delays.lines.is_empty() && unknowns > 0 && !checked.estimates.is_empty() {
-            let found = Some(error_growth(batch, &checked.plan, &checked.estimates)).filter(|growth| *growth > HOPELESS && growth.is_finite());
-            solution.warnings.extend(found.map(|growth| format!(
-                "single shooting is too sensitive here: a small error grows {} times over the horizon, so this may be far \
-                 from the optimum; split the horizon with solver.shooting, for example --set solver.shooting={}",
-                brief(10f64.powf(growth.log10().round())),
-                segments_for(growth)
-            )));
-            growth = found.filter(|_| may_split(model) && solution.stop == Stop::Converged);
-        }
+        noise.iter().for_each(|noise| noise.report(model, &mut solution));
+        let assessment = Assessment::new(batch, strategy, (&start, &checked, &scales), evidence, stop);
+        growth = assessment.growth.filter(|_| strategy.may_split() && stop == Stop::Converged).or(growth);
+        assessment.report(batch, &checked, &mut solution);
         solution
     });
     Ok(Attempt { solution, growth, simulations, seconds })

@@ -1,76 +1,59 @@
-//! The searches that come before MADS where a problem has more structure to offer, and the doubt about a black box after it.
+//! Runs the search that the strategy puts before MADS, and says where MADS takes up.
 
 use super::fit::fit;
-use super::search::Scales;
-use super::surrogate;
-use super::surrogate::{Ending, NoiseEstimate, Surrogate};
-use super::verify::Checked;
+use super::strategy::{Opening, Strategy};
+use super::surrogate::{self, NoiseEstimate, Surrogate};
 use crate::halt::Halt;
 use crate::model::Plan;
-use crate::optim::{Iteration, Poll, Progress, Search, Settings};
+use crate::optim::{Progress, Record, Settings};
 use crate::sim::BatchSimulator;
 
-/// Around a point that is as good as the noise allows, one poll is made, at this frame size.
-const LAST_FRAME: f64 = 0.02;
-/// A success is a hundred times the precision, and so four standard deviations of the noise.
-const PRECISION_PER_NOISE: f64 = 0.04;
-
 /// What MADS starts from.
-pub struct Opening {
+pub struct Handover {
     pub plan: Plan,
     pub settings: Settings,
-    pub spent: Progress,
-    pub history: Vec<Iteration>,
-    pub noise_estimate: Option<NoiseEstimate>,
+    pub record: Record,
+    pub noise: Option<NoiseEstimate>,
+    /// Whether the plan is known to meet the first-order conditions.
+    pub is_stationary: bool,
+}
+
+impl Handover {
+    pub fn new(plan: Plan, settings: Settings) -> Handover {
+        Handover { plan, settings, record: Record::default(), noise: None, is_stationary: false }
+    }
 }
 
 pub fn open(
     batch: &mut BatchSimulator,
-    (mut plan, mut settings): (Plan, Settings),
+    (plan, strategy): (Plan, &Strategy),
     halt: &Halt,
     observer: &mut dyn FnMut(&Progress),
-) -> Opening {
-    let model = &batch.compiled.model;
-    if !surrogate::suits(model, &settings) {
-        let simulations = fit(batch, &mut plan, &mut settings, halt);
-        return Opening {
-            plan,
-            settings,
-            spent: Progress { simulations, ..Progress::default() },
-            history: Vec::new(),
-            noise_estimate: None,
-        };
+) -> Handover {
+    let (model, mut start) = (&batch.compiled.model, Handover::new(plan, strategy.settings.clone()));
+    match strategy.opening {
+        None => {}
+        Some(Opening::Fit { restarts }) => {
+            let fitted = fit(batch, &start.plan, &Settings { restarts, ..strategy.settings.clone() }, halt);
+            start.record.progress = fitted.spent;
+            if let Some(plan) = fitted.plan {
+                (start.plan, start.settings) =
+                    (plan, strategy.after_fit(model, fitted.is_finished, fitted.is_stationary));
+                start.is_stationary =
+                    fitted.is_stationary && model.estimation.data.as_ref().is_some_and(|data| data.is_plain);
+            }
+        }
+        Some(Opening::Surrogate) => {
+            let (mut evaluator, point) = Surrogate::new(batch, (&start.plan, None), &strategy.settings, halt, observer);
+            if let Some(surrogate::Ending { plan, noise_estimate, is_settled }) =
+                surrogate::descend(&mut evaluator, point)
+            {
+                let level = noise_estimate.as_ref().filter(|_| is_settled).map(|noise| noise.level);
+                (start.plan, start.settings, start.noise) =
+                    (plan, strategy.after_surrogate(model, level), noise_estimate);
+            }
+            start.record = evaluator.into_record();
+        }
     }
-    let (mut surrogate, start) = Surrogate::new(batch, (&plan, None), &settings, halt, observer);
-    let (ending, spent) = (surrogate::descend(&mut surrogate, start), surrogate.progress);
-    let history = surrogate.history;
-    settings.max_simulations -= spent.simulations;
-    let Some(Ending { plan, noise_estimate, is_settled }) = ending else {
-        return Opening { plan, settings, spent, history, noise_estimate: None };
-    };
-    settings.is_warm = true;
-    if let Some(noise_estimate) = noise_estimate.as_ref().filter(|_| {
-        is_settled && settings.restarts.is_none_or(|most| most == 0) && model.settings.solver.min_frame.is_none()
-    }) {
-        (settings.searches, settings.initial_frame, settings.min_frame) =
-            (vec![Search::Discrete], LAST_FRAME, LAST_FRAME);
-        (settings.precision, settings.poll) = (
-            settings.precision.max(PRECISION_PER_NOISE * noise_estimate.level),
-            if model.settings.solver.poll.is_none() { Poll::OrthoNPlus1 } else { settings.poll },
-        );
-    }
-    Opening { plan, settings, spent, history, noise_estimate }
-}
-
-/// For an answer that came with none. Also returns what finding out has cost.
-pub fn estimate_noise_at(
-    batch: &mut BatchSimulator,
-    (checked, scales): (&Checked, &Scales),
-    settings: &Settings,
-    halt: &Halt,
-) -> (Option<NoiseEstimate>, Progress) {
-    let observer = &mut |_: &Progress| {};
-    let (mut surrogate, point) = Surrogate::new(batch, (&checked.plan, Some(scales.clone())), settings, halt, observer);
-    let centre = surrogate.sample(vec![point]).ok().and_then(|mut own| own.remove(0));
-    (centre.and_then(|centre| surrogate::assess(&mut surrogate, &centre).ok()?), surrogate.progress)
+    start
 }

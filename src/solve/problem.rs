@@ -1,14 +1,16 @@
 //! The library's front door: load a problem, change it, and solve or simulate it in its scenarios.
 
+use super::driver;
 use super::driver::Attempt;
-use super::{driver, settings};
-use crate::error::{Error, Result, brief};
+use super::status::order_of_magnitude;
+use super::strategy::{Strategy, Task, segments_for};
+use crate::error::{Error, Result};
 use crate::expr::Isa;
 use crate::external::{Journal, Pool, PoolOptions, SharedPool, fingerprint, fmu};
 use crate::halt::Halt;
 use crate::model::{Model, Plan, Role, Scenario};
 use crate::ocp;
-use crate::optim::{Progress, Settings};
+use crate::optim::Progress;
 use crate::problem::{Document, Override};
 use crate::sim::Compiled;
 use crate::sim::{BatchSimulator, Sampler};
@@ -56,6 +58,10 @@ impl Options {
     /// Starts from an earlier solution, which may have other intervals or input kinds.
     pub fn warm_start(self, solution: &Solution) -> Options {
         Options { warm_start: Some((solution.plan(), "the warm start".into())), ..self }
+    }
+
+    pub(crate) fn task(&self) -> Task {
+        Task::Solve { is_warm: self.warm_start.is_some() }
     }
 
     pub(crate) fn thread_count(&self) -> usize {
@@ -223,19 +229,20 @@ impl Problem {
         Ok(pool)
     }
 
-    fn start(&self, options: &Options, warnings: &mut Vec<String>) -> Result<(Plan, Settings)> {
-        let settings = Settings { is_warm: options.warm_start.is_some(), ..super::settings::settings(self.model()) };
-        Ok((self.starting_plan(options, warnings)?, settings))
+    pub(crate) fn strategy(&self, task: Task) -> Strategy {
+        Strategy::choose(&self.compiled, &self.scenarios, task)
     }
 
     /// In the scenarios as they stand, whatever ranges there are.
     pub(crate) fn solve_listed(&self, options: &Options, observer: &mut dyn FnMut(&Progress)) -> Result<Solution> {
         let mut warnings = self.warnings();
-        let (start, mut pool) = (self.start(options, &mut warnings)?, self.journalled_pool(options, &mut warnings)?);
+        let (start, mut pool) =
+            (self.starting_plan(options, &mut warnings)?, self.journalled_pool(options, &mut warnings)?);
+        let strategy = self.strategy(options.task());
         let halt = options.halt(Instant::now(), self.model().settings.solver.max_time);
         let attempt = driver::solve(
             &mut self.batch(options.thread_count(), pool.as_mut()),
-            start,
+            (start, &strategy),
             &halt,
             observer,
             !options.is_brief,
@@ -271,14 +278,17 @@ impl Problem {
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<Solution> {
         let Some(growth) = first.growth else { return first.solution };
-        let left = settings::settings(self.model()).max_simulations.saturating_sub(first.simulations).clamp(1, 1 << 52);
-        let split = self
-            .with_segments(settings::segments_for(growth))?
-            .with(&[Override::new("solver.max_simulations", &left.to_string())])?;
-        let start = split.start(options, &mut Vec::new())?;
+        let split = self.with_segments(segments_for(growth))?;
+        let (start, mut strategy) = (split.starting_plan(options, &mut Vec::new())?, split.strategy(options.task()));
+        strategy.settings.max_simulations = strategy.settings.max_simulations.saturating_sub(first.simulations).max(1);
         pool.iter_mut().for_each(|pool| pool.serve(&split.compiled));
-        let second =
-            driver::solve(&mut split.batch(options.thread_count(), pool), start, halt, observer, !options.is_brief)?;
+        let second = driver::solve(
+            &mut split.batch(options.thread_count(), pool),
+            (start, &strategy),
+            halt,
+            observer,
+            !options.is_brief,
+        )?;
         let mut solution = match (first.solution, second.solution) {
             (Ok(single), Ok(multiple))
                 if single.feasible
@@ -294,7 +304,7 @@ impl Problem {
         solution.warnings.extend(solution.shooting.as_ref().map(|shooting| format!(
             "the plant is unstable: a small error grows about {} times over the horizon, so this plan cannot be replayed \
              in open loop and needs feedback; it is stored, and was checked, as {} segments with their starting states",
-            brief(10f64.powf(growth.log10().round())),
+            order_of_magnitude(growth),
             shooting.segments
         )));
         Ok(solution)

@@ -1,16 +1,16 @@
 //! The stage-wise SQP of a receding horizon, kept from step to step. Nothing here allocates once it is built.
 
-use super::search::Scales;
+use super::scales::Scales;
 use super::verify::DEFECTS;
 use crate::expr::LANES;
 use crate::halt::Halt;
-use crate::model::{Constraint, End, Input, Layout, Model, Plan, Scenario, TOLERANCE};
+use crate::model::{Constraint, Layout, Model, Plan, Scenario, TOLERANCE};
 use crate::ocp::{
     Encoding, MultipleShooting, Objective, Prediction, ShootingContext, Window, estimated_state_sizes, places,
     state_sizes,
 };
 use crate::optim::{Budgeted, Discretisation, Meter, OcpNlp, Origin, Regularity, TrackingSqp, Verdict};
-use crate::problem::{Horizon, InputKind};
+
 use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
 /// A horizon that is moved by less than this share of an interval keeps its derivatives, and by this, its values too.
@@ -22,23 +22,6 @@ const PRECISION: (f64, f64) = (1e-6, 1e-4);
 const MISFIT: f64 = 0.25;
 /// A first input within this share of its range from a bound is put on it, since only the barrier keeps it off.
 const NEAR_A_BOUND: f64 = 1e-4;
-
-/// Whether every step's problem has the same NLP, and nothing in it jumps.
-pub fn may_be_tracked(model: &Model) -> bool {
-    let is_smoothly_gridded = |input: &Input| {
-        matches!(input.kind, InputKind::Hold | InputKind::Linear) && !input.nodes.iter().any(|node| node.is_discrete())
-    };
-    model.settings.mpc.horizon == Horizon::Receding
-        && matches!(model.end, End::Fixed(_))
-&& model.external.is_none() && model.branches() == 1 && !model.hybrid.may_jump
-        && model.hybrid.events.is_empty()
-// Between two ticks, the NLP does not know what a sampled state will become.
-&& model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
-        && !model.inputs.is_empty()
-        && model.inputs.iter().all(is_smoothly_gridded)
-        && !model.variables.iter().any(|variable| variable.domain.is_discrete())
-        && model.outputs.captures.iter().all(|capture| capture.time.is_none())
-}
 
 /// What a tracker starts from.
 pub struct Start<'s> {
@@ -85,7 +68,7 @@ impl<'a> Tracker<'a> {
         let (values, sizes) = (encoding.encode(plan), estimated_state_sizes(model, &scales.estimates));
         let space = encoding.space(&values, &state_sizes(model, &scales.estimates));
         let objective = Objective { compiled, scaling: &scales.scaling, caution: 0.0 };
-        let setting = ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction };
+        let context = ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction };
         let (accuracy, axes, point) =
             (Accuracy::for_search(model, &scales.estimates, 1.0), space.free(false), space.to_scaled(&values));
         let is_hasty = model.settings.mpc.iterations.is_some();
@@ -94,7 +77,7 @@ impl<'a> Tracker<'a> {
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
             let discretisation = Discretisation { origin, is_lifted: true, is_coarse: false };
             let Some(mut nlp) = MultipleShooting::new(
-                (compiled, setting, None),
+                (compiled, context, None),
                 &accuracy,
                 &space,
                 (&axes, &point),

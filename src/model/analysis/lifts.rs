@@ -147,7 +147,7 @@ fn input_corners(model: &Model, roots: &[Id], may_move: bool) -> HashSet<Id> {
 impl Builder<'_> {
     pub fn lift_corners(&mut self) {
         let model = &mut self.model;
-        if !model.may_be_chained() {
+        if !model.has_stages() {
             return;
         }
         let inequalities = |is_path: bool| {

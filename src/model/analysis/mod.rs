@@ -1,13 +1,18 @@
 //! What the graph shows about a model: its switches, its kinks, its narrow features and its convexity.
 
+mod convexity;
 mod cusps;
 mod kinks;
 mod lifts;
 mod narrow_features;
+mod obstacles;
 mod properties;
+mod quadratic;
 mod switches;
 
+pub use convexity::AsWritten;
 pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::Lift;
 pub use narrow_features::NarrowFeatures;
+pub use obstacles::Obstacle;
 pub use switches::Switch;

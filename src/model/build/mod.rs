@@ -87,6 +87,7 @@ impl Model {
         builder.settings()?;
         builder.estimated()?;
         builder.refuse_idle_overrides()?;
+        builder.keep_as_written();
         builder.look_for_jumps();
         builder.lift_corners();
         builder.hold_switches()?;

@@ -17,28 +17,28 @@ fn starting_cost(nlp: &mut MultipleShooting) -> Option<f64> {
 }
 
 pub fn tree<'s>(
-    (compiled, setting, sampler): (&'s Compiled, ShootingContext<'s>, Option<StageSampler<'s>>),
+    (compiled, context, sampler): (&'s Compiled, ShootingContext<'s>, Option<StageSampler<'s>>),
     accuracy: &Accuracy,
     space: &Space,
     (axes, point): (&[usize], &[f64]),
     discretisation: Discretisation,
     halt: &Halt,
 ) -> Option<(Box<dyn OcpNlp + 's>, Placement<'s>)> {
-    let (model, whole, encoding) = (&compiled.model, setting.encoding, &setting.encoding.trunk());
+    let (model, whole, encoding) = (&compiled.model, context.encoding, &context.encoding.trunk());
     let (size, own) = (whole.branches.start, whole.own_axes().collect::<Vec<usize>>());
     let (own_space, axes) =
         (Space { axes: space.axes[..size].to_vec() }, &axes[..axes.partition_point(|&axis| axis < size)]);
     let (mut nlps, mut common, mut sources) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, scenario) in setting.scenarios.iter().enumerate() {
+    for (index, scenario) in context.scenarios.iter().enumerate() {
         // Where this scenario keeps what the first has at an axis.
         let place = |axis: usize| {
             own.binary_search(&axis).ok().filter(|_| index > 0).map_or(axis, |at| size + (index - 1) * own.len() + at)
         };
         let own_point: Vec<f64> = (0..size).map(|axis| point[place(axis)]).collect();
-        let setting =
-            ShootingContext { encoding, scenarios: std::slice::from_ref(scenario), prediction: None, ..setting };
+        let context =
+            ShootingContext { encoding, scenarios: std::slice::from_ref(scenario), prediction: None, ..context };
         let nlp = MultipleShooting::new(
-            (compiled, setting, sampler.clone()),
+            (compiled, context, sampler.clone()),
             accuracy,
             &own_space,
             (axes, &own_point),
@@ -55,7 +55,7 @@ pub fn tree<'s>(
         sources.extend(unknowns().map(|(&axis, unknown)| (index, unknown.copies[0], unknown.unit, axis, place(axis))));
         nlps.push(nlp);
     }
-    let scaling = setting.objective.scaling;
+    let scaling = context.objective.scaling;
     let (shares, is_tail) = match &model.cost.risk {
         _ if !model.cost.is_given => (vec![1.0; nlps.len()], false),
         RiskMeasure::Shares(shares) => (shares.clone(), false),

@@ -74,14 +74,14 @@ fn unknowns(
 impl<'a> MultipleShooting<'a> {
     /// `None` if there is no horizon, or the states cannot be started from `origin`.
     pub fn new(
-        (compiled, setting, sampler): (&'a Compiled, ShootingContext, Option<StageSampler<'a>>),
+        (compiled, context, sampler): (&'a Compiled, ShootingContext, Option<StageSampler<'a>>),
         accuracy: &Accuracy,
         space: &Space,
         from @ (axes, point): (&[usize], &[f64]),
         Discretisation { origin, is_lifted: lifted, is_coarse }: Discretisation,
         halt: &Halt,
     ) -> Option<MultipleShooting<'a>> {
-        let ShootingContext { encoding, scenarios, objective, sizes, prediction } = setting;
+        let ShootingContext { encoding, scenarios, objective, sizes, prediction } = context;
         let (model, plan) = (&compiled.model, encoding.decode(&space.to_values(point)));
         let grid = ShootingGrid::new(model, &scenarios[0], &plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
         let mut runner = Runner {
@@ -166,7 +166,7 @@ impl<'a> MultipleShooting<'a> {
         let discretisation = Discretisation { origin, is_lifted: lifted, is_coarse: false };
         nlp.start = if is_coarse && origin == Origin::Simulation {
             let whole =
-                MultipleShooting::new((compiled, setting, sampler), accuracy, space, from, discretisation, halt)?;
+                MultipleShooting::new((compiled, context, sampler), accuracy, space, from, discretisation, halt)?;
             nlp.first_variables(&state_guesses, Origin::Line, Some(&whole.prediction(&whole.start)))?
         } else {
             nlp.first_variables(&state_guesses, origin, prediction)?

@@ -8,8 +8,9 @@ use super::hessian_refresh::HessianRefresh;
 use super::runner::Runner;
 use super::stage_function::{Kind, StageFunction};
 use crate::expr::{LANES, Lane, Mask, simd};
-use crate::optim::{OcpDims, OcpNlp};
+use crate::optim::{Multiplier, OcpDims, OcpNlp};
 use crate::sim::{Accuracy, Compiled, Stepping};
+use crate::timings::Phase;
 
 /// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
 const WILD_STEPS: (f64, f64) = (100.0, 10.0);
@@ -42,6 +43,18 @@ impl MultipleShooting<'_> {
     fn start_outputs(&self, outputs: &mut [f64]) {
         outputs.copy_from_slice(&self.assembly.constants);
         self.assembly.givens.iter().for_each(|given| outputs[given.output] += given.term);
+    }
+
+    /// With the linear terms, which need no differences.
+    fn start_jacobian(&self, jacobian: &mut [f64]) -> Option<()> {
+        jacobian.fill(0.0);
+        let mut stages = self.assembly.dims.stages.iter().peekable();
+        for &(output, variable, factor) in &self.assembly.terms {
+            while stages.next_if(|stage| stage.outputs().end <= output).is_some() {}
+            let stage = stages.peek()?;
+            jacobian[stage.jacobian_row(output - stage.output).start + variable - stage.variable] += factor;
+        }
+        Some(())
     }
 
     fn take_a_turn(&mut self, variables: &[f64], weights: &[f64], hessian: &mut [f64]) {
@@ -118,6 +131,7 @@ impl OcpNlp for MultipleShooting<'_> {
     }
 
     fn evaluate(&mut self, variables: &[f64], outputs: &mut [f64]) -> Option<()> {
+        let _timed = Phase::Simulation.begin();
         self.start_outputs(outputs);
         self.assembly
             .terms
@@ -133,6 +147,7 @@ impl OcpNlp for MultipleShooting<'_> {
         feedback: &mut dyn FnMut(usize, &mut [f64]),
         outputs: &mut [f64],
     ) -> Option<()> {
+        let _timed = Phase::Simulation.begin();
         self.start_outputs(outputs);
         let (mut term, mut block) = (0, 0);
         for index in 0..self.assembly.dims.stages.len() {
@@ -166,22 +181,14 @@ impl OcpNlp for MultipleShooting<'_> {
         jacobian: &mut [f64],
         (weights, hessian): (&[f64], &mut [f64]),
     ) -> Option<()> {
-        jacobian.fill(0.0);
+        let _timed = Phase::Differences.begin();
         let (takes_turns, last) = (self.refresh.is_some() && !self.is_stale, self.assembly.dims.stages.len() - 1);
-        let due = self
-            .assembly
-            .dims
-            .stages
-            .iter()
-            .enumerate()
-            .filter(|&(index, _)| !takes_turns || index == 0 || index == last);
-        due.for_each(|(_, stage)| hessian[stage.hessian_range()].fill(0.0));
-        let mut dims = self.assembly.dims.stages.iter().peekable();
-        for &(output, variable, factor) in &self.assembly.terms {
-            while dims.next_if(|stage| stage.outputs().end <= output).is_some() {}
-            let stage = dims.peek()?;
-            jacobian[stage.jacobian_row(output - stage.output).start + variable - stage.variable] += factor;
+        for (index, stage) in self.assembly.dims.stages.iter().enumerate() {
+            if !takes_turns || index == 0 || index == last {
+                hessian[stage.hessian_range()].fill(0.0);
+            }
         }
+        self.start_jacobian(jacobian)?;
         // A wild trial may be stiff where no plan that is kept ever is.
         self.runner.simulator.is_stiff = self.was_stiff;
         let usual = std::mem::take(&mut self.runner.simulator.most_steps);
@@ -219,6 +226,11 @@ impl OcpNlp for MultipleShooting<'_> {
         }
         self.is_stale = false;
         Some(())
+    }
+
+    fn multipliers(&self, weights: &[f64]) -> Vec<Multiplier> {
+        let priced = self.assembly.priced.iter();
+        priced.map(|&(output, unit)| Multiplier { value: unit.value * weights[output], ..unit }).collect()
     }
 
     fn sharpen(&mut self) {

@@ -28,7 +28,7 @@ fn with_room(rows: &[f64]) -> Vec<f64> {
 pub struct SingleShooting<'a, 'f, F> {
     pub batch: F,
     pub compiled: &'f Compiled,
-    pub setting: ShootingContext<'a>,
+    pub context: ShootingContext<'a>,
     pub accuracy: Accuracy,
     pub structure: Structure,
     pub screen: Screen<'a>,
@@ -48,7 +48,7 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
         for points in points.chunks((PORTION / width).max(1).next_multiple_of(self.structure.batch)) {
             let (mut plans, mut positions) = (Vec::with_capacity(points.len()), Vec::with_capacity(points.len()));
             for point in points {
-                let plan = self.setting.encoding.decode(point);
+                let plan = self.context.encoding.decode(point);
                 let excess =
                     if purpose == Purpose::Candidate { self.screen.excess(&plan).0.min(f64::MAX) } else { 0.0 };
                 if excess > 0.0 {
@@ -68,7 +68,7 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
                 positions.into_iter().zip(&plans).zip(results.chunks_exact(width)).zip(endings.chunks_exact(scenarios))
             {
                 match endings.iter().enumerate().find(|(_, ending)| !matches!(ending, Ending::Completed)) {
-                    None => evaluations[at] = self.setting.objective.evaluate(plan, with_room(rows)),
+                    None => evaluations[at] = self.context.objective.evaluate(plan, with_room(rows)),
                     Some((scenario, Ending::Failed(failure))) => {
                         self.first_failure.get_or_insert_with(|| (scenario, failure.clone()));
                         evaluations[at].simulated = true;
@@ -88,10 +88,10 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
     where
         Self: 's,
     {
-        let SingleShooting { compiled, setting, .. } = *self;
+        let SingleShooting { compiled, context, .. } = *self;
         let fork = |batch: BatchSimulator<'f>| -> Box<dyn Blackbox + Send> {
             let (accuracy, structure, screen) = (self.accuracy.clone(), self.structure.clone(), self.screen.clone());
-            Box::new(SingleShooting { batch, compiled, setting, accuracy, structure, screen, first_failure: None })
+            Box::new(SingleShooting { batch, compiled, context, accuracy, structure, screen, first_failure: None })
         };
         self.batch.borrow().forks().map(fork).collect()
     }
@@ -106,12 +106,12 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
     where
         Self: 's,
     {
-        let parts = (self.compiled, self.setting, self.batch.borrow().stage_sampler());
+        let parts = (self.compiled, self.context, self.batch.borrow().stage_sampler());
         if self.compiled.model.branches() > 1 {
             return tree(parts, &self.accuracy, space, from, discretisation, halt);
         }
         let stages = MultipleShooting::new(parts, &self.accuracy, space, from, discretisation, halt)?;
-        let placement = stages.placement(self.setting.encoding, space, from.1);
+        let placement = stages.placement(self.context.encoding, space, from.1);
         Some((Box::new(stages), placement))
     }
 
@@ -120,6 +120,6 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
     }
 
     fn rearrangements(&self, point: &[f64]) -> Vec<Vec<f64>> {
-        rearrange::rearrangements(self.setting.encoding, point)
+        rearrange::rearrangements(self.context.encoding, point)
     }
 }

@@ -5,7 +5,7 @@ use crate::model::{Kink, Model, Piece, RiskMeasure, Scenario, StateKind, TOLERAN
 use crate::ocp::encoding::Encoding;
 use crate::ocp::objective::Objective;
 use crate::optim;
-use crate::optim::{Composite, Condition, Preference, Sparsity, Structure};
+use crate::optim::{Composite, Condition, Sparsity, SqpPlan, Structure};
 use crate::problem::{Barrier, InputKind};
 use crate::sim::{Compiled, Grid, segment_start};
 
@@ -114,7 +114,7 @@ pub fn structure(
     scenarios: &[Scenario],
     encoding: &Encoding,
     state_sizes: &[f64],
-    preference: Preference,
+    sqp: SqpPlan,
 ) -> Structure {
     let (compiled, model) = (objective.compiled, &objective.compiled.model);
     let (mut costs, mut conditions) = (Vec::new(), Vec::new());
@@ -129,7 +129,7 @@ pub fn structure(
         costs = costs.chunks(shares.len()).map(|group| blended(group, shares)).collect();
     }
     let is_expensive = model.external.is_some();
-    let sparsity = (preference != Preference::StagesOnly).then(|| sparsity(compiled, encoding)).flatten();
+    let sparsity = sqp.has_dense().then(|| sparsity(compiled, encoding)).flatten();
     Structure {
         costs,
         tail: if let RiskMeasure::Tail(shares) = &model.cost.risk { shares.clone() } else { Vec::new() },
@@ -143,7 +143,6 @@ pub fn structure(
             .collect(),
         dependent: encoding.node_states.clone(),
         violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
-        preference,
         rounding: objective.scaling.rounding,
         sparsity,
         may_jump: model.hybrid.may_jump,

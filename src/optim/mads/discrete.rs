@@ -1,8 +1,9 @@
 //! Moves for integer unknowns: relax and round by running sums, then flip, swap and shift.
 
-use crate::optim::blackbox::Preference;
+use crate::optim::budget::Budgeted;
 use crate::optim::nlp::Origin;
-use crate::optim::oracle::{Budgeted, Oracle, Trial, by_rank};
+use crate::optim::oracle::{Oracle, Trial, by_rank};
+use crate::optim::settings::Restarts;
 use crate::optim::settings::Search;
 use crate::optim::space::Axis;
 use crate::optim::sqp;
@@ -34,7 +35,7 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
                 axes: &axes,
                 point: &trial.point,
                 origin: Origin::Simulation,
-                shaking: 0.0,
+                perturbation: 0.0,
                 is_warm: true,
                 is_rough: true,
             },
@@ -49,7 +50,7 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
 
 /// Whether these many unknowns are for the stage-wise SQP.
 fn is_staged(oracle: &Oracle, unknowns: usize) -> bool {
-    oracle.preference >= Preference::StagesFirst && unknowns >= FEW_UNKNOWNS
+    oracle.sqp.is_stagewise_first() && unknowns >= FEW_UNKNOWNS
 }
 
 /// The optimum over `axes` with the integers free to lie between their levels.
@@ -59,15 +60,15 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
             if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
         let found = sqp::search(
             oracle,
-            OcpSqpStart { axes: &axes, point: &start.point, origin, shaking: 0.0, is_warm, is_rough: true },
+            OcpSqpStart { axes: &axes, point: &start.point, origin, perturbation: 0.0, is_warm, is_rough: true },
         )?;
-        if found.verdict == Verdict::Stationary || oracle.preference == Preference::StagesOnly {
+        if found.verdict == Verdict::Stationary || !oracle.sqp.has_dense() {
             return Ok(found.end);
         }
     }
     let mut model = DenseSqp::new(axes, None, true);
     model.move_to(start);
-    model.run(oracle, if oracle.settings.restarts == Some(0) { 8 } else { 60 })?;
+    model.run(oracle, if oracle.settings.restarts == Restarts::NONE { 8 } else { 60 })?;
     Ok(model.current())
 }
 

@@ -4,7 +4,9 @@ use super::driver::Memory;
 use super::poll::poll;
 use super::search::Searches;
 use crate::halt::Stop;
-use crate::optim::oracle::{Budgeted, Frame, IterationOutcome, Oracle, Trial};
+use crate::optim::budget::Budgeted;
+use crate::optim::history::Step;
+use crate::optim::oracle::{Frame, IterationOutcome, Oracle, Trial};
 use crate::optim::settings::Search;
 
 /// Where a model shows no descent, polls are expected to fail, and the frame shrinks by this power of τ.
@@ -30,22 +32,23 @@ impl Mads {
         }
     }
 
-    /// The search step, and the poll if that finds no dominating point. `step` names the one under way.
-    pub fn try_points(&mut self, oracle: &mut Oracle, step: &mut &'static str) -> Budgeted<()> {
+    /// The search step, and the poll if that finds no dominating point.
+    pub fn try_points(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         oracle.barrier().begin_iteration();
         oracle.barrier().is_cautious = false;
-        if self.searches.run(oracle, step)? {
+        if self.searches.run(oracle)? {
             return Ok(());
         }
-        if oracle.settings.most_steps < u64::MAX && oracle.progress.steps > 0 {
+        if oracle.settings.most_steps < u64::MAX && oracle.budget.spent.steps > 0 {
             return Err(Stop::Converged);
         }
-        *step = "poll";
+        self.searches.step = Step::Poll;
         oracle.barrier().is_cautious = true;
         poll(oracle, &self.frame, self.last_success.as_deref())
     }
 
-    pub fn update(&mut self, oracle: &mut Oracle, step: &str) -> IterationOutcome {
+    pub fn update(&mut self, oracle: &mut Oracle) -> IterationOutcome {
+        let is_poll = self.searches.step == Step::Poll;
         let moved = oracle
             .barrier()
             .dominating()
@@ -53,9 +56,9 @@ impl Mads {
         let outcome = oracle.barrier().end_iteration();
         match outcome {
             IterationOutcome::Dominating => {
-                self.last_success = moved.filter(|moved| step == "poll" && moved.iter().any(|&d| d != 0.0));
+                self.last_success = moved.filter(|moved| is_poll && moved.iter().any(|&d| d != 0.0));
                 let is_bounded = oracle.space.axes.iter().all(|axis| axis.upper - axis.lower < 2.0);
-                let limit = if (is_bounded || step != "poll") && !oracle.settings.is_plain() { 1.0 } else { 1e30 };
+                let limit = if (is_bounded || !is_poll) && !oracle.settings.is_plain() { 1.0 } else { 1e30 };
                 self.frame.widen(self.last_success.as_deref().filter(|_| !oracle.settings.is_plain()), limit);
             }
             IterationOutcome::Improving => {}
@@ -77,16 +80,15 @@ fn descend(oracle: &mut Oracle, start: &Trial) -> Budgeted<()> {
     mads.searches.start = Some(start.point.clone());
     let needs_poll = !(oracle.settings.uses(Search::Model) || oracle.settings.uses(Search::Covariance));
     for _ in 0..MOST_ITERATIONS {
-        let mut step = "";
         if needs_poll {
-            mads.try_points(oracle, &mut step)?;
+            mads.try_points(oracle)?;
         } else {
             oracle.barrier().begin_iteration();
-            if !mads.searches.run(oracle, &mut step)? || oracle.optimum.is_some() {
+            if !mads.searches.run(oracle)? || oracle.optimum.is_some() {
                 break;
             }
         }
-        mads.update(oracle, step);
+        mads.update(oracle);
         if mads.frame.size() < COARSE_FRAME {
             break;
         }

@@ -4,7 +4,7 @@ use super::driver::{Memory, run};
 use crate::error::Error;
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Composite, Condition, Evaluation, Purpose, Structure};
-use crate::optim::settings::{Poll, Search, Settings};
+use crate::optim::settings::{Poll, Restarts, Search, Settings};
 use crate::optim::space::{Axis, Space};
 
 const TOLERANCE: f64 = 1e-6;
@@ -129,7 +129,7 @@ impl Minimizer {
 
     /// The most restarts. By default they go on until several in a row bring nothing.
     pub fn restarts(mut self, most: usize) -> Minimizer {
-        self.settings.restarts = Some(most);
+        self.settings.restarts = Restarts::AtMost(most);
         self
     }
 
@@ -164,7 +164,7 @@ impl Minimizer {
             cost: best.cost,
             feasible: best.is_feasible(),
             stop: report.stop,
-            evaluations: report.progress.simulations,
+            evaluations: report.record.progress.simulations,
         })
     }
 }

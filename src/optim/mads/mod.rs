@@ -3,13 +3,15 @@
 mod discrete;
 mod driver;
 mod engine;
+mod local;
 mod minimizer;
 #[cfg(test)]
 mod paper;
 mod poll;
+mod rest;
 mod search;
 #[cfg(test)]
 mod tests;
 
-pub use driver::{Iteration, Memory, run};
+pub use driver::{Memory, run};
 pub use minimizer::{Minimizer, Minimum, Outputs};

@@ -91,7 +91,7 @@ fn plain_mads_takes_the_steps_of_the_papers_algorithm() {
         let mut square =
             Square(function, Structure { costs: vec![Composite::default()], batch: 1, ..Structure::default() });
         let history =
-            run(&mut square, (&space, &start), &settings, Memory::default(), &Halt::default(), &mut |_| {}).history;
+            run(&mut square, (&space, &start), &settings, Memory::default(), &Halt::default(), &mut |_| {}).record.rows;
         for (ours, theirs) in history.iter().zip(literal(function, start, history.len())) {
             assert_eq!(
                 (ours.frame, (ours.outcome, ours.feasible_cost, ours.infeasible, ours.eta)),

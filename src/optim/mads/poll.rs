@@ -1,8 +1,9 @@
 //! The poll step: positive spanning sets of directions, tried about each incumbent.
 
-use crate::optim::blackbox::{Preference, Purpose};
+use crate::optim::blackbox::Purpose;
+use crate::optim::budget::Budgeted;
 use crate::optim::linalg::{add_scaled, dot, largest};
-use crate::optim::oracle::{Budgeted, Frame, Oracle};
+use crate::optim::oracle::{Frame, Oracle};
 use crate::optim::random::Random;
 use crate::optim::settings::{Poll, Search};
 
@@ -65,6 +66,11 @@ fn lower_triangular(n: usize, frame_size: f64, random: &mut Random) -> Vec<Vec<f
     (0..n).map(|column| rows.iter().map(|&row| entry(row, column)).collect()).collect()
 }
 
+/// Whether a poll tries only some directions.
+pub fn is_partial(oracle: &Oracle) -> bool {
+    oracle.space.axes.len() > PARTIAL_POLL && oracle.sqp.is_stagewise_first() && oracle.settings.uses(Search::Model)
+}
+
 /// Tries the direction of the last success first.
 pub fn poll(oracle: &mut Oracle, frame: &Frame, last_success: Option<&[f64]>) -> Budgeted<()> {
     let (space, settings) = (oracle.space, oracle.settings);
@@ -72,7 +78,7 @@ pub fn poll(oracle: &mut Oracle, frame: &Frame, last_success: Option<&[f64]>) ->
     let mut steps: Vec<Vec<f64>> = Vec::new();
     let target: Vec<f64> =
         continuous.iter().map(|&i| last_success.map_or(0.0, |step| step[i] / frame.sizes[i])).collect();
-    let is_long = n > PARTIAL_POLL && oracle.preference >= Preference::StagesFirst && settings.uses(Search::Model);
+    let is_long = is_partial(oracle);
     let (mut integers, random) = (space.free(true), &mut oracle.random);
     let directions = if is_long {
         some_directions(target.len(), random)

@@ -4,10 +4,11 @@
 //! So the outcome is the same on any number of threads.
 
 use crate::halt::{Halt, Stop};
-use crate::optim::blackbox::{Blackbox, Preference};
-use crate::optim::oracle::{Barrier, Budgeted, Mesh, Oracle, Progress, Trial};
+use crate::optim::blackbox::Blackbox;
+use crate::optim::budget::{Budgeted, Progress};
+use crate::optim::oracle::{Barrier, Mesh, Oracle, Trial};
 use crate::optim::random::Random;
-use crate::optim::settings::Settings;
+use crate::optim::settings::{Settings, SqpPlan};
 use crate::optim::space::Space;
 use std::collections::HashMap;
 use std::ops::Range;
@@ -35,21 +36,36 @@ struct Context<'a> {
     mesh: Mesh,
     barrier: Barrier,
     noise: Option<f64>,
-    preference: Preference,
+    sqp: SqpPlan,
     usual_work: Option<f64>,
     seed: u64,
     start: Start<'a>,
     descend: Descend,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    fn new<'o: 'a>(oracle: &mut Oracle<'o>, start: Start<'a>, descend: Descend) -> Context<'a> {
+        Context {
+            space: oracle.space,
+            settings: oracle.settings,
+            mesh: oracle.mesh.clone(),
+            barrier: oracle.barriers[0].clone(),
+            noise: oracle.noise,
+            sqp: oracle.sqp,
+            usual_work: oracle.usual_work,
+            seed: (oracle.random.uniform() * 9e15) as u64,
+            start,
+            descend,
+        }
+    }
+
     fn run(&self, blackbox: &mut dyn Blackbox, number: usize, budget: u64, halt: &Halt) -> Descent {
         let (settings, mut unobserved) =
             (Settings { max_simulations: budget, ..self.settings.clone() }, |_: &Progress| {});
         let mut oracle = Oracle::new(blackbox, self.space, &settings, halt, &mut unobserved);
         (oracle.mesh, oracle.noise, oracle.random) =
             (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
-        (oracle.usual_work, oracle.preference) = (self.usual_work, self.preference);
+        (oracle.usual_work, oracle.sqp) = (self.usual_work, self.sqp);
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));
@@ -64,7 +80,7 @@ impl Context<'_> {
             end: overall.or(oracle.best()),
             optimum: oracle.optimum,
             work: oracle.work,
-            progress: oracle.progress,
+            progress: oracle.budget.spent,
             stop: ran.err(),
         }
     }
@@ -77,21 +93,9 @@ pub fn run(
     (start, descend): (Start, Descend),
     mut goes_on: impl FnMut(&Descent) -> bool,
 ) -> Budgeted<()> {
-    let seed = (oracle.random.uniform() * 9e15) as u64;
-    let context = Context {
-        space: oracle.space,
-        settings: oracle.settings,
-        mesh: oracle.mesh.clone(),
-        barrier: oracle.barriers[0].clone(),
-        noise: oracle.noise,
-        preference: oracle.preference,
-        usual_work: oracle.usual_work,
-        seed,
-        start,
-        descend,
-    };
+    let context = Context::new(oracle, start, descend);
     let (halt, budget, forks) =
-        (oracle.halt, oracle.budget(), if numbers.len() > 1 { oracle.blackbox.forks() } else { Vec::new() });
+        (oracle.halt, oracle.budget.left(), if numbers.len() > 1 { oracle.blackbox.forks() } else { Vec::new() });
     let (next, cancel, (sender, receiver)) =
         (AtomicUsize::new(numbers.start), Arc::new(AtomicBool::new(false)), mpsc::channel());
     std::thread::scope(|scope| {
@@ -113,9 +117,9 @@ pub fn run(
                 && receiver.recv().map(|(number, descent)| early.insert(number, descent)).is_ok()
             {}
             // One that ran ahead had more budget than is left by now, and is run again if it used that.
-            let ready = early.remove(&number).filter(|descent| descent.progress.simulations < oracle.budget());
+            let ready = early.remove(&number).filter(|descent| descent.progress.simulations < oracle.budget.left());
             let descent = ready.unwrap_or_else(|| {
-                let budget = oracle.budget();
+                let budget = oracle.budget.left();
                 context.run(oracle.blackbox, number, budget, halt)
             });
             oracle.absorb(descent.end.as_ref(), descent.progress, descent.work);

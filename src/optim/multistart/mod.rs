@@ -1,10 +1,11 @@
 //! Descents from other starting points, and when to stop making them.
 
-mod census;
 mod descents;
 mod restarts;
 mod starts;
+mod stopping;
 
 pub use descents::Descend;
-pub use restarts::{Restarts, are_affordable, rearrange};
+pub use restarts::{Multistart, is_allowed, rearrange};
 pub use starts::{far, find_start};
+pub use stopping::{is_same_optimum, is_same_rough_optimum};

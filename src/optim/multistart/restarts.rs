@@ -1,111 +1,113 @@
 //! Searches that run whole descents from other starts: rearrangements of the best point, and random ones.
 
-use super::census::{Census, SAME};
-use super::descents;
-use super::descents::Descend;
+use super::descents::{self, Descend, Descent};
 use super::starts::{far, near};
-use crate::optim::blackbox::{Evaluation, Preference};
-use crate::optim::oracle::{Budgeted, Evaluated, Oracle, Trial, by_rank};
+use super::stopping::{Census, Finding, StoppingRule, is_same_optimum};
+use crate::optim::blackbox::Evaluation;
+use crate::optim::budget::Budgeted;
+use crate::optim::oracle::{Evaluated, Oracle, Trial, by_rank};
+use crate::optim::settings::Restarts;
 use crate::optim::sqp::finds_no_rival;
+use crate::timings::Phase;
 
-/// Restarts that bring nothing may use about this many nanoseconds, as `Oracle::work` counts them.
-const FRUITLESS_WORK: f64 = 8e8;
+/// Rearrangements that bring nothing may take this much work.
+const REARRANGING_WORK: f64 = 4e8;
+/// With no feasible point, a restart has gained if it leaves less than this share of the violation.
+const VIOLATION_LEFT: f64 = 0.5;
 
-/// Whether the settings leave room for searching beyond the nearest optimum.
-pub fn are_affordable(oracle: &Oracle) -> bool {
-    oracle.settings.restarts.map_or(!oracle.structure().is_expensive && !oracle.settings.is_plain(), |most| most > 0)
+/// Whether the settings leave room for searching beyond the nearest optimum. The paper's algorithm does so only if asked.
+pub fn is_allowed(oracle: &Oracle) -> bool {
+    if let Restarts::AtMost(most) = oracle.settings.restarts { most > 0 } else { !oracle.settings.is_plain() }
 }
 
 fn are_staged(oracle: &Oracle) -> bool {
-    oracle.preference >= Preference::StagesFirst && oracle.space.free(true).is_empty()
+    oracle.sqp.is_stagewise_first() && oracle.space.free(true).is_empty()
+}
+
+/// The rule that suits the descents.
+fn rule(oracle: &Oracle) -> StoppingRule {
+    match oracle.space.free(true).is_empty() {
+        true if are_staged(oracle) => StoppingRule::STAGEWISE,
+        true => StoppingRule::DENSE,
+        false => StoppingRule::DISCRETE,
+    }
 }
 
 /// Descends from each rearrangement of the best point, until one ends better.
 pub fn rearrange(oracle: &mut Oracle, descend: Descend) -> Budgeted<()> {
     let Some(best) = oracle.best() else { return Ok(()) };
+    let _timed = Phase::Restarts.begin();
     let (starts, mut work) = (oracle.blackbox.rearrangements(&oracle.space.to_values(&best.point)), 0.0);
     let start = |oracle: &mut Oracle, number: usize| {
         Ok(oracle.search(vec![oracle.space.to_scaled(&starts[number])])?.swap_remove(0))
     };
     descents::run(oracle, 0..starts.len(), (&start, descend), |descent| {
         work += descent.work;
-        work < FRUITLESS_WORK / 2.0
+        work < REARRANGING_WORK
     })
 }
 
 #[derive(Default)]
-pub struct Restarts {
+pub struct Multistart {
     made: usize,
-    /// The restarts since the last real gain, and the work that they took.
-    fruitless: usize,
-    work: f64,
-    /// The distinct costs at which descents have ended. Infinity stands for an infeasible end.
-    optima: Vec<f64>,
     census: Census,
     /// Whether a coarse grid has shown no other optimum.
     is_confirmed: bool,
-    pub are_over: bool,
+    pub is_over: bool,
 }
 
-impl Restarts {
-    /// Whether to go on. The more optima have been seen, the likelier it is that others remain.
-    fn are_paying(&self, is_feasible: bool, is_discrete: bool) -> bool {
-        let patience = match self.optima.len() {
-            _ if !is_feasible => 60,
-            0 | 1 if !is_discrete => 12,
-            distinct => (16 + 8 * distinct).min(if is_discrete { 120 } else { 64 }),
-        };
-        self.fruitless < patience && self.work < FRUITLESS_WORK * if is_feasible { 1.0 } else { 3.0 }
-    }
+fn cost_if_feasible(trial: &Trial) -> f64 {
+    if trial.result.is_feasible() { trial.result.cost } else { f64::INFINITY }
+}
 
-    fn note(&mut self, end: Option<&Trial>, least_gain: f64) {
-        let cost = end.filter(|end| end.result.is_feasible()).map_or(f64::INFINITY, |end| end.result.cost);
-        let is_same =
-            |&seen: &f64| seen == cost || (seen - cost).abs() <= SAME * cost.abs().min(seen.abs()) + least_gain;
-        if self.optima.len() < 100 && !self.optima.iter().any(is_same) {
-            self.optima.push(cost);
-        }
-    }
-
-    /// Restarts until one finds a dominating point, or until they have stopped paying.
-    pub fn run(&mut self, oracle: &mut Oracle, descend: Descend) -> Budgeted<()> {
+impl Multistart {
+    /// Restarts until one finds a dominating point, or until the rule ends them. `is_stationary` is said of the best point.
+    pub fn run(&mut self, oracle: &mut Oracle, descend: Descend, is_stationary: bool) -> Budgeted<()> {
         let Some(best) = oracle.best() else { return Ok(()) };
-        let (is_feasible, is_discrete) = (best.result.is_feasible(), !oracle.space.free(true).is_empty());
-        let is_automatic = oracle.settings.restarts.is_none() && are_affordable(oracle);
-        let allowed = oracle.settings.restarts.unwrap_or(0).max(if is_feasible { 0 } else { oracle.settings.rescues });
-        let least_gain = oracle.settings.least_gain;
-        self.note(Some(&best), least_gain);
-        let is_staged = are_staged(oracle);
-        let are_paying = |own: &Restarts| {
-            if is_staged {
-                own.census.is_open(&best, (own.fruitless, own.work))
-            } else {
-                own.are_paying(is_feasible, is_discrete)
-            }
+        let _timed = Phase::Restarts.begin();
+        let (is_feasible, is_staged, settings) = (best.result.is_feasible(), are_staged(oracle), oracle.settings);
+        let (most, rule) = match settings.restarts {
+            Restarts::AtMost(most) => (most, None),
+            Restarts::UntilStationary if is_stationary => (0, None),
+            _ if !is_allowed(oracle) => (0, None),
+            _ => (usize::MAX, Some(rule(oracle))),
         };
-        if is_automatic && !are_paying(self) {
+        if is_feasible || !is_staged {
+            self.census.enter(cost_if_feasible(&best), settings.least_gain);
+        }
+        let goes_on = |census: &Census| rule.is_none_or(|rule| census.goes_on(&rule, is_feasible));
+        if !goes_on(&self.census) {
             return Ok(());
         }
-        if is_staged && is_feasible && is_automatic && self.made == 0 {
+        if is_staged && is_feasible && rule.is_some() && self.made == 0 {
             self.is_confirmed = self.is_confirmed || finds_no_rival(oracle, &best)?;
             if self.is_confirmed {
                 return Ok(());
             }
         }
-        let numbers = self.made..if is_automatic { usize::MAX } else { allowed };
+        let numbers = self.made..most.max(if is_feasible { 0 } else { settings.rescues });
         descents::run(oracle, numbers, (&|oracle, number| start(oracle, &best, number), descend), |descent| {
-            let gain = descent.end.as_ref().map_or(0.0, |end| match (end.result.is_feasible(), is_feasible) {
-                (true, true) => (best.result.cost - end.result.cost) / (best.result.cost.abs() + least_gain),
-                (false, false) => 1.0 - 2.0 * end.result.violation / best.result.violation,
-                (is_feasible, _) => f64::from(is_feasible),
-            });
-            self.note(descent.end.as_ref(), least_gain);
-            self.census.note(descent.optimum, self.made % 3 != 2, &best, least_gain);
+            // A dense descent does not say whether it has ended at an optimum.
+            let end = descent.end.as_ref().map_or(f64::INFINITY, cost_if_feasible);
+            let finding = Finding {
+                optimum: if is_staged { descent.optimum } else { Some(end) },
+                is_from_afar: self.made % 3 != 2,
+                has_gained: has_gained(descent, &best, settings.least_gain),
+                work: descent.work,
+            };
+            self.census.note(finding, settings.least_gain);
             self.made += 1;
-            (self.fruitless, self.work) =
-                if gain > 1e-5 { (0, self.work / 2.0) } else { (self.fruitless + 1, self.work + descent.work) };
-            !is_automatic || are_paying(self)
+            goes_on(&self.census)
         })
+    }
+}
+
+fn has_gained(descent: &Descent, best: &Trial, least_gain: f64) -> bool {
+    let (Some(end), best) = (descent.end.as_ref().map(|end| &end.result), &best.result) else { return false };
+    match (end.is_feasible(), best.is_feasible()) {
+        (true, true) => end.cost < best.cost && !is_same_optimum(end.cost, best.cost, least_gain),
+        (false, false) => end.violation < VIOLATION_LEFT * best.violation,
+        (is_feasible, _) => is_feasible,
     }
 }
 

@@ -1,6 +1,7 @@
 //! Random starting points: near the best, or far away, where a signal is more often smooth than noise.
 
-use crate::optim::oracle::{Budgeted, Oracle};
+use crate::optim::budget::Budgeted;
+use crate::optim::oracle::Oracle;
 use crate::optim::space::Axis;
 use std::f64::consts::PI;
 

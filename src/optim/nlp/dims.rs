@@ -1,5 +1,6 @@
 //! Where an NLP's numbers lie, and what the stage-wise SQP asks of an NLP.
 
+use crate::optim::evidence::Multiplier;
 use crate::optim::kernels::padded;
 use std::ops::Range;
 
@@ -166,6 +167,9 @@ pub trait OcpNlp {
 
     /// The derivatives of the outputs, and the lower triangles of the curvature of their weighted sum.
     fn differentiate(&mut self, variables: &[f64], jacobian: &mut [f64], weights: (&[f64], &mut [f64])) -> Option<()>;
+
+    /// The multipliers of the function's own rows, given one for each output.
+    fn multipliers(&self, weights: &[f64]) -> Vec<Multiplier>;
 
     /// From now on, takes the curvature as accurately as the derivatives.
     fn sharpen(&mut self);

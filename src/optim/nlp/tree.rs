@@ -3,6 +3,7 @@
 //! A first stage chooses the common controls, and every later one carries them as states.
 
 use super::dims::{OcpDims, OcpNlp, StageDims};
+use crate::optim::evidence::Multiplier;
 
 /// An epigraph starts this far above what it bounds.
 const HEADROOM: f64 = 0.01;
@@ -282,6 +283,14 @@ impl<C: OcpNlp> OcpNlp for Tree<C> {
             }
         }
         Some(())
+    }
+
+    fn multipliers(&self, weights: &[f64]) -> Vec<Multiplier> {
+        let of = |(scenario, branch): (usize, &Branch<C>)| {
+            let own: Vec<f64> = branch.routes.iter().map(|&(at, factor)| factor * weights[at]).collect();
+            branch.nlp.multipliers(&own).into_iter().map(move |multiplier| Multiplier { scenario, ..multiplier })
+        };
+        self.branches.iter().enumerate().flat_map(of).collect()
     }
 
     fn sharpen(&mut self) {

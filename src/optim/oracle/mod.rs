@@ -9,29 +9,18 @@ pub use barrier::{Barrier, IterationOutcome};
 pub use frame::{Frame, Mesh};
 pub use trial::{Evaluated, Trial, by_rank};
 
-use super::blackbox::{Blackbox, Preference, Purpose, Structure};
+use super::blackbox::{Blackbox, Evaluation, Purpose, Structure};
+use super::budget::{Budget, Budgeted, Meter, Progress};
 use super::random::Random;
-use super::settings::Settings;
+use super::settings::{Settings, SqpPlan};
 use super::space::Space;
 use crate::halt::{Halt, Stop};
+use crate::timings::Phase;
 use cache::Cache;
 use std::sync::Arc;
 
 /// The start, or where a search had got to, may be evaluated this long after a halt, so that even a tiny budget has a result.
 const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(300);
-
-/// Anything that evaluates points can be cut short by a budget.
-pub type Budgeted<T> = Result<T, Stop>;
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Progress {
-    pub simulations: u64,
-    pub failed: u64,
-    /// Steps of the SQP.
-    pub steps: u64,
-    /// The best point's cost, and whether it is feasible.
-    pub best: Option<(f64, bool)>,
-}
 
 pub struct Oracle<'a> {
     pub blackbox: &'a mut dyn Blackbox,
@@ -49,13 +38,13 @@ pub struct Oracle<'a> {
     pub cost_noise: f64,
     /// How much errors grow along the NLP, at a solution that one simulation could not reproduce.
     pub growth: f64,
-    /// The structure's, until the stage-wise SQP has proved unfit.
-    pub preference: Preference,
+    /// That of the settings, until the dense SQP takes over.
+    pub sqp: SqpPlan,
     /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
     pub usual_work: Option<f64>,
     /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
     pub optimum: Option<f64>,
-    pub progress: Progress,
+    pub budget: Budget,
     /// Like `Blackbox::work`, with the searches' own arithmetic added.
     pub work: f64,
     pub halt: &'a Halt,
@@ -64,30 +53,10 @@ pub struct Oracle<'a> {
     is_salvaging: bool,
 }
 
-/// Where a search pays for simulations that it runs itself.
-pub trait Meter {
-    /// Pays in advance, and keeps one simulation in hand for the result.
-    fn spend(&mut self, simulations: u64) -> Budgeted<()>;
-
-    /// In the units of `Blackbox::work`.
-    fn add_work(&mut self, work: f64);
-
-    /// Cuts a subproblem short.
-    fn halt(&self) -> &Halt;
-
-    /// Whether to make do with the trials so far.
-    fn is_late(&self) -> bool {
-        false
-    }
-}
-
 impl Meter for Oracle<'_> {
     fn spend(&mut self, simulations: u64) -> Budgeted<()> {
         self.check_halt()?;
-        if simulations > 0 && simulations >= self.budget() {
-            return Err(Stop::MaxSimulations);
-        }
-        self.progress.simulations += simulations;
+        self.budget.spend(simulations)?;
         self.report();
         Ok(())
     }
@@ -109,10 +78,10 @@ impl<'a> Oracle<'a> {
         halt: &'a Halt,
         observer: &'a mut dyn FnMut(&Progress),
     ) -> Oracle<'a> {
-        let (mesh, progress, cache) = Default::default();
+        let (mesh, cache) = Default::default();
         let random = Random::new(settings.seed);
         Oracle {
-            preference: blackbox.structure().preference,
+            sqp: settings.sqp,
             blackbox,
             space,
             settings,
@@ -122,7 +91,7 @@ impl<'a> Oracle<'a> {
             is_relaxed: false,
             noise: None,
             cost_noise: 0.0,
-            progress,
+            budget: Budget::new(settings.max_simulations),
             work: 0.0,
             halt,
             observer,
@@ -138,16 +107,10 @@ impl<'a> Oracle<'a> {
         self.blackbox.structure()
     }
 
-    /// The simulations that are left.
-    pub fn budget(&self) -> u64 {
-        self.settings.max_simulations - self.progress.simulations
-    }
-
     /// Takes in what a separate descent found and spent.
     pub fn absorb(&mut self, best: Option<&Trial>, spent: Progress, work: f64) {
         best.into_iter().for_each(|best| self.barrier().offer(best));
-        (self.progress.simulations, self.progress.failed) =
-            (self.progress.simulations + spent.simulations, self.progress.failed + spent.failed);
+        self.budget.spent = self.budget.spent.then(Progress { steps: 0, ..spent });
         self.work += work;
         self.report();
     }
@@ -160,8 +123,9 @@ impl<'a> Oracle<'a> {
     }
 
     fn report(&mut self) {
-        self.progress.best = self.barriers[0].best.as_ref().map(|best| (best.result.cost, best.result.is_feasible()));
-        (self.observer)(&self.progress);
+        self.budget.spent.best =
+            self.barriers[0].best.as_ref().map(|best| (best.result.cost, best.result.is_feasible()));
+        (self.observer)(&self.budget.spent);
     }
 
     /// The innermost barrier.
@@ -175,7 +139,7 @@ impl<'a> Oracle<'a> {
     }
 
     pub fn allow_step(&self) -> Budgeted<()> {
-        if self.progress.steps < self.settings.most_steps { Ok(()) } else { Err(Stop::MaxIterations) }
+        if self.budget.spent.steps < self.settings.most_steps { Ok(()) } else { Err(Stop::MaxIterations) }
     }
 
     pub fn check_halt(&self) -> Budgeted<()> {
@@ -194,6 +158,28 @@ impl<'a> Oracle<'a> {
         self.evaluate(points, Purpose::Candidate)
     }
 
+    fn check_target(&self) -> Budgeted<()> {
+        match self.budget.spent.best.zip(self.settings.target) {
+            Some(((cost, true), target)) if cost <= target => Err(Stop::Target),
+            _ => Ok(()),
+        }
+    }
+
+    fn simulate(&mut self, values: &[Vec<f64>], purpose: Purpose) -> Vec<Evaluation> {
+        if values.is_empty() {
+            return Vec::new();
+        }
+        let _timed = if purpose == Purpose::Difference { Phase::Differences } else { Phase::Simulation }.begin();
+        let is_start = self.barriers[0].best.is_none() && self.budget.spent.simulations == 0;
+        let halt = if self.is_salvaging || is_start { &self.halt.with_grace(GRACE_FOR_THE_START) } else { self.halt };
+        let results = self.blackbox.evaluate(values, purpose, halt);
+        for result in results.iter().filter(|result| result.simulated) {
+            self.budget.spent.simulations += 1;
+            self.budget.spent.failed += u64::from(result.has_failed());
+        }
+        results
+    }
+
     pub fn evaluate(&mut self, mut points: Vec<Vec<f64>>, purpose: Purpose) -> Budgeted<Vec<Trial>> {
         points.iter_mut().for_each(|point| self.mesh.snap(point, self.space, self.is_relaxed));
         // Difference points never recur, and would only push others out of the cache.
@@ -208,21 +194,14 @@ impl<'a> Oracle<'a> {
         };
         let twins: Vec<Option<usize>> = (0..points.len()).map(twin).collect();
         let mut wanted: Vec<usize> = (0..points.len()).filter(|&i| trials[i].is_none() && twins[i].is_none()).collect();
-        let affordable = usize::try_from(self.budget()).unwrap_or(usize::MAX);
+        let affordable = usize::try_from(self.budget.left()).unwrap_or(usize::MAX);
         let over_budget = wanted.len() > affordable;
         wanted.truncate(affordable);
 
         let values: Vec<Vec<f64>> = wanted.iter().map(|&i| std::mem::take(&mut values[i])).collect();
-        let halt = if self.is_salvaging || (self.barriers[0].best.is_none() && self.progress.simulations == 0) {
-            &self.halt.with_grace(GRACE_FOR_THE_START)
-        } else {
-            self.halt
-        };
         let work_before = self.blackbox.work();
-        let results = if values.is_empty() { Vec::new() } else { self.blackbox.evaluate(&values, purpose, halt) };
+        let results = self.simulate(&values, purpose);
         for (i, result) in wanted.into_iter().zip(results) {
-            self.progress.simulations += u64::from(result.simulated);
-            self.progress.failed += u64::from(result.simulated && result.has_failed());
             let trial = Arc::new(Evaluated { point: std::mem::take(&mut points[i]), result });
             if cached {
                 self.cache.insert(keys[i], trial.clone());
@@ -239,14 +218,7 @@ impl<'a> Oracle<'a> {
         }
         self.work += (self.blackbox.work() - work_before) + (trials.len() * (300 + 10 * self.space.axes.len())) as f64;
         self.report();
-        if self
-            .progress
-            .best
-            .zip(self.settings.target)
-            .is_some_and(|((cost, feasible), target)| feasible && cost <= target)
-        {
-            return Err(Stop::Target);
-        }
+        self.check_target()?;
         self.check_halt()?;
         if over_budget { Err(Stop::MaxSimulations) } else { Ok(trials.into_iter().flatten().collect()) }
     }

@@ -5,5 +5,5 @@ mod ocp;
 mod verdict;
 
 pub use dense::DenseSqp;
-pub use ocp::{OcpSqpStart, Regularity, SHAKING, TrackingSqp, finds_no_rival, search};
+pub use ocp::{OcpSqpStart, Regularity, TrackingSqp, finds_no_rival, random_perturbation, search};
 pub use verdict::Verdict;

@@ -4,7 +4,7 @@ use super::chart::{COLOURS, Map, Style};
 use super::{Chart, Page, Series};
 use crate::error::brief;
 use crate::expr::array_name;
-use crate::output::summary::status;
+use crate::output::summary::{significant, status};
 use crate::solution::{Column, ConstraintResult, Overlay, Predictions, Trajectories};
 use indexmap::IndexMap;
 use serde_json::json;
@@ -238,12 +238,22 @@ pub fn constraint_table(
     let row = |(name, c): (&String, &ConstraintResult)| {
         let (text, found) =
             (trajectories.texts.get(name).cloned().unwrap_or_default(), c.explanation.clone().unwrap_or_default());
-        vec![name.clone(), text, status(c), size(c.residual), size(c.margin), c.scenario.clone(), brief(c.time), found]
+        vec![
+            name.clone(),
+            text,
+            status(c),
+            size(c.residual),
+            size(c.margin),
+            c.price.map(significant).unwrap_or_default(),
+            c.scenario.clone(),
+            brief(c.time),
+            found,
+        ]
     };
     let time = format!("At {}", trajectories.time_label());
     page.table(
         "Constraints",
-        &["Constraint", "Requires", "Status", "Residual", "Margin", "Worst scenario", &time, "What it found"],
+        &["Constraint", "Requires", "Status", "Residual", "Margin", "Price", "Worst scenario", &time, "What it found"],
         constraints.iter().map(row),
     );
 }

@@ -4,8 +4,8 @@ use super::signals::{Signals, constraint_table};
 use super::{Chart, Page, Series};
 use crate::error::brief;
 use crate::optim::Iteration;
-use crate::output::summary::headline;
-use crate::solution::Solution;
+use crate::output::summary::{advice, headline, strategy_lines};
+use crate::solution::{Optimality, Solution};
 
 fn convergence_charts(solution: &Solution) -> Vec<Chart> {
     let (history, sign) = (&solution.details.history, solution.details.sign);
@@ -47,11 +47,33 @@ fn add_scenario_table(page: &mut Page, solution: &Solution) {
     page.table("Final values", &header, rows);
 }
 
+fn add_method(page: &mut Page, solution: &Solution) {
+    page.table(
+        "Method",
+        &["How it was solved"],
+        solution.strategy.iter().flat_map(strategy_lines).map(|line| vec![line]),
+    );
+    let phases = solution.timings.iter().flat_map(|own| {
+        let names = ["Simulation", "Finite differences", "Quadratic programmes", "Restarts", "Final check"];
+        names.into_iter().zip([own.simulation, own.differences, own.subproblems, own.restarts, own.check])
+    });
+    page.table(
+        "Time",
+        &["Spent on", "Seconds"],
+        phases.map(|(name, seconds)| vec![name.into(), format!("{seconds:.3}")]),
+    );
+}
+
 pub fn solution_report(solution: &Solution) -> String {
     let (details, mut page) = (&solution.details, Page::new(&solution.problem, &solution.details.description));
     let mut signals = Signals::new(&details.trajectories, solution.costliest().map_or("", |worst| worst.0));
     signals.marks = &details.switching_times;
-    page.verdict(solution.feasible, &format!("Result: {}", headline(solution)), &solution.warnings);
+    let is_good = solution.feasible && solution.optimality != Some(Optimality::Unconfirmed);
+    page.verdict(is_good, &format!("Result: {}", headline(solution)), &solution.warnings);
+    Some(advice(solution).trim())
+        .into_iter()
+        .filter(|text| !text.is_empty())
+        .for_each(|text| page.paragraph("note", text));
     solution.uncertainty.iter().for_each(|own| page.paragraph("legend", &own.note));
     let variable = |(name, value): (&String, &f64)| {
         vec![name.clone(), brief(*value), details.units.get(name).cloned().unwrap_or_default()]
@@ -80,5 +102,6 @@ pub fn solution_report(solution: &Solution) -> String {
     );
     page.charts("Convergence", "", &convergence_charts(solution));
     add_scenario_table(&mut page, solution);
+    add_method(&mut page, solution);
     page.finish()
 }

@@ -1,13 +1,14 @@
 //! Fits the variables to the data by Gauss-Newton, as the search that MADS then polls around.
 
 use crate::expr::LANES;
-use crate::halt::{Halt, Stop};
+use crate::halt::Halt;
 use crate::model::{Layout, Model, Plan};
 use crate::ocp::{Encoding, Window, estimate_ranges};
 use crate::optim::linalg::dot;
-use crate::optim::{Budgeted, LeastSquares, Random, Search, Settings, Squares};
+use crate::optim::{Budget, Budgeted, LeastSquares, Progress, Random, Restarts, Settings, Squares};
 use crate::sim::BatchSimulator;
 use crate::sim::{Accuracy, Job};
+use crate::timings::Phase;
 
 /// A trial is wild, and not worth finishing, if it takes this many steps plus this multiple of the best point's.
 const WILD_STEPS: (f64, f64) = (200.0, 20.0);
@@ -15,8 +16,6 @@ const WILD_STEPS: (f64, f64) = (200.0, 20.0);
 /// of which counts as this many that end at a worse one.
 const SAMPLES: usize = 48;
 const IDLE_RESTARTS: usize = 4;
-/// Around a stationary point, a finer poll than this would only find the integrator's noise.
-const LAST_FRAME: f64 = 1e-4;
 
 /// The residuals of a plan, as a function of its variables.
 pub struct Comparison<'c, 'a> {
@@ -27,8 +26,7 @@ pub struct Comparison<'c, 'a> {
     /// The least sum of squares so far, and that at which the accuracy was last chosen.
     sums: (f64, f64),
     accuracy: Accuracy,
-    pub simulations: u64,
-    most: u64,
+    budget: Budget,
 }
 
 /// A discrete variable is left where it is.
@@ -74,7 +72,7 @@ impl<'c, 'a> Comparison<'c, 'a> {
         let encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), Window::default());
         let (point, accuracy, sums) =
             (encoding.encode(plan), Accuracy::for_range_estimate(model), (f64::INFINITY, f64::INFINITY));
-        let mut comparison = Comparison { batch, encoding, point, halt, sums, accuracy, simulations: 0, most };
+        let mut comparison = Comparison { batch, encoding, point, halt, sums, accuracy, budget: Budget::new(most) };
         comparison.estimate_ranges(plan);
         comparison
     }
@@ -94,10 +92,8 @@ impl<'c, 'a> Comparison<'c, 'a> {
     }
 
     pub fn residuals(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Option<Vec<f64>>>> {
-        if self.simulations + points.len() as u64 >= self.most {
-            return Err(Stop::MaxSimulations);
-        }
-        self.simulations += points.len() as u64;
+        self.budget.spend(points.len() as u64)?;
+        let _timed = Phase::Simulation.begin();
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
         let job_list = self.batch.job_list(&plans);
         let mut jobs = job_list.jobs();
@@ -148,7 +144,8 @@ fn descend_and_restart(
 ) -> Budgeted<()> {
     *best = fitter.rank(std::slice::from_ref(&start))?.pop();
     best.iter_mut().try_for_each(|best| fitter.descend(best, None))?;
-    let (most, mut random, mut starts) = (settings.restarts.unwrap_or(SAMPLES), Random::new(settings.seed), Vec::new());
+    let most = if let Restarts::AtMost(most) = settings.restarts { most } else { SAMPLES };
+    let (mut random, mut starts) = (Random::new(settings.seed), Vec::new());
     let near = best.as_ref().map_or(start, |best| best.point.clone());
     for _ in (0..SAMPLES / LANES).filter(|_| most > 0) {
         let point = |_| bounds.iter().zip(&near).map(|(&bounds, &near)| sample(&mut random, bounds, near)).collect();
@@ -174,43 +171,37 @@ fn descend_and_restart(
             *best = Some(other);
         }
         outcome?;
-        if settings.restarts.is_none() && idle >= 2 * IDLE_RESTARTS {
+        if !matches!(settings.restarts, Restarts::AtMost(_)) && idle >= 2 * IDLE_RESTARTS {
             break;
         }
     }
     Ok(())
 }
 
-/// Moves `plan` to the best fit that it finds, and leaves MADS the settings for the rest. Returns the simulations spent.
-pub fn fit(batch: &mut BatchSimulator, plan: &mut Plan, settings: &mut Settings, halt: &Halt) -> u64 {
+pub struct Fitted {
+    /// `None` if no point could be simulated.
+    pub plan: Option<Plan>,
+    pub spent: Progress,
+    /// Whether it ended before the budget did.
+    pub is_finished: bool,
+    pub is_stationary: bool,
+}
+
+/// The best fit that Gauss-Newton finds, from `plan` and from the restarts that `settings` allow.
+pub fn fit(batch: &mut BatchSimulator, plan: &Plan, settings: &Settings, halt: &Halt) -> Fitted {
     let model = &batch.compiled.model;
-    let Some(data) =
-        model.estimation.data.as_ref().filter(|_| settings.uses(Search::Model) && !model.variables.is_empty())
-    else {
-        return 0;
-    };
     batch.obey(halt.clone());
     let (bounds, start, mut best) =
         (bounds(model, plan), plan.numbers[Layout::VARIABLES..][..model.variables.len()].to_vec(), None);
     let mut comparison = Comparison::new(batch, plan, halt, settings.max_simulations);
     let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
-    let own = Settings {
-        restarts: settings.restarts.or((model.external.is_some() || settings.is_warm).then_some(0)),
-        ..settings.clone()
-    };
     let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
     // MADS finds the budget as it has been left, and says why it ended.
-    let is_finished = descend_and_restart(&mut fitter, &mut best, start, (&bounds, &own)).is_ok();
-    settings.max_simulations -= comparison.simulations;
-    if let Some(best) = best {
-        (*plan, settings.is_warm) = (comparison.plan(&best.point), true);
-        if data.is_plain && is_finished {
-            settings.restarts = Some(0);
-            if best.is_stationary {
-                settings.min_frame = model.settings.solver.min_frame.unwrap_or(LAST_FRAME.max(settings.min_frame));
-                (settings.searches, settings.initial_frame) = (Vec::new(), LAST_FRAME.max(settings.min_frame));
-            }
-        }
+    let is_finished = descend_and_restart(&mut fitter, &mut best, start, (&bounds, settings)).is_ok();
+    Fitted {
+        plan: best.as_ref().map(|best| comparison.plan(&best.point)),
+        spent: comparison.budget.spent,
+        is_finished,
+        is_stationary: best.is_some_and(|best| best.is_stationary),
     }
-    comparison.simulations
 }

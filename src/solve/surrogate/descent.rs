@@ -7,8 +7,8 @@ use super::noise::{NoiseEstimate, assess};
 use crate::expr::Tier;
 use crate::halt::Stop;
 use crate::model::{End, Model, Plan};
+use crate::optim::Budgeted;
 use crate::optim::linalg::{add_scaled, distance, dot, largest, norm};
-use crate::optim::{Budgeted, Search, Settings};
 
 /// Shares of each range: the first radius, the least, and the longest forward difference.
 const FIRST_RADIUS: f64 = 0.25;
@@ -66,12 +66,11 @@ fn has_curvature(model: &Model) -> bool {
 }
 
 /// Whether every plan has its samples at the same times, and its unknowns can be moved a little.
-pub fn suits(model: &Model, settings: &Settings) -> bool {
+pub fn suits(model: &Model) -> bool {
     let mut domains =
         model.variables.iter().map(|own| &own.domain).chain(model.inputs.iter().flat_map(|input| &input.nodes));
     model.external.as_ref().is_some_and(|own| !own.is_closed_loop && own.sampled.is_empty())
         && matches!(model.end, End::Fixed(_))
-        && settings.uses(Search::Model)
         && has_curvature(model)
         && model.estimation.data.is_none()
         && !model.hybrid.may_jump
@@ -203,7 +202,7 @@ impl Descent<'_, '_, '_> {
         if self.surrogate.excess(&assessment, 0.0) == 0.0
             && self.best_feasible.as_ref().is_none_or(|best| assessment.cost < best.1)
         {
-            (self.best_feasible, self.surrogate.progress.best) =
+            (self.best_feasible, self.surrogate.budget.spent.best) =
                 (Some((trial.point.clone(), assessment.cost)), Some((assessment.cost, true)));
             if self.surrogate.settings.target.is_some_and(|target| assessment.cost <= target) {
                 return Err(Stop::Target);

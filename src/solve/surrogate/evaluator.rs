@@ -2,16 +2,18 @@
 
 use super::linear_model::{LinearModel, Sampled};
 use crate::expr::LANES;
-use crate::halt::{Halt, Stop};
+use crate::halt::Halt;
 use crate::model::{Constraint, Model, Plan};
 use crate::ocp::{Encoding, Objective, Screen, ShootingContext, SingleShooting, Window, state_sizes, structure};
 use crate::optim;
 use crate::optim::{
-    Budgeted, Iteration, IterationOutcome, Memory, Preference, Progress, Search, Settings, Space, Structure,
+    Budget, Budgeted, Iteration, IterationOutcome, Memory, Progress, Record, Restarts, Search, Settings, Space,
+    SqpPlan, Step, Structure,
 };
 use crate::sim::Accuracy;
 use crate::sim::{BatchSimulator, Ending};
-use crate::solve::search::Scales;
+use crate::solve::scales::Scales;
+use crate::timings::Phase;
 
 /// The cheap simulations that one solve on a plane may take, for each unknown, and the relative gain that it pursues.
 const CHEAP_SIMULATIONS: u64 = 150;
@@ -25,8 +27,8 @@ pub struct Surrogate<'b, 'a> {
     pub settings: Settings,
     halt: &'b Halt,
     observer: &'b mut dyn FnMut(&Progress),
-    pub progress: Progress,
-    pub history: Vec<Iteration>,
+    pub budget: Budget,
+    rows: Vec<Iteration>,
 }
 
 /// What the file makes of some samples.
@@ -62,8 +64,8 @@ impl<'b, 'a> Surrogate<'b, 'a> {
                 settings: settings.clone(),
                 halt,
                 observer,
-                progress: Progress::default(),
-                history: Vec::new(),
+                budget: Budget::new(settings.max_simulations),
+                rows: Vec::new(),
             },
             point,
         )
@@ -81,9 +83,8 @@ impl<'b, 'a> Surrogate<'b, 'a> {
     /// `None` for a point that fails. It keeps one simulation in hand for the result.
     pub fn sample(&mut self, points: Vec<Vec<f64>>) -> Budgeted<Vec<Option<Sampled>>> {
         self.halt.reason().map_or(Ok(()), Err)?;
-        if self.progress.simulations + points.len() as u64 >= self.settings.max_simulations {
-            return Err(Stop::MaxSimulations);
-        }
+        self.budget.spend(points.len() as u64)?;
+        let _timed = Phase::Simulation.begin();
         let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
         let answers = self.batch.sample(&self.batch.job_list(&plans).jobs(), self.halt);
         let of = |(point, own): (Vec<f64>, &[Result<_, _>])| {
@@ -91,10 +92,10 @@ impl<'b, 'a> Surrogate<'b, 'a> {
         };
         let all: Vec<Option<Sampled>> =
             points.into_iter().zip(answers.chunks(self.batch.scenarios.len())).map(of).collect();
-        self.progress.simulations += all.len() as u64;
+
         self.halt.reason().map_or(Ok(()), Err)?;
-        self.progress.failed += all.iter().filter(|own| own.is_none()).count() as u64;
-        (self.observer)(&self.progress);
+        self.budget.spent.failed += all.iter().filter(|own| own.is_none()).count() as u64;
+        (self.observer)(&self.budget.spent);
         Ok(all)
     }
 
@@ -149,17 +150,21 @@ impl<'b, 'a> Surrogate<'b, 'a> {
     /// Adds a row to the history, for a trial after which the descent stands at `centre`.
     pub fn note(&mut self, centre: &Assessment, radius: f64, has_moved: bool) {
         let excess = self.excess(centre, 0.0);
-        self.history.push(Iteration {
-            number: self.history.len() as u64 + 1,
-            simulations: self.progress.simulations,
+        self.rows.push(Iteration {
+            number: self.rows.len() as u64 + 1,
+            simulations: self.budget.spent.simulations,
             outcome: if has_moved { IterationOutcome::Dominating } else { IterationOutcome::Unsuccessful },
-            step: if has_moved { "samples" } else { "" },
+            step: has_moved.then_some(Step::Surrogate),
             frame: radius,
             mesh: 0.0,
-            feasible_cost: self.progress.best.map(|best| best.0),
+            feasible_cost: self.budget.spent.best.map(|best| best.0),
             infeasible: (excess > 0.0).then_some((centre.cost, excess * excess)),
             eta: f64::INFINITY,
         });
+    }
+
+    pub fn into_record(self) -> Record {
+        Record::new(self.budget.spent, self.rows.len() as u64, self.rows)
     }
 
     /// The size against which a gain in cost is judged.
@@ -183,9 +188,9 @@ impl<'b, 'a> Surrogate<'b, 'a> {
             Objective { compiled, scaling: &self.scales.scaling, caution: margin },
             state_sizes(&compiled.model, &self.scales.estimates),
         );
-        let structure = structure(objective, scenarios, encoding, &sizes, Preference::DenseOnly);
+        let structure = structure(objective, scenarios, encoding, &sizes, SqpPlan::Dense);
         let mut blackbox = SingleShooting {
-            setting: ShootingContext { encoding, scenarios, objective, sizes: &sizes, prediction: None },
+            context: ShootingContext { encoding, scenarios, objective, sizes: &sizes, prediction: None },
             accuracy: Accuracy::for_search(&compiled.model, &self.scales.estimates, 1.0),
             structure: Structure {
                 is_expensive: false,
@@ -201,7 +206,7 @@ impl<'b, 'a> Surrogate<'b, 'a> {
         let settings = Settings {
             max_simulations: CHEAP_SIMULATIONS * (space.axes.len() as u64 + 1),
             searches: vec![Search::Model],
-            restarts: Some(0),
+            restarts: Restarts::NONE,
             precision: PRECISION,
             is_real_time: true,
             most_steps: CHEAP_SIMULATIONS,

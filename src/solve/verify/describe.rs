@@ -110,7 +110,7 @@ impl Checked {
         let mut solution = Solution {
             format: FORMAT,
             problem: model.info.name.clone(),
-            seed: model.settings.solver.seed.map_or(0, |seed| seed.0),
+            seed: model.settings.solver.seed(),
             feasible: self.feasible,
             stop: Stop::Simulated,
             cost: model.cost.sign * self.cost + 0.0,
@@ -118,6 +118,9 @@ impl Checked {
             failed_simulations: 0,
             iterations: 0,
             seconds: 0.0,
+            optimality: None,
+            timings: None,
+            strategy: None,
             variables: model.variable_values(&self.plan),
             inputs: Default::default(),
             scenarios: scenarios

@@ -12,7 +12,8 @@ use super::stage_function::{Argument, Kind, StageFunction, Value, WatchShape, bo
 use crate::expr::Mask;
 use crate::model::{Model, Part, Plan, RiskMeasure};
 use crate::ocp::objective::Objective;
-use crate::optim::OcpDims;
+use crate::optim::{Multiplier, OcpDims, StageDims};
+use rows::Row;
 use std::collections::HashMap;
 
 /// An unknown that bounds others from above may be this many times its scale.
@@ -87,6 +88,8 @@ pub struct Assembly {
     /// The outputs, and the lanes of arguments, that follow numbers of the plan which are no unknowns.
     pub givens: Vec<Given>,
     pub given_lanes: Vec<GivenLane>,
+    /// The outputs that are parts of the model's constraints, each with the multiplier that a weight of 1 stands for.
+    pub priced: Vec<(usize, Multiplier)>,
 }
 
 /// A number of the plan, in this unit, that is added to an output.
@@ -142,6 +145,7 @@ impl Assembly {
             terms: Vec::new(),
             givens: Vec::new(),
             given_lanes: Vec::new(),
+            priced: Vec::new(),
         };
         let (readings, watches, peaks, lifts) = Default::default();
         let mut assembler = Assembler {
@@ -156,32 +160,8 @@ impl Assembly {
             worst: None,
             excesses: Vec::new(),
         };
-        for constraint in &model.constraints {
-            for part in &constraint.parts {
-                let aimed = (part, objective.aim(constraint.tolerance));
-                assembler.readings.insert(part.row, aimed);
-                assembler.watches.extend(part.watch.map(|watch| (watch, aimed)));
-            }
-        }
-        for watch in bounded_watches(model).filter(|&watch| !model.outputs.watches[watch].is_residual) {
-            for scenario in 0..side_by_side(model) {
-                let size = objective.scaling.watch_sizes.get(watch).copied().unwrap_or(1.0);
-                assembler.peaks.insert((scenario, watch), assembler.assembly.unknowns.len());
-                assembler.assembly.unknowns.push(Unknown::epigraph(size, -EPIGRAPH_REACH, (0, last)));
-            }
-        }
-        if let Some(cost) = assembler.parts.units.last().filter(|_| counts_the_worst(model)) {
-            assembler.worst = Some(assembler.assembly.unknowns.len());
-            let bounds = (f64::NEG_INFINITY, f64::INFINITY);
-            assembler.assembly.unknowns.push(Unknown { bounds, ..Unknown::epigraph(cost.scale, 0.0, (last, last)) });
-            for &share in if let RiskMeasure::Tail(shares) = &model.cost.risk { &shares[..] } else { &[] } {
-                assembler.excesses.push((assembler.assembly.unknowns.len(), share.min(1.0)));
-                assembler
-                    .assembly
-                    .unknowns
-                    .push(Unknown { bounds: (0.0, f64::INFINITY), ..Unknown::epigraph(cost.scale, 0.0, (last, last)) });
-            }
-        }
+        assembler.aim_constraints();
+        assembler.add_epigraphs(last);
         let mut births = vec![Vec::new(); last + 1];
         assembler.assembly.unknowns.iter().enumerate().for_each(|(index, unknown)| births[unknown.life.0].push(index));
         let mut carried = Vec::new();
@@ -193,6 +173,37 @@ impl Assembly {
 }
 
 impl<'p> Assembler<'p> {
+    fn aim_constraints(&mut self) {
+        for constraint in &self.model.constraints {
+            for part in &constraint.parts {
+                let aimed = (part, self.parts.objective.aim(constraint.tolerance));
+                self.readings.insert(part.row, aimed);
+                self.watches.extend(part.watch.map(|watch| (watch, aimed)));
+            }
+        }
+    }
+
+    /// Those of the peaks, and of the worst cost or its tail.
+    fn add_epigraphs(&mut self, last: usize) {
+        let (model, unknowns) = (self.model, &mut self.assembly.unknowns);
+        for watch in bounded_watches(model).filter(|&watch| !model.outputs.watches[watch].is_residual) {
+            for scenario in 0..side_by_side(model) {
+                let size = self.parts.objective.scaling.watch_sizes.get(watch).copied().unwrap_or(1.0);
+                self.peaks.insert((scenario, watch), unknowns.len());
+                unknowns.push(Unknown::epigraph(size, -EPIGRAPH_REACH, (0, last)));
+            }
+        }
+        let Some(cost) = self.parts.units.last().filter(|_| counts_the_worst(model)) else { return };
+        let above =
+            |lower: f64| Unknown { bounds: (lower, f64::INFINITY), ..Unknown::epigraph(cost.scale, 0.0, (last, last)) };
+        self.worst = Some(unknowns.len());
+        unknowns.push(above(f64::NEG_INFINITY));
+        for &share in if let RiskMeasure::Tail(shares) = &model.cost.risk { &shares[..] } else { &[] } {
+            self.excesses.push((unknowns.len(), share.min(1.0)));
+            unknowns.push(above(0.0));
+        }
+    }
+
     fn function(&self, stage: usize) -> &'p StageFunction {
         &self.parts.functions[usize::from(stage > 0) + usize::from(stage > self.parts.grid.intervals())]
     }
@@ -228,20 +239,7 @@ impl<'p> Assembler<'p> {
         let lanes: Vec<(usize, usize)> =
             (0..scenarios).map(|scenario| self.assign_lane(index, &stage, scenario)).collect();
         for (output, row) in (stage.cost() + 1..).zip(rows) {
-            self.assembly.constants[output] = row.constant;
-            if let Some((planned, factor)) = row.given {
-                self.give(output, planned, Unit { origin: 0.0, scale: 1.0 / factor });
-            }
-            if let Some((scenario, value, scale)) = row.source {
-                self.connect(lanes[scenario], value, output, scale);
-                if function.values[value] == Value::Reading(Model::COST) {
-                    self.assembly.terms.push((output, stage.variable + (scenario + 1) * own - 1, 1.0));
-                }
-            }
-            for (unknown, factor) in row.unknowns {
-                self.assembly.terms.push((output, self.copy(unknown), factor));
-                self.assembly.unknowns[unknown].floors.extend(row.source.map(|_| output));
-            }
+            self.add_row((index, &stage), &lanes, output, row);
         }
         if function.kind == Kind::Finish {
             self.assembly.constants[stage.cost()] -= self.parts.objective.scaling.cost_origin;
@@ -256,7 +254,44 @@ impl<'p> Assembler<'p> {
         present
     }
 
-    /// An unknown's position in the stage being wired.
+    /// `lanes` holds each scenario's block and lane.
+    fn add_row(&mut self, (index, stage): (usize, &StageDims), lanes: &[(usize, usize)], output: usize, row: Row) {
+        let function = self.function(index);
+        self.assembly.constants[output] = row.constant;
+        if let Some((planned, factor)) = row.given {
+            self.give(output, planned, Unit { origin: 0.0, scale: 1.0 / factor });
+        }
+        if let Some((scenario, value, scale)) = row.source {
+            self.connect(lanes[scenario], value, output, scale);
+            if function.values[value] == Value::Reading(Model::COST) {
+                self.assembly.terms.push((output, stage.variable + (scenario + 1) * self.parts.units.len() - 1, 1.0));
+            }
+        }
+        if let Some((reading, value)) = row.reading {
+            let within = row.source.and_then(|(_, value, _)| self.span(index, function.values[value]));
+            let scenario = row.source.map_or(0, |(scenario, ..)| scenario);
+            self.assembly.priced.push((output, Multiplier { scenario, row: reading, within, value }));
+        }
+        for (unknown, factor) in row.unknowns {
+            self.assembly.terms.push((output, self.copy(unknown), factor));
+            self.assembly.unknowns[unknown].floors.extend(row.source.map(|_| output));
+        }
+    }
+
+    /// The shares of the horizon over which a stage's value watches a signal.
+    fn span(&self, index: usize, value: Value) -> Option<(f64, f64)> {
+        let (grid, windows) = (self.parts.grid, self.parts.objective.compiled.shape.windows);
+        let window = match value {
+            Value::WatchAtStart(_) => 0,
+            Value::WatchAtEnd(_) => windows - 1,
+            Value::Window(_, window) => window,
+            _ => return None,
+        };
+        let (since, length) = (grid.share(index - 1), (grid.share(index) - grid.share(index - 1)) / windows as f64);
+        Some((since + length * window as f64, since + length * (window + 1) as f64))
+    }
+
+    /// An unknown's position in the stage being added.
     fn copy(&self, unknown: usize) -> usize {
         self.assembly.unknowns[unknown].copies.last().copied().unwrap_or(0)
     }

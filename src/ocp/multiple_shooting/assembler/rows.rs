@@ -16,6 +16,8 @@ pub struct Row {
     /// A position in the plan and its factor.
     pub given: Option<(usize, f64)>,
     pub is_equality: bool,
+    /// For a part of one of the model's constraints: its reading, and how much this row changes with that.
+    pub reading: Option<(usize, f64)>,
 }
 
 impl Assembler<'_> {
@@ -30,6 +32,7 @@ impl Assembler<'_> {
                 constant: 0.0,
                 given: None,
                 is_equality: false,
+                reading: None,
             };
             let limited = |(part, aim): (&Part, f64), side: f64, is_equality: bool| Row {
                 source: Some((scenario, index, side * self.parts.objective.scaling.gain(part))),
@@ -37,6 +40,7 @@ impl Assembler<'_> {
                 constant: if is_equality { 0.0 } else { -aim - LEEWAY },
                 given: None,
                 is_equality,
+                reading: Some((part.row, side * self.parts.objective.scaling.gain(part))),
             };
             let is_band = |row: usize| self.readings[&row].0.is_equality && self.readings[&row].1 > TOLERANCE;
             let is_needed = |watch: usize| match (value, self.watch_shapes[watch]) {
@@ -93,6 +97,7 @@ impl Assembler<'_> {
                         constant: -most * factor - LEEWAY,
                         given: None,
                         is_equality: false,
+                        reading: Some((limit.parts[0].row, factor * most.max(1.0))),
                     };
                     for (at, sign) in ends {
                         let Some(unknown) = planned[at] else {

@@ -3,7 +3,8 @@
 use super::differences::Linearisation;
 use super::terms::Terms;
 use crate::optim::blackbox::Purpose;
-use crate::optim::oracle::{Budgeted, Oracle, Trial};
+use crate::optim::budget::Budgeted;
+use crate::optim::oracle::{Oracle, Trial};
 
 /// A second difference of the cost should be this many times its noise. Then the derivatives' noise costs a small part of that.
 const SIGNAL: f64 = 30.0;

@@ -2,8 +2,9 @@
 
 use super::terms::Terms;
 use crate::optim::blackbox::{Purpose, Sparsity};
+use crate::optim::budget::Budgeted;
 use crate::optim::linalg::{largest, norm};
-use crate::optim::oracle::{Budgeted, Oracle, Trial};
+use crate::optim::oracle::{Oracle, Trial};
 use std::ops::Range;
 
 const SMALLEST_STEP: f64 = 1.0 / (1 << 24) as f64;

@@ -3,8 +3,9 @@
 use super::DenseSqp;
 use super::differences::Linearisation;
 use super::subproblem::Step;
+use crate::optim::budget::Budgeted;
 use crate::optim::linalg::{add_scaled, distance, dot, largest};
-use crate::optim::oracle::{Budgeted, Oracle, Trial};
+use crate::optim::oracle::{Oracle, Trial};
 
 /// In order of preference. Later batches take only what is shorter than all that has failed.
 const LENGTHS: [f64; 16] = [1.0, 0.45, 0.2, 1.8, 0.07, 0.7, 1.35, 0.02, 0.3, 2.8, 0.12, 0.005, 0.85, 4.5, 1e-3, 1e-4];

@@ -11,8 +11,11 @@ mod terms;
 mod trust_region;
 
 use super::verdict::Verdict;
+use crate::optim::budget::Budgeted;
+use crate::optim::evidence::StationaryPoint;
 use crate::optim::linalg::{add_scaled, distance, dot, largest};
-use crate::optim::oracle::{Budgeted, Oracle, Trial};
+use crate::optim::oracle::{Oracle, Trial};
+use crate::timings::Phase;
 use bfgs::Bfgs;
 use central::Central;
 use differences::{Linearisation, linearise};
@@ -60,6 +63,8 @@ pub struct DenseSqp {
     penalty: Penalties,
     warm: WarmStart,
     secant: Option<SecantPair>,
+    /// Each term's weight in the Lagrangian, if the last QP met its constraints.
+    weights: Option<Vec<f64>>,
     /// The terms at each recent point, and the number of steps since the last move by others.
     recent: Vec<Vec<f64>>,
     steps: usize,
@@ -96,6 +101,7 @@ impl DenseSqp {
             current,
             bfgs,
             central: None,
+            weights: None,
             trust_region,
             penalty,
             warm,
@@ -117,6 +123,15 @@ impl DenseSqp {
 
     pub fn current(&self) -> Option<Trial> {
         self.current.clone()
+    }
+
+    /// For a descent that has just ended as stationary.
+    pub fn stationary_point(&self) -> Option<StationaryPoint> {
+        let trial = self.current.clone().filter(|current| current.result.is_feasible())?;
+        Some(StationaryPoint {
+            trial,
+            multipliers: self.weights.as_ref().map(|weights| self.terms.multipliers(weights)),
+        })
     }
 
     pub fn move_to(&mut self, trial: Trial) {
@@ -150,7 +165,7 @@ impl DenseSqp {
             }
             self.learn(&linear);
             let verdict = self.step_from(oracle, &centre, &linear)?;
-            oracle.progress.steps += 1;
+            oracle.budget.spent.steps += 1;
             if verdict != Verdict::Unfinished && !self.resume_centrally(oracle) {
                 return Ok(verdict);
             }
@@ -280,7 +295,10 @@ impl DenseSqp {
             urgency: self.penalty.urgency,
             halt: oracle.halt,
         };
+        let timed = Phase::Subproblems.begin();
         let step = subproblem.solve(&self.warm, self.penalty.was_elastic)?;
+        drop(timed);
+        self.weights = (!step.is_elastic && !self.is_rough).then(|| step.weights.clone());
         oracle.work += 0.4 * step.operations + 2.0 * (n * n) as f64 + 5e3;
         self.penalty.update(&self.terms, linear, &step, (self.trust_region.radius, steepness));
         Some(step)

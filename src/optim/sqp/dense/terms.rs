@@ -2,6 +2,7 @@
 
 use crate::optim::blackbox::{Composite, Condition, Evaluation, Structure};
 use crate::optim::cvar::tail_mean;
+use crate::optim::evidence::Multiplier;
 use std::ops::Range;
 
 /// A smooth term, plus the largest term of each range.
@@ -103,6 +104,14 @@ impl Terms {
             term
         });
         Sum { smooth, kinks }
+    }
+
+    /// The multipliers of the function's rows, given each term's weight in the Lagrangian.
+    pub fn multipliers(&self, weights: &[f64]) -> Vec<Multiplier> {
+        let weighted = self.sources.iter().zip(weights).filter(|(_, weight)| **weight != 0.0);
+        weighted
+            .map(|(&(row, scale), weight)| Multiplier { scenario: 0, row, within: None, value: weight * scale })
+            .collect()
     }
 
     pub fn count(&self) -> usize {

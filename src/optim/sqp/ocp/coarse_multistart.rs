@@ -2,16 +2,18 @@
 
 use super::initialisation::Initialisation;
 use super::iterate::OcpSqp;
-use super::{ALLOWANCE, MOST_STEPS, NEAR, SHAKING, regularity};
-use crate::optim::multistart::far;
+use super::{EXTRA_WORK, NEAR, ONE_OF_MANY, random_perturbation, regularity};
+use crate::optim::budget::Budgeted;
+use crate::optim::multistart::{far, is_same_rough_optimum};
 use crate::optim::nlp::{Discretisation, OcpNlp, Origin};
-use crate::optim::oracle::{Budgeted, Oracle, Trial};
+use crate::optim::oracle::{Oracle, Trial};
 use crate::optim::sqp::verdict::Verdict;
 
 /// The relative gain that a coarse descent no longer pursues.
 const PRECISION: f64 = 1e-5;
-/// Coarse costs within this share of each other are those of one optimum.
-const SAME: f64 = 2e-4;
+
+/// The share by which a coarse cost may be off, since its stages are simulated loosely.
+const COST_ERROR: f64 = 2e-4;
 /// A grid that costs the best optimum more than this share is no guide to the others.
 const MOST_LOSS: f64 = 0.03;
 /// The descents that must find the best optimum again, and the most that may be tried for that.
@@ -20,11 +22,11 @@ const MOST_DESCENTS: usize = 6;
 
 /// The cost at the optimum that a descent reaches, if any.
 fn settle(oracle: &mut Oracle, nlp: Box<dyn OcpNlp + '_>, initialisation: Initialisation) -> Budgeted<Option<f64>> {
-    let allowance = oracle.work + oracle.usual_work.map_or(f64::INFINITY, |usual| usual + ALLOWANCE.1);
+    let allowance = oracle.work + oracle.usual_work.map_or(f64::INFINITY, |usual| usual + EXTRA_WORK);
     let regularity = regularity(oracle);
     let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else { return Ok(None) };
     let mut verdict = Verdict::Unfinished;
-    while verdict == Verdict::Unfinished && sqp.steps < MOST_STEPS.1 && oracle.work < allowance {
+    while verdict == Verdict::Unfinished && sqp.steps < ONE_OF_MANY.most_steps && oracle.work < allowance {
         verdict = sqp.step(oracle, PRECISION)?;
     }
     let (defect, violation) = sqp.shortfall(&sqp.at.variables, &sqp.at.outputs);
@@ -35,7 +37,7 @@ fn settle(oracle: &mut Oracle, nlp: Box<dyn OcpNlp + '_>, initialisation: Initia
 pub fn finds_no_rival(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
     match search_coarsely(oracle, best) {
         // What is too little for a step may still be enough for a poll.
-        Err(crate::halt::Stop::MaxSimulations) if oracle.budget() > 0 => Ok(false),
+        Err(crate::halt::Stop::MaxSimulations) if oracle.budget.left() > 0 => Ok(false),
         outcome => outcome,
     }
 }
@@ -63,9 +65,9 @@ fn search_coarsely(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
             continue;
         };
         let initialisation =
-            Initialisation::shaken(&*nlp, oracle.random.between(SHAKING.0, SHAKING.1), &mut oracle.random);
+            Initialisation::perturbed(&*nlp, random_perturbation(&mut oracle.random), &mut oracle.random);
         match settle(oracle, nlp, initialisation)? {
-            Some(cost) if (cost / known - 1.0).abs() > SAME => return Ok(false),
+            Some(cost) if !is_same_rough_optimum(cost, known, COST_ERROR * known.abs()) => return Ok(false),
             Some(_) => confirmations += 1,
             None => {}
         }

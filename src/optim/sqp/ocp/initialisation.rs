@@ -40,7 +40,7 @@ impl Initialisation {
 
     /// With a few slow random waves added to each state, since optima mostly differ in the way that they take. Which
     /// one is found also depends on how the first steps weigh the cost against the constraints, so that varies too.
-    pub fn shaken(nlp: &dyn OcpNlp, size: f64, random: &mut Random) -> Initialisation {
+    pub fn perturbed(nlp: &dyn OcpNlp, size: f64, random: &mut Random) -> Initialisation {
         let (dims, Initialisation { mut variables, gap, penalty, regularisation, .. }) =
             (nlp.dims(), Initialisation::cold(nlp));
         for state in 0..dims.own_states {

@@ -2,8 +2,9 @@
 
 use super::initialisation::Initialisation;
 use super::merit::Merit;
+use crate::optim::budget::{Budgeted, Meter};
+use crate::optim::evidence::Multiplier;
 use crate::optim::nlp::{OcpDims, OcpNlp, QpData};
-use crate::optim::oracle::{Budgeted, Meter};
 use crate::optim::qp::OcpQpIpm;
 
 /// Where the stages can barely be steered, the defects' multipliers and the regularisation would drive each other up without end.
@@ -173,7 +174,21 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         (self.predicted_reduction + self.barrier * self.qp.terms()) / self.size()
     }
 
-    /// The largest gap between stages, and the largest violation of a constraint.
+    /// Those of the last QP, in units of the cost.
+    pub fn multipliers(&self) -> Vec<Multiplier> {
+        let mut weights: Vec<f64> = self.qp.weights.iter().map(|weight| weight / self.at.cost_weight).collect();
+        // A limit that the initial state sits on holds nothing back, but the barrier gives it a multiplier all the same.
+        let first = &self.dims.stages[1];
+        for output in first.cost() + 1..first.outputs().end {
+            let row = &self.at.jacobian[first.jacobian_row(output - first.output)];
+            if row[first.states..].iter().all(|entry| *entry == 0.0) {
+                weights[output] *= f64::from(self.dims.stages[0].size > 0);
+            }
+        }
+        self.nlp.multipliers(&weights)
+    }
+
+    /// The largest defect between stages, and the largest violation of a constraint.
     pub fn shortfall(&self, variables: &[f64], outputs: &[f64]) -> (f64, f64) {
         let defect = self
             .dims

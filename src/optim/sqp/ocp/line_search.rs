@@ -1,9 +1,9 @@
 //! Finds how much of a step to take, and bends it back onto the constraints.
 
 use super::iterate::OcpSqp;
+use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::linalg::add_scaled;
 use crate::optim::nlp::{OcpDims, OcpNlp, StageDims};
-use crate::optim::oracle::{Budgeted, Meter};
 
 /// The share of its predicted reduction that a step must keep to be taken, and to be called good.
 const FAIR: f64 = 0.02;

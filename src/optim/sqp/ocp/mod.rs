@@ -20,26 +20,37 @@ pub use tracking::TrackingSqp;
 
 use super::verdict::Verdict;
 use crate::halt::Stop;
+use crate::optim::budget::{Budgeted, Meter};
+use crate::optim::evidence::Multiplier;
 use crate::optim::linalg::largest;
 use crate::optim::nlp::{Discretisation, OcpNlp, Origin, Placement};
-use crate::optim::oracle::{Budgeted, Meter, Oracle, Trial};
+use crate::optim::oracle::{Oracle, Trial};
+use crate::optim::random::Random;
 use initialisation::Initialisation;
 use iterate::OcpSqp;
 use projection::growth;
+use std::ops::Range;
 
-/// The relative gain that a descent no longer pursues, and that for one of many.
-const PRECISION: (f64, f64) = (1e-8, 1e-6);
-const MOST_STEPS: (usize, usize) = (600, 200);
+/// How far a descent goes.
+struct Termination {
+    /// The relative gain that it no longer pursues.
+    precision: f64,
+    most_steps: usize,
+}
+
+const ALONE: Termination = Termination { precision: 1e-8, most_steps: 600 };
+const ONE_OF_MANY: Termination = Termination { precision: 1e-6, most_steps: 200 };
 /// One of many may take this many times the work of the first, and this much more.
-const ALLOWANCE: (f64, f64) = (3.0, 3e7);
+const WORK_FACTOR: f64 = 3.0;
+const EXTRA_WORK: f64 = 3e7;
 /// One of many is given up when it is this many times further from the best known cost than from its own optimum.
 const HOPELESS: f64 = 10.0;
 const SETTLED: f64 = 3e-4;
 /// Past this growth of errors, a simulated start that has gone this many units is no guide to where the states should be.
 const UNSTABLE: f64 = 1e6;
 const RUNAWAY: f64 = 1e3;
-/// The least and the most that a restart moves the states off their course, in their own units.
-pub const SHAKING: (f64, f64) = (0.1, 0.6);
+/// How far a restart moves the states off their trajectory, in their own units.
+const PERTURBATIONS: Range<f64> = 0.1..0.6;
 /// Defects and violations below this are closed by corrections alone.
 const NEAR: f64 = 1e-3;
 
@@ -49,7 +60,7 @@ pub struct OcpSqpStart<'b> {
     pub point: &'b [f64],
     pub origin: Origin,
     /// How far, in their units, the states are moved off their course before it starts.
-    pub shaking: f64,
+    pub perturbation: f64,
     pub is_warm: bool,
     /// Whether it is one descent of many.
     pub is_rough: bool,
@@ -60,10 +71,16 @@ pub struct OcpSqpResult {
     pub end: Option<Trial>,
     /// The cost at an optimum that was not worth offering.
     pub abandoned: Option<f64>,
+    /// At the optimum of a descent that is not one of many.
+    pub multipliers: Option<Vec<Multiplier>>,
 }
 
 impl OcpSqpResult {
-    const BLIND: OcpSqpResult = OcpSqpResult { verdict: Verdict::Blind, end: None, abandoned: None };
+    const BLIND: OcpSqpResult = OcpSqpResult { verdict: Verdict::Blind, end: None, abandoned: None, multipliers: None };
+}
+
+pub fn random_perturbation(random: &mut Random) -> f64 {
+    random.between(PERTURBATIONS.start, PERTURBATIONS.end)
 }
 
 fn regularity(oracle: &Oracle) -> Regularity {
@@ -81,7 +98,7 @@ pub fn search(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult>
     oracle.usual_work.get_or_insert(oracle.work);
     match outcome {
         // What is too little for a step may still be enough for a poll.
-        Err(Stop::MaxSimulations) if oracle.budget() > 0 => {
+        Err(Stop::MaxSimulations) if oracle.budget.left() > 0 => {
             Ok(OcpSqpResult { verdict: Verdict::Stalled, ..OcpSqpResult::BLIND })
         }
         outcome => outcome,
@@ -98,10 +115,10 @@ fn attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
     let is_feasible = outcome.end.as_ref().is_some_and(|end| end.result.is_feasible());
     if outcome.verdict != Verdict::Stationary
         && !is_feasible
-        && (start.origin != Origin::Simulation || start.shaking > 0.0)
+        && (start.origin != Origin::Simulation || start.perturbation > 0.0)
         && !start.is_warm
     {
-        let second = attempt(oracle, OcpSqpStart { origin: Origin::Simulation, shaking: 0.0, ..start }, true)?.0;
+        let second = attempt(oracle, OcpSqpStart { origin: Origin::Simulation, perturbation: 0.0, ..start }, true)?.0;
         outcome = if second.verdict == Verdict::Blind { outcome } else { second };
     }
     Ok(outcome)
@@ -124,13 +141,13 @@ fn attempt(oracle: &mut Oracle, start: OcpSqpStart, lifted: bool) -> Budgeted<(O
     let is_lifted = nlp.is_lifted();
     let initialisation = match start.is_warm {
         true => Initialisation::warm(&*nlp),
-        false if start.shaking > 0.0 => Initialisation::shaken(&*nlp, start.shaking, &mut oracle.random),
+        false if start.perturbation > 0.0 => Initialisation::perturbed(&*nlp, start.perturbation, &mut oracle.random),
         false => Initialisation::cold(&*nlp),
     };
     let regularity = regularity(oracle);
     let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else {
-        return if start.shaking > 0.0 {
-            attempt(oracle, OcpSqpStart { shaking: 0.0, ..start }, lifted)
+        return if start.perturbation > 0.0 {
+            attempt(oracle, OcpSqpStart { perturbation: 0.0, ..start }, lifted)
         } else {
             on_a_line(oracle)
         };
@@ -155,7 +172,7 @@ fn descend(
     (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
     is_rough: bool,
 ) -> Budgeted<OcpSqpResult> {
-    let (precision, most_steps) = if is_rough { (PRECISION.1, MOST_STEPS.1) } else { (PRECISION.0, MOST_STEPS.0) };
+    let Termination { precision, most_steps } = if is_rough { ONE_OF_MANY } else { ALONE };
     let precision = precision.max(oracle.settings.precision);
     let known =
         oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
@@ -163,11 +180,11 @@ fn descend(
     let allowance = oracle
         .usual_work
         .filter(|_| is_rough)
-        .map_or(f64::INFINITY, |usual| oracle.work + ALLOWANCE.0 * usual + ALLOWANCE.1);
+        .map_or(f64::INFINITY, |usual| oracle.work + WORK_FACTOR * usual + EXTRA_WORK);
     while verdict == Verdict::Unfinished && sqp.steps < most_steps && oracle.work < allowance {
         oracle.allow_step()?;
         verdict = sqp.step(oracle, precision)?;
-        oracle.progress.steps += 1;
+        oracle.budget.spent.steps += 1;
         let (cost, optimality_gap, (defect, violation)) =
             (sqp.cost(), sqp.optimality_gap(), sqp.shortfall(&sqp.at.variables, &sqp.at.outputs));
         let is_near = defect.max(violation) < NEAR;
@@ -175,7 +192,7 @@ fn descend(
             let lead = (cost - known) / known.abs();
             if lead > HOPELESS * optimality_gap || (lead > 0.0 && optimality_gap < SETTLED / HOPELESS) {
                 let abandoned = Some(if lead > HOPELESS * optimality_gap { cost } else { known });
-                return Ok(OcpSqpResult { verdict: Verdict::Stationary, end: None, abandoned });
+                return Ok(OcpSqpResult { verdict: Verdict::Stationary, abandoned, ..OcpSqpResult::BLIND });
             }
         }
         // A caller that asked for no more than this need not wait for the last digits.
@@ -183,10 +200,21 @@ fn descend(
         if is_near && is_enough && verdict == Verdict::Unfinished && !oracle.is_relaxed {
             let end = sqp.project_and_offer(oracle, place, false)?;
             if wants_any && end.as_ref().is_some_and(|end| end.result.is_feasible()) {
-                return Ok(OcpSqpResult { verdict: Verdict::Stationary, end, abandoned: None });
+                return Ok(OcpSqpResult { verdict: Verdict::Stationary, end, ..OcpSqpResult::BLIND });
             }
         }
     }
+    conclude(oracle, (sqp, place), verdict, is_rough)
+}
+
+/// Offers the end of a descent to the barrier. Its verdict stands only if a whole simulation agrees with the stages.
+fn conclude(
+    oracle: &mut Oracle,
+    (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
+    verdict: Verdict,
+    is_rough: bool,
+) -> Budgeted<OcpSqpResult> {
+    let multipliers = (verdict == Verdict::Stationary && !is_rough).then(|| sqp.multipliers());
     let mut end = sqp.project_and_offer(oracle, place, true)?;
     let (defect, violation) = sqp.shortfall(&sqp.at.variables, &sqp.at.outputs);
     if defect.max(violation) < NEAR && violation > 0.0 && !end.as_ref().is_some_and(|end| end.result.is_feasible()) {
@@ -200,5 +228,5 @@ fn descend(
         }
     }
     let verdict = if verdict == Verdict::Stationary && is_faithful { verdict } else { Verdict::Stalled };
-    Ok(OcpSqpResult { verdict, end, abandoned: None })
+    Ok(OcpSqpResult { verdict, end, abandoned: None, multipliers })
 }

@@ -3,9 +3,10 @@
 use super::iterate::{Iterate, OcpSqp};
 use super::line_search::move_inside;
 use crate::optim::blackbox::Purpose;
+use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::linalg::dot;
 use crate::optim::nlp::{OcpDims, OcpNlp, Placement};
-use crate::optim::oracle::{Budgeted, Meter, Oracle, Trial};
+use crate::optim::oracle::{Oracle, Trial};
 
 /// Defects and violations are closed to this before a whole simulation is tried.
 const CLOSED: (f64, f64) = (1e-10, 5e-8);

@@ -2,9 +2,10 @@
 
 use super::iterate::OcpSqp;
 use super::update::StepReport;
+use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::nlp::OcpNlp;
-use crate::optim::oracle::{Budgeted, Meter};
 use crate::optim::sqp::verdict::Verdict;
+use crate::timings::Phase;
 
 /// Enough for a QP that has had to start again. One that is still unsolved gives a shorter step.
 const INTERIOR_ITERATIONS: usize = 35;
@@ -15,7 +16,9 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         if !self.linearise(meter)? {
             return Ok(Verdict::Stalled);
         }
+        let timed = Phase::Subproblems.begin();
         let solved = self.qp.solve(&self.dims, &self.at, self.barrier, (INTERIOR_ITERATIONS, meter.halt()));
+        drop(timed);
         meter.spend(0)?;
         let Some(solved) = solved else { return Ok(Verdict::Stalled) };
         self.merit.update(&self.dims, &self.qp, self.at.cost_weight, self.barrier);

@@ -3,9 +3,9 @@
 use super::drift::Drift;
 use super::initialisation::Initialisation;
 use super::iterate::{OcpSqp, Regularity};
+use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::linalg::{dot, largest};
 use crate::optim::nlp::{OcpDims, OcpNlp};
-use crate::optim::oracle::{Budgeted, Meter};
 use crate::optim::qp::Inequality;
 use crate::optim::sqp::verdict::Verdict;
 

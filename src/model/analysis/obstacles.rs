@@ -1,0 +1,118 @@
+//! What in a file keeps its horizon from being cut into stages that each hand on all that matters.
+
+use crate::expr::{Id, Node, Tier};
+use crate::model::Model;
+use crate::model::external::External;
+use crate::model::input::Input;
+use crate::model::risk::RiskMeasure;
+use crate::model::timing::End;
+use crate::problem::InputKind;
+
+/// Something that rules out the stage-wise SQP.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Obstacle {
+    /// Its place in the file.
+    pub key: String,
+    pub cause: &'static str,
+}
+
+impl Obstacle {
+    pub fn new(key: impl ToString, cause: &'static str) -> Obstacle {
+        Obstacle { key: key.to_string(), cause }
+    }
+}
+
+impl std::fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{}: {}", self.key, self.cause)
+    }
+}
+
+fn key_of(input: &Input) -> String {
+    format!("inputs.{}", input.name)
+}
+
+impl Model {
+    pub fn has_stages(&self) -> bool {
+        self.obstacles().is_empty()
+    }
+
+    pub fn obstacles(&self) -> Vec<Obstacle> {
+        let mut found: Vec<Obstacle> = self.external.iter().filter_map(|own| self.external_obstacle(own)).collect();
+        if self.estimation.data.is_some() {
+            found.push(Obstacle::new("data", "the readings are compared with a whole simulation"));
+        }
+        if self.layout.scenarios != self.constants.base_count()
+            && (self.cost.risk != RiskMeasure::Worst || self.branches() > 1)
+        {
+            found.push(Obstacle::new("uncertain", "ranges are combined with recourse, or with a mean over scenarios"));
+        }
+        let delayed = self.delays.lines.iter();
+        found.extend(
+            delayed.map(|line| Obstacle::new(&line.key, "a delayed signal that is not an input on a fixed grid")),
+        );
+        let free = self.inputs.iter().filter(|input| input.free_switching);
+        found.extend(free.map(|input| Obstacle::new(key_of(input), "its switching times are free")));
+        let mut times = self.outputs.captures.iter().filter_map(|capture| capture.time);
+        if times.any(|time| self.graph.tier(time) > Tier::Constant) {
+            found.push(Obstacle::new("variables", "`at` is taken at a time that is searched"));
+        }
+        self.add_spanning_terms(&mut found);
+        self.add_obstacles_of_the_end(&mut found);
+        found.dedup();
+        found
+    }
+
+    fn external_obstacle(&self, external: &External) -> Option<Obstacle> {
+        let captured = self.outputs.captures.iter().map(|capture| capture.node);
+        let read: Vec<Id> = captured.chain(self.final_rows().map(|row| self.outputs.readings[row].1)).collect();
+        let cause = if !external.is_restartable() || external.is_closed_loop {
+            "the model cannot be started from a given state"
+        } else if !self.end.is_static() {
+            "an external model is combined with a final time that is searched"
+        } else if !external.sampled.is_empty() {
+            "the model is driven by a signal that is not a plain input"
+        } else if self.graph.depends(&read, |id| external.outputs.iter().any(|output| output.level == id)) {
+            "an output that is not a state is read at one instant"
+        } else {
+            return None;
+        };
+        Some(Obstacle::new(&external.key, cause))
+    }
+
+    /// The terms at the final time that read the nodes of a whole input.
+    fn add_spanning_terms(&self, found: &mut Vec<Obstacle>) {
+        let gridded = || self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
+        let is_node = |id: Id| {
+            let place = self.plan_leaves.iter().find(|leaf| leaf.0 == id).map(|leaf| leaf.1);
+            gridded().any(|input| place.is_some_and(|at| input.values.contains(&at)))
+        };
+        let is_spanning = |id: Id| self.graph.tier(id) == Tier::Run && self.graph.node(id) == Node::Leaf && is_node(id);
+        for (key, node) in self.final_rows().map(|row| &self.outputs.readings[row]) {
+            if self.graph.depends(&[*node], is_spanning) {
+                found.push(Obstacle::new(key, "it reads all the nodes of an input at once"));
+            }
+        }
+    }
+
+    fn add_obstacles_of_the_end(&self, found: &mut Vec<Obstacle>) {
+        match self.end {
+            End::Fixed(_) => return,
+            End::Event(_) => return found.push(Obstacle::new("time.end", "an event ends the horizon")),
+            End::Free(_) if self.final_times() > 1 => {
+                found.push(Obstacle::new("time.end", "each scenario has a final time of its own"))
+            }
+            _ => {}
+        }
+        let timers = self.hybrid.timers.iter();
+        found.extend(
+            timers.map(|timer| Obstacle::new(&timer.key, "it runs on a clock, while the final time is searched")),
+        );
+        let anchored = self.inputs.iter().filter(|input| input.until.is_some() || input.kind == InputKind::Polynomial);
+        let cause = "it is a polynomial or has `until`, while the final time is searched";
+        found.extend(anchored.map(|input| Obstacle::new(key_of(input), cause)));
+        if self.outputs.captures.iter().any(|capture| capture.time.is_some()) {
+            found.push(Obstacle::new("time.end", "it is searched, while `at` reads a fixed time"));
+        }
+    }
+}

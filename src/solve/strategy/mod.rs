@@ -1,0 +1,96 @@
+//! Which transcription and which searches a problem gets, and why. All of it is chosen here, before any simulation.
+
+mod describe;
+mod settings;
+mod sqp;
+#[cfg(test)]
+mod tests;
+mod tracking;
+
+pub use settings::{MOST_GROWTH, segments_for};
+pub use tracking::{may_be_tracked, tracking_cost};
+
+use super::surrogate;
+use crate::error::{Error, Result};
+use crate::model::{Model, Obstacle, Scenario};
+use crate::optim::{Restarts, Search, Settings};
+use crate::problem::limits;
+use crate::sim::Compiled;
+use sqp::Reason;
+
+/// What the answer is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Task {
+    /// A plan to keep. A warm one starts near an optimum.
+    Solve { is_warm: bool },
+    /// A controller's step on the whole search, from a state that may be outside the limits.
+    Step { is_warm: bool, is_outside: bool },
+}
+
+/// A search that comes before MADS, where the problem has more structure to offer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Opening {
+    /// Gauss-Newton on the residuals of `[data]`.
+    Fit { restarts: Restarts },
+    /// A trust-region descent on a linear model of an external model's samples.
+    Surrogate,
+}
+
+#[derive(Clone, Debug)]
+pub struct Strategy {
+    pub opening: Option<Opening>,
+    /// Those of MADS: its searches, the order of the SQPs, the restart rule, and when the horizon is to be split.
+    pub settings: Settings,
+    pub is_convex: bool,
+    reason: Reason,
+    /// What rules out the stage-wise SQP.
+    obstacles: Vec<Obstacle>,
+}
+
+fn opening(model: &Model, settings: &Settings) -> Option<Opening> {
+    if !settings.uses(Search::Model) {
+        None
+    } else if model.estimation.data.is_some() && !model.variables.is_empty() {
+        let is_chosen = model.settings.solver.restarts.is_some();
+        Some(Opening::Fit { restarts: if settings.is_warm && !is_chosen { Restarts::NONE } else { settings.restarts } })
+    } else {
+        surrogate::suits(model).then_some(Opening::Surrogate)
+    }
+}
+
+impl Strategy {
+    pub fn choose(compiled: &Compiled, scenarios: &[Scenario], task: Task) -> Strategy {
+        let model = &compiled.model;
+        let mut settings = settings::for_task(model, task);
+        let (plan, reason, obstacles) = sqp::choose(compiled, settings.is_real_time);
+        settings.sqp = plan;
+        let is_solve = matches!(task, Task::Solve { .. });
+        let is_convex = is_solve && model.is_convex(scenarios);
+        if is_convex && settings.restarts == Restarts::WhilePaying {
+            settings.restarts = Restarts::UntilStationary;
+        }
+        Strategy { opening: opening(model, &settings).filter(|_| is_solve), settings, is_convex, reason, obstacles }
+    }
+
+    /// An error if neither SQP can take a problem of this size.
+    pub fn check_size(&self, compiled: &Compiled) -> Result<()> {
+        if self.obstacles.is_empty() || sqp::is_dense_possible(compiled) {
+            return Ok(());
+        }
+        let obstacles: Vec<String> = self.obstacles.iter().map(Obstacle::to_string).collect();
+        Err(Error::invalid(format!(
+            "{} unknowns with {} results per simulation are past the limit of {} unknowns, or {} for their product, since \
+             this problem cannot be searched stage by stage ({}); change that, or use fewer scenarios or intervals",
+            compiled.model.unknowns(),
+            compiled.shape.width * compiled.model.layout.scenarios,
+            limits::UNKNOWNS,
+            limits::DIFFERENCES,
+            obstacles.join("; ")
+        )))
+    }
+
+    /// Whether the horizon is split into segments once errors are found to grow too much.
+    pub fn may_split(&self) -> bool {
+        self.settings.most_growth.is_finite()
+    }
+}

@@ -1,0 +1,117 @@
+//! The settings of MADS: from the file's `[solver]` table, for the task, and for each run that follows another search.
+
+use super::{Strategy, Task};
+use crate::model::Model;
+use crate::optim::{Poll, Restarts, Search, Settings};
+use crate::problem::{PollName, SearchName};
+
+/// Past this growth of errors, the last digits of the unknowns decide where the trajectory ends.
+pub const MOST_GROWTH: f64 = 1e7;
+const MOST_SEGMENTS: f64 = 100.0;
+/// An external model is seldom more exact than this, in the cost and in the unknowns.
+const EXTERNAL_PRECISION: f64 = 1e-6;
+const EXTERNAL_MIN_FRAME: f64 = 1e-3;
+/// Feedback will correct what is left, so a controller's step need not chase the last digits.
+const REAL_TIME_PRECISION: f64 = 1e-6;
+const REAL_TIME_MIN_FRAME: f64 = 1e-4;
+/// The restarts that a warm step may make while it has no feasible point.
+const RESCUES: usize = 3;
+/// Around a fit that is stationary, a finer poll than this would only find the integrator's noise.
+const FRAME_AFTER_A_FIT: f64 = 1e-4;
+/// Around a point that is as good as a black box's noise allows, one poll is made, at this frame size.
+const FRAME_WITHIN_NOISE: f64 = 0.02;
+/// A success is a hundred times the precision, and so four standard deviations of that noise.
+const PRECISION_PER_NOISE: f64 = 0.04;
+
+/// A segment for each tenfold growth of errors.
+pub fn segments_for(growth: f64) -> usize {
+    growth.log10().ceil().min(MOST_SEGMENTS) as usize
+}
+
+pub fn from_file(model: &Model) -> Settings {
+    let (solver, defaults) = (&model.settings.solver, Settings::default());
+    let search = |name: &SearchName| match name {
+        SearchName::Model => Search::Model,
+        SearchName::Covariance => Search::Covariance,
+        SearchName::Discrete => Search::Discrete,
+        SearchName::Intervals => Search::Intervals,
+    };
+    let is_expensive = model.external.is_some();
+    Settings {
+        seed: solver.seed(),
+        max_simulations: solver
+            .max_simulations
+            .map_or(if solver.max_time.is_some() { u64::MAX } else { defaults.max_simulations }, |most| most.0),
+        target: solver.target.map(|target| model.cost.sign * target),
+        initial_frame: solver.initial_frame.unwrap_or(defaults.initial_frame),
+        min_frame: solver.min_frame.unwrap_or(if is_expensive { EXTERNAL_MIN_FRAME } else { defaults.min_frame }),
+        tau: solver.tau.unwrap_or(defaults.tau),
+        poll: match solver.poll {
+            None | Some(PollName::Ortho2n) => Poll::Ortho2n,
+            Some(PollName::OrthoNPlus1) => Poll::OrthoNPlus1,
+            Some(PollName::Ltmads) => Poll::Ltmads,
+            Some(PollName::Coordinate) => Poll::Coordinate,
+        },
+        opportunistic: solver.opportunistic.unwrap_or(defaults.opportunistic),
+        searches: solver.searches.as_ref().map_or(defaults.searches, |names| names.iter().map(search).collect()),
+        restarts: match solver.restarts {
+            Some(most) => Restarts::AtMost(most.0 as usize),
+            None if is_expensive => Restarts::NONE,
+            None => Restarts::WhilePaying,
+        },
+        precision: if is_expensive { EXTERNAL_PRECISION } else { defaults.precision },
+        most_growth: if solver.shooting.is_none() && model.may_be_split() { MOST_GROWTH } else { f64::INFINITY },
+        ..Settings::default()
+    }
+}
+
+pub fn for_task(model: &Model, task: Task) -> Settings {
+    let mut settings = from_file(model);
+    let (is_warm, is_outside) = match task {
+        Task::Solve { is_warm } => return Settings { is_warm, ..settings },
+        Task::Step { is_warm, is_outside } => (is_warm, is_outside),
+    };
+    if is_warm || is_outside || model.settings.mpc.iterations.is_some() {
+        (settings.restarts, settings.precision, settings.is_real_time) = (Restarts::NONE, REAL_TIME_PRECISION, true);
+        settings.min_frame = model.settings.solver.min_frame.unwrap_or(REAL_TIME_MIN_FRAME.max(settings.min_frame));
+    }
+    if is_warm {
+        (settings.is_warm, settings.most_growth) = (true, f64::INFINITY);
+        settings.rescues = if settings.is_plain() || is_outside { 0 } else { RESCUES };
+    }
+    Settings { is_recovering: is_outside, ..settings }
+}
+
+impl Strategy {
+    /// For a run that goes on from an optimum, and looks for no other.
+    pub fn refining(&self) -> Settings {
+        Settings { is_warm: true, restarts: Restarts::NONE, ..self.settings.clone() }
+    }
+
+    /// A fit that has run to its end leaves MADS nothing but a poll, unless the file asks for more than a fit.
+    pub fn after_fit(&self, model: &Model, is_finished: bool, is_stationary: bool) -> Settings {
+        if !(is_finished && model.estimation.data.as_ref().is_some_and(|data| data.is_plain)) {
+            return Settings { is_warm: true, ..self.settings.clone() };
+        } else if !is_stationary {
+            return self.refining();
+        }
+        let min_frame = model.settings.solver.min_frame.unwrap_or(FRAME_AFTER_A_FIT.max(self.settings.min_frame));
+        Settings { searches: Vec::new(), initial_frame: FRAME_AFTER_A_FIT.max(min_frame), min_frame, ..self.refining() }
+    }
+
+    /// `noise` is the black box's relative noise, if the descent on the surrogate has got down to that.
+    pub fn after_surrogate(&self, model: &Model, noise: Option<f64>) -> Settings {
+        let (solver, warm) = (&model.settings.solver, Settings { is_warm: true, ..self.settings.clone() });
+        let Some(noise) = noise.filter(|_| warm.restarts == Restarts::NONE && solver.min_frame.is_none()) else {
+            return warm;
+        };
+        Settings {
+            searches: vec![Search::Discrete],
+            initial_frame: FRAME_WITHIN_NOISE,
+            min_frame: FRAME_WITHIN_NOISE,
+            precision: warm.precision.max(PRECISION_PER_NOISE * noise),
+            poll: if solver.poll.is_none() { Poll::OrthoNPlus1 } else { warm.poll },
+            ..warm
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Orders the dense and the stage-wise SQP, by the work that each should take.
+
+use crate::model::{Model, Obstacle};
+use crate::ocp::StepWork;
+use crate::optim::{Fallback, SqpPlan};
+use crate::problem::limits;
+use crate::sim::Compiled;
+
+/// The steps to expect of the dense SQP, which learns its Hessian, and of the stage-wise one, which differences it.
+const DENSE_STEPS: f64 = 10.0;
+const DENSE_STEPS_PER_UNKNOWN: f64 = 0.5;
+const STAGEWISE_STEPS: f64 = 25.0;
+/// With fewer unknowns the dense SQP is never slow, and it also sees the corners that no stage does.
+const FEW_UNKNOWNS: usize = 50;
+/// A controller's dense SQP keeps its Hessian from step to step, and so stays ahead for longer.
+const FEW_IN_REAL_TIME: usize = 200;
+/// As a second opinion, the stage-wise SQP may take this many times the dense one's work.
+const SECOND_OPINION: f64 = 30.0;
+/// With an external model, the stage-wise SQP must save this factor, since it also asks more often.
+const EXTERNAL_LEAD: u64 = 2;
+
+/// Why an SQP comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    Obstacles,
+    FewUnknowns,
+    LessWork,
+    FewerRequests,
+    TooManyUnknowns,
+    Recourse,
+    GuessedStates,
+}
+
+pub fn is_dense_possible(compiled: &Compiled) -> bool {
+    let (unknowns, results) = (compiled.model.unknowns(), compiled.shape.width * compiled.model.layout.scenarios);
+    unknowns <= limits::UNKNOWNS && unknowns.saturating_mul(results) <= limits::DIFFERENCES
+}
+
+/// The dense SQP gets further along corners, and is seldom stopped by the jump that stops the stages.
+fn fallback(model: &Model) -> Fallback {
+    let node_states = model.layout.size - model.layout.segment_states;
+    if model.hybrid.may_jump {
+        Fallback::TakesOver
+    } else if !model.is_smooth() || model.unknowns() + node_states <= FEW_UNKNOWNS {
+        Fallback::AfterStall
+    } else {
+        Fallback::AsLastResort
+    }
+}
+
+pub fn choose(compiled: &Compiled, is_real_time: bool) -> (SqpPlan, Reason, Vec<Obstacle>) {
+    let obstacles = compiled.model.obstacles();
+    if !obstacles.is_empty() {
+        return (SqpPlan::Dense, Reason::Obstacles, obstacles);
+    } else if compiled.model.unknowns() == 0 {
+        return (SqpPlan::Dense, Reason::FewUnknowns, obstacles);
+    }
+    let Some(work) = StepWork::of(compiled) else {
+        let cause = "one stage would hold too many states, scenarios or unknowns";
+        return (SqpPlan::Dense, Reason::Obstacles, vec![Obstacle::new("states", cause)]);
+    };
+    let (plan, reason) = by_work(compiled, work, is_real_time);
+    (plan, reason, obstacles)
+}
+
+fn by_work(compiled: &Compiled, work: StepWork, is_real_time: bool) -> (SqpPlan, Reason) {
+    let (model, unknowns) = (&compiled.model, compiled.model.unknowns());
+    let stagewise = STAGEWISE_STEPS * work.stagewise;
+    let dense = (DENSE_STEPS + DENSE_STEPS_PER_UNKNOWN * unknowns as f64) * work.dense;
+    let is_few = unknowns < if is_real_time { FEW_IN_REAL_TIME } else { FEW_UNKNOWNS };
+    let (first, alone) = (SqpPlan::Stagewise(fallback(model)), SqpPlan::Stagewise(Fallback::Never));
+    if !is_dense_possible(compiled) {
+        (alone, Reason::TooManyUnknowns)
+    } else if model.branches() > 1 && unknowns >= FEW_UNKNOWNS {
+        (if unknowns > FEW_IN_REAL_TIME { alone } else { first }, Reason::Recourse)
+    } else if model.external.is_some() {
+        // Only the model's own time counts: a pass over the stages takes what one dense difference does.
+        (if unknowns as u64 > EXTERNAL_LEAD * work.passes { first } else { SqpPlan::Dense }, Reason::FewerRequests)
+    } else if model.states.iter().any(|state| state.guess.is_some()) && !is_real_time {
+        (first, Reason::GuessedStates)
+    } else if stagewise < dense && !is_few {
+        (first, Reason::LessWork)
+    } else {
+        let has_second_opinion = stagewise < SECOND_OPINION * dense && compiled.shape.intervals > 1 && !is_real_time;
+        let plan = if has_second_opinion { SqpPlan::DenseThenStagewise } else { SqpPlan::Dense };
+        (plan, if is_few { Reason::FewUnknowns } else { Reason::LessWork })
+    }
+}

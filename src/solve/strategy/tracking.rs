@@ -1,0 +1,43 @@
+//! Whether a controller keeps the stage-wise SQP from step to step, or searches each step whole.
+
+use super::settings;
+use crate::model::{End, Input, Model};
+use crate::ocp::StepWork;
+use crate::optim::Search;
+use crate::problem::{Horizon, InputKind};
+use crate::sim::Compiled;
+
+/// A warm dense SQP takes about this many times the steps of a stage-wise one.
+const TRACKING_LEAD: f64 = 5.0;
+
+/// The least that one step on the stage-wise SQP takes.
+pub struct TrackingCost {
+    pub seconds: f64,
+    pub simulations: u64,
+}
+
+/// Whether every step's problem has the same NLP, and nothing in it jumps.
+pub fn may_be_tracked(model: &Model) -> bool {
+    let is_smoothly_gridded = |input: &Input| {
+        matches!(input.kind, InputKind::Hold | InputKind::Linear) && !input.nodes.iter().any(|node| node.is_discrete())
+    };
+    model.settings.mpc.horizon == Horizon::Receding
+        && matches!(model.end, End::Fixed(_))
+&& model.external.is_none() && model.branches() == 1 && !model.hybrid.may_jump
+        && model.hybrid.events.is_empty()
+// Between two ticks, the NLP does not know what a sampled state will become.
+&& model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
+        && !model.inputs.is_empty()
+        && model.inputs.iter().all(is_smoothly_gridded)
+        && !model.variables.iter().any(|variable| variable.domain.is_discrete())
+        && model.outputs.captures.iter().all(|capture| capture.time.is_none())
+}
+
+/// `None` if each step is to be searched whole.
+pub fn tracking_cost(compiled: &Compiled) -> Option<TrackingCost> {
+    let model = &compiled.model;
+    let is_wanted = settings::from_file(model).uses(Search::Model) && model.settings.solver.target.is_none();
+    let work = (is_wanted && may_be_tracked(model) && model.has_stages()).then(|| StepWork::of(compiled))??;
+    let cost = TrackingCost { seconds: 1e-9 * work.tracking, simulations: work.passes };
+    (work.tracking < TRACKING_LEAD * work.dense).then_some(cost)
+}
