@@ -281,6 +281,18 @@ impl Graph {
         found
     }
 
+    /// Copies of `roots` in which the first node of each pair is replaced by the second.
+    pub fn substitute(&mut self, roots: &[Id], pairs: &[(Id, Id)]) -> Vec<Id> {
+        let mut replaced: HashMap<Id, Id> = pairs.iter().copied().collect();
+        for id in self.reachable(roots, |id| !replaced.contains_key(&id)) {
+            let node = self.node(id);
+            if !replaced.contains_key(&id) && node.children().any(|child| replaced.contains_key(&child)) {
+                replaced.insert(id, self.insert(node.map(|child| *replaced.get(&child).unwrap_or(&child))));
+            }
+        }
+        roots.iter().map(|root| *replaced.get(root).unwrap_or(root)).collect()
+    }
+
     pub fn depends(&self, roots: &[Id], on: impl Fn(Id) -> bool) -> bool {
         self.reachable(roots, |_| true).into_iter().any(on)
     }

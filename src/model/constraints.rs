@@ -37,6 +37,13 @@ pub struct Limit {
     pub gate: Option<Id>,
 }
 
+/// What a watch of a constraint with `when` reads at an instant at which that condition is on its edge.
+#[derive(Clone, Debug)]
+pub struct InstantWatch {
+    pub watch: usize,
+    pub node: Id,
+}
+
 /// One comparison, as `left <= right` or `left == right`.
 #[derive(Clone, Debug)]
 pub struct Part {

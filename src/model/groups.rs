@@ -1,6 +1,7 @@
 //! The parts of a model that belong together.
 
 use super::analysis::{Kink, Lift, NarrowFeatures, RunningKink, Switch};
+use super::constraints::InstantWatch;
 use super::data::Data;
 use super::delays::{DelayedInput, Line};
 use super::dynamics::Event;
@@ -34,6 +35,7 @@ pub struct Hybrid {
     pub switches: Vec<Switch>,
     /// The conditions under which constraints apply.
     pub gates: Vec<Id>,
+    pub instant_watches: Vec<InstantWatch>,
     /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
     pub switch_times: Vec<(usize, Id)>,
     pub lifts: Vec<Lift>,

@@ -216,6 +216,7 @@ impl Compiled {
         full.extend(model.hybrid.switches.iter().filter_map(|switch| switch.slope));
         full.extend(model.resets().map(|reset| reset.1).chain(model.hybrid.events.iter().map(|event| event.condition)));
         full.extend(model.outputs.signals.iter().map(|signal| signal.node));
+        full.extend(model.hybrid.instant_watches.iter().map(|instant| instant.node));
         full.extend(model.tables.uses.iter().filter(|used| !used.is_final).map(|used| used.argument));
         let equations = [&implicit.residuals[..], &implicit.jacobian].concat();
         let captures: Vec<Id> = model.outputs.captures.iter().map(|capture| capture.node).collect();

@@ -134,6 +134,13 @@ impl Replay<'_> {
         self.time = time;
     }
 
+    fn read_instants(&mut self) {
+        self.evaluate();
+        for instant in &self.model.hybrid.instant_watches {
+            self.peaks[instant.watch] = self.peaks[instant.watch].max(self.values.get_mut()[instant.node.index()]);
+        }
+    }
+
     fn integrate(&mut self, end: f64) -> Option<()> {
         let (start, length) = (self.time, end - self.time);
         let piece = Piece {
@@ -202,6 +209,7 @@ pub fn second_opinion(
         .chain(model.outputs.captures.iter().map(|capture| capture.node))
         .collect();
     others.extend(model.resets().map(|reset| reset.1));
+    others.extend(model.hybrid.instant_watches.iter().map(|instant| instant.node));
     let mut state = model.initial_state(job.plan, job.scenario, &scenario);
     state.resize(model.components.len(), 0.0);
     let horizon = recording.checkpoints.last()?.time - job.plan.start();
@@ -236,6 +244,7 @@ pub fn second_opinion(
         [&held_rates, &held_others].iter().for_each(|held| held.run(&model.graph, replay.values.get_mut()));
         match checkpoint.action {
             Action::Restart => {}
+            Action::Instant => replay.read_instants(),
             Action::Capture(index) => {
                 let (capture, values) = (&model.outputs.captures[index], replay.evaluate());
                 values[capture.leaf.index()] = values[capture.node.index()];

@@ -164,9 +164,11 @@ impl<'a> Simulator<'a> {
                 }
             }
         );
-        let goes_on =
-            |lane: usize| jobs[lane.min(jobs.len() - 1)].plan.numbers[compiled.model.layout.past.goes_on] == 1.0;
-        let closing = Mask::from_fn(|lane| !compiled.model.hybrid.timers.is_empty() && !goes_on(lane));
+        let closing = if compiled.model.hybrid.timers.is_empty() {
+            Mask::NONE
+        } else {
+            !self.integrator.switching.instants.continuing
+        };
         let ticked = self.integrator.finish_ticks(accuracy, set_at_the_end, closing & !self.integrator.fresh) & closing;
         self.finish(accuracy, is_implicit, ticked);
     }
@@ -193,7 +195,7 @@ impl<'a> Simulator<'a> {
             let measured = Lane::from_fn(|lane| job(lane).plan.numbers[model.layout.state + index]);
             ode_state.step.from[index] = measured.equals(measured).select(measured, registers[state.initial]);
         }
-        ode_state.system.memory.begin(model, jobs, registers, &ode_state.step.from);
+        ode_state.system.memory.begin(model, jobs, registers, &ode_state.step.from, ode_state.horizon.shortest);
         self.integrator.results.fill(Lane::LOWEST);
         self.integrator.misfit.begin(model, jobs, lanes);
         self.integrator.begin(lanes, accuracy, is_implicit);
@@ -214,6 +216,7 @@ impl<'a> Simulator<'a> {
     fn recall_the_past(&mut self, planned: impl Fn(usize) -> Lane) {
         let Integrator { ode_state, switching, peaks, .. } = &mut self.integrator;
         let (model, past) = (&ode_state.compiled.model, &ode_state.compiled.model.layout.past);
+        switching.instants.continuing = planned(past.goes_on).equals(Lane::ONE);
         switching.events.continued = planned(past.is_continued).equals(Lane::ONE);
         for (failed, at) in switching.events.failed_before.iter_mut().zip(past.conditions.clone()) {
             *failed = planned(at).equals(Lane::ZERO);
@@ -232,8 +235,8 @@ impl<'a> Simulator<'a> {
         let (compiled, integrator) = (self.integrator.ode_state.compiled, &mut self.integrator);
         let (model, timeless) = (&compiled.model, integrator.ode_state.system.alive & integrator.fresh);
         integrator.restart(accuracy, timeless);
-        // An event that is due exactly at the final time still fires.
-        if !model.hybrid.events.is_empty() {
+        // An event that is due exactly at the final time still fires, and a constraint that begins there applies.
+        if !(model.hybrid.events.is_empty() && model.hybrid.instant_watches.is_empty()) {
             let lanes = integrator.ode_state.system.alive & !integrator.switching.events.ended;
             integrator.settle(lanes, Moment::End);
             integrator.ode_state.system.apply_modes();
@@ -241,6 +244,7 @@ impl<'a> Simulator<'a> {
                 & integrator.ode_state.system.alive
                 & integrator.switching.events.fired_at.equals(integrator.ode_state.step.t);
             integrator.recorder.row(&mut integrator.ode_state, fired, Mask::ALL);
+            integrator.count_instants(&self.schedule.interval);
         }
         // Nothing has yet looked at the edges in what is only read at the end.
         if compiled.reads_edges_at_the_end {

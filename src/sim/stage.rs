@@ -11,6 +11,7 @@ use super::steppers::explicit::DormandPrince;
 use super::steppers::implicit::Radau;
 use super::steppers::sketch::Sketch;
 use super::steppers::step::Stepper;
+use super::switching::Moment;
 use crate::expr::{Lane, Mask, Registers, simd};
 use crate::halt::Halt;
 use crate::problem::Method;
@@ -58,6 +59,20 @@ pub struct StageSimulator<'a> {
     /// Each watch at the start of the last leg.
     pub first_watches: Vec<Lane>,
     halt: Halt,
+}
+
+/// Deals with the last instant of an interval: its ticks, and at the final time the constraints that apply only there.
+fn finish_interval(integrator: &mut Integrator, leg: &StageInterval, accuracy: &Accuracy) {
+    let closing = (leg.horizon.1 - integrator.ode_state.horizon.shortest).at_most(leg.until);
+    let set = integrator.arrive(integrator.ode_state.system.alive);
+    integrator.finish_ticks(accuracy, set & closing, closing);
+    let closing = closing & integrator.ode_state.system.alive;
+    if closing.some() && !integrator.switching.instants.values.is_empty() {
+        integrator.settle(closing, Moment::End);
+    }
+    integrator.count_instants(&Interval { number: 0, since: leg.since, until: leg.until });
+    integrator.ode_state.load_here();
+    integrator.ode_state.system.solve_unknowns();
 }
 
 impl<'a> StageSimulator<'a> {
@@ -179,12 +194,8 @@ impl<'a> StageSimulator<'a> {
                 integrator.peaks.sample(&integrator.ode_state, 0);
             }
         });
-        if !compiled.model.hybrid.timers.is_empty() {
-            let closing = (leg.horizon.1 - integrator.ode_state.horizon.shortest).at_most(leg.until);
-            let set = integrator.arrive(integrator.ode_state.system.alive);
-            integrator.finish_ticks(accuracy, set & closing, closing);
-            integrator.ode_state.load_here();
-            integrator.ode_state.system.solve_unknowns();
+        if !(compiled.model.hybrid.timers.is_empty() && compiled.model.hybrid.instant_watches.is_empty()) {
+            finish_interval(integrator, leg, accuracy);
         }
         let alive = integrator.ode_state.system.alive;
         alive.into_iter().for_each(|lane| self.most_steps = self.most_steps.max(integrator.step_control.steps[lane]));

@@ -16,6 +16,7 @@ mod exports;
 mod external;
 mod files;
 mod fitting;
+mod instants;
 mod invariance;
 mod loading;
 #[cfg(unix)]

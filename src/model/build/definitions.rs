@@ -94,7 +94,11 @@ impl Builder<'_> {
         let mut array = self.shaped(source, Scope::Running, (&source.key, size.map(Option::unwrap_or_default)))?;
         if size.is_some() {
             let laws = self.clipped(name, &array)?;
-            array = Array::new(array.shape, laws.into_iter().map(|law| self.sampled(law)));
+            let elements = laws.into_iter().enumerate().map(|(place, law)| {
+                let law = self.sampled(law);
+                self.distinct_feedback(&array.shape.element(name, place), law)
+            });
+            array = Array::new(array.shape, elements);
         }
         self.bind(name, array);
         Ok(())

@@ -1,7 +1,7 @@
 //! Lowers `delay`.
 
 use super::builder::Builder;
-use crate::expr::{Id, Node, Tier};
+use crate::expr::{Binary, Id, Node, Tier};
 use crate::model::StateKind;
 use crate::model::delays::{DelayedInput, Line, Origin};
 use crate::model::timing::End;
@@ -85,6 +85,28 @@ impl Builder<'_> {
         Ok(Some(delayed))
     }
 
+    /// A node for a feedback input with a `previous` value, which `delay` can tell from any equal expression.
+    pub fn distinct_feedback(&mut self, name: &str, law: Id) -> Id {
+        let model = &mut self.model;
+        let Some(index) = model.inputs.iter().position(|input| input.name == name && input.previous.is_some()) else {
+            return law;
+        };
+        // The branch that is never taken makes even a constant law a signal.
+        let (always, unused) = (model.graph.number((index + 1) as f64), model.clock.now);
+        model.graph.select(always, law, if model.graph.tier(law) > Tier::Run { law } else { unused })
+    }
+
+    /// `delayed`, but the `previous` value until the lag has passed, if `node` is a feedback input that has one.
+    fn after_dead_time(&mut self, node: Id, delayed: Id, lag: Id) -> Id {
+        let mut inputs = self.model.inputs.iter().filter(|input| input.kind == InputKind::Feedback);
+        let previous = inputs.find_map(|input| input.previous.filter(|_| self.names.get(&input.name) == Some(&node)));
+        let Some(previous) = previous else { return delayed };
+        let graph = &mut self.model.graph;
+        let (arrival, previous) = (graph.with(Binary::Add, lag, self.model.start), graph.number(previous));
+        let is_waiting = graph.binary(Binary::Less, self.model.clock.now, arrival);
+        graph.select(is_waiting, previous, delayed)
+    }
+
     /// An expression of the delayed states and inputs, and of the earlier time.
     pub fn delay(&mut self, key: &Key, root: Id, lag: Id) -> Result<Id, String> {
         let (graph, now) = (&self.model.graph, self.model.clock.now);
@@ -120,7 +142,7 @@ impl Builder<'_> {
                 None if is_signal => return Err("only states, inputs, time and expressions of those can be delayed; pass anything else through a state first".into()),
                 None => self.model.graph.insert(node.map(|child| *earlier.get(&child).unwrap_or(&child))),
             };
-            earlier.insert(id, delayed);
+            earlier.insert(id, self.after_dead_time(id, delayed, lag));
         }
         Ok(*earlier.get(&root).unwrap_or(&root))
     }

@@ -126,7 +126,7 @@ impl Builder<'_> {
     fn refuse_foreign_keys(&mut self, key: &Key, input: &problem::Input) -> Result<()> {
         use InputKind::{Feedback, Hold, Linear, Polynomial};
         let planned: &[InputKind] = &[Hold, Linear, Polynomial];
-        let keys: [(&str, bool, &[InputKind]); 14] = [
+        let keys: [(&str, bool, &[InputKind]); 13] = [
             ("intervals", input.intervals.is_some(), &[Hold, Linear]),
             ("times", input.times.is_some(), &[Hold, Linear]),
             ("shared", input.shared.is_some(), &[Hold, Linear]),
@@ -140,7 +140,6 @@ impl Builder<'_> {
             ("guess", input.guess.is_some(), planned),
             ("until", input.until.is_some(), planned),
             ("max_change", input.max_change.is_some(), planned),
-            ("previous", input.previous.is_some(), planned),
         ];
         let kind = format!("{:?}", input.kind).to_lowercase();
         for (name, ..) in keys.iter().filter(|(_, given, kinds)| *given && !kinds.contains(&input.kind)) {

@@ -2,16 +2,43 @@
 
 use super::builder::Builder;
 use crate::error::Result;
-use crate::expr::Id;
+use crate::expr::{Graph, Id};
 use crate::model::timers::Timer;
 use crate::model::timing::End;
-use crate::model::{Role, StateKind};
+use crate::model::{Component, Role, StateKind};
 use crate::problem::{Expr, Horizon, Key, limits};
 
 /// Whether a period is a whole number of steps.
 fn is_multiple(period: f64, step: f64) -> bool {
     let steps = period / step;
     steps > 0.5 && (steps - steps.round()).abs() < 1e-9 * steps
+}
+
+/// The new pending values of the sampled states, when `resets` make some of those states jump between two ticks.
+///
+/// Each changes by as much as the jump changes its update, so the result is that of a jump at the last tick.
+pub fn pending_after_jump(
+    graph: &mut Graph,
+    components: &[Component],
+    updates: &Timer,
+    resets: &[(usize, Id)],
+) -> Vec<(usize, Id)> {
+    let is_sampled = |state: usize| updates.on_arrival.iter().any(|&(sampled, _)| sampled == state);
+    let jumps: Vec<(Id, Id)> = resets
+        .iter()
+        .filter(|&&(state, _)| is_sampled(state))
+        .map(|&(state, value)| (components[state].leaf, value))
+        .collect();
+    let before: Vec<Id> = updates.on_leaving.iter().map(|&(_, update)| update).collect();
+    let after = if jumps.is_empty() { Vec::new() } else { graph.substitute(&before, &jumps) };
+    let changed = updates.on_leaving.iter().zip(after).filter(|&(&(_, before), after)| before != after);
+    changed
+        .map(|(&(pending, before), after)| {
+            // What the inputs and the other states have changed since the tick, which is mostly an exact 0.
+            let offset = graph.sub(components[pending].leaf, before);
+            (pending, graph.add(offset, after))
+        })
+        .collect()
 }
 
 impl Builder<'_> {
@@ -61,7 +88,18 @@ impl Builder<'_> {
             timer.on_leaving.push((self.model.states.len(), next));
             timer.on_arrival.push((state, self.hidden_state((name, StateKind::Next(state)), key, initial, zero)));
         }
+        self.carry_jumps_to_updates(&timer);
         self.model.hybrid.timers.push(timer);
-        Ok(())
+        self.check_size(&key)
+    }
+
+    /// Makes each event that sets a sampled state also set the pending values, which would otherwise overwrite it.
+    fn carry_jumps_to_updates(&mut self, updates: &Timer) {
+        let model = &mut self.model;
+        let timed = model.hybrid.timers.iter_mut().map(|timer| &mut timer.on_leaving);
+        for resets in model.hybrid.events.iter_mut().map(|event| &mut event.resets).chain(timed) {
+            let pending = pending_after_jump(&mut model.graph, &model.components, updates, resets);
+            resets.extend(pending);
+        }
     }
 }

@@ -90,9 +90,18 @@ impl<'a> Integrator<'a> {
         self.edges.widen(system, (step.t, horizon.instant), &step.from, accuracy, lanes);
     }
 
+    /// Counts what the constraints have read at the current time alone.
+    #[inline(always)]
+    pub fn count_instants(&mut self, interval: &Interval) {
+        if self.switching.instants.pending.some() {
+            self.peaks.raise_by_instants(&self.ode_state, &mut self.switching.instants, interval, &mut self.results);
+        }
+    }
+
     #[inline(always)]
     pub fn close_interval(&mut self, interval: &Interval) {
         self.peaks.fill_windows(&self.ode_state, interval, &mut self.results);
+        self.count_instants(interval);
         self.kinks.close_interval(&self.ode_state, interval.number, &mut self.results);
     }
 }

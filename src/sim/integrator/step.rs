@@ -32,6 +32,9 @@ impl Integrator<'_> {
         lanes: Mask,
     ) {
         self.step_control.aim(&mut self.ode_state, stop, lanes);
+        if !self.ode_state.system.memory.is_empty() {
+            self.ode_state.system.memory.open_step(self.ode_state.step.h, lanes);
+        }
         self.effort += self.step_control.step_effort * if self.ode_state.system.sliding.some() { 4.0 } else { 1.0 };
         let mut error = stepper.attempt(&mut self.ode_state.system, &mut self.ode_state.step, accuracy, lanes);
         let frozen = self.step_control.frozen_steps.overrule(&mut error, self.step_control.is_implicit);
@@ -121,6 +124,7 @@ impl Integrator<'_> {
         if !self.ode_state.system.memory.is_empty() {
             self.remember(stepper, lanes);
         }
+        self.count_instants(interval);
         let (compiled, ode_state) = (self.ode_state.compiled, &mut self.ode_state);
         if self.peaks.is_on() {
             // A sliver between a breakpoint and a crossing that rounding set apart has no values of its own.
@@ -198,5 +202,6 @@ impl Integrator<'_> {
             };
             system.memory.add_arc(index, (step.t, step.h), &curve.0, lanes);
         }
+        system.memory.close_step(lanes);
     }
 }

@@ -52,7 +52,13 @@ impl Band {
             let direct = graph.reachable(&[rate], |_| true);
             let is_read = |&unknown: &usize| direct.binary_search(&implicit.unknowns[unknown].leaf).is_ok();
             let rows = parts.iter().filter(|part| part.iter().any(is_read)).flatten();
-            graph.reachable(&rows.map(|&row| implicit.residuals[row]).chain([rate]).collect::<Vec<Id>>(), |_| true)
+            let mut read =
+                graph.reachable(&rows.map(|&row| implicit.residuals[row]).chain([rate]).collect::<Vec<Id>>(), |_| true);
+            // A step that is longer than a delay couples the delayed state as it does any other.
+            let delayed = model.delays.lines.iter().filter(|line| read.binary_search(&line.leaf).is_ok());
+            read.extend(delayed.map(|line| line.source).collect::<Vec<Id>>());
+            read.sort_unstable();
+            read
         };
         let reads: Vec<_> = states.iter().map(|state| read_by(state.rate)).collect();
         Band::narrowest(&neighbours(states.len(), |i, j| reads[i].binary_search(&states[j].leaf).is_ok()))

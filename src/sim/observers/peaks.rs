@@ -4,6 +4,7 @@ use crate::expr::{Lane, Mask, simd};
 use crate::sim::compiled::Compiled;
 use crate::sim::numerics::quartic::{Hump, Quartic, SampleSet, extent};
 use crate::sim::ode_state::{IntegratorState, Interval};
+use crate::sim::switching::Instants;
 
 #[derive(Clone, Default)]
 pub struct WatchState {
@@ -176,6 +177,31 @@ impl Peaks {
                 }
             }
         })
+    }
+
+    /// Raises the peaks by what was read at the current time alone.
+    #[inline(never)]
+    pub fn raise_by_instants(
+        &mut self,
+        ode_state: &IntegratorState,
+        instants: &mut Instants,
+        interval: &Interval,
+        results: &mut [Lane],
+    ) {
+        let (compiled, now, lanes) = (ode_state.compiled, ode_state.step.t, std::mem::take(&mut instants.pending));
+        // An instant between two windows always falls in the later one, whatever the rounding.
+        let share = (now + ode_state.horizon.shortest - interval.since) / (interval.until - interval.since);
+        for (instant, &value) in compiled.model.hybrid.instant_watches.iter().zip(&instants.values) {
+            let state = &mut self.watches[instant.watch];
+            let higher = lanes & state.peak.below(value);
+            state.peak.set(higher, value);
+            state.peak_time.set(higher, now);
+            let tops = &mut results[compiled.shape.window_peaks(interval.number, instant.watch)];
+            for lane in lanes {
+                let top = &mut tops[((share[lane] * tops.len() as f64) as usize).min(tops.len() - 1)][lane];
+                *top = top.max(value[lane]);
+            }
+        }
     }
 
     /// Gives the windows that no step reached, in an empty interval or after the end, the current value.

@@ -11,6 +11,8 @@ const MANY_ROWS: usize = 5_000;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
     Restart,
+    /// The condition of a constraint is on its edge.
+    Instant,
     Event(usize),
     Arrival(usize),
     Leaving(usize),

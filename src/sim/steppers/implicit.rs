@@ -5,6 +5,7 @@
 
 use super::step::{Step, Stepper};
 use crate::expr::{Lane, Mask, simd};
+use crate::model::LineOrigin;
 use crate::sim::accuracy::Accuracy;
 use crate::sim::compiled::Compiled;
 use crate::sim::numerics::band::around;
@@ -153,6 +154,17 @@ impl Radau {
         });
     }
 
+    /// Lets a delay that is shorter than the step read the current collocation polynomial.
+    #[inline(never)]
+    fn offer_arcs(&self, system: &mut System, step: &Step, lanes: Mask) {
+        for (index, line) in system.compiled.model.delays.lines.iter().enumerate() {
+            if let LineOrigin::State(state) = line.origin {
+                let lanes = lanes & system.memory.overlapping(index);
+                system.memory.add_arc(index, (step.t, step.h), &self.cubic(step, state).0, lanes);
+            }
+        }
+    }
+
     /// One Newton iteration in `lanes`. Returns the size of its correction, where 1 is the tolerance.
     fn correct(
         &mut self,
@@ -164,6 +176,9 @@ impl Radau {
     ) -> Lane {
         let (compiled, n) = (system.compiled, system.compiled.model.states.len());
         let components = &compiled.model.components;
+        if !system.memory.is_empty() {
+            self.offer_arcs(system, step, lanes);
+        }
         simd!(compiled.isa, {
             for stage in 0..3 {
                 for i in 0..n {
@@ -243,6 +258,9 @@ impl Stepper for Radau {
             if open.none() {
                 break;
             }
+        }
+        if !system.memory.is_empty() {
+            self.offer_arcs(system, step, lanes);
         }
         simd!(system.compiled.isa, {
             for (at, i) in in_order(system.compiled).enumerate() {

@@ -2,8 +2,10 @@
 
 mod crossings;
 mod events;
+mod instants;
 mod sides;
 
+pub use instants::Instants;
 pub use sides::Moment;
 
 use super::failure::Cause;
@@ -29,6 +31,7 @@ struct Jumps {
 pub struct Switching<'a> {
     pub crossings: Crossings,
     pub events: Events<'a>,
+    pub instants: Instants,
     sides: Sides<'a>,
     jumps: Jumps,
 }
@@ -36,11 +39,18 @@ pub struct Switching<'a> {
 impl<'a> Switching<'a> {
     pub fn new(model: &'a Model) -> Switching<'a> {
         let crossings = Crossings { guards: vec![GuardTrace::default(); model.hybrid.switches.len()] };
-        Switching { crossings, events: Events::new(model), sides: Sides::new(model), jumps: Jumps::default() }
+        Switching {
+            crossings,
+            events: Events::new(model),
+            instants: Instants::new(model),
+            sides: Sides::new(model),
+            jumps: Jumps::default(),
+        }
     }
 
     pub fn begin(&mut self, ode_state: &IntegratorState) {
         self.events.begin();
+        self.instants.pending = Mask::NONE;
         self.jumps = Jumps { crowd_since: ode_state.horizon.start, ..Jumps::default() };
     }
 
@@ -72,10 +82,10 @@ impl<'a> Switching<'a> {
         for _ in 0..MOST_ROUNDS {
             self.events.due.fill(Mask::NONE);
             let starting = if moment == Moment::Start { lanes } else { Mask::NONE };
-            self.classify(ode_state, lanes, moment, starting);
+            self.classify(ode_state, recorder, lanes, moment, starting);
             if moment != Moment::End || model.role.is_driven() {
                 // The simulation that this one continues has dealt with what time and state do at this instant.
-                self.leave_edges(ode_state, lanes, moment, starting & self.events.continued);
+                self.leave_edges(ode_state, recorder, lanes, moment, starting & self.events.continued);
             }
             self.events.compare_with_the_past(starting);
             lanes = self.fire_events(ode_state, recorder) & ode_state.system.alive & !self.events.ended;
@@ -87,13 +97,28 @@ impl<'a> Switching<'a> {
         self.fail_endless(ode_state, lanes);
     }
 
-    fn classify(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, moment: Moment, silently: Mask) {
+    fn classify(
+        &mut self,
+        ode_state: &mut IntegratorState<'a>,
+        recorder: &mut Recorder,
+        lanes: Mask,
+        moment: Moment,
+        silently: Mask,
+    ) {
         let restless = self.sides.classify(ode_state, lanes, moment);
         self.fail_endless(ode_state, restless);
         self.events.read_conditions(ode_state, lanes, silently);
+        self.instants.read(ode_state, recorder, lanes);
     }
 
-    fn leave_edges(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, moment: Moment, silently: Mask) {
+    fn leave_edges(
+        &mut self,
+        ode_state: &mut IntegratorState<'a>,
+        recorder: &mut Recorder,
+        lanes: Mask,
+        moment: Moment,
+        silently: Mask,
+    ) {
         for _ in 0..MOST_ROUNDS {
             let mut changed = Mask::NONE;
             for index in 0..self.crossings.guards.len() {
@@ -107,7 +132,7 @@ impl<'a> Switching<'a> {
             if changed.none() {
                 return;
             }
-            self.classify(ode_state, changed, moment, silently);
+            self.classify(ode_state, recorder, changed, moment, silently);
         }
         self.fail_endless(ode_state, lanes & self.sides.restless);
     }

@@ -101,7 +101,7 @@ impl<'a> Sides<'a> {
             (switch.stair, model.graph.knots(switch.stair), ode_state.system.registers[switch.guard]);
         // A guard can be left an instant from its edge by a jump in what it reads, or by the end of a simulation.
         let is_boundary = moment == Moment::End || (moment == Moment::Start && model.role != Role::OpenLoop);
-        let reach = match switch.slope.filter(|_| switch.is_dependent || is_boundary) {
+        let reach = match switch.slope.filter(|_| switch.is_dependent || switch.is_condition || is_boundary) {
             Some(slope) => {
                 let moved = ode_state.system.registers[slope].abs() * ode_state.horizon.instant * INSTANTS_OF_REACH;
                 moved.finite().select(moved, Lane::ZERO) + noise

@@ -105,7 +105,12 @@ impl Scene<'_> {
             format!(", the left side is {left} and the right side {right}")
         };
         let is_first = self.plan.numbers[self.model.layout.past.is_continued].is_nan();
-        let breaks = |part: &Part| self.is_settled_at_start(part) && self.residual(part, first) > constraint.tolerance;
+        let applies = |watch: usize| self.evaluate(first, &[self.model.outputs.watches[watch].node])[0] > 0.0;
+        let breaks = |part: &Part| {
+            self.is_settled_at_start(part)
+                && self.residual(part, first) > constraint.tolerance
+                && part.watch.is_some_and(applies)
+        };
         result.broken_at_start = is_path && is_first && constraint.parts.iter().any(breaks);
         let start = if result.broken_at_start { "; the initial state already breaks it" } else { "" };
         let time = distinguished(result.time, self.model.start).0;

@@ -37,6 +37,8 @@ pub struct Switch {
     pub is_dependent: bool,
     /// Whether it is a corner at which a rate may have an infinite slope, as `q * abs(q) == dp` has.
     pub is_cusp: bool,
+    /// Whether a constraint's `when` reads it, so that the instant on its edge counts.
+    pub is_condition: bool,
     /// The states that the guard reads.
     pub states: Vec<usize>,
     /// The switches whose guards depend on this one's mode.
@@ -101,6 +103,9 @@ impl Builder<'_> {
         for watch in &mut model.outputs.watches {
             watch.node = rewriter.rewrite_watch(watch.node, &watch.key, watch.is_residual);
         }
+        let gates: Vec<Id> = model.hybrid.gates.iter().map(|&gate| rewriter.rewrite(gate, None)).collect();
+        let read = rewriter.graph.reachable(&gates, |_| true);
+        rewriter.switches.iter_mut().for_each(|switch| switch.is_condition = read.binary_search(&switch.mode).is_ok());
         let rates = model.components.iter().map(|component| component.rate);
         let stepped: Vec<Id> = rates
             .chain(model.outputs.watches.iter().map(|w| w.node))
@@ -116,7 +121,10 @@ impl Builder<'_> {
         let timed = model.hybrid.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
         let resets =
             model.hybrid.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|reset| &mut reset.1);
-        for node in others.chain(resets).chain(model.outputs.signals.iter_mut().map(|signal| &mut signal.node)) {
+        let instants = model.hybrid.instant_watches.iter_mut().map(|instant| &mut instant.node);
+        for node in
+            others.chain(resets).chain(instants).chain(model.outputs.signals.iter_mut().map(|signal| &mut signal.node))
+        {
             *node = rewriter.rewrite(*node, None);
         }
         let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();

@@ -181,6 +181,7 @@ impl Rewriter<'_> {
                     steers_itself: false,
                     is_cusp: false,
                     is_dependent: false,
+                    is_condition: false,
                     states: Vec::new(),
                     dependents: Vec::new(),
                 });

@@ -1,10 +1,12 @@
 //! Reads the constraints, and adds their violations to the augmented ODE.
 
+mod conditions;
+
 use super::builder::Builder;
 use super::comparisons::{Comparison, margin};
 use super::lower::Scope;
 use crate::error::Result;
-use crate::expr::{Binary, Id, Node, Shape, Tier};
+use crate::expr::{Binary, Id, Node, Tier};
 use crate::model::constraints::{Constraint, Limit, Part, Sides, TOLERANCE, Written};
 use crate::model::source::Source;
 use crate::model::timing::End;
@@ -81,6 +83,29 @@ impl Builder<'_> {
         Ok(penalties)
     }
 
+    /// A constraint with its settings and no parts yet, and its comparison.
+    fn constraint_settings(
+        &mut self,
+        name: &str,
+        key: &Key,
+        entry: &ShortOrLong<problem::Constraint>,
+    ) -> Result<(Constraint, Source)> {
+        let (ShortOrLong::Short(text) | ShortOrLong::Long(problem::Constraint { require: text, .. })) = entry;
+        let mut constraint = Constraint::new(name.into(), if let Expr::Text(text) = text { text.trim() } else { "" });
+        let ShortOrLong::Long(long) = entry else {
+            return Ok((constraint, Source::parse(self.document, key.clone(), text)?));
+        };
+        constraint.barrier = long.barrier;
+        if let Some(weight) = &long.weight {
+            constraint.weight = self.positive(&key.join("weight"), weight)?;
+        }
+        if let Some(tolerance) = &long.tolerance {
+            constraint.tolerance = self.non_negative(&key.join("tolerance"), tolerance)?;
+            constraint.has_default_tolerance = false;
+        }
+        Ok((constraint, Source::parse(self.document, key.join("require"), text)?))
+    }
+
     fn written_constraint(
         &mut self,
         name: &str,
@@ -88,75 +113,43 @@ impl Builder<'_> {
         entry: &ShortOrLong<problem::Constraint>,
         scope: Scope,
     ) -> Result<Vec<Pending>> {
-        let (ShortOrLong::Short(text) | ShortOrLong::Long(problem::Constraint { require: text, .. })) = entry;
-        let mut constraint = Constraint::new(name.into(), if let Expr::Text(text) = text { text.trim() } else { "" });
-        let source = match entry {
-            ShortOrLong::Short(text) => Source::parse(self.document, key.clone(), text)?,
-            ShortOrLong::Long(long) => {
-                constraint.barrier = long.barrier;
-                if let Some(weight) = &long.weight {
-                    constraint.weight = self.positive(&key.join("weight"), weight)?;
-                }
-                if let Some(tolerance) = &long.tolerance {
-                    constraint.tolerance = self.non_negative(&key.join("tolerance"), tolerance)?;
-                    constraint.has_default_tolerance = false;
-                }
-                Source::parse(self.document, key.join("require"), &long.require)?
-            }
-        };
+        let (mut constraint, source) = self.constraint_settings(name, &key, entry)?;
         let (shape, elements) = self.comparisons(&source, scope)?;
         let gates = match entry {
             ShortOrLong::Long(problem::Constraint { when: Some(when), .. }) => {
-                Some(self.gates(key.join("when"), when, (scope, shape))?)
+                Some(self.gates(key.join("when"), when, (scope, shape), constraint.barrier)?)
             }
             _ => None,
         };
         let mentioned: IndexSet<&str> = source.syntax.names().filter(|name| *name != "t").collect();
         constraint.names = mentioned.iter().filter_map(|&name| Some((name.into(), *self.names.get(name)?))).collect();
+        let pending = |(place, mut comparisons): (usize, Vec<Comparison>)| {
+            comparisons.iter_mut().for_each(|comparison| comparison.gate = gates.as_ref().map(|gates| gates[place]));
+            let limits = if scope == Scope::Running { self.limits(&comparisons, &mentioned) } else { Vec::new() };
+            let constraint = Constraint { name: shape.element(name, place), limits, ..constraint.clone() };
+            Pending { constraint, key: key.clone(), comparisons, scope }
+        };
+        Ok(elements.into_iter().enumerate().take(limits::CONSTRAINTS + 1).map(pending).collect())
+    }
+
+    /// What the comparisons set against a signal that has one of the `mentioned` names.
+    fn limits(&self, comparisons: &[Comparison], mentioned: &IndexSet<&str>) -> Vec<Limit> {
+        let (graph, now) = (&self.model.graph, self.model.clock.now);
         let name_of = |side: Id| {
             let mut arrays = mentioned.iter().filter_map(|&name| Some((name, self.arrays.get(name)?)));
             arrays.find_map(|(name, array)| {
                 Some(array.shape.element(name, array.items.iter().position(|&id| id == side)?))
             })
         };
-        let pending = |(place, mut comparisons): (usize, Vec<Comparison>)| {
-            comparisons.iter_mut().for_each(|comparison| comparison.gate = gates.as_ref().map(|gates| gates[place]));
-            let sides = comparisons
-                .iter()
-                .flat_map(|c| [(c.left, c.right), (c.right, c.left)])
-                .filter(|_| scope == Scope::Running);
-            let is_signal = |node: Id| {
-                self.model.graph.depends(&[node], |id| {
-                    id != self.model.clock.now
-                        && self.model.graph.node(id) == Node::Leaf
-                        && self.model.graph.tier(id) > Tier::Run
-                })
-            };
-            let gate = gates.as_ref().map(|gates| gates[place]);
-            let limits = sides
-                .filter(|sides| is_signal(sides.0))
-                .filter_map(|(side, node)| Some(Limit { name: name_of(side)?, node, gate }));
-            Pending {
-                constraint: Constraint {
-                    name: shape.element(name, place),
-                    limits: limits.collect(),
-                    ..constraint.clone()
-                },
-                key: key.clone(),
-                comparisons,
-                scope,
-            }
+        let is_signal = |node: Id| {
+            graph.depends(&[node], |id| id != now && graph.node(id) == Node::Leaf && graph.tier(id) > Tier::Run)
         };
-        Ok(elements.into_iter().enumerate().take(limits::CONSTRAINTS + 1).map(pending).collect())
-    }
-
-    /// Whether a constraint applies, for each of its elements.
-    fn gates(&mut self, key: Key, when: &Expr, (scope, shape): (Scope, Shape)) -> Result<Vec<Id>> {
-        let source = Source::parse(self.document, key, when)?;
-        let tests = self.shaped(&source, scope, (&source.key, Some(shape)))?;
-        let gates: Vec<Id> = tests.items.iter().map(|&test| self.model.graph.truth(test)).collect();
-        self.model.hybrid.gates.extend(&gates);
-        Ok(gates)
+        let sides =
+            comparisons.iter().flat_map(|own| [(own.left, own.right, own.gate), (own.right, own.left, own.gate)]);
+        sides
+            .filter(|&(side, ..)| is_signal(side))
+            .filter_map(|(side, node, gate)| Some(Limit { name: name_of(side)?, node, gate }))
+            .collect()
     }
 
     fn implied_constraint(&mut self, key: Key, text: &str, comparison: Comparison) {
@@ -187,51 +180,9 @@ impl Builder<'_> {
     ) -> Id {
         let mut amounts = Vec::new();
         for &comparison in comparisons {
-            let graph = &mut self.model.graph;
-            let (mut row, mut residual, mut amount) =
-                (comparison.row(graph), comparison.residual(graph), comparison.amount(graph));
-            if let Some(gate) = comparison.gate {
-                let [slack, zero] =
-                    [if comparison.is_equality { 0.0 } else { -1.0 }, 0.0].map(|value| graph.number(value));
-                (row, residual, amount) = (
-                    graph.select(gate, row, slack),
-                    graph.select(gate, residual, slack),
-                    graph.select(gate, amount, zero),
-                );
-            }
-            let screen = (graph.tier(row) <= Tier::Run).then_some((row, residual));
-            let (mut kinks, mut watch) = (Vec::new(), None);
-            if scope == Scope::Running {
-                let peak = graph.leaf(Tier::Instant);
-                watch = Some(self.model.outputs.watches.len());
-                self.model.outputs.watches.push(Watch {
-                    key: key.clone(),
-                    node: row,
-                    peak,
-                    is_residual: true,
-                    is_quartic: false,
-                });
-                (row, residual) = (peak, comparison.residual_from(graph, peak));
-                amounts.push(amount);
-            } else {
-                if constraint.barrier.is_enforced() && !comparison.is_equality {
-                    kinks = self.kinks(key, row);
-                }
-                let slack = if comparison.is_equality { 0.0 } else { -1.0 };
-                (row, residual) = (self.while_in_horizon(row, slack), self.while_in_horizon(residual, slack));
-                amounts.push(self.while_in_horizon(amount, 0.0));
-            }
-            let (row, residual) = (self.reading(key, row), self.reading(key, residual));
-            let sides = Sides { lesser: comparison.left, greater: comparison.right, written: comparison.written };
-            constraint.parts.push(Part {
-                is_equality: comparison.is_equality,
-                sides,
-                residual,
-                row,
-                kinks,
-                watch,
-                screen,
-            });
+            let (part, amount) = self.add_part(key, comparison, scope, constraint.barrier);
+            constraint.parts.push(part);
+            amounts.push(amount);
         }
         let mut amount = self.model.graph.fold(Binary::Add, &amounts, 0.0);
         if scope == Scope::Running {
@@ -249,6 +200,40 @@ impl Builder<'_> {
         constraint.amount = self.reading(key, amount);
         self.model.constraints.push(constraint);
         amount
+    }
+
+    /// One comparison of a constraint, and the node of the amount by which it is violated.
+    fn add_part(&mut self, key: &Key, comparison: Comparison, scope: Scope, barrier: Barrier) -> (Part, Id) {
+        let (graph, is_equality) = (&mut self.model.graph, comparison.is_equality);
+        let (ungated, mut residual, mut amount) =
+            (comparison.row(graph), comparison.residual(graph), comparison.amount(graph));
+        let (mut row, slack) = (ungated, if is_equality { 0.0 } else { -1.0 });
+        if let Some(gate) = comparison.gate {
+            let [slack, zero] = [slack, 0.0].map(|value| graph.number(value));
+            [row, residual] = [row, residual].map(|node| graph.select(gate, node, slack));
+            amount = graph.select(gate, amount, zero);
+        }
+        let screen = (graph.tier(row) <= Tier::Run).then_some((row, residual));
+        let (mut kinks, mut watch) = (Vec::new(), None);
+        if scope == Scope::Running {
+            let (peak, watches) = (graph.leaf(Tier::Instant), &mut self.model.outputs.watches);
+            watch = Some(watches.len());
+            watches.push(Watch { key: key.clone(), node: row, peak, is_residual: true, is_quartic: false });
+            (row, residual) = (peak, comparison.residual_from(graph, peak));
+            if let Some(gate) = comparison.gate {
+                let inactive = graph.number(slack);
+                self.watch_instants(gate, ungated, inactive);
+            }
+        } else {
+            if barrier.is_enforced() && !is_equality {
+                kinks = self.kinks(key, row);
+            }
+            (row, residual) = (self.while_in_horizon(row, slack), self.while_in_horizon(residual, slack));
+            amount = self.while_in_horizon(amount, 0.0);
+        }
+        let (row, residual) = (self.reading(key, row), self.reading(key, residual));
+        let sides = Sides { lesser: comparison.left, greater: comparison.right, written: comparison.written };
+        (Part { is_equality, sides, residual, row, kinks, watch, screen }, amount)
     }
 
     /// `node` while every `at` in it lies in the horizon. Otherwise `dropped` under a moving horizon, or else NaN.
