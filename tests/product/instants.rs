@@ -95,9 +95,13 @@ fn an_event_between_ticks_acts_on_sampled_states_as_at_the_tick_before() {
         x = if tick == 2 { 7.0 - x } else { x };
         (x, y) = (x / 2.0 + 1.0, y + x * x);
     }
-    for timing in
-        ["every = 9, first = 2", "every = 9, first = 2.5", "when = 't > 2.5'", "when = 't >= 2'", "when = 'x < 3'"]
-    {
+    for timing in [
+        "every = 9, first = 2",
+        "every = 9, first = 2.5",
+        "when = 't > 2.5'",
+        "when = 't >= 2'",
+        "when = 'x < 3 and t < 2.5'",
+    ] {
         let run = file(&format!("{model}; events.e = {{ {timing}, set.x = '7 - x' }}")).run("simulate p.toml --json");
         assert_near(run.number("scenarios.nominal.final_state.x"), x, 1e-12);
         assert_near(run.number("scenarios.nominal.final_state.y"), y, 1e-12);

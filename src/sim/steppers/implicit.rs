@@ -50,6 +50,11 @@ const NUDGE: f64 = 1.5e-8;
 const PATIENCE: f64 = 10.0;
 const NUDGE_AT_A_CUSP: f64 = 5e-2;
 const MOST_ITERATIONS: usize = 10;
+/// A delay that reads the step itself is in the Jacobian only roughly, so the iterations converge slowly.
+const MOST_ITERATIONS_WITHIN_A_DELAY: usize = 100;
+/// Their corrections may also grow by this factor for a while, under a bound that shrinks at this rate.
+const SPIRAL_ALLOWANCE: f64 = 30.0;
+const SPIRAL_DECAY: f64 = 0.9;
 /// The error reported where the iterations diverge: enough to cut the step to about a third.
 pub const DIVERGED: f64 = 100.0;
 
@@ -248,13 +253,15 @@ impl Stepper for Radau {
         let (mut open, mut converged, mut before) = (lanes, Mask::NONE, Lane::splat(f64::INFINITY));
         let mut poison = Lane::ZERO;
         let enough = Lane::splat(0.03f64.max(10.0 * f64::EPSILON / accuracy.rtol));
-        for iteration in 0..MOST_ITERATIONS {
+        let patient = system.memory.overlapping_any();
+        for iteration in 0..MOST_ITERATIONS_WITHIN_A_DELAY {
             let size = self.correct(system, step, accuracy, inverse_h, open);
             // Later iterations may wander anywhere, but a NaN in the first belongs to the model.
             poison.set(if iteration == 0 { open } else { Mask::NONE }, size * 0.0);
             converged |= open & size.below(enough);
             open = open & !converged & size.below(before);
-            before = size;
+            open = if iteration + 1 < MOST_ITERATIONS { open } else { open & patient };
+            before = patient.select((before * SPIRAL_DECAY).min(size * SPIRAL_ALLOWANCE), size);
             if open.none() {
                 break;
             }

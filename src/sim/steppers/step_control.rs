@@ -11,9 +11,13 @@ use crate::sim::ode_state::IntegratorState;
 /// The explicit stepper gives up after this many stiff steps, if the rest would cost more than starting again.
 const STIFF_STEPS: f64 = 15.0;
 /// The steps to expect of the implicit stepper: in all, and for the transient that each interval starts.
-const IMPLICIT_STEPS: (f64, f64) = (55.0, 8.0);
+const IMPLICIT_STEPS: f64 = 55.0;
+const IMPLICIT_STEPS_PER_INTERVAL: f64 = 8.0;
 /// The share of a delay that a step may take, and the share of the horizon that it may take regardless.
-const WITHIN_A_LAG: (f64, f64) = (0.97, 2e-4);
+const SHARE_OF_A_LAG: f64 = 0.97;
+const SHARE_DESPITE_A_LAG: f64 = 2e-4;
+/// Explicit steps that stay within this factor of a short delay are limited by the stability of reading ahead.
+const NEAR_A_LAG: f64 = 4.0;
 const STEPS_BEFORE_STIFFNESS: f64 = 50.0;
 
 #[derive(Default)]
@@ -56,7 +60,7 @@ impl StepController {
 
     /// A step must not outrun the past that it reads, unless the delay is too short to matter.
     pub fn stay_within(&mut self, lag: Lane, ode_state: &IntegratorState) {
-        self.longest = self.longest.min((lag * WITHIN_A_LAG.0).max(ode_state.horizon.length * WITHIN_A_LAG.1));
+        self.longest = self.longest.min((lag * SHARE_OF_A_LAG).max(ode_state.horizon.length * SHARE_DESPITE_A_LAG));
         self.h = self.longest;
     }
 
@@ -108,13 +112,15 @@ impl StepController {
         if !self.may_turn_implicit || self.is_implicit || lanes.none() {
             return;
         }
-        let implicit_steps = IMPLICIT_STEPS.0 + IMPLICIT_STEPS.1 * ode_state.compiled.shape.intervals as f64;
+        let implicit_steps = IMPLICIT_STEPS + IMPLICIT_STEPS_PER_INTERVAL * ode_state.compiled.shape.intervals as f64;
         let affordable = implicit_steps * ode_state.compiled.implicit_effort;
         let slow = lanes
             & (ode_state.step.h * affordable).below(ode_state.horizon.end - ode_state.step.t)
             & (self.h * 2.0).below(self.longest);
         if slow.some() {
-            let stiff = stepper.stiff_lanes(&ode_state.system, &ode_state.step, accuracy);
+            let (h, lag) = (ode_state.step.h, ode_state.system.memory.shortest_lag());
+            let held_by_a_delay = lag.below(h * NEAR_A_LAG) & h.below(lag * NEAR_A_LAG);
+            let stiff = stepper.stiff_lanes(&ode_state.system, &ode_state.step, accuracy) | held_by_a_delay;
             let count = stiff.select(self.stiff_steps + 1.0, Lane::ZERO.max(self.stiff_steps - 0.5));
             self.stiff_steps.set(slow, count);
             ode_state.fail(slow & Lane::splat(STIFF_STEPS).at_most(count), |_| Cause::Stiff);

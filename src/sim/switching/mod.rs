@@ -121,8 +121,12 @@ impl<'a> Switching<'a> {
     ) {
         for _ in 0..MOST_ROUNDS {
             let mut changed = Mask::NONE;
-            for index in 0..self.crossings.guards.len() {
-                let touching = ode_state.system.switches[index].touching & lanes & ode_state.system.alive;
+            for (index, switch) in ode_state.compiled.model.hybrid.switches.iter().enumerate() {
+                let mut touching = ode_state.system.switches[index].touching & lanes & ode_state.system.alive;
+                // A condition that would begin to hold just after the final time never does.
+                if switch.is_condition {
+                    touching.remove(!self.instants.continuing & ode_state.horizon.end.at_most(ode_state.step.t));
+                }
                 if touching.some() {
                     self.sides.choose_side(ode_state, index, touching);
                     changed |= touching;

@@ -84,6 +84,11 @@ impl Memory {
         Mask::from_fn(|lane| self.lines[line][lane].overlap > 0.0)
     }
 
+    #[inline(always)]
+    pub fn overlapping_any(&self) -> Mask {
+        (0..self.lines.len()).fold(Mask::NONE, |found, line| found | self.overlapping(line))
+    }
+
     /// Sets the delayed leaves for the time in the registers, on this side of the next break.
     #[inline(never)]
     pub fn recall(&self, model: &Model, registers: &mut Registers) {
