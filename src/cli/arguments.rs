@@ -119,7 +119,12 @@ Example:
         shell: clap_complete::Shell,
     },
     #[command(hide = true)]
-    FmuHost { folder: PathBuf, outputs: Vec<String> },
+    FmuHost {
+        #[arg(long)]
+        model_exchange: bool,
+        folder: PathBuf,
+        outputs: Vec<String>,
+    },
 }
 
 impl Command {

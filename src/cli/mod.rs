@@ -74,8 +74,10 @@ pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
             clap_complete::generate(*shell, &mut Arguments::command(), "nmpc-mads", &mut script);
             terminal::print(&String::from_utf8_lossy(&script)).map(|()| Exit::Success)
         }
-        Command::FmuHost { folder, outputs } => {
-            crate::external::fmu::serve(folder, outputs).map(|()| Exit::Success).map_err(Error::simulation)
+        Command::FmuHost { model_exchange, folder, outputs } => {
+            crate::external::fmu::serve(folder, outputs, *model_exchange)
+                .map(|()| Exit::Success)
+                .map_err(Error::simulation)
         }
     };
     let exit = outcome.unwrap_or_else(|error| {

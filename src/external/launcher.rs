@@ -25,6 +25,10 @@ pub struct Launcher<'a> {
     pub origin: Option<f64>,
 }
 
+fn samples_before_failure(reply: &str) -> usize {
+    serde_json::from_str::<Reply>(reply).ok().and_then(|own| own.reached).unwrap_or(0)
+}
+
 impl Launcher<'_> {
     pub fn start(&self) -> std::result::Result<Worker, String> {
         let (name, folder) = (PathBuf::from(&self.words[0]), &self.external.folder);
@@ -53,6 +57,22 @@ impl Launcher<'_> {
         }))
     }
 
+    /// Sends one line and returns the reply. The worker is started if there is none.
+    fn exchange(
+        &self,
+        slot: &mut Option<Worker>,
+        request: &Request,
+        limit: (Instant, Duration),
+        halt: &Halt,
+    ) -> Result<String, Fault> {
+        let text = serde_json::to_string(request).unwrap_or_default();
+        match (&self.external.backend, &mut *slot) {
+            (Backend::Function(function), _) => Ok((function.call)(&text)),
+            (_, Some(worker)) => worker.ask(text, limit, halt),
+            (_, None) => slot.insert(self.start().map_err(Fault::Broken)?).ask(text, limit, halt),
+        }
+    }
+
     /// `reached` counts the samples that were got before any failure.
     fn attempt(
         &self,
@@ -64,22 +84,13 @@ impl Launcher<'_> {
         let limit = (Instant::now() + self.external.timeout, self.external.timeout);
         let is_fresh = slot.is_none();
         let mut ask = |request: &Request| {
-            let text = serde_json::to_string(request).unwrap_or_default();
-            let line = match (&self.external.backend, &mut *slot) {
-                (Backend::Function(function), _) => (function.call)(&text),
-                (_, Some(worker)) => worker.ask(text, limit, halt)?,
-                (_, None) => slot.insert(self.start().map_err(Fault::Broken)?).ask(text, limit, halt)?,
-            };
+            let line = self.exchange(slot, request, limit, halt)?;
             let reply =
                 read_reply(&line, self.external.outputs.iter().map(|output| output.name.as_str()), request.times.len());
             *reached = match question.whole {
                 None => *reached + usize::from(reply.is_ok()),
                 Some(_) if reply.is_ok() => 0,
-                Some(_) => serde_json::from_str::<Reply>(&line)
-                    .ok()
-                    .and_then(|own| own.reached)
-                    .unwrap_or(0)
-                    .min(request.times.len()),
+                Some(_) => samples_before_failure(&line).min(request.times.len()),
             };
             match reply {
                 // After an error, the standard promises little about an FMU's state.

@@ -88,12 +88,11 @@ impl Pool {
                     require_even_steps(document, model, external)?;
                 }
                 let folder = fmu::unpack(path)?;
-                let words = [options.host.as_os_str(), "fmu-host".as_ref(), "--".as_ref(), folder.path().as_os_str()]
-                    .map(OsString::from);
-                (
-                    words.into_iter().chain(external.outputs.iter().map(|output| (&output.name).into())).collect(),
-                    Some(folder),
-                )
+                let mut words: Vec<OsString> = vec![options.host.into(), "fmu-host".into()];
+                words.extend(description.exchange.is_some().then(|| "--model-exchange".into()));
+                words.extend(["--".into(), folder.path().into()]);
+                words.extend(external.outputs.iter().map(|output| (&output.name).into()));
+                (words, Some(folder))
             }
         };
         let program = Drive::program(model, external);

@@ -28,6 +28,7 @@ pub struct Output {
 pub struct External {
     pub key: Key,
     pub backend: Backend,
+    pub interface: Option<problem::Interface>,
     pub folder: PathBuf,
     pub inputs: Vec<(String, Id)>,
     pub parameters: Vec<(String, Id)>,

@@ -149,11 +149,22 @@ pub struct Budget {
     pub max_time: Option<f64>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Interface {
+    /// The FMU integrates itself.
+    CoSimulation,
+    /// The FMU gives its derivatives, which nmpc-mads integrates.
+    ModelExchange,
+}
+
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct External {
-    /// An FMI 2.0 or 3.0 co-simulation FMU, relative to the problem file.
+    /// An FMU of FMI 2.0 or 3.0, relative to the problem file.
     pub fmu: Option<String>,
+    /// Which of the FMU's interfaces to use. Default: co-simulation, if it has that.
+    pub interface: Option<Interface>,
     /// A program and its arguments, which answers JSON lines. No shell is involved.
     pub command: Option<Vec<String>>,
     /// The model's inputs, each with the expression that drives it.

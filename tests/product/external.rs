@@ -222,3 +222,26 @@ fn an_fmu_can_be_the_plant() {
     assert_near(outside.number("cost"), own.number("cost"), 1e-3);
     assert_near(outside.number("final_state.x2"), own.number("final_state.x2"), 1e-3);
 }
+
+#[test]
+fn model_exchange_can_be_chosen_and_follows_discards_and_nominals() {
+    let library = std::fs::read(compile("tank", "cdylib")).unwrap();
+    let simulate = |edit: (&str, &str), end: f64, keys: &str| {
+        let (scratch, model) = (packed(("tank", &library), 2, "", edit), "fmu = 'm.fmu', outputs = ['level']");
+        scratch.write(
+            "p.toml",
+            format!("time.end = {end}\ncost.terminal = '1e12 * level'\nexternal = {{ {model}{keys} }}"),
+        );
+        scratch.run("simulate p.toml --json --allow-external")
+    };
+    let (whole, exchange) = (("", ""), ", interface = 'model-exchange', step = 1");
+    assert_near(simulate(whole, 0.5, "").exits(0).number("cost"), 1.0, 1e-12);
+    assert_near(simulate(whole, 0.5, exchange).exits(0).number("cost") / (-10f64).exp(), 1.0, 1e-6);
+    // The fixed step of its co-simulation does not apply.
+    let uneven = simulate(whole, 0.3, ", interface = 'model-exchange'").exits(0);
+    assert_near(uneven.number("cost") / (-6f64).exp(), 1.0, 1e-6);
+    simulate(whole, 4.0, exchange).exits(3).says("past t = 3").says("fmi2GetDerivatives returned Discard");
+    simulate(("<ModelExchange", "<Other"), 1.0, exchange).exits(2).says("it has only co-simulation");
+    simulate(("<CoSimulation", "<Other"), 1.0, ", interface = 'co-simulation'").exits(2).says("only model exchange");
+    problem("command = ['model']\ninterface = 'model-exchange'").run("validate p.toml").exits(2).says("only an `fmu`");
+}

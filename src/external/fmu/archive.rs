@@ -3,7 +3,7 @@
 use super::description::{Description, Use};
 use crate::error::{Error, Result};
 use crate::model::{External, Outline};
-use crate::problem::{Document, decode, limits};
+use crate::problem::{Document, Interface, decode, limits};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -27,14 +27,14 @@ fn names(archive: &mut ZipArchive<File>) -> Vec<String> {
     (0..count).filter_map(name).collect()
 }
 
-fn read_description(path: &Path) -> std::result::Result<Description, String> {
+fn read_description(path: &Path, interface: Option<Interface>) -> std::result::Result<Description, String> {
     let (mut archive, mut xml) = (open(path)?, Vec::new());
     let entry = archive.by_name("modelDescription.xml").map_err(|_| "it has no modelDescription.xml")?;
     entry
         .take(limits::DATA_BYTES)
         .read_to_end(&mut xml)
         .map_err(|cause| format!("cannot read its modelDescription.xml: {cause}"))?;
-    let (mut description, names) = (Description::parse(&decode(&xml)?.0)?, names(&mut archive));
+    let (mut description, names) = (Description::parse(&decode(&xml)?.0, interface)?, names(&mut archive));
     if description.choose_platform(|binary| names.iter().any(|name| name == binary)) {
         return Ok(description);
     }
@@ -47,11 +47,11 @@ fn read_description(path: &Path) -> std::result::Result<Description, String> {
 
 /// Blank for an FMU that cannot be read, which `describe` reports.
 pub fn outline(path: &Path) -> Outline {
-    read_description(path).map(|description| description.outline()).unwrap_or_default()
+    read_description(path, None).map(|description| description.outline()).unwrap_or_default()
 }
 
 pub fn describe(document: &Document, external: &External, path: &Path) -> Result<Description> {
-    read_description(path)
+    read_description(path, external.interface)
         .map_err(|cause| document.error(&external.key.join("fmu"), format!("{}: {cause}", path.display())))
 }
 

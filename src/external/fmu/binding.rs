@@ -13,14 +13,27 @@ use std::ptr::null_mut;
 type Handle = *mut c_void;
 type FmiResult<T = ()> = Result<T, String>;
 
+const OK: c_int = 0;
+const WARNING: c_int = 1;
+const DISCARD: c_int = 2;
+const FATAL: c_int = 4;
 const ASKED_TO_END: &str = "the FMU asked to end the simulation";
 
 /// What model exchange reads as a whole.
 #[derive(Clone, Copy)]
 pub enum Vector {
     States,
+    Nominals,
     Rates,
     Indicators,
+}
+
+/// What one round of an event has come to.
+pub struct Update {
+    pub needs_another: bool,
+    pub has_new_nominals: bool,
+    /// The time of the next event that the FMU has planned.
+    pub next_event: f64,
 }
 
 #[derive(Default)]
@@ -41,7 +54,7 @@ struct Callbacks {
 
 extern "C" fn log_3(_: Handle, status: c_int, _category: *const c_char, message: *const c_char) {
     // Logging is on for the causes of errors, which the chatter of a sound run would bury.
-    if !message.is_null() && status != 0 {
+    if !message.is_null() && status != OK {
         // SAFETY: the standard passes a C string that is valid during the call.
         let message = unsafe { CStr::from_ptr(message) }.to_string_lossy();
         let _ = writeln!(std::io::stderr(), "[{}] {message}", status_name(status));
@@ -89,8 +102,9 @@ macro_rules! call {
 macro_rules! invoke {
     ($fmu:expr, $name:expr $(, $argument:expr => $type:ty)*) => {
         call!($fmu, $name, ($fmu.handle => Handle $(, $argument => $type)*) -> c_int).and_then(|(status, name)| {
-            $fmu.is_lost |= status == 4;
-            if matches!(status, 0 | 1) { Ok(()) } else { Err(format!("{name} returned {}", status_name(status))) }
+            $fmu.is_lost |= status == FATAL;
+            $fmu.has_discarded = status == DISCARD;
+            if matches!(status, OK | WARNING) { Ok(()) } else { Err(format!("{name} returned {}", status_name(status))) }
         })
     };
 }
@@ -125,6 +139,8 @@ pub struct Fmu<'a> {
     is_running: bool,
     /// After a fatal status, no function may be called at all.
     is_lost: bool,
+    /// Whether the last call returned `Discard`: it has no result for those arguments, but may have for others.
+    pub has_discarded: bool,
 }
 
 impl<'a> Fmu<'a> {
@@ -145,7 +161,16 @@ impl<'a> Fmu<'a> {
             step_finished: std::ptr::null(),
             environment: null_mut(),
         });
-        Ok(Fmu { description, library, handle: null_mut(), callbacks, strings, is_running: false, is_lost: false })
+        Ok(Fmu {
+            description,
+            library,
+            handle: null_mut(),
+            callbacks,
+            strings,
+            is_running: false,
+            is_lost: false,
+            has_discarded: false,
+        })
     }
 
     fn instantiate(&mut self) -> FmiResult {
@@ -279,6 +304,7 @@ impl<'a> Fmu<'a> {
         let name = match vector {
             _ if out.is_empty() => return Ok(()),
             Vector::States => "GetContinuousStates",
+            Vector::Nominals => "GetNominalsOfContinuousStates",
             Vector::Rates if self.description.is_version_3 => "GetContinuousStateDerivatives",
             Vector::Rates => "GetDerivatives",
             Vector::Indicators => "GetEventIndicators",
@@ -312,8 +338,7 @@ impl<'a> Fmu<'a> {
         if ends == 0 { Ok(event != 0) } else { Err(ASKED_TO_END.into()) }
     }
 
-    /// One round of an event. Returns whether another is needed, and the time of the next event that it has planned.
-    pub fn update(&mut self) -> FmiResult<(bool, f64)> {
+    pub fn update(&mut self) -> FmiResult<Update> {
         let mut info = EventInfo::default();
         let EventInfo { flags: [again, ends, nominals, values, is_planned], next } = &mut info;
         match self.description.is_version_3 {
@@ -323,8 +348,9 @@ impl<'a> Fmu<'a> {
             }
             false => invoke!(self, "NewDiscreteStates", &raw mut info => *mut EventInfo)?,
         }
-        let [again, ends, .., is_planned] = info.flags.map(|flag| flag != 0);
-        if ends { Err(ASKED_TO_END.into()) } else { Ok((again, if is_planned { info.next } else { f64::INFINITY })) }
+        let [needs_another, ends, has_new_nominals, _, is_planned] = info.flags.map(|flag| flag != 0);
+        let next_event = if is_planned { info.next } else { f64::INFINITY };
+        if ends { Err(ASKED_TO_END.into()) } else { Ok(Update { needs_another, has_new_nominals, next_event }) }
     }
 }
 

@@ -3,6 +3,7 @@
 use crate::error::suggestion;
 use crate::expr::array_name;
 use crate::model::Outline;
+use crate::problem::Interface;
 use roxmltree::Node;
 
 #[derive(Clone, Debug)]
@@ -35,7 +36,7 @@ pub struct Description {
     pub identifier: String,
     pub has_variable_step: bool,
     pub is_once_per_process: bool,
-    /// `None` for co-simulation, which is preferred where there are both.
+    /// `None` for co-simulation.
     pub exchange: Option<Exchange>,
     inner_step: Option<f64>,
     usual_step: Option<f64>,
@@ -54,7 +55,8 @@ pub enum Use {
 }
 
 impl Description {
-    pub fn parse(xml: &str) -> Result<Description, String> {
+    /// With no interface `wanted`, co-simulation is preferred.
+    pub fn parse(xml: &str, wanted: Option<Interface>) -> Result<Description, String> {
         let tree = roxmltree::Document::parse(xml)
             .map_err(|cause| format!("its modelDescription.xml is not valid XML: {cause}"))?;
         let root = tree.root_element();
@@ -63,9 +65,7 @@ impl Description {
         if !version.starts_with("2.") && !version.starts_with("3.") {
             return Err(format!("its FMI version is {version}; export it as FMI 2.0 or 3.0"));
         }
-        let interface = child("CoSimulation")
-            .or(child("ModelExchange"))
-            .ok_or("it has neither co-simulation nor model exchange")?;
+        let interface = chosen_interface(child("CoSimulation"), child("ModelExchange"), wanted)?;
         let is_exchange = interface.has_tag_name("ModelExchange");
         let step = |node: Option<Node>, name: &str| {
             node?.attribute(name)?.trim().parse().ok().filter(|step: &f64| *step > 0.0 && step.is_finite())
@@ -181,6 +181,20 @@ impl Description {
     }
 }
 
+fn chosen_interface<T>(
+    co_simulation: Option<T>,
+    exchange: Option<T>,
+    wanted: Option<Interface>,
+) -> Result<T, &'static str> {
+    match (co_simulation, exchange, wanted) {
+        (None, None, _) => Err("it has neither co-simulation nor model exchange"),
+        (Some(own), _, None | Some(Interface::CoSimulation)) => Ok(own),
+        (_, Some(own), None | Some(Interface::ModelExchange)) => Ok(own),
+        (None, ..) => Err("it has only model exchange, and `interface` asks for co-simulation"),
+        (_, None, _) => Err("it has only co-simulation, and `interface` asks for model exchange"),
+    }
+}
+
 fn number(node: Node, attribute: &str) -> Option<u32> {
     node.attribute(attribute)?.trim().parse().ok()
 }
@@ -254,7 +268,7 @@ mod tests {
         let xml = format!(
             "<fmiModelDescription fmiVersion='{version}'><CoSimulation modelIdentifier='m'/><ModelVariables>{variables}</ModelVariables></fmiModelDescription>"
         );
-        Description::parse(&xml).unwrap()
+        Description::parse(&xml, None).unwrap()
     }
 
     // The expected names and defaults are those that FMPy uses.

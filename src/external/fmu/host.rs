@@ -6,7 +6,7 @@ use super::exchange::Integrator;
 use super::library::claim_standard_output;
 use crate::expr::split_element;
 use crate::external::protocol::{Reply, Request};
-use crate::problem::{limits, read_text};
+use crate::problem::{Interface, limits, read_text};
 use indexmap::IndexMap;
 use std::io::{BufRead, Write};
 use std::path::Path;
@@ -184,11 +184,11 @@ impl<'a> Host<'a> {
 }
 
 /// Answers requests until its input closes or the FMU fails. The error is the host's last words.
-pub fn serve(folder: &Path, outputs: &[String]) -> Result<(), String> {
+pub fn serve(folder: &Path, outputs: &[String], is_exchange: bool) -> Result<(), String> {
     let mut replies = claim_standard_output().map_err(|cause| cause.to_string())?;
     let xml = read_text(&folder.join("modelDescription.xml"), limits::DATA_BYTES, &mut Vec::new())
         .map_err(|error| error.to_string())?;
-    let mut description = Description::parse(&xml)?;
+    let mut description = Description::parse(&xml, is_exchange.then_some(Interface::ModelExchange))?;
     description.choose_platform(|binary| folder.join(binary).is_file());
     let mut host = Host {
         fmu: Fmu::load(folder, &description)?,

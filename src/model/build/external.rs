@@ -7,8 +7,12 @@ use crate::expr::{Array, Id, Shape, Tier};
 use crate::model::external::{Backend, External, Outline, Output};
 use crate::model::{Role, Signal, StateKind};
 use crate::problem;
-use crate::problem::{Key, limits};
+use crate::problem::{Interface, Key, limits};
 use std::time::Duration;
+
+/// In seconds. The longest is as good as none, and can still be added to an instant.
+const USUAL_TIMEOUT: f64 = 60.0;
+const LONGEST_TIMEOUT: f64 = 1e9;
 
 impl<'a> Builder<'a> {
     /// A model that can be restarted is also its own plant, and its own observer.
@@ -120,37 +124,62 @@ impl<'a> Builder<'a> {
         Ok(step)
     }
 
+    fn backend(&self, key: &Key, written: &problem::External) -> Result<Backend> {
+        let function = self.document.simulator.as_ref().filter(|_| key.0[0] == "external");
+        if written.interface.is_some() && written.fmu.is_none() {
+            return Err(self
+                .document
+                .error_on_key(&key.join("interface"), "only an `fmu` has interfaces to choose from"));
+        }
+        match (&written.fmu, &written.command, function) {
+            (None, _, Some(function)) => Ok(Backend::Function(function.clone())),
+            (Some(path), None, None) => Ok(Backend::Fmu(self.document.folder().join(path))),
+            (None, Some(_), _) if self.model.role == Role::Plant && written.states.is_empty() => Err(self.document.error(
+                &key.join("command"),
+                "a command starts every simulation afresh, so only an FMU can be the plant, or a command with `states`",
+            )),
+            (None, Some(words), _) if !words.is_empty() => Ok(Backend::Command(words.clone())),
+            _ => Err(self.document.error_on_key(key, "give either `fmu` or a `command` with at least a program's name")),
+        }
+    }
+
     pub fn declare_outputs(&mut self) -> Result<()> {
         let Some((key, written)) = self.written_external() else { return Ok(()) };
-        let folder = self.document.folder().to_path_buf();
-        let function = self.document.simulator.as_ref().filter(|_| key.0[0] == "external");
-        let backend = match (&written.fmu, &written.command, function) {
-            (None, _, Some(function)) => Backend::Function(function.clone()),
-            (Some(path), None, None) => Backend::Fmu(folder.join(path)),
-            (None, Some(_), _) if self.model.role == Role::Plant && written.states.is_empty() => {
-                return Err(self.document.error(
-                    &key.join("command"),
-                    "a command starts every simulation afresh, so only an FMU can be the plant, or a command with `states`",
-                ));
-            }
-            (None, Some(words), _) if !words.is_empty() => Backend::Command(words.clone()),
-            _ => {
-                return Err(self
-                    .document
-                    .error_on_key(&key, "give either `fmu` or a `command` with at least a program's name"));
-            }
-        };
-        let timeout = written.timeout.unwrap_or(60.0);
-        let timeout = Duration::try_from_secs_f64(timeout.min(1e9)).ok().filter(|_| timeout > 0.0);
+        let (backend, timeout) = (self.backend(&key, written)?, written.timeout.unwrap_or(USUAL_TIMEOUT));
+        let timeout = Duration::try_from_secs_f64(timeout.min(LONGEST_TIMEOUT)).ok().filter(|_| timeout > 0.0);
         let timeout =
             timeout.ok_or_else(|| self.document.error(&key.join("timeout"), "must be a number of seconds above 0"))?;
-        let since = self.model.graph.leaf(Tier::Interval);
-        let mut outputs = Vec::new();
+        let (since, mut outputs) = (self.model.graph.leaf(Tier::Interval), Vec::new());
         self.outline = if let Backend::Fmu(path) = &backend { (self.read_outline)(path) } else { Outline::default() };
+        if written.interface == Some(Interface::ModelExchange) {
+            (self.outline.inner_step, self.outline.fixed_step) = (None, None);
+        }
         let states = self.declare_external_states(&mut outputs)?;
         if written.states.is_empty() && written.outputs.pairs().is_empty() {
             return Err(self.document.error_on_key(&key, "missing key `outputs`, or `states`"));
         }
+        self.declare_other_outputs(since, &mut outputs)?;
+        self.model.external = Some(External {
+            key,
+            backend,
+            interface: written.interface,
+            folder: self.document.folder().into(),
+            inputs: Vec::new(),
+            parameters: Vec::new(),
+            outputs,
+            states,
+            sampled: Vec::new(),
+            since,
+            is_closed_loop: false,
+            step: 0.0,
+            timeout,
+        });
+        Ok(())
+    }
+
+    /// Those that are not states. Each is linear from the last sample, whose time is `since`, to the next.
+    fn declare_other_outputs(&mut self, since: Id, outputs: &mut Vec<Output>) -> Result<()> {
+        let Some((key, written)) = self.written_external() else { return Ok(()) };
         for (ours, theirs) in
             written.outputs.pairs().into_iter().filter(|pair| pair.0 != pair.1 || !written.states.contains_key(pair.0))
         {
@@ -168,21 +197,6 @@ impl<'a> Builder<'a> {
             }
             self.bind(ours, Array::new(shape, nodes));
         }
-        let (inputs, parameters, sampled) = Default::default();
-        self.model.external = Some(External {
-            key,
-            backend,
-            folder,
-            inputs,
-            parameters,
-            outputs,
-            states,
-            sampled,
-            since,
-            is_closed_loop: false,
-            step: 0.0,
-            timeout,
-        });
         Ok(())
     }
 
@@ -226,6 +240,13 @@ impl<'a> Builder<'a> {
                 .document
                 .error(&key.join("step"), format!("gives more than the limit of {} samples", limits::SAMPLES)));
         }
+        let fed_back = self.check_feedback(&mut external);
+        self.model.external = Some(external);
+        fed_back
+    }
+
+    /// Notes whether what drives the model depends on what it does, and refuses the kinds of feedback that cannot work.
+    fn check_feedback(&self, external: &mut External) -> Result<()> {
         let model = &self.model;
         let drivers: Vec<Id> =
             external.inputs.iter().map(|input| input.1).chain(external.sampled.iter().map(|pair| pair.1)).collect();
@@ -249,7 +270,6 @@ impl<'a> Builder<'a> {
         } else {
             None
         };
-        self.model.external = Some(external);
-        refusal.map_or(Ok(()), |reason| Err(self.document.error_on_key(&key.join("inputs"), reason)))
+        refusal.map_or(Ok(()), |reason| Err(self.document.error_on_key(&external.key.join("inputs"), reason)))
     }
 }
