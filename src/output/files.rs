@@ -45,7 +45,17 @@ pub fn replace_durably(path: &Path, contents: &[u8]) -> Result<()> {
     let file = temporary(folder, contents)
         .and_then(|file| file.as_file().sync_data().map(|()| file))
         .map_err(|cause| Error::write(path, cause))?;
-    file.persist(path).map(drop).map_err(|cause| Error::write(path, cause.error))
+    file.persist(path).map_err(|cause| Error::write(path, cause.error))?;
+    sync_folder(folder).map_err(|cause| Error::write(path, cause))
+}
+
+/// A new name is on the disk only once its folder is. Some systems cannot open a folder, or cannot sync one.
+fn sync_folder(folder: &Path) -> std::io::Result<()> {
+    use std::io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    match std::fs::File::open(folder).and_then(|folder| folder.sync_all()) {
+        Err(cause) if matches!(cause.kind(), InvalidInput | PermissionDenied | Unsupported) => Ok(()),
+        other => other,
+    }
 }
 
 /// A single path component that stands for `name`.
