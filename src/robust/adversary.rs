@@ -13,12 +13,19 @@ const SAMPLE: usize = 1024;
 /// Of one score: the highest points that are looked at, and the most that are climbed from.
 const CANDIDATES: usize = 64;
 const MOST_CLIMBS: usize = 6;
-/// A point is on the slope of a higher one within this many spacings of the sample, or at most this share of the ranges.
-const NEIGHBOURHOOD: (f64, f64) = (2.5, 0.3);
+/// A point is the neighbour of a higher one within this many spacings of the sample, or at most this share of the ranges.
+const NEIGHBOUR_SPACINGS: f64 = 2.5;
+const LARGEST_NEIGHBOURHOOD: f64 = 0.3;
 /// The highest point, and any other, is climbed from if it is within this many spreads of what would matter.
-const WITHIN_REACH: (f64, f64) = (3.0, 0.25);
+const REACH_OF_THE_HIGHEST: f64 = 3.0;
+const REACH_OF_OTHERS: f64 = 0.25;
+/// A score is flat, and is not climbed, if its spread is below this share of the least excess that counts.
+const FLAT: f64 = 0.1;
 /// A cost counts as worse from this share of its size on, plus this much.
-const WORSE: (f64, f64) = (2e-6, 1e-10);
+const WORSE_SHARE: f64 = 2e-6;
+const WORSE_AMOUNT: f64 = 1e-10;
+/// A range spans decades if its ends are further apart than this factor.
+const WIDE_RATIO: f64 = 30.0;
 /// A constraint counts as broken from this share of its tolerance on, since the final check may find a little more.
 const BROKEN: f64 = 0.8;
 /// A case matters while it is within this share of a score's spread from the worst, or from the limit.
@@ -55,15 +62,52 @@ fn distance(ranges: &[Range], a: &[f64], b: &[f64]) -> f64 {
 }
 
 /// The highest of some points that have no higher one nearby, from the top down.
-fn hilltops(ranges: &[Range], points: &[Vec<f64>], values: &[f64]) -> Vec<Peak> {
+fn local_maxima(ranges: &[Range], points: &[Vec<f64>], values: &[f64]) -> Vec<Peak> {
     let mut order: Vec<usize> = (0..points.len()).collect();
     order.sort_by(|&a, &b| values[b].total_cmp(&values[a]));
-    let radius = (NEIGHBOURHOOD.0 * (points.len() as f64).powf(-1.0 / ranges.len() as f64)).min(NEIGHBOURHOOD.1);
+    let radius =
+        (NEIGHBOUR_SPACINGS * (points.len() as f64).powf(-1.0 / ranges.len() as f64)).min(LARGEST_NEIGHBOURHOOD);
     let is_top = |&rank: &usize| {
         order[..rank].iter().all(|&higher| distance(ranges, &points[higher], &points[order[rank]]) > radius)
     };
     let tops = (0..order.len().min(CANDIDATES)).filter(is_top).take(MOST_CLIMBS);
     tops.map(|rank| Peak { point: points[order[rank]].clone(), value: values[order[rank]] }).collect()
+}
+
+fn is_new(ranges: &[Range], point: &[f64], known: &[Vec<f64>]) -> bool {
+    known.iter().all(|other| distance(ranges, point, other) > SAME_POINT)
+}
+
+/// What the values of one score are measured against.
+struct Thresholds {
+    /// From the lowest value to the highest.
+    spread: f64,
+    /// The highest among the cases that the plan was made for.
+    planned: f64,
+    /// That, or a constraint's limit if it is higher.
+    level: f64,
+    /// Above this, a value is worse than the plan allows for.
+    breach: f64,
+}
+
+impl Thresholds {
+    /// The first `cases` values are those that the plan was made for. A constraint has a `tolerance`, and the cost none.
+    fn of(values: &[f64], cases: usize, tolerance: Option<f64>) -> Thresholds {
+        let finite = || values.iter().copied().filter(|value| value.abs() < f64::MAX);
+        let spread = (finite().fold(f64::MIN, f64::max) - finite().fold(f64::MAX, f64::min)).clamp(0.0, f64::MAX);
+        let planned = values[..cases].iter().copied().filter(|value| value.is_finite()).fold(f64::MIN, f64::max);
+        let (level, breach) = match tolerance {
+            None => (planned, planned + WORSE_SHARE * planned.abs() + WORSE_AMOUNT),
+            Some(limit) => (planned.max(0.0), (BROKEN * limit).max(planned + (1.0 - BROKEN) * limit)),
+        };
+        Thresholds { spread, planned, level, breach }
+    }
+
+    /// Whether the local maximum of this rank could lead to a value that matters.
+    fn is_within_reach(&self, rank: usize, value: f64) -> bool {
+        let reach = self.spread * if rank == 0 { REACH_OF_THE_HIGHEST } else { REACH_OF_OTHERS };
+        value.is_finite() && self.spread > FLAT * (self.breach - self.level) && value + reach > self.level
+    }
 }
 
 impl Adversary {
@@ -80,7 +124,7 @@ impl Adversary {
             self.random.shuffle(&mut cells);
             for (point, cell) in points.iter_mut().zip(cells) {
                 let share = (cell as f64 + self.random.uniform()) / SPREAD_POINTS as f64;
-                let is_logarithmic = min > 0.0 && max > 30.0 * min && cell % 2 == 0;
+                let is_logarithmic = min > 0.0 && max > WIDE_RATIO * min && cell % 2 == 0;
                 point.push(
                     if is_logarithmic { min * (max / min).powf(share) } else { min + share * (max - min) }.min(max),
                 );
@@ -108,41 +152,28 @@ impl Adversary {
         Ok(Findings { peaks, cost: sampled.cost.max(searched.cost), sample, ..sampled })
     }
 
-    /// Unless it `is_first`, only the hills on which no case stands are climbed.
+    /// Unless it `is_first`, only the local maxima at which no case stands are climbed from.
     fn search(&self, probe: &mut Probe, others: Vec<Vec<f64>>, is_first: bool) -> Budgeted<Findings> {
         let (cases, model, ranges) = (probe.posed(), probe.model(), probe.ranges.clone());
         let points = [&cases[..], &others].concat();
         let scores = probe.score(&points)?;
         let mut findings = Findings { matters: vec![false; cases.len() - 1], ..Findings::default() };
-        let is_new =
-            |point: &[f64], known: &[Vec<f64>]| known.iter().all(|other| distance(&ranges, point, other) > SAME_POINT);
+        let is_new = |point: &[f64], known: &[Vec<f64>]| is_new(&ranges, point, known);
         let tolerance = |own: &Constraint| {
             self.narrowed.iter().find(|other| other.0 == own.name).map_or(own.tolerance, |other| 2.0 * other.1)
         };
         for (index, constraint) in [None].into_iter().chain(enforced(model).map(Some)).enumerate() {
             let values: Vec<f64> =
                 scores.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| own[index])).collect();
-            let finite = || values.iter().copied().filter(|value| value.abs() < f64::MAX);
-            let spread = (finite().fold(f64::MIN, f64::max) - finite().fold(f64::MAX, f64::min)).clamp(0.0, f64::MAX);
-            let held = values[..cases.len()].iter().copied().filter(|value| value.is_finite()).fold(f64::MIN, f64::max);
-            let (level, bar) = match constraint.map(tolerance) {
-                None => (held, held + WORSE.0 * held.abs() + WORSE.1),
-                Some(limit) => (held.max(0.0), (BROKEN * limit).max(held + (1.0 - BROKEN) * limit)),
-            };
-            if spread > bar - level {
-                findings
-                    .matters
-                    .iter_mut()
-                    .zip(&values[1..])
-                    .for_each(|(matters, value)| *matters |= *value >= level - MATTERS * spread);
+            let thresholds = Thresholds::of(&values, cases.len(), constraint.map(tolerance));
+            let Thresholds { spread, planned, level, breach } = thresholds;
+            for (matters, value) in findings.matters.iter_mut().zip(&values[1..]) {
+                *matters |= spread > breach - level && *value >= level - MATTERS * spread;
             }
             let mut peaks = Vec::new();
-            for (rank, top) in hilltops(&ranges, &points, &values).into_iter().enumerate() {
-                let reach = spread * if rank == 0 { WITHIN_REACH.0 } else { WITHIN_REACH.1 };
-                let is_worth_it = top.value.is_finite()
-                    && spread > 0.1 * (bar - level)
-                    && top.value + reach > level
-                    && (is_first || is_new(&top.point, &cases));
+            for (rank, top) in local_maxima(&ranges, &points, &values).into_iter().enumerate() {
+                let is_worth_it =
+                    thresholds.is_within_reach(rank, top.value) && (is_first || is_new(&top.point, &cases));
                 let peak = if is_worth_it { climb(probe, (index, spread), top)? } else { top };
                 peaks.push(if is_worth_it && rank == 0 && peak.value.is_finite() {
                     scan(probe, (index, spread), peak)?
@@ -153,11 +184,11 @@ impl Adversary {
             peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
             let Some(highest) = peaks.first() else { continue };
             findings.cost = if constraint.is_none() { highest.value } else { findings.cost };
-            if highest.value > held + (bar - level).min(spread) && is_new(&highest.point, &findings.peaks) {
+            if highest.value > planned + (breach - level).min(spread) && is_new(&highest.point, &findings.peaks) {
                 findings.peaks.push(highest.point.clone());
             }
-            findings.broken.extend(constraint.filter(|_| highest.value > bar).map(|own| own.name.clone()));
-            for peak in peaks.into_iter().filter(|peak| peak.value > bar) {
+            findings.broken.extend(constraint.filter(|_| highest.value > breach).map(|own| own.name.clone()));
+            for peak in peaks.into_iter().filter(|peak| peak.value > breach) {
                 if is_new(&peak.point, &findings.breaches) && !cases.contains(&peak.point) {
                     findings.breaches.push(peak.point);
                 }

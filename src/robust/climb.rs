@@ -10,13 +10,16 @@ use crate::optim::{
 };
 
 /// The first frame and the last, as shares of each range.
-const FRAMES: (f64, f64) = (0.02, 1e-4);
+const FIRST_FRAME: f64 = 0.02;
+const LAST_FRAME: f64 = 1e-4;
 /// The gain that is no longer pursued, as a share of the score's size and spread.
 const PRECISION: f64 = 1e-9;
 const SIMULATIONS_PER_RANGE: u64 = 300;
 /// Where each range is tried alone, as shares of it, and how often that is repeated.
 const SCAN: [f64; 5] = [0.0, 0.25, 0.5, 0.75, 1.0];
 const MOST_SCANS: usize = 4;
+/// A scan's gain counts from this share of the score's spread on. Less could be the integrator's error.
+const LEAST_SCAN_GAIN: f64 = 1e-6;
 
 #[derive(Clone)]
 pub struct Peak {
@@ -24,7 +27,8 @@ pub struct Peak {
     pub value: f64,
 }
 
-struct Slope<'s, 'p> {
+/// One score, as the cost of a minimisation.
+struct NegatedScore<'s, 'p> {
     probe: &'s mut Probe<'p>,
     score: usize,
     structure: Structure,
@@ -32,7 +36,7 @@ struct Slope<'s, 'p> {
     failure: Option<Vec<f64>>,
 }
 
-impl Blackbox for Slope<'_, '_> {
+impl Blackbox for NegatedScore<'_, '_> {
     fn structure(&self) -> &Structure {
         &self.structure
     }
@@ -63,8 +67,8 @@ pub fn climb(probe: &mut Probe, (score, spread): (usize, f64), start: Peak) -> B
     let is_expensive = probe.model().external.is_some();
     let settings = Settings {
         max_simulations: SIMULATIONS_PER_RANGE * (space.axes.len() as u64 + 1),
-        initial_frame: FRAMES.0,
-        min_frame: FRAMES.1,
+        initial_frame: FIRST_FRAME,
+        min_frame: LAST_FRAME,
         searches: vec![Search::Model],
         restarts: Restarts::NONE,
         precision: PRECISION,
@@ -79,16 +83,19 @@ pub fn climb(probe: &mut Probe, (score, spread): (usize, f64), start: Peak) -> B
         is_expensive,
         ..Structure::default()
     };
-    let mut slope = Slope { probe, score, structure, failure: None };
-    let best = optim::run(&mut slope, (&space, &start.point), &settings, Memory::default(), &halt, &mut |_| {}).best;
+    let mut negated = NegatedScore { probe, score, structure, failure: None };
+    let best = optim::run(&mut negated, (&space, &start.point), &settings, Memory::default(), &halt, &mut |_| {}).best;
     halt.reason().map_or(Ok(()), Err)?;
     let top = best.map(|(point, result)| Peak { point, value: -result.cost }).filter(|top| top.value > start.value);
-    Ok(slope.failure.map(|point| Peak { point, value: f64::INFINITY }).or(top).unwrap_or(start))
+    Ok(negated.failure.map(|point| Peak { point, value: f64::INFINITY }).or(top).unwrap_or(start))
 }
 
 /// Moves each range alone across its width, and then all whose moves paid together. That leaves a corner for a better one.
 pub fn scan(probe: &mut Probe, score @ (index, spread): (usize, f64), mut peak: Peak) -> Budgeted<Peak> {
-    for _ in (0..MOST_SCANS).filter(|_| peak.point.len() > 1).collect::<Vec<_>>() {
+    if peak.point.len() <= 1 {
+        return Ok(peak);
+    }
+    for _ in 0..MOST_SCANS {
         let mut points = Vec::new();
         for (axis, range) in probe.ranges.iter().enumerate() {
             points.extend(SCAN.map(|share| {
@@ -107,7 +114,7 @@ pub fn scan(probe: &mut Probe, score @ (index, spread): (usize, f64), mut peak: 
         let highest = |peaks: &[Peak]| {
             peaks
                 .iter()
-                .filter(|own| own.value > peak.value + 1e-6 * spread)
+                .filter(|own| own.value > peak.value + LEAST_SCAN_GAIN * spread)
                 .max_by(|a, b| a.value.total_cmp(&b.value))
                 .cloned()
         };

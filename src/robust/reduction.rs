@@ -17,7 +17,8 @@ use std::time::{Duration, Instant};
 
 const MOST_ROUNDS: u64 = 60;
 /// The most searches with restarts. Another is made once new cases have raised the cost by this share since the last.
-const THOROUGH: (usize, f64) = (4, 1e-3);
+const MOST_THOROUGH: usize = 4;
+const THOROUGH_RISE: f64 = 1e-3;
 /// The share of `max_time` that is kept for the last search of the ranges, and how long that may go on past it.
 const RESERVE: f64 = 0.15;
 const GRACE: Duration = Duration::from_millis(700);
@@ -152,8 +153,8 @@ impl<'r> Reduction<'r> {
             thorough_costs.extend(is_thorough.then_some(cost));
             is_thorough = findings.breaches.is_empty() || !solution.feasible;
             let has_risen =
-                thorough_costs.last().is_none_or(|last| !solution.feasible || cost - last > THOROUGH.1 * last.abs());
-            if is_thorough && !(has_risen && thorough_costs.len() < THOROUGH.0 && may_restart) {
+                thorough_costs.last().is_none_or(|last| !solution.feasible || cost - last > THOROUGH_RISE * last.abs());
+            if is_thorough && !(has_risen && thorough_costs.len() < MOST_THOROUGH && may_restart) {
                 return Ok((solution, attacked));
             }
             self.cases.age(findings);
