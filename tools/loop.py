@@ -25,29 +25,14 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from symbolic import Scope
 
 STIFF = 10  # past this many RK4 steps per interval, acados takes one implicit step instead
 PLANT_SUBSTEPS = 50
 FAR = 1e6  # acados takes no infinite limit
-FUNCTIONS = {n: getattr(ca, n) for n in ("sin", "cos", "tan", "atan", "exp", "sqrt", "tanh")} | {"pi": math.pi}
 
 # Given the step's number and the state: the inputs, the solver's seconds, and whether it reported success.
 Controller = Callable[[int, np.ndarray], tuple[np.ndarray, float, bool]]
-
-
-class Scope(dict):
-    """Names at one instant; constants and definitions are worked out on demand."""
-
-    def __init__(self, sources: dict[str, Any], known: dict[str, Any]) -> None:
-        super().__init__(FUNCTIONS | known)
-        self.sources = sources
-
-    def __missing__(self, name: str) -> Any:
-        self[name] = self.value(self.sources[name])
-        return self[name]
-
-    def value(self, source: Any) -> Any:
-        return eval(str(source).replace("^", "**"), {}, self)
 
 
 def limits(text: str) -> tuple[str, str, str]:
