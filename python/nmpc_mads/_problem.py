@@ -216,16 +216,16 @@ class Problem:
                 "sample": sample,
                 "draws": [f"{key}={law}:{float(a)!r}:{float(b)!r}" for key, (law, a, b) in (draw or {}).items()],
                 "seeds": seeds,
-                "folder": folder if out is None else out,
             }
-            done = problem._inner.batch(run._replace(show=show), recipe)
+            done = problem._inner.batch(run._replace(show=show), recipe, folder if out is None else out)
         if done is None:
             raise KeyboardInterrupt
-        batch = Batch(Batch.from_csv(done[0]))
-        batch.report = done[1]
+        summary, report, warnings = done
+        batch = Batch(Batch.from_csv(summary))
+        batch.report = report
         if out is None:
             del batch["solution"]
-        warn(done[2], 1)
+        warn(warnings, 1)
         return batch
 
 

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from . import _native
 from ._errors import InvalidError
-from ._tables import Named, Table, plot
+from ._plots import plot
+from ._tables import Named, Table
 
 if TYPE_CHECKING:
     import pandas
@@ -38,6 +39,39 @@ def wrapped(key: str, value: Any) -> Any:
     return value
 
 
+class _PickledLoop:
+    """All that a closed loop's native outcome can tell, as plain values."""
+
+    def __init__(self, outcome: _native.Outcome | _PickledLoop) -> None:
+        self._json: str = outcome.json()
+        self._annotations: str = outcome.annotations()
+        self._summary: str = outcome.summary()
+        self._report: str = outcome.report()
+        self._tables: dict[str, bytes] = {name: outcome.csv(name) for name in ("steps", "predictions")}
+        self._signals: tuple[list[str], list[tuple[str, bytearray]]] = outcome.signals()
+
+    def json(self) -> str:
+        return self._json
+
+    def annotations(self) -> str:
+        return self._annotations
+
+    def summary(self) -> str:
+        return self._summary
+
+    def report(self) -> str:
+        return self._report
+
+    def csv(self, name: str) -> bytes:
+        return self._tables[name]
+
+    def signals(self) -> tuple[list[str], list[tuple[str, bytearray]]]:
+        return self._signals
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        raise InvalidError("a closed loop that has been pickled cannot write its files; write them before")
+
+
 class _Result:
     problem: str
     seed: int
@@ -47,7 +81,7 @@ class _Result:
     constraints: Named
     warnings: list[str]
 
-    def __init__(self, outcome: _native.Outcome) -> None:
+    def __init__(self, outcome: _native.Outcome | _PickledLoop) -> None:
         self._outcome = outcome
         fields = dict.fromkeys(OPTIONAL) | self.to_dict()
         self.__dict__.update({name: wrapped(name, value) for name, value in fields.items()})
@@ -79,15 +113,16 @@ class _Result:
         frames = {name: table.to_pandas() for name, table in self.trajectories.items()}
         return pandas.concat(frames, names=["scenario"]).reset_index(level=0).reset_index(drop=True)
 
+    @cached_property
+    def _annotations(self) -> dict[str, Any]:
+        return dict(json.loads(self._outcome.annotations()))
+
     def plot(self, *names: str) -> Figure:
-        """Draw these signals, or else all, against time. This needs Matplotlib."""
-        return plot(self.trajectories, names)
+        """Draw these signals, or else all, against time, with their units and limits. This needs Matplotlib."""
+        return plot(self.trajectories, names, self._annotations)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write the files that the command would, the report among them."""
-        # Empty files would replace those that it was stored with.
-        if not self._outcome.signals()[1]:
-            raise InvalidError("a stored solution has nothing to plot; write `problem.simulate(solution)` instead")
         self._outcome.write(folder)
 
     def __repr__(self) -> str:
@@ -100,6 +135,7 @@ class _Result:
 class Solution(_Result):
     """A plan, and what the final check found it to do. In a notebook, it shows its report."""
 
+    _outcome: _native.Outcome
     stop: str
     failed_simulations: int
     iterations: int
@@ -119,7 +155,8 @@ class Solution(_Result):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled copy is a stored solution that has kept its tables."""
-        return _unpickled, (self._outcome.json(),), {"trajectories": self.trajectories, "history": self.history}
+        tables = {"trajectories": self.trajectories, "history": self.history, "_annotations": self._annotations}
+        return _unpickled, (self._outcome.json(),), tables
 
     @cached_property
     def history(self) -> Table:
@@ -148,6 +185,10 @@ class ClosedLoop(_Result):
     step_seconds: Named
     latency_seconds: Named
     error: str | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled copy keeps everything, but cannot `write`."""
+        return ClosedLoop, (_PickledLoop(self._outcome),)
 
     @cached_property
     def log(self) -> Table:

@@ -6,14 +6,12 @@ import csv
 import io
 import math
 import os
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ._errors import InvalidError
 
 if TYPE_CHECKING:
     import pandas
-    from matplotlib.figure import Figure
 
 
 def _indices(element: str, name: str) -> tuple[int, ...] | None:
@@ -66,30 +64,6 @@ class Table(Named):
         import pandas
 
         return pandas.DataFrame(dict(self))
-
-
-def plot(tables: Mapping[str, Table], names: tuple[str, ...]) -> Figure:
-    """A panel for each signal, with a line for each table."""
-    import matplotlib.pyplot as plt
-
-    first: Mapping[str, Any] = next(iter(tables.values())) if tables else {}
-    names = names or tuple(dict.fromkeys(key.split("[")[0] for key in first if key != "t" and "(" not in key))
-    columns = min(2, max(1, len(names)))
-    rows = max(1, math.ceil(len(names) / columns))
-    figure, grid = plt.subplots(rows, columns, sharex=True, squeeze=False, figsize=(4.5 * columns, 2.2 * rows))
-    for panel, name in zip(grid.flat, names):
-        for table in tables.values():
-            panel.plot(table["t"], table[name].reshape(len(table["t"]), -1))
-        panel.set_title(name, parse_math=False)
-    for panel in grid.flat[len(names) :]:
-        panel.remove()
-    for panel in grid[-1]:
-        panel.set_xlabel("t")
-    if 1 < len(tables) == len(grid[0, 0].lines) <= 10:
-        for text in grid[0, 0].legend(list(tables), fontsize="small").get_texts():
-            text.set_parse_math(False)
-    figure.set_layout_engine("constrained")
-    return figure
 
 
 def as_file(columns: Any, path: str) -> str:

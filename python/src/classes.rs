@@ -126,37 +126,39 @@ impl Problem {
         Ok(Controller { inner: Mutex::new(made.map_err(raised)?), interrupt })
     }
 
-    fn batch(&self, py: Python, run: Run, recipe: Recipe) -> PyResult<Option<(String, String, Vec<String>)>> {
-        let Recipe { rows, sweeps, sample, draws, seeds, folder } = recipe;
-        let sweep = |(key, values): (String, Vec<Bound<PyAny>>)| {
-            Ok((key, values.iter().map(|value| to_toml(value, 0)).collect::<PyResult<_>>()?))
-        };
-        let batch = embed::Batch {
-            rows,
-            sweeps: sweeps.into_iter().map(sweep).collect::<PyResult<_>>()?,
-            sample,
-            draws,
-            seeds,
-            folder,
-        };
+    /// Returns the summary, the report and the warnings.
+    fn batch(
+        &self,
+        py: Python,
+        run: Run,
+        recipe: &Bound<PyAny>,
+        folder: PathBuf,
+    ) -> PyResult<Option<(String, String, Vec<String>)>> {
+        let recipe = to_recipe(recipe)?;
         let (interrupt, plan) = (Arc::default(), solution(&run.plan)?);
         let options = run.options(&interrupt)?;
         let (done, pending) = supervise(py, &interrupt, run.show.as_ref(), |on_progress| {
-            embed::batch(&self.0, batch, plan, &options, on_progress)
+            embed::batch(&self.0, &recipe, &folder, plan, &options, on_progress)
         })?;
-        pending.map_or_else(|| done.map_err(raised), Err)
+        pending.map_or(Ok(()), Err)?;
+        Ok(done.map_err(raised)?.map(|(files, warnings)| (files.summary, files.report, warnings)))
     }
 }
 
-#[derive(FromPyObject)]
-#[pyo3(from_item_all)]
-pub struct Recipe<'py> {
-    rows: Option<PathBuf>,
-    sweeps: Vec<(String, Vec<Bound<'py, PyAny>>)>,
-    sample: Option<u32>,
-    draws: Vec<String>,
-    seeds: Option<u32>,
-    folder: PathBuf,
+/// From a dict with the same keys. Each draw is as `--draw` takes it.
+fn to_recipe(given: &Bound<PyAny>) -> PyResult<embed::Recipe> {
+    let sweep = |(key, values): (String, Vec<Bound<PyAny>>)| {
+        embed::sweep(key, values.iter().map(|value| to_toml(value, 0)).collect::<PyResult<_>>()?).map_err(raised)
+    };
+    let (sweeps, draws): (Vec<_>, Vec<String>) =
+        (given.get_item("sweeps")?.extract()?, given.get_item("draws")?.extract()?);
+    Ok(embed::Recipe {
+        rows: given.get_item("rows")?.extract()?,
+        sweeps: sweeps.into_iter().map(sweep).collect::<PyResult<_>>()?,
+        sample: given.get_item("sample")?.extract()?,
+        draws: draws.iter().map(|draw| draw.parse().map_err(InvalidError::new_err)).collect::<PyResult<_>>()?,
+        seeds: given.get_item("seeds")?.extract()?,
+    })
 }
 
 #[pyclass(frozen, name = "Outcome", module = "nmpc_mads._native")]
@@ -171,6 +173,10 @@ impl RunOutcome {
 
     fn json(&self) -> String {
         self.0.json()
+    }
+
+    fn annotations(&self) -> String {
+        self.0.annotations()
     }
 
     fn summary(&self) -> String {

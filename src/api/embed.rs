@@ -1,11 +1,11 @@
 //! What the Python package needs beyond the public API. Each function does what the command of its name does.
 
-use crate::batch::{Campaign, Recipe, Sweep};
+use crate::batch::Campaign;
 use crate::error::{Error, Result};
 use crate::model::Role;
 use crate::mpc::{Controller, Line, closed_loop};
 use crate::optim::Progress;
-use crate::output::{self, column_heading};
+use crate::output::{self, Annotations, column_heading};
 use crate::problem::{Document, Function, Key, Override};
 use crate::solution::{ClosedLoop, Solution, Trajectories};
 use crate::solve::{Options, Problem};
@@ -14,6 +14,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+pub use crate::batch::{Draw, Recipe, Sweep};
+pub use crate::output::BatchFiles;
 pub use toml;
 
 pub enum Origin {
@@ -134,6 +136,14 @@ impl RunOutcome {
         }
     }
 
+    /// The units and limits of the signals, as JSON.
+    pub fn annotations(&self) -> String {
+        match self {
+            RunOutcome::Solution(solution) => Annotations::of(&solution.details.trajectories).to_json(),
+            RunOutcome::Loop(run) => Annotations::of(&run.trajectories).to_json(),
+        }
+    }
+
     /// A solution's history, or a loop's steps or its predictions.
     pub fn csv(&self, name: &str) -> Vec<u8> {
         match self {
@@ -172,40 +182,27 @@ pub fn warnings(problem: &Problem) -> Vec<String> {
     problem.warnings()
 }
 
-pub struct Batch {
-    pub rows: Option<PathBuf>,
-    pub sweeps: Vec<(String, Vec<toml::Value>)>,
-    pub sample: Option<u32>,
-    /// Each as `--draw` takes it.
-    pub draws: Vec<String>,
-    pub seeds: Option<u32>,
-    pub folder: PathBuf,
+pub fn sweep(key: String, values: Vec<toml::Value>) -> Result<Sweep> {
+    let text = |value: toml::Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+    match values.is_empty() {
+        true => Err(Error::invalid(format!("the sweep of `{key}` has no values"))),
+        false => Ok(Sweep { key, values: values.into_iter().map(text).collect() }),
+    }
 }
 
-/// The text of `summary.csv`, that of `report.html`, and the warnings. `None` if it was interrupted.
+/// What was written to the folder, and the warnings. `None` if it was interrupted.
 pub fn batch(
     problem: &Problem,
-    batch: Batch,
+    recipe: &Recipe,
+    folder: &Path,
     plan: Option<&Solution>,
     options: &Options,
     on_progress: &ProgressCallback,
-) -> Result<Option<(String, String, Vec<String>)>> {
-    let text = |value: toml::Value| value.as_str().map_or_else(|| value.to_string(), String::from);
-    let sweep = |(key, values): (String, Vec<toml::Value>)| match values.is_empty() {
-        true => Err(Error::invalid(format!("the sweep of `{key}` has no values"))),
-        false => Ok(Sweep { key, values: values.into_iter().map(text).collect() }),
-    };
-    let recipe = Recipe {
-        sweeps: batch.sweeps.into_iter().map(sweep).collect::<Result<_>>()?,
-        draws: batch.draws.iter().map(|draw| draw.parse().map_err(Error::invalid)).collect::<Result<_>>()?,
-        rows: batch.rows,
-        sample: batch.sample,
-        seeds: batch.seeds,
-    };
+) -> Result<Option<(BatchFiles, Vec<String>)>> {
     let (problems, mut warnings) = (vec![(problem.document.path.clone(), problem.in_role(Role::OpenLoop))], Vec::new());
     let cases = recipe.cases(&problems, problem.model().settings.solver.seed(), &mut warnings)?;
     let mut campaign =
-        Campaign::new(problems, cases, plan.map(|plan| (plan.plan(), "the plan".into())), options, &batch.folder)?;
+        Campaign::new(problems, cases, plan.map(|plan| (plan.plan(), "the plan".into())), options, folder)?;
     let missing = campaign.missing(None);
     on_progress.note(0, missing.len() as u64);
     campaign.run(&missing, &|| _ = on_progress.done.fetch_add(1, Ordering::Relaxed))?;
@@ -213,7 +210,7 @@ pub fn batch(
         return Ok(None);
     }
     let summary = campaign.summary(None);
-    output::write_batch(&summary, &batch.folder)?;
+
     warnings.extend_from_slice(summary.warnings);
-    Ok(Some((String::from_utf8_lossy(&output::batch_csv(&summary)).into(), output::batch_report(&summary), warnings)))
+    Ok(Some((output::write_batch(&summary, folder)?, warnings)))
 }

@@ -178,6 +178,7 @@ pub fn check_problem(
             (None, solved) => update(&solved?, path),
         }
     });
+    let seconds = began.elapsed().as_secs_f64();
     let (verdict, message) = match judged {
         Ok((Verdict::ModelChanged, _)) if options.halt(began, None).reason().is_some() => return Ok(None),
         Err(error) if error.kind() == ErrorKind::Write => return Err(error),
@@ -187,12 +188,5 @@ pub fn check_problem(
         }
         Ok(judged) => judged,
     };
-    Ok(Some(Comparison {
-        problem: name.into(),
-        verdict,
-        message,
-        cost,
-        baseline_cost,
-        seconds: began.elapsed().as_secs_f64(),
-    }))
+    Ok(Some(Comparison { problem: name.into(), verdict, message, cost, baseline_cost, seconds }))
 }

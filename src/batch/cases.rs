@@ -13,7 +13,9 @@ const LABELS: [&str; 8] = ["case", "id", "label", "run", "no", "nr", "#", "comme
 /// `KEY=a,b,c` or `KEY=first:last:count`.
 #[derive(Clone, Debug)]
 pub struct Sweep {
+    /// A constant, or a dotted key.
     pub key: String,
+    /// Each as `--set` takes it.
     pub values: Vec<String>,
 }
 

@@ -5,13 +5,18 @@ use crate::error::{Error, Result};
 use crate::solve::Problem;
 use std::path::PathBuf;
 
+/// A batch runs every combination of these.
 #[derive(Default)]
 pub struct Recipe {
     /// A CSV file with a column per key.
     pub rows: Option<PathBuf>,
+    /// Keys, each with its values.
     pub sweeps: Vec<Sweep>,
+    /// How many random points to draw.
     pub sample: Option<u32>,
+    /// Their distributions. Default: those of `[uncertain]`.
     pub draws: Vec<Draw>,
+    /// How many seeds to solve with.
     pub seeds: Option<u32>,
 }
 
@@ -32,7 +37,7 @@ fn default_draws(problems: &[(PathBuf, Result<Problem>)]) -> Result<Vec<Draw>> {
 }
 
 impl Recipe {
-    pub fn cases(
+    pub(crate) fn cases(
         &self,
         problems: &[(PathBuf, Result<Problem>)],
         seed: u64,

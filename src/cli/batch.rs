@@ -10,11 +10,15 @@ use crate::model::Role;
 use crate::output::{batch_csv, batch_headline, json, prepare_folder, replace_all, write_batch};
 use crate::solution::{BatchSummary, Status, read_json};
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 const DEFAULT_SHARDS: usize = 16;
+/// Of the cases that are not feasible, this many are named on the terminal.
+const MOST_NAMED: usize = 5;
+/// Reading the tasks' records is slow, so the progress bar does it only once in this many polls of Slurm.
+const POLLS_PER_RELOAD: u32 = 50;
 
 fn submit(
     (arguments, words): (&Batch, &[OsString]),
@@ -44,7 +48,7 @@ fn submit(
     let mut polls = 0;
     submission.run(interrupt, announce, || {
         polls += 1;
-        if polls % 50 == 0 && !bar.is_hidden() {
+        if polls % POLLS_PER_RELOAD == 0 && !bar.is_hidden() {
             campaign.reload();
             bar.set_position((campaign.count() - campaign.missing(None).len()) as u64);
         }
@@ -67,8 +71,21 @@ fn as_json(summary: &BatchSummary, reused: usize) -> String {
     }))
 }
 
-/// `words` are the command line, which each task of Slurm is given too.
-pub fn batch(arguments: &Batch, words: &[OsString], interrupt: &Arc<AtomicBool>) -> Result<Exit> {
+/// `waiting` counts the cases of other shards that are not done.
+fn as_text(summary: &BatchSummary, run: usize, waiting: usize, folder: &Path) -> String {
+    let mut text = format!("{} {run} were run, and {} reused.\n", batch_headline(summary), summary.rows.len() - run);
+    let troubled = summary.rows.iter().filter(|row| row.result.status != Status::Feasible).take(MOST_NAMED);
+    text.extend(troubled.map(|row| {
+        format!("  case {} ({}) is {}: {}\n", row.case, row.problem, row.result.status.name(), row.result.message)
+    }));
+    text + &match waiting {
+        0 => format!("Results are in {}\n", folder.display()),
+        _ => format!("The summary waits for {waiting} cases of other shards\n"),
+    }
+}
+
+/// The cases, and the folder for their results.
+fn prepare(arguments: &Batch, interrupt: &Arc<AtomicBool>) -> Result<(Campaign, PathBuf)> {
     let Batch { search, common, .. } = arguments;
     let problems: Vec<_> =
         arguments.problems.iter().map(|path| (path.clone(), common.load(path, search, Role::OpenLoop))).collect();
@@ -84,9 +101,15 @@ pub fn batch(arguments: &Batch, words: &[OsString], interrupt: &Arc<AtomicBool>)
     if let Some(both) = common.set.iter().find(|change| cases.keys().any(|key| key == change.key)) {
         return Err(Error::invalid(format!("`{}` is both set and varied", both.key)));
     }
-    let mut campaign = Campaign::new(problems, cases, plan, &common.options(search, interrupt)?, &folder)?;
+    let campaign = Campaign::new(problems, cases, plan, &common.options(search, interrupt)?, &folder)?;
     prepare_folder(&folder)?;
     terminal::warn(&campaign.warnings);
+    Ok((campaign, folder))
+}
+
+/// `words` are the command line, which each task of Slurm is given too.
+pub fn batch(arguments: &Batch, words: &[OsString], interrupt: &Arc<AtomicBool>) -> Result<Exit> {
+    let ((mut campaign, folder), common) = (prepare(arguments, interrupt)?, &arguments.common);
 
     let task = std::env::var(SHARD_VARIABLE).ok().filter(|_| arguments.slurm);
     let task = task
@@ -121,16 +144,6 @@ pub fn batch(arguments: &Batch, words: &[OsString], interrupt: &Arc<AtomicBool>)
     if elsewhere == 0 && task.is_none() {
         write_batch(&campaign.summary(None), &folder)?;
     }
-    let reused = summary.rows.len() - missing.len();
-    let mut text = format!("{} {} were run, and {reused} reused.\n", batch_headline(&summary), missing.len());
-    let troubled = summary.rows.iter().filter(|row| row.result.status != Status::Feasible).take(5);
-    text.extend(troubled.map(|row| {
-        format!("  case {} ({}) is {}: {}\n", row.case, row.problem, row.result.status.name(), row.result.message)
-    }));
-    text += &if elsewhere > 0 {
-        format!("The summary waits for {elsewhere} cases of other shards\n")
-    } else {
-        format!("Results are in {}\n", folder.display())
-    };
+    let (reused, text) = (summary.rows.len() - missing.len(), as_text(&summary, missing.len(), elsewhere, &folder));
     common.present(|| as_json(&summary, reused), &text, exit(&summary) != Exit::Success).map(|()| exit(&summary))
 }

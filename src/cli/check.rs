@@ -6,10 +6,20 @@ use crate::batch::{Tolerance, check_problem};
 use crate::error::{Error, Result};
 use crate::model::Role;
 use crate::output::{json, junit, prepare_folder, replace_all, safe_file_name};
-use crate::solution::Verdict;
+use crate::solution::{Comparison, Verdict};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+
+fn exit(comparisons: &[Comparison]) -> Exit {
+    let any = |verdict: Verdict| comparisons.iter().any(|comparison| comparison.verdict == verdict);
+    match comparisons.iter().all(|comparison| comparison.verdict.passes()) {
+        true => Exit::Success,
+        false if any(Verdict::Invalid) => Exit::Invalid,
+        false if any(Verdict::Unsolved) => Exit::Infeasible,
+        false => Exit::Failure,
+    }
+}
 
 pub fn check(arguments: &Check, interrupt: &Arc<AtomicBool>) -> Result<Exit> {
     let Check { problems, baseline, search, common, .. } = arguments;
@@ -59,11 +69,5 @@ pub fn check(arguments: &Check, interrupt: &Arc<AtomicBool>) -> Result<Exit> {
     }
     let passed = comparisons.iter().filter(|comparison| comparison.verdict.passes()).count();
     common.present(|| json(&comparisons), &format!("{passed} of {} problems pass\n", comparisons.len()), false)?;
-    let any = |verdict: Verdict| comparisons.iter().any(|comparison| comparison.verdict == verdict);
-    Ok(match passed == comparisons.len() {
-        true => Exit::Success,
-        false if any(Verdict::Invalid) => Exit::Invalid,
-        false if any(Verdict::Unsolved) => Exit::Infeasible,
-        false => Exit::Failure,
-    })
+    Ok(exit(&comparisons))
 }

@@ -3,15 +3,21 @@
 use super::arguments::Compare;
 use super::{Exit, terminal};
 use crate::error::{Error, Result, brief};
-use crate::output::{comparison_report, json, replace_all};
+use crate::output::{Annotations, comparison_report, json, replace_all};
 use crate::solution::StoredRun;
+use std::path::Path;
+
+fn read(path: &Path) -> Result<StoredRun> {
+    let mut run = StoredRun::read(path)?;
+    Annotations::beside(&run.csv)?.into_iter().for_each(|own| own.apply(&mut run.trajectories));
+    Ok(run)
+}
 
 pub fn compare(Compare { runs, output, json: wants_json, quiet }: &Compare) -> Result<Exit> {
     if let Some(twice) = (0..runs.len()).find(|&i| runs[..i].contains(&runs[i])) {
         return Err(Error::in_file(&runs[twice], "it is named twice"));
     }
-    let (runs, folder) =
-        (runs.iter().map(|path| StoredRun::read(path)).collect::<Result<Vec<_>>>()?, output.folder("comparison"));
+    let (runs, folder) = (runs.iter().map(|path| read(path)).collect::<Result<Vec<_>>>()?, output.folder("comparison"));
     // Under a name of its own, since the folder may be that of a run.
     replace_all(&folder, &[("comparison.html", comparison_report(&runs).into())])?;
     let line = |run: &StoredRun| {

@@ -2,6 +2,7 @@
 
 use super::Controller;
 use super::answer::planned_value;
+use crate::problem::InputKind;
 use crate::solution::Predictions;
 use crate::solve::Problem;
 
@@ -25,7 +26,9 @@ impl Recorder {
         let scenarios: Vec<String> =
             problem.scenarios.iter().take(MOST_SCENARIOS).map(|own| own.name.clone()).collect();
         let stride = (steps * scenarios.len() * MOST_ROWS * (1 + columns.len())).div_ceil(MOST_NUMBERS);
-        Recorder { stride, kept: Predictions { columns, scenarios, courses: Vec::new() } }
+        let held_inputs = model.planned_inputs().map(|input| input.kind == InputKind::Hold);
+        let is_held = model.written_states().iter().map(|_| false).chain(held_inputs).collect();
+        Recorder { stride, kept: Predictions { columns, is_held, scenarios, courses: Vec::new() } }
     }
 
     pub fn record(&mut self, step: usize, controller: &Controller) {
@@ -34,9 +37,18 @@ impl Recorder {
             let (rows, mut numbers) = (planner.prediction.rows(scenario), Vec::new());
             let plan = model.branch(&planner.plan, scenario);
             let (count, stride) = (rows.len(), rows.len().div_ceil(MOST_ROWS));
-            for (_, row) in rows.enumerate().filter(|(index, _)| index % stride == 0 || index + 1 == count) {
+            // The rows at which a held input moves on are kept too, unless there are many.
+            let held = model.inputs.iter().filter(|own| own.kind == InputKind::Hold && own.nodes.len() <= MOST_ROWS);
+            let nodes: Vec<f64> = held.flat_map(|input| &plan.numbers[input.times.clone()]).copied().collect();
+            let mut before = f64::NEG_INFINITY;
+            for (index, row) in rows.enumerate() {
                 // A node's own time may differ from a row's by rounding.
                 let time = row[0] + 1e-9 * model.longest_span();
+                if index % stride != 0 && index + 1 != count && !nodes.iter().any(|&node| before < node && node <= time)
+                {
+                    continue;
+                }
+                before = time;
                 numbers.extend(
                     row[..=model.written_states().len()]
                         .iter()

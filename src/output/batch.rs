@@ -56,8 +56,18 @@ pub fn batch_csv(summary: &BatchSummary) -> Vec<u8> {
     csv.finish()
 }
 
-pub fn write_batch(summary: &BatchSummary, folder: &Path) -> Result<()> {
-    replace_all(folder, &[("report.html", batch_report(summary).into()), ("summary.csv", batch_csv(summary))])
+/// The texts that were written.
+pub struct BatchFiles {
+    /// `summary.csv`.
+    pub summary: String,
+    /// `report.html`.
+    pub report: String,
+}
+
+pub fn write_batch(summary: &BatchSummary, folder: &Path) -> Result<BatchFiles> {
+    let (csv, report) = (batch_csv(summary), batch_report(summary));
+    let files = BatchFiles { summary: String::from_utf8_lossy(&csv).into(), report: report.clone() };
+    replace_all(folder, &[("report.html", report.into()), ("summary.csv", csv)]).map(|()| files)
 }
 
 pub fn junit(comparisons: &[Comparison]) -> String {

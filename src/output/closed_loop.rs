@@ -1,7 +1,7 @@
 //! The files of a closed loop.
 
 use super::report::closed_loop_report;
-use super::{Csv, json, replace_all, trajectory_csv};
+use super::{Annotations, Csv, json, replace_all, trajectory_csv};
 use crate::error::Result;
 use crate::solution::{ClosedLoop, Column, Predictions, Trajectories};
 use std::borrow::Cow;
@@ -85,6 +85,7 @@ pub fn write_closed_loop(run: &ClosedLoop, folder: &Path) -> Result<()> {
         folder,
         &[
             ("closed_loop.csv", trajectory_csv(&trajectories, None, columns, 0)),
+            ("closed_loop.json", Annotations::of(&trajectories).to_json().into()),
             ("steps.csv", steps_csv(run)),
             ("predictions.csv", predictions_csv(&run.predictions)),
             ("report.html", closed_loop_report(run).into()),

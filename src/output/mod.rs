@@ -1,5 +1,6 @@
 //! CSV, JSON and HTML from finished results.
 
+mod annotations;
 mod batch;
 mod closed_loop;
 mod csv;
@@ -7,14 +8,15 @@ mod files;
 mod report;
 mod summary;
 
-pub use batch::{batch_csv, junit, write_batch};
+pub use annotations::Annotations;
+pub use batch::{BatchFiles, batch_csv, junit, write_batch};
 pub use closed_loop::{predictions_csv, steps_csv, with_estimates, write_closed_loop};
 pub use csv::Csv;
 pub use files::{prepare_folder, replace_all, replace_durably, safe_file_name};
-pub use report::{batch_report, closed_loop_report, comparison_report, solution_report};
+pub use report::{closed_loop_report, comparison_report, solution_report};
 pub use summary::{batch_headline, closed_loop_summary, strategy_lines, summary};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::optim::Step;
 use crate::solution::{Column, Solution, Trajectories};
 use std::path::Path;
@@ -98,7 +100,9 @@ impl Solution {
         json(self)
     }
 
-    /// Writes `solution.json`, the three CSV files and `report.html`. On failure, earlier files stay as they were.
+    /// Writes `solution.json`, the trajectories, the history and `report.html`. On failure, earlier files stay as they were.
+    ///
+    /// A solution that was loaded has no trajectories, and is refused: write its simulation instead.
     pub fn write(&self, folder: impl AsRef<Path>) -> std::result::Result<(), crate::Error> {
         write_solution(self, folder.as_ref())
     }
@@ -106,6 +110,12 @@ impl Solution {
 
 fn write_solution(solution: &Solution, folder: &Path) -> Result<()> {
     let trajectories = &solution.details.trajectories;
+    // Empty files would replace those that it was stored with.
+    if trajectories.rows.is_empty() {
+        return Err(Error::invalid(
+            "a stored solution has nothing to plot; simulate it, and write that result instead",
+        ));
+    }
     let (columns, violations) = (
         trajectories.columns.iter().map(column_heading),
         trajectories.violations.iter().map(|name| heading("constraints.path", name, &["scenario", "t"])),
@@ -114,6 +124,7 @@ fn write_solution(solution: &Solution, folder: &Path) -> Result<()> {
         folder,
         &[
             ("trajectory.csv", trajectory_csv(trajectories, Some("scenario"), columns, 0)),
+            ("trajectory.json", Annotations::of(trajectories).to_json().into()),
             ("violations.csv", trajectory_csv(trajectories, Some("scenario"), violations, trajectories.columns.len())),
             ("history.csv", history_csv(solution)),
             ("report.html", solution_report(solution).into()),

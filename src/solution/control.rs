@@ -78,6 +78,8 @@ impl StepTimes {
 pub struct Predictions {
     /// Each with the table that declares it.
     pub columns: Vec<(&'static str, String)>,
+    /// Whether each keeps its value from one row to the next.
+    pub is_held: Vec<bool>,
     pub scenarios: Vec<String>,
     /// A step, a scenario, and rows of a time and the columns, end to end.
     pub courses: Vec<(usize, usize, Vec<f64>)>,

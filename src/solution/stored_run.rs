@@ -23,6 +23,9 @@ pub struct StoredRun {
     pub variables: IndexMap<String, f64>,
     #[serde(skip)]
     pub trajectories: Trajectories,
+    /// The file that they are from.
+    #[serde(skip)]
+    pub csv: PathBuf,
 }
 
 /// Of a folder that holds both kinds, the later.
@@ -79,6 +82,6 @@ impl StoredRun {
         let text = read_text(&result, limits::DATA_BYTES, &mut Vec::new())?;
         let run: StoredRun = serde_json::from_str(&text)
             .map_err(|cause| Error::in_file(&result, format!("not a usable result file: {cause}")))?;
-        Ok(StoredRun { run: path.display().to_string(), trajectories: read_rows(&rows)?, ..run })
+        Ok(StoredRun { run: path.display().to_string(), trajectories: read_rows(&rows)?, csv: rows, ..run })
     }
 }

@@ -76,3 +76,40 @@ fn a_closed_pipe_ends_quietly_with_the_results_written() {
     }
     assert!(scratch.path("results/p/solution.json").exists());
 }
+
+#[test]
+fn a_stored_solution_cannot_replace_the_trajectories_that_it_was_stored_with() {
+    let scratch = Scratch::with("time.end = 1\nstates.x = 1\ndynamics.x = '-x'");
+    scratch.run("simulate p.toml -o out").exits(0);
+    let (rows, stored) =
+        (scratch.read("out/trajectory.csv"), nmpc_mads::Solution::load(scratch.path("out/solution.json")));
+    assert!(stored.unwrap().write(scratch.path("out")).unwrap_err().to_string().contains("nothing to plot"));
+    assert_eq!(scratch.read("out/trajectory.csv"), rows);
+}
+
+/// What the script of a page draws.
+fn charts(page: &str) -> Vec<serde_json::Value> {
+    let data = page.split_once("id=\"data\"").unwrap().1.split_once('>').unwrap().1.split_once("</script>").unwrap().0;
+    serde_json::from_str::<serde_json::Value>(data).unwrap()["charts"].as_array().unwrap().clone()
+}
+
+#[test]
+fn a_comparison_shows_units_limits_and_lines_that_coincide() {
+    let scratch = crate::support::file(
+        "constants.top = 2; time = { end = 1, unit = 's' }; states = { x = { initial = 0, unit = 'm' }, y = 0 }; \
+         dynamics = { x = '1', y = 'top' }; constraints.path = { fixed = 'x <= top', moving = 'y <= 5 + t' }",
+    );
+    scratch.run("simulate p.toml -o a").exits(0);
+    scratch.run("simulate p.toml -o b --set top=1.5").exits(0);
+    scratch.run("compare a b -o both").exits(0);
+    let page = scratch.read("both/comparison.html");
+    let ([x, y], none) = ([0, 1].map(|at| charts(&page).remove(at)), serde_json::Value::Null);
+    assert!(page.contains("x (m)") && x["xLabel"] == "t (s)" && x["limits"] == serde_json::json!([1.5, 2.0]));
+    assert!(
+        x["series"][0]["stripes"] == none && x["series"][1]["stripes"] != none && y["series"][1]["stripes"] == none
+    );
+    assert!(y["series"][2]["style"] == "limit" && y["series"][3] == none);
+    // Earlier releases wrote no units or limits.
+    std::fs::remove_file(scratch.path("a/trajectory.json")).unwrap();
+    scratch.run("compare a b -o both").exits(0);
+}

@@ -10,8 +10,9 @@ use indexmap::IndexSet;
 
 /// The keys whose pairs get a map.
 const MOST_MAPPED: usize = 3;
-/// A key with more values than the first is pooled in bins, of at most the second, that should each hold a few cases.
-const BINS: (usize, usize) = (100, 30);
+/// A key with more values than this is pooled in bins, which should each hold a few cases.
+const MOST_VALUES: usize = 100;
+const MOST_BINS: usize = 30;
 
 /// Where each case lies along a key, and the key's label. Values that are no numbers are counted from 1.
 fn axis(summary: &BatchSummary, rows: &[&CaseRow], key: Option<usize>) -> (Vec<f64>, String) {
@@ -49,8 +50,8 @@ fn charts(summary: &BatchSummary, rows: &[&CaseRow], key: Option<usize>, prefix:
     let mut outcomes: Vec<(f64, f64)> = cases().map(|(x, row)| (x, f64::from(is_feasible(row)))).collect();
     outcomes.sort_by(|a, b| a.0.total_cmp(&b.0));
     // Cases with the same value are pooled, and so are neighbours in a large sample.
-    let groups: Vec<&[(f64, f64)]> = if distinct(&places).len() > BINS.0 {
-        outcomes.chunks(outcomes.len().div_ceil(BINS.1)).collect()
+    let groups: Vec<&[(f64, f64)]> = if distinct(&places).len() > MOST_VALUES {
+        outcomes.chunks(outcomes.len().div_ceil(MOST_BINS)).collect()
     } else {
         outcomes.chunk_by(|a, b| a.0 == b.0).collect()
     };
@@ -82,9 +83,9 @@ fn charts(summary: &BatchSummary, rows: &[&CaseRow], key: Option<usize>, prefix:
 fn maps(summary: &BatchSummary, rows: &[&CaseRow], keys: [usize; 2], prefix: &str) -> [Chart; 2] {
     let [(across, x_label), (up, y_label)] = keys.map(|key| axis(summary, rows, Some(key)));
     let [xs, ys] = [&across, &up].map(|places| {
-        let (values, bins) = (distinct(places), (rows.len() / 4).isqrt().clamp(2, BINS.1));
+        let (values, bins) = (distinct(places), (rows.len() / 4).isqrt().clamp(2, MOST_BINS));
         let (low, high) = extent(values.iter().copied()).unwrap_or_default();
-        let is_grid = values.len() <= BINS.0 && 2 * values.len() <= rows.len();
+        let is_grid = values.len() <= MOST_VALUES && 2 * values.len() <= rows.len();
         if is_grid || low == high {
             values
         } else {

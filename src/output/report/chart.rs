@@ -1,5 +1,6 @@
 //! What a chart shows, whichever way it is drawn.
 
+use indexmap::IndexSet;
 use serde::Serialize;
 
 /// Distinct to most colour-blind readers (Okabe and Ito).
@@ -8,6 +9,12 @@ pub const COLOURS: [[u8; 3]; 7] =
 pub const LIMIT_COLOUR: [u8; 3] = [180, 35, 24];
 /// From low to high, in rising lightness.
 pub const HEAT: [[u8; 3]; 5] = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
+
+/// Lines are compared at this many places, and hide each other within this share of a chart's height.
+const COMPARED_PLACES: u32 = 200;
+const LINE_THICKNESS: f64 = 0.01;
+/// The pixels of each colour on a line that several series share.
+const STRIPE: u32 = 9;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -35,6 +42,8 @@ pub struct Series {
     pub scenario: String,
     /// For a prediction, the step that made it.
     pub step: Option<usize>,
+    /// The lengths of its dashes and of its gaps, in pixels, where it would otherwise hide another line.
+    pub stripes: Option<[u32; 2]>,
 }
 
 /// Values on a grid, row by row from the bottom. NaN is blank.
@@ -90,6 +99,49 @@ impl Series {
         };
         let inner = self.points.chunks(2 * stride).flat_map(extremes);
         self.points.first().copied().into_iter().chain(inner).chain(self.points.last().copied()).collect()
+    }
+}
+
+/// The height of a line, or NaN beyond its ends.
+fn height_at(points: &[(f64, f64)], place: f64) -> f64 {
+    let after = points.partition_point(|point| point.0 < place);
+    match (points.get(after.wrapping_sub(1)), points.get(after)) {
+        (Some(&(x0, y0)), Some(&(x1, y1))) => y0 + (y1 - y0) * (place - x0) / (x1 - x0),
+        _ => f64::NAN,
+    }
+}
+
+/// Whether a line lies on a `later` one for all of its own length.
+pub fn coincide(line: &[(f64, f64)], later: &[(f64, f64)], tolerance: f64) -> bool {
+    let Some((first, last)) = line.first().zip(line.last()) else { return false };
+    (0..COMPARED_PLACES).all(|k| {
+        let place = first.0 + (last.0 - first.0) * (f64::from(k) + 0.5) / f64::from(COMPARED_PLACES);
+        let (own, other) = (height_at(line, place), height_at(later, place));
+        (own - other).abs() <= tolerance || (own.is_nan() && other.is_nan())
+    })
+}
+
+impl Chart {
+    /// Breaks each line that would hide one of another colour, so that their colours take turns along it.
+    pub fn stripe_coinciding_lines(&mut self) {
+        let heights = self.series.iter().flat_map(|series| &series.points).map(|point| point.1);
+        let tolerance = extent(heights).map_or(0.0, |(low, high)| LINE_THICKNESS * (high - low));
+        let is_drawn = |own: &Series| own.style == Style::Line && own.points.iter().any(|point| point.1.is_finite());
+        let mut groups: Vec<Vec<usize>> = Vec::new();
+        for (index, own) in self.series.iter().enumerate().filter(|(_, own)| is_drawn(own)) {
+            match groups.iter_mut().find(|group| coincide(&self.series[group[0]].points, &own.points, tolerance)) {
+                Some(group) => group.push(index),
+                None => groups.push(vec![index]),
+            }
+        }
+        for group in groups {
+            let colours: IndexSet<usize> = group.iter().map(|&index| self.series[index].colour).collect();
+            for index in group {
+                let below = colours.get_index_of(&self.series[index].colour).unwrap_or(0) as u32;
+                self.series[index].stripes =
+                    (below > 0).then(|| [STRIPE * (colours.len() as u32 - below), STRIPE * below]);
+            }
+        }
     }
 }
 

@@ -5,8 +5,9 @@ use base64::Engine;
 use indexmap::IndexSet;
 use serde_json::{Value, json};
 
-/// The points of one section of a page, and the fewest that a series is thinned to.
-const POINTS: (usize, usize) = (2_000_000, 120);
+const POINTS_PER_SECTION: usize = 2_000_000;
+/// No series is thinned to less than this.
+const FEWEST_POINTS: usize = 120;
 /// An array that covers less than this share of its size is stored as its distance from its least value.
 const OFFSET: f64 = 1e-2;
 
@@ -34,12 +35,12 @@ impl Packing {
     /// Returns its number. Its section has `share` times as many.
     pub fn chart(&mut self, chart: &Chart, share: usize) -> usize {
         let own: usize = chart.series.iter().map(|series| series.points.len()).sum();
-        let kept = (POINTS.0 as f64 / (share * own.max(1)) as f64).min(1.0);
+        let kept = (POINTS_PER_SECTION as f64 / (share * own.max(1)) as f64).min(1.0);
         let pack = |series: &Series| {
-            let points = series.thinned(((kept * series.points.len() as f64) as usize).max(POINTS.1));
+            let points = series.thinned(((kept * series.points.len() as f64) as usize).max(FEWEST_POINTS));
             let (x, y) =
                 (self.array(points.iter().map(|point| point.0)), self.array(points.iter().map(|point| point.1)));
-            json!({ "name": series.name, "scenario": series.scenario, "step": series.step, "style": series.style, "colour": series.rgb(), "x": x, "y": y })
+            json!({ "name": series.name, "scenario": series.scenario, "step": series.step, "style": series.style, "stripes": series.stripes, "colour": series.rgb(), "x": x, "y": y })
         };
         let series: Vec<Value> = chart.series.iter().filter(|series| !series.points.is_empty()).map(pack).collect();
         let band = (!chart.band.is_empty())

@@ -205,7 +205,7 @@ class Plot {
       }
       return;
     }
-    const isFaint = style === "faint" && !this.page.singlesOut(series), dashes = { limit: [10, 6], guide: [5, 4] }[style] ?? [];
+    const isFaint = style === "faint" && !this.page.singlesOut(series), dashes = series.stripes ?? { limit: [10, 6], guide: [5, 4] }[style] ?? [];
     // A line that fills the plot is far quicker to draw as a hairline.
     const width = style === "line" && end - first < 4 * this.width ? 2 : style === "guide" ? 1.5 : 1;
     this.stroke(pen, rgba(colour, isFaint ? 0.3 : 1), width, dashes, () => this.trace(pen, series, first, end));

@@ -14,9 +14,11 @@ const MOST_DRAWN: usize = 100;
 /// One more than a page shows, so that it can say that there are others.
 const MOST_CHARTS: usize = 61;
 /// The most numbers in a heat map, and the most times.
-const MAP_SIZE: (usize, usize) = (60_000, 400);
+const MAP_NUMBERS: usize = 60_000;
+const MAP_TIMES: usize = 400;
 /// The most numbers, and the most signals, that are kept for plotting one against another.
-const PATHS: (usize, usize) = (1_500_000, 200);
+const PATH_NUMBERS: usize = 1_500_000;
+const PATH_SIGNALS: usize = 200;
 const GUIDE_COLOUR: usize = 6;
 const PREDICTION_COLOUR: usize = 1;
 
@@ -32,6 +34,13 @@ pub struct Signals<'t> {
 
 fn titled(name: &str, column: &Column) -> String {
     column.unit.as_ref().map_or(name.into(), |unit| format!("{name} ({unit})"))
+}
+
+/// Each value is held until the next one differs.
+fn as_steps(points: Vec<(f64, f64)>) -> Vec<(f64, f64)> {
+    let jumps =
+        points.windows(2).filter(|pair| pair[0].1 != pair[1].1).flat_map(|pair| [(pair[1].0, pair[0].1), pair[1]]);
+    points.first().copied().into_iter().chain(jumps).chain(points.last().copied()).collect()
 }
 
 /// The stretches of names that belong to one array.
@@ -96,6 +105,7 @@ impl<'t> Signals<'t> {
         };
         let series = |(step, _, numbers): &(usize, usize, Vec<f64>)| {
             let rows = numbers.chunks_exact(1 + all.columns.len()).map(|row| (row[0], row[1 + at])).collect();
+            let rows = if all.is_held[at] { as_steps(rows) } else { rows };
             Series { step: Some(*step), style: Style::Faint, ..Series::line("predicted", PREDICTION_COLOUR, rows) }
         };
         all.courses.iter().map(series).collect()
@@ -117,7 +127,7 @@ impl<'t> Signals<'t> {
     fn heat_map(&self, columns: Range<usize>, mut title: String) -> Chart {
         let Some((rows, look)) = self.drawn.last().filter(|own| !own.0.is_empty()) else { return Chart::default() };
         let (start, end, count) =
-            (rows[0][0], rows[rows.len() - 1][0], (MAP_SIZE.0 / columns.len()).clamp(2, MAP_SIZE.1));
+            (rows[0][0], rows[rows.len() - 1][0], (MAP_NUMBERS / columns.len()).clamp(2, MAP_TIMES));
         let xs: Vec<f64> = (0..count).map(|k| start + (end - start) * (k as f64 + 0.5) / count as f64).collect();
         let value = |column: usize, time: f64| {
             let after = rows.partition_point(|row| row[0] < time).min(rows.len() - 1);
@@ -208,11 +218,12 @@ impl<'t> Signals<'t> {
 
     /// Lets the reader plot any signal against any other. It begins with `x` and `y`, or else the first two.
     pub fn add_paths(&self, page: &mut Page) {
-        let columns = &self.trajectories.columns[..self.trajectories.columns.len().min(PATHS.1)];
+        let columns = &self.trajectories.columns[..self.trajectories.columns.len().min(PATH_SIGNALS)];
         if columns.len() < 2 || self.drawn.is_empty() {
             return;
         }
-        let stride = (self.drawn.iter().map(|own| own.0.len()).sum::<usize>() * columns.len()).div_ceil(PATHS.0).max(1);
+        let stride =
+            (self.drawn.iter().map(|own| own.0.len()).sum::<usize>() * columns.len()).div_ceil(PATH_NUMBERS).max(1);
         let course = |(rows, look): &(&[Vec<f64>], Series)| {
             let mut array = |column: usize| page.packing.array(rows.iter().step_by(stride).map(move |row| row[column]));
             let (times, columns) = (array(0), (1..=columns.len()).map(array).collect::<Vec<usize>>());

@@ -8,11 +8,14 @@ use plotters::prelude::*;
 use std::ops::Range;
 
 /// Twice the size at which a chart is shown, since plotters rounds to whole pixels.
-const SIZE: (u32, u32) = (1120, 520);
+const WIDTH: u32 = 1120;
+const HEIGHT: u32 = 520;
 /// The most points of a line, and of a faint one; the most faint lines; and the most cells along each side of a map.
-const MOST_POINTS: (usize, usize) = (800, 60);
+const MOST_POINTS: usize = 800;
+const MOST_FAINT_POINTS: usize = 60;
 const MOST_FAINT: usize = 50;
 const MOST_CELLS: usize = 40;
+const MOST_MARKS: usize = 60;
 
 type Drawn = Result<(), Box<dyn std::error::Error>>;
 type Frame<'f, 's> = ChartContext<'f, SVGBackend<'s>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
@@ -83,7 +86,12 @@ fn draw_series(frame: &mut Frame, series: &Series, points: &[(f64, f64)]) -> Dra
                 frame.draw_series(DashedLineSeries::new(piece, 22, 14, colour.stroke_width(2)))?
             }
             Style::Faint => frame.draw_series(LineSeries::new(piece, colour.mix(0.3).stroke_width(2)))?,
-            _ => frame.draw_series(LineSeries::new(piece, colour.stroke_width(4)))?,
+            _ => match series.stripes {
+                Some([dash, gap]) => {
+                    frame.draw_series(DashedLineSeries::new(piece, 2 * dash, 2 * gap, colour.stroke_width(4)))?
+                }
+                None => frame.draw_series(LineSeries::new(piece, colour.stroke_width(4)))?,
+            },
         };
     }
     Ok(())
@@ -137,7 +145,7 @@ impl Chart {
             .enumerate()
             .filter(|(index, series)| series.style != Style::Faint || index % stride == 0);
         let scaled = |(x, y): (f64, f64)| (x, if self.is_logarithmic { y.log10() } else { y });
-        let most = |series: &Series| if series.style == Style::Faint { MOST_POINTS.1 } else { MOST_POINTS.0 };
+        let most = |series: &Series| if series.style == Style::Faint { MOST_FAINT_POINTS } else { MOST_POINTS };
         kept.map(|(_, series)| (series, series.thinned(most(series)).into_iter().map(scaled).collect())).collect()
     }
 
@@ -164,7 +172,7 @@ impl Chart {
     fn draw(&self, svg: &mut String) -> Drawn {
         let lines = self.lines();
         let (x, y, limits) = self.ranges(&lines);
-        let area = SVGBackend::with_string(svg, SIZE).into_drawing_area();
+        let area = SVGBackend::with_string(svg, (WIDTH, HEIGHT)).into_drawing_area();
         let mut frame = ChartBuilder::on(&area)
             .margin(16)
             .margin_right(40)
@@ -189,12 +197,20 @@ impl Chart {
             .y_desc(self.map.as_ref().map(|map| map.y_label.replace(char::is_control, " ")).unwrap_or_default())
             .x_desc(self.x_label.replace(char::is_control, " "))
             .draw()?;
-        self.map.iter().try_for_each(|map| draw_map(&mut frame, map, self.shades(map)))?;
+        self.draw_background(&mut frame, &limits)?;
+        lines.iter().try_for_each(|(series, points)| draw_series(&mut frame, series, points))?;
+        Ok(area.present()?)
+    }
+
+    /// All that lies behind the series.
+    fn draw_background(&self, frame: &mut Frame, limits: &[f64]) -> Drawn {
+        let (x, y) = (frame.x_range(), frame.y_range());
+        self.map.iter().try_for_each(|map| draw_map(frame, map, self.shades(map)))?;
         let band = self.band.iter().filter(|own| (own.2 - own.1).is_finite());
         let outline: Vec<(f64, f64)> =
             band.clone().map(|own| (own.0, own.1)).chain(band.rev().map(|own| (own.0, own.2))).collect();
         frame.draw_series((!outline.is_empty()).then(|| Polygon::new(outline, rgb(COLOURS[0]).mix(0.15).filled())))?;
-        for &mark in self.marks.iter().filter(|mark| x.contains(mark)).take(60) {
+        for &mark in self.marks.iter().filter(|mark| x.contains(mark)).take(MOST_MARKS) {
             frame.draw_series(DashedLineSeries::new(
                 [(mark, y.start), (mark, y.end)],
                 5,
@@ -202,7 +218,7 @@ impl Chart {
                 RGBColor(90, 100, 110).stroke_width(2),
             ))?;
         }
-        for limit in limits {
+        for &limit in limits {
             frame.draw_series(DashedLineSeries::new(
                 [(x.start, limit), (x.end, limit)],
                 22,
@@ -210,7 +226,6 @@ impl Chart {
                 rgb(LIMIT_COLOUR).stroke_width(2),
             ))?;
         }
-        lines.iter().try_for_each(|(series, points)| draw_series(&mut frame, series, points))?;
-        Ok(area.present()?)
+        Ok(())
     }
 }
