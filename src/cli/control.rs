@@ -14,7 +14,7 @@ const LONGEST_LINE: u64 = 1 << 20;
 
 pub fn control(Control { problem, state, search, common }: &Control) -> Result<Exit> {
     let problem = common.load(problem, search, Role::Controller)?;
-    let mut controller = Controller::new(&problem, &common.options(search, &Default::default())?)?;
+    let mut controller = Controller::of(problem, &common.options(search, &Default::default())?)?;
     // The caller may not have had the last answer, and then sends its line again.
     let mut unconfirmed = match state {
         Some(path) if path.exists() => Some(controller.resume_with(path)?),

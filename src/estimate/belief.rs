@@ -16,9 +16,30 @@ pub fn clamped(point: &DVector<f64>, bounds: &[(f64, f64)]) -> DVector<f64> {
     point.map_with_location(|i, _, value| value.clamp(bounds[i].0, bounds[i].1))
 }
 
+/// A covariance's Cholesky factor, without its empty columns.
+pub struct Root {
+    pub columns: DMatrix<f64>,
+    /// The row at which each column begins.
+    pivots: Vec<usize>,
+}
+
+impl Root {
+    /// How much of each column there is in a change of the mean.
+    pub fn coordinates(&self, change: &DVector<f64>) -> Option<DVector<f64>> {
+        self.columns.select_rows(&self.pivots).solve_lower_triangular(&change.select_rows(&self.pivots))
+    }
+
+    /// A gradient that has these derivatives along the columns.
+    pub fn gradient(&self, derivatives: &DVector<f64>) -> Option<DVector<f64>> {
+        let own = self.columns.select_rows(&self.pivots).tr_solve_lower_triangular(derivatives)?;
+        let mut gradient = DVector::zeros(self.columns.nrows());
+        self.pivots.iter().zip(&own).for_each(|(&row, &value)| gradient[row] = value);
+        Some(gradient)
+    }
+}
+
 impl Belief {
-    /// The Cholesky factor without its empty columns, and the row at which each column begins.
-    pub fn root(&self) -> (DMatrix<f64>, Vec<usize>) {
+    pub fn root(&self) -> Root {
         let (mut rest, mut columns, mut pivots) = (self.covariance.clone(), Vec::new(), Vec::new());
         for i in 0..self.mean.len() {
             if rest[(i, i)] > ROUNDING * self.covariance[(i, i)] {
@@ -29,10 +50,10 @@ impl Belief {
                 pivots.push(i);
             }
         }
-        (DMatrix::from_vec(self.mean.len(), pivots.len(), columns), pivots)
+        Root { columns: DMatrix::from_vec(self.mean.len(), pivots.len(), columns), pivots }
     }
 
-    /// Kalman's update, in Joseph's form. `jacobian` are those of the readings along `root`, and `noise` is the covariance of
+    /// Kalman's update, in Joseph's form. `jacobian` is that of the readings along `root`, and `noise` is the covariance of
     /// all that they do not explain.
     pub fn update(
         &mut self,

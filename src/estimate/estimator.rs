@@ -1,60 +1,49 @@
 //! One step of estimation: predict to the present, screen the readings, and correct.
 
 use super::belief::{Belief, clamped};
-use super::gate::admits;
-use super::image::SIGMA_REACH;
-use super::observer::{Drive, Leg, Observer, Output};
+use super::gate::Verdict;
+use super::knowledge::Knowledge;
+use super::observer::{Observer, Output};
+use super::readings::{Expectation, Reading};
 use super::visibility::unseen;
-use super::window::{Stage, Window};
-use crate::error::{Result, brief};
+use super::window::{Arrival, Stage, Window};
+use crate::error::{Error, Result, brief};
 use crate::external::SharedPool;
-use crate::model::{Follower, Model, Place, Plan, Role, Scenario, StateKind};
+use crate::model::{Follower, Model, Place, Role, Scenario};
+use crate::sim::{Drive, Leg};
 use crate::solve::Problem;
-use nalgebra::{DMatrix, DVector};
-use serde::{Deserialize, Serialize};
 
-/// A sensor with no `noise` is taken to be exact to this share of its value and its uncertainty.
-const EXACT: f64 = 1e-6;
+/// What an estimator has of a problem. It changes when the problem's constants do.
+#[derive(Clone)]
+pub struct Models {
+    observer: Observer,
+    /// One for each of the controller's scenarios at a point of the ranges.
+    followers: Vec<Follower>,
+}
 
-/// All that an estimator has learnt.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Knowledge {
-    time: Option<f64>,
-    belief: Belief,
-    /// What events and delays remember.
-    past: Plan,
-    window: Option<Window>,
-    /// For each sensor: its wild readings in a row, and whether its last was refused.
-    streaks: Vec<(u32, bool)>,
-    /// About the largest that each entry has been.
-    sizes: Vec<f64>,
+impl Models {
+    fn new(controller: &Problem, observer: Observer) -> Result<Models> {
+        let constants = &controller.model().constants;
+        let leaders: Vec<usize> =
+            observer.unknowns.constants.iter().copied().chain(constants.ranged_positions()).collect();
+        let of = |(number, scenario)| {
+            constants.follower(&controller.document, (Some(number), scenario), &leaders, &controller.fixed)
+        };
+        let followers = controller.scenarios.iter().enumerate().take(constants.base_count()).map(of);
+        Ok(Models { followers: followers.collect::<Result<_>>()?, observer })
+    }
 }
 
 #[derive(Clone)]
 pub struct Estimator {
-    observer: Observer,
-    /// One for each of the controller's scenarios at a point of the ranges.
-    followers: Vec<Follower>,
+    models: Models,
     knowledge: Knowledge,
-    arrival: Option<(Leg, DMatrix<f64>)>,
+    /// How the last prediction came to the present, until it has been corrected.
+    arrival: Option<Arrival>,
     /// The sensors whose last readings were refused.
     pub rejected: Vec<usize>,
     /// What has yet to be told.
     pub warnings: Vec<String>,
-}
-
-fn followers(controller: &Problem, estimated: &[usize]) -> Result<Vec<Follower>> {
-    let leaders: Vec<usize> =
-        estimated.iter().copied().chain(controller.model().constants.ranged_positions()).collect();
-    let of = |(number, scenario)| {
-        controller.model().constants.follower(
-            &controller.document,
-            (Some(number), scenario),
-            &leaders,
-            &controller.fixed,
-        )
-    };
-    controller.scenarios.iter().enumerate().take(controller.model().constants.base_count()).map(of).collect()
 }
 
 impl Estimator {
@@ -63,78 +52,66 @@ impl Estimator {
         if controller.model().estimation.sensors.is_empty() {
             return Ok(None);
         }
-        let observer = Observer::new(controller.in_role(Role::Observer)?, &[], pool)?;
-        let (spreads, model) = (observer.directions(|own| own.spread), observer.model());
-        let belief = Belief {
-            mean: clamped(&observer.first_estimate(), &observer.bounds),
-            covariance: &spreads * spreads.transpose(),
-        };
-        let (streaks, sizes) = (vec![(0, false); model.estimation.sensors.len()], vec![0.0; belief.mean.len()]);
-        let knowledge = Knowledge { time: None, belief, past: model.guess(), window: None, streaks, sizes };
-        let followers = followers(controller, &observer.constants)?;
-        let mut estimator =
-            Estimator { observer, followers, knowledge, arrival: None, rejected: Vec::new(), warnings: Vec::new() };
-        estimator.note_sizes(true);
-        estimator.warnings = unseen(&mut estimator.observer).unwrap_or_default();
-        Ok(Some(estimator))
+        let mut observer = Observer::new(controller.in_role(Role::Observer)?, &[], pool)?;
+        let mut knowledge = Knowledge::new(&observer);
+        knowledge.note_sizes();
+        let warnings = unseen(&mut observer).unwrap_or_default();
+        observer.scale_tolerances(&knowledge.sizes);
+        let models = Models::new(controller, observer)?;
+        Ok(Some(Estimator { models, knowledge, arrival: None, rejected: Vec::new(), warnings }))
     }
 
-    /// The same, for a controller whose constants have changed.
-    pub fn changed(&self, controller: &Problem, is_recompiled: bool) -> Result<Estimator> {
-        let (mut problem, constants) = (self.observer.problem.clone(), &self.model().constants);
+    /// For a controller whose constants have changed. Nothing changes here before `adopt`.
+    pub fn changed(&self, controller: &Problem, is_recompiled: bool) -> Result<Models> {
+        let (old, constants) = (&self.models.observer, &self.model().constants);
         let nominal =
             (!is_recompiled).then(|| constants.nominal(&controller.document, &controller.fixed)).transpose()?;
-        match nominal.map(|nominal| vec![nominal]).filter(|scenarios| constants.fit(scenarios)) {
-            Some(scenarios) => (problem.document, problem.scenarios) = (controller.document.clone(), scenarios),
-            None => problem = controller.in_role(Role::Observer)?,
-        }
-        let observer = Observer::new(problem, &controller.fixed, self.observer.pool.clone())?;
-        let shape = |own: &Observer| {
-            (
-                own.bounds.len(),
-                own.model().estimation.sensors.len(),
-                own.model().layout.size,
-                own.model().constants.leaves.len(),
-            )
+        let problem = match nominal.map(|nominal| vec![nominal]).filter(|scenarios| constants.fit(scenarios)) {
+            Some(scenarios) => Problem { document: controller.document.clone(), scenarios, ..old.problem.clone() },
+            None => controller.in_role(Role::Observer)?,
         };
-        if shape(&observer) != shape(&self.observer) {
-            return Err(crate::Error::invalid(
-                "that changes a size, which a controller with an estimator cannot follow",
-            ));
+        let observer = Observer::new(problem, &controller.fixed, old.pool.clone())?;
+        let shape = |own: &Observer| {
+            let model = own.model();
+            let sizes = [model.estimation.sensors.len(), model.layout.size, model.constants.leaves.len()];
+            (own.unknowns.constant_entries(), sizes)
+        };
+        if shape(&observer) != shape(old) {
+            return Err(Error::invalid("that changes a size, which a controller with an estimator cannot follow"));
         }
-        let (followers, knowledge, warnings) =
-            (followers(controller, &observer.constants)?, self.knowledge.clone(), self.warnings.clone());
-        let mut estimator = Estimator { observer, followers, knowledge, arrival: None, rejected: Vec::new(), warnings };
-        estimator.note_sizes(true);
-        Ok(estimator)
+        Models::new(controller, observer)
     }
 
-    /// Takes over what another has learnt. An estimated constant that has been `set` starts again from that value.
-    pub fn succeed(&mut self, mut other: Estimator, set: &[(&str, f64)]) {
-        for (own, (_, value)) in self
-            .model()
-            .estimation
-            .estimated
-            .iter()
-            .filter_map(|own| Some((own, set.iter().rfind(|set| set.0 == own.name)?)))
-        {
-            other.knowledge.belief.mean[self.observer.index(own)] = value.clamp(own.bounds.0, own.bounds.1);
-            other.knowledge.window = None;
+    /// Goes on with other models. An estimated constant that has been `set` starts again from that value. Returns whether
+    /// the programs are new.
+    pub fn adopt(&mut self, models: Models, set: &[(&str, f64)]) -> bool {
+        let old = std::mem::replace(&mut self.models, models).observer;
+        let (observer, knowledge) = (&mut self.models.observer, &mut self.knowledge);
+        if observer.unknowns.count() != old.unknowns.count() {
+            self.arrival = None;
         }
-        (self.arrival, self.warnings) = (other.arrival, other.warnings);
-        self.recall(other.knowledge);
+        knowledge.refit(observer);
+        for own in &observer.model().estimation.estimated {
+            if let Some((_, value)) = set.iter().rfind(|(name, _)| *name == own.name) {
+                knowledge.belief.mean[observer.unknowns.index(own)] = value.clamp(own.bounds.0, own.bounds.1);
+                knowledge.window = None;
+            }
+        }
+        observer.scale_tolerances(&knowledge.sizes);
+        !std::ptr::eq(observer.model(), old.model())
     }
 
     pub fn model(&self) -> &Model {
-        self.observer.model()
+        self.models.observer.model()
     }
 
     /// Lets `change` replace the observer's programs or rewrite its tables.
     pub fn with_problem(&mut self, change: impl FnOnce(&mut Problem)) {
-        let before = self.observer.problem.compiled.clone();
-        change(&mut self.observer.problem);
-        if !std::sync::Arc::ptr_eq(&before, &self.observer.problem.compiled) {
-            self.observer.reconnect();
+        let observer = &mut self.models.observer;
+        let before = observer.problem.compiled.clone();
+        change(&mut observer.problem);
+        if !std::sync::Arc::ptr_eq(&before, &observer.problem.compiled) {
+            observer.reconnect();
         }
     }
 
@@ -144,7 +121,8 @@ impl Estimator {
 
     pub fn recall(&mut self, knowledge: Knowledge) {
         self.knowledge = knowledge;
-        self.observer.scale_tolerances(&self.knowledge.sizes);
+        self.knowledge.refit(&self.models.observer);
+        self.models.observer.scale_tolerances(&self.knowledge.sizes);
     }
 
     /// The earliest time that may still be simulated.
@@ -152,135 +130,168 @@ impl Estimator {
         self.knowledge.window.as_ref()?.start()
     }
 
-    fn note_sizes(&mut self, mut has_changed: bool) {
-        let Knowledge { belief, sizes, .. } = &mut self.knowledge;
-        for (i, size) in sizes.iter_mut().enumerate() {
-            let now = belief.mean[i].abs().max(belief.covariance[(i, i)].sqrt());
-            if now > 2.0 * *size {
-                (*size, has_changed) = (now, true);
-            }
-        }
-        if has_changed {
-            self.observer.scale_tolerances(sizes);
+    fn note_sizes(&mut self) {
+        if self.knowledge.note_sizes() {
+            self.models.observer.scale_tolerances(&self.knowledge.sizes);
         }
     }
 
-    pub fn predict(&mut self, time: f64, drive: Drive) {
-        self.note_sizes(false);
-        let Knowledge { belief, past, time: last, window, .. } = &mut self.knowledge;
-        let Some(from) = last.replace(time).filter(|&from| from < time) else { return };
-        let (leg, drifts) = (
-            self.observer.leg(past, drive, (from, time)),
-            self.observer.directions(|own| own.drift * (time - from).sqrt()),
-        );
-        let image = self.observer.image(&leg, Output::Estimate, (&belief.mean, &belief.root().0, SIGMA_REACH));
-        self.observer.remember(&leg, &belief.mean, past);
+    /// Brings the belief to the time of a measurement. If that `is_last`, the timed events that are due then have fired.
+    pub fn predict(&mut self, time: f64, drive: Drive, is_last: bool) {
+        self.note_sizes();
+        let (model, snapshot) = (self.models.observer.model(), &mut self.knowledge.snapshot);
+        match self.knowledge.time.replace(time) {
+            None => snapshot.set_clock(model, time),
+            Some(last) if last < time => {
+                let sample = snapshot.next_sample_near(model, time);
+                self.advance(drive, sample.unwrap_or(time), is_last);
+                if sample.is_some() {
+                    self.knowledge.snapshot.set_clock(self.models.observer.model(), time);
+                }
+            }
+            Some(_) => {}
+        }
+        self.note_sizes();
+    }
+
+    fn advance(&mut self, drive: Drive, until: f64, is_last: bool) {
+        let (observer, Knowledge { belief, snapshot, window, .. }) = (&mut self.models.observer, &mut self.knowledge);
+        let (from, mut leg) = (snapshot.time, observer.leg(snapshot, drive, until));
+        if is_last {
+            leg.close(observer.model());
+        }
+        let drifts = observer.unknowns.directions(observer.model(), |own| own.drift * (until - from).sqrt());
+        let image = observer.transform(&leg, Output::Estimate, &belief.mean, &belief.root().columns);
+        observer.follow(&leg, &belief.mean, snapshot);
         let (mean, covariance) = (image.mean(), image.covariance());
         if mean.iter().chain(&covariance).all(|value| value.is_finite()) {
-            *belief = Belief { mean: clamped(&mean, &self.observer.bounds), covariance };
+            *belief = Belief { mean: clamped(&mean, &observer.unknowns.bounds), covariance };
         } else {
-            let spreads = self.observer.directions(|own| own.spread);
+            let spreads = observer.spreads();
             (belief.covariance, *window) = (&spreads * spreads.transpose(), None);
             self.warnings.push(format!(
-                "the estimate could not be simulated from t = {}, so it stays where it was, with its first spread; give it bounds in [estimate]",
+                "the estimate could not be simulated from t = {}, so it stays where it was, with its first spread; give it \
+                 bounds in [estimate]",
                 brief(from)
             ));
         }
         belief.covariance += &drifts * drifts.transpose();
-        self.arrival = Some((leg, drifts));
+        self.arrival = Some(Arrival { leg, drifts });
     }
 
-    /// `readings` has an entry for each sensor, and NaN for one that is no number.
-    pub fn correct(&mut self, time: f64, drive: Drive, readings: &[Option<f64>]) {
-        let Knowledge { belief, past, streaks, window, sizes, .. } = &mut self.knowledge;
-        let (instant, root) = (self.observer.leg(past, drive, (time, time)), belief.root().0);
-        let image = self.observer.image(&instant, Output::Readings, (&belief.mean, &root, SIGMA_REACH));
-        let (expected, mut admitted) = (image.mean(), Vec::new());
+    fn expect(&mut self, instant: &Leg) -> Expectation {
+        Expectation::new(&mut self.models.observer, instant, &self.knowledge.belief, &mut self.knowledge.gates)
+    }
+
+    /// Each admitted sensor with its reading, and whether they show that the plant has changed.
+    fn screen(&mut self, expected: &Expectation, readings: &[Option<f64>]) -> (Vec<(usize, f64)>, bool) {
+        let (mut admitted, mut has_changed) = (Vec::new(), false);
         self.rejected.clear();
-        for (index, (sensor, reading)) in self.observer.model().estimation.sensors.iter().zip(readings).enumerate() {
-            let Some(reading) = *reading else { continue };
-            let spread =
-                (image.jacobian.row(index).norm_squared() + image.bends.row(index).norm_squared() / 2.0).sqrt();
-            let noise = sensor.noise.unwrap_or(EXACT * expected[index].abs().max(spread).max(1e-100));
-            let is_admitted = admits(&mut streaks[index].0, reading, (expected[index], spread.hypot(noise)));
-            if is_admitted {
-                admitted.push((index, reading, noise))
-            } else {
-                self.rejected.push(index)
+        for (index, sensor) in self.models.observer.model().estimation.sensors.iter().enumerate() {
+            let Some(reading) = readings[index] else { continue };
+            let (gate, predicted) = (&mut self.knowledge.gates[index], expected.mean[index]);
+            let unwrapped = sensor.period.map_or(reading, |_| predicted + sensor.difference(reading, predicted));
+            let verdict = gate.judge(unwrapped, predicted, expected.deviation(index));
+            let was_refused = std::mem::replace(&mut gate.was_refused, verdict == Verdict::Wild);
+            has_changed |= verdict == Verdict::Change;
+            if verdict != Verdict::Wild {
+                admitted.push((index, unwrapped));
+                continue;
             }
-            if !std::mem::replace(&mut streaks[index].1, !is_admitted) && !is_admitted {
-                let what = if reading.is_finite() {
-                    format!("{}, where {} was expected", brief(reading), brief(expected[index]))
-                } else {
-                    "not a number".into()
+            self.rejected.push(index);
+            if !was_refused {
+                let what = match reading.is_finite() {
+                    true => format!("{}, where {} was expected", brief(reading), brief(predicted)),
+                    false => "not a number".into(),
                 };
-                self.warnings.push(format!(
-                    "the reading of `{}` at t = {} was left out: it is {what}",
-                    sensor.name,
-                    brief(time)
-                ));
+                let (name, time) = (&sensor.name, brief(self.knowledge.snapshot.time));
+                self.warnings.push(format!("the reading of `{name}` at t = {time} was left out: it is {what}"));
             }
         }
-        if let Some(length) = self.observer.model().window() {
-            let stage = Stage { arrival: self.arrival.take(), instant, readings: admitted.clone() };
-            match window.get_or_insert_with(|| Window::new(belief.clone())).push(
-                &mut self.observer,
-                stage,
-                length,
-                sizes,
-            ) {
-                Some(found) => return *belief = found,
-                // The filter takes this step, and the window starts again.
-                None => *window = None,
+        (admitted, has_changed)
+    }
+
+    /// At the time last predicted for. `readings` has an entry for each sensor, and NaN for one that is no number.
+    pub fn correct(&mut self, drive: Drive, readings: &[Option<f64>]) {
+        let instant = self.models.observer.instant(&self.knowledge.snapshot, drive);
+        let mut expected = self.expect(&instant);
+        let (admitted, has_changed) = self.screen(&expected, readings);
+        // The belief has been shown to be too sure, so it becomes as doubtful as it was at first.
+        if has_changed {
+            let spreads = self.models.observer.spreads();
+            self.knowledge.belief.covariance += &spreads * spreads.transpose();
+            (self.knowledge.window, expected) = (None, self.expect(&instant));
+        }
+        let readings: Vec<Reading> = admitted.into_iter().map(|(sensor, own)| expected.reading(sensor, own)).collect();
+        match self.model().window().and_then(|length| self.look_back(length, instant, &expected, readings.clone())) {
+            Some(found) => self.knowledge.belief = found,
+            None => {
+                self.knowledge.window = None;
+                expected.update(&mut self.knowledge.belief, &readings);
+                self.knowledge.belief.keep_within(&self.models.observer.unknowns.bounds);
             }
         }
-        let image = image.rows(&admitted.iter().map(|own| own.0).collect::<Vec<usize>>());
-        let column =
-            |of: &dyn Fn(&(usize, f64, f64)) -> f64| DVector::from_iterator(admitted.len(), admitted.iter().map(of));
-        let noise = image.scatter() + DMatrix::from_diagonal(&column(&|own| own.2 * own.2));
-        belief.update((&root, &image.jacobian), &noise, &column(&|own| own.1 - expected[own.0]));
-        belief.keep_within(&self.observer.bounds);
+    }
+
+    /// A step of the moving horizon. If that fails, the filter takes the step, and the window starts again.
+    fn look_back(
+        &mut self,
+        length: usize,
+        instant: Leg,
+        expected: &Expectation,
+        mut readings: Vec<Reading>,
+    ) -> Option<Belief> {
+        let (observer, Knowledge { belief, window, sizes, .. }) = (&mut self.models.observer, &mut self.knowledge);
+        let local = observer.linearise(&instant, Output::Readings, &belief.mean, sizes).jacobian;
+        for reading in readings.iter_mut().filter(|own| local.row(own.sensor).norm() == 0.0) {
+            expected.regress(belief, reading);
+        }
+        let stage = Stage { arrival: self.arrival.take(), instant, readings };
+        window.get_or_insert_with(|| Window::new(belief.clone())).push(observer, stage, length, sizes)
     }
 
     /// For a state that is known exactly, as when the plant has been reset.
     pub fn overwrite(&mut self, state: &[f64]) {
-        let Knowledge { belief, window, .. } = &mut self.knowledge;
-        for (i, own) in self.observer.model().states.iter().enumerate() {
-            belief.mean[i] = if matches!(own.kind, StateKind::Written) { state[i] } else { belief.mean[i] };
-            belief.covariance.row_mut(i).fill(0.0);
-            belief.covariance.column_mut(i).fill(0.0);
+        let (observer, Knowledge { belief, window, snapshot, .. }) = (&self.models.observer, &mut self.knowledge);
+        let (model, unknowns) = (observer.model(), &observer.unknowns);
+        belief.mean.as_mut_slice()[..state.len()].copy_from_slice(state);
+        if !snapshot.is_continued {
+            snapshot.take_first_state(model, state);
+            unknowns.read(model, snapshot, belief.mean.as_mut_slice());
+        }
+        for entry in (0..unknowns.count()).filter(|entry| !unknowns.constant_entries().contains(entry)) {
+            belief.covariance.row_mut(entry).fill(0.0);
+            belief.covariance.column_mut(entry).fill(0.0);
         }
         (*window, self.rejected) = (None, Vec::new());
     }
 
-    pub fn state(&self) -> &[f64] {
-        &self.knowledge.belief.mean.as_slice()[..self.model().written_states().len()]
+    /// The states of the file, then the pending values of the sampled ones.
+    pub fn states(&self) -> &[f64] {
+        &self.knowledge.belief.mean.as_slice()[..self.model().states.len()]
     }
 
     /// The states, then the estimated constants: each one's name, mean and standard deviation.
     pub fn entries(&self) -> impl Iterator<Item = (&str, f64, f64)> {
         let (model, belief) = (self.model(), &self.knowledge.belief);
-        let constants = model
-            .estimation
-            .estimated
-            .iter()
-            .filter(|own| matches!(own.place, Place::Constant(_)))
-            .map(|own| (&own.name, self.observer.index(own)));
+        let constants = model.estimation.estimated.iter().filter(|own| matches!(own.place, Place::Constant(_)));
+        let constants = constants.map(|own| (&own.name, self.models.observer.unknowns.index(own)));
         let all = model.written_states().iter().map(|state| &state.name).zip(0..).chain(constants);
         all.map(|(name, i)| (name.as_str(), belief.mean[i], belief.covariance[(i, i)].max(0.0).sqrt()))
     }
 
     /// Gives the controller's scenarios the estimated constants. Returns the largest change, as a share of a constant's size.
     pub fn pass_on_constants(&mut self, scenarios: &mut [Scenario]) -> f64 {
-        let first = self.observer.model().states.len();
-        let (estimates, sizes) = (&self.knowledge.belief.mean.as_slice()[first..], &self.knowledge.sizes[first..]);
-        let each = self.observer.constants.iter().zip(estimates).zip(sizes);
-        let change = each.map(|((&at, new), size)| (new - scenarios[0].constants[at]).abs() / size).fold(0.0, f64::max);
-        for scenarios in scenarios.chunks_mut(self.followers.len()) {
-            self.followers
+        let Models { observer: Observer { unknowns, .. }, followers } = &mut self.models;
+        let estimates = &self.knowledge.belief.mean.as_slice()[unknowns.constant_entries()];
+        let each = unknowns.constants.iter().zip(estimates).zip(&self.knowledge.sizes[unknowns.constant_entries()]);
+        let changes = each.map(|((&at, new), size)| (new - scenarios[0].constants[at]).abs() / size.max(new.abs()));
+        let change = changes.fold(0.0, f64::max);
+        for scenarios in scenarios.chunks_mut(followers.len()) {
+            followers
                 .iter_mut()
                 .zip(scenarios)
-                .for_each(|(follower, scenario)| follower.apply(estimates, &mut scenario.constants));
+                .for_each(|(follower, own)| follower.apply(estimates, &mut own.constants));
         }
         change
     }

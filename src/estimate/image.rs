@@ -17,7 +17,7 @@ pub struct Image {
     pub centre: DVector<f64>,
     /// The first and the second difference along each direction.
     pub jacobian: DMatrix<f64>,
-    pub bends: DMatrix<f64>,
+    pub curvatures: DMatrix<f64>,
 }
 
 /// How far a point can go along a direction.
@@ -45,7 +45,7 @@ impl Image {
             points.set_column(lengths.len(), &clamped(&(point + direction * (side * length)), bounds));
         }
         let values = function(&points);
-        let [mut jacobian, mut bends] = [(); 2].map(|()| DMatrix::zeros(values.nrows(), count));
+        let [mut jacobian, mut curvatures] = [(); 2].map(|()| DMatrix::zeros(values.nrows(), count));
         for (row, column) in (0..count).flat_map(|column| (0..values.nrows()).map(move |row| (row, column))) {
             let side = |at: usize| {
                 Some((values[(row, 1 + at)] - values[(row, 0)], lengths[at])).filter(|own| own.0.is_finite())
@@ -54,30 +54,36 @@ impl Image {
                 (side(2 * column).unwrap_or_default(), side(2 * column + 1).unwrap_or_default());
             jacobian[(row, column)] = if ahead + behind > 0.0 { (up - down) / (ahead + behind) } else { 0.0 };
             if ahead.min(behind) > SHORT_SIDE * reach {
-                bends[(row, column)] = 2.0 * (up / ahead + down / behind) / (ahead + behind);
+                curvatures[(row, column)] = 2.0 * (up / ahead + down / behind) / (ahead + behind);
             }
         }
-        Image { centre: values.column(0).into(), jacobian, bends }
+        Image { centre: values.column(0).into(), jacobian, curvatures }
     }
 
     pub fn mean(&self) -> DVector<f64> {
-        &self.centre + self.bends.column_sum() / 2.0
+        &self.centre + self.curvatures.column_sum() / 2.0
     }
 
-    /// The part of the covariance that the slopes leave out.
+    /// The part of the covariance that the Jacobian leaves out.
     pub fn scatter(&self) -> DMatrix<f64> {
-        &self.bends * self.bends.transpose() / 2.0
+        &self.curvatures * self.curvatures.transpose() / 2.0
     }
 
     pub fn covariance(&self) -> DMatrix<f64> {
         &self.jacobian * self.jacobian.transpose() + self.scatter()
     }
 
+    /// The standard deviation of each row.
+    pub fn spreads(&self) -> Vec<f64> {
+        let rows = self.jacobian.row_iter().zip(self.curvatures.row_iter());
+        rows.map(|(first, second)| (first.norm_squared() + second.norm_squared() / 2.0).sqrt()).collect()
+    }
+
     pub fn rows(&self, rows: &[usize]) -> Image {
         Image {
             centre: self.centre.select_rows(rows),
             jacobian: self.jacobian.select_rows(rows),
-            bends: self.bends.select_rows(rows),
+            curvatures: self.curvatures.select_rows(rows),
         }
     }
 }

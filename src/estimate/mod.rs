@@ -4,9 +4,15 @@ mod belief;
 mod estimator;
 mod gate;
 mod image;
+mod knowledge;
 mod observer;
+mod readings;
+mod unknowns;
 mod visibility;
 mod window;
 
-pub use estimator::{Estimator, Knowledge};
-pub use observer::Drive;
+pub use estimator::{Estimator, Models};
+pub use knowledge::Knowledge;
+
+/// A quantity counts as varying by at least this share of its value. A millionth of that is still above rounding.
+const RESOLVED: f64 = 1e-6;

@@ -1,23 +1,25 @@
 //! Simulates the controller's model from many estimates at once, one in each lane.
-//!
-//! An estimate holds every state, then the estimated constants.
 
-use super::image::Image;
+use super::belief::clamped;
+use super::image::{Image, SIGMA_REACH};
+use super::unknowns::Unknowns;
 use crate::error::Result;
 use crate::expr::LANES;
 use crate::external::SharedPool;
-use crate::halt::Halt;
-use crate::model::{Estimated, Follower, Layout, Model, Place, Plan, StateKind};
-use crate::ocp::value_at;
-use crate::sim::Sampler;
-use crate::sim::{Accuracy, Compiled, Extent, Job, RangeEstimate, Samples, Simulator};
+use crate::model::{Follower, Model, Sensor};
+use crate::sim::{Accuracy, Compiled, Drive, Keep, Leg, Propagator, Run, Sampler, Simulator, Snapshot};
 use crate::solve::Problem;
 use nalgebra::{DMatrix, DVector};
-use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 /// An estimate's spread can be far smaller than the state, and the integrator's error must be smaller still.
 const TIGHTENING: f64 = 10.0;
+/// The length of a difference, as a share of an entry's size.
+const DIFFERENCE: f64 = 1e-4;
+/// An entry that passes through zero keeps this share of its size, for the length of a difference.
+const LEAST_SHARE: f64 = 0.01;
+/// Sigma points move a sensor that wraps by at most this share of its period, so that it is clear which way it went.
+const MOST_OF_A_TURN: f64 = 0.25;
 
 self_cell::self_cell!(
     struct Cell {
@@ -27,83 +29,56 @@ self_cell::self_cell!(
     }
 );
 
-/// What has driven the plant: a plan, or else the values that were held.
-#[derive(Clone, Copy)]
-pub struct Drive<'d> {
-    pub plan: &'d Plan,
-    pub held: Option<&'d [Option<f64>]>,
+/// The simulator, and the runs that it reuses. A copy has its own.
+struct Workspace {
+    cell: Cell,
+    runs: Vec<Run>,
 }
 
-/// A stretch of time, with the inputs and the constants that were in force.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Leg {
-    plan: Plan,
-    constants: Vec<f64>,
-}
-
-impl Leg {
-    pub fn start(&self) -> f64 {
-        self.plan.start()
+impl Workspace {
+    fn new(compiled: &Arc<Compiled>) -> Workspace {
+        Workspace { cell: Cell::new(compiled.clone(), |compiled| Simulator::new(compiled)), runs: Vec::new() }
     }
 }
 
-#[derive(Clone, Copy)]
+impl Clone for Workspace {
+    fn clone(&self) -> Workspace {
+        Workspace::new(self.cell.borrow_owner())
+    }
+}
+
+/// What is taken from the end of a leg.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Output {
     Estimate,
     Readings,
+    /// The step between two readings of each sensor that rounds, and 0 for the others.
+    Resolutions,
 }
 
+#[derive(Clone)]
 pub struct Observer {
     pub problem: Problem,
     pub pool: Option<SharedPool>,
-    cell: Cell,
+    pub unknowns: Unknowns,
     follower: Follower,
-    /// The positions of the estimated constants.
-    pub constants: Vec<usize>,
-    pub bounds: Vec<(f64, f64)>,
     accuracy: Accuracy,
-    lanes: Vec<Leg>,
-    results: Vec<f64>,
-}
-
-impl Clone for Observer {
-    fn clone(&self) -> Observer {
-        Observer {
-            problem: self.problem.clone(),
-            pool: self.pool.clone(),
-            cell: Cell::new(self.problem.compiled.clone(), |compiled| Simulator::new(compiled)),
-            follower: self.follower.clone(),
-            constants: self.constants.clone(),
-            bounds: self.bounds.clone(),
-            accuracy: self.accuracy.clone(),
-            lanes: self.lanes.clone(),
-            results: self.results.clone(),
-        }
-    }
+    workspace: Workspace,
 }
 
 impl Observer {
     /// `fixed` are the constants that have been set since the problem was compiled.
     pub fn new(problem: Problem, fixed: &[(usize, f64)], pool: Option<SharedPool>) -> Result<Observer> {
         let (model, scenario) = (problem.model(), &problem.scenarios[0]);
-        let constant = |own: &Estimated| if let Place::Constant(at) = own.place { Some(at) } else { None };
-        let constants: Vec<usize> = model.estimation.estimated.iter().filter_map(constant).collect();
-        let mut observer = Observer {
-            cell: Cell::new(problem.compiled.clone(), |compiled| Simulator::new(compiled)),
-            follower: model.constants.follower(&problem.document, (None, scenario), &constants, fixed)?,
-            bounds: vec![(f64::NEG_INFINITY, f64::INFINITY); model.states.len() + constants.len()],
+        let unknowns = Unknowns::new(model, scenario);
+        Ok(Observer {
+            follower: model.constants.follower(&problem.document, (None, scenario), &unknowns.constants, fixed)?,
             accuracy: Accuracy::for_range_estimate(model),
-            lanes: vec![Leg { plan: model.guess(), constants: scenario.constants.clone() }; LANES],
-            results: vec![0.0; LANES * problem.compiled.shape.width],
-            problem: problem.clone(),
+            workspace: Workspace::new(&problem.compiled),
+            unknowns,
+            problem,
             pool,
-            constants,
-        };
-        for own in &model.estimation.estimated {
-            let index = observer.index(own);
-            observer.bounds[index] = own.bounds;
-        }
-        Ok(observer)
+        })
     }
 
     pub fn model(&self) -> &Model {
@@ -112,164 +87,134 @@ impl Observer {
 
     /// After the problem's programs have been replaced.
     pub fn reconnect(&mut self) {
-        self.cell = Cell::new(self.problem.compiled.clone(), |compiled| Simulator::new(compiled));
+        self.workspace = Workspace::new(&self.problem.compiled);
     }
 
-    /// Where an entry is in an estimate.
-    pub fn index(&self, entry: &Estimated) -> usize {
-        match entry.place {
-            Place::State(state) => state,
-            Place::Constant(at) => {
-                self.model().states.len() + self.constants.iter().take_while(|&&own| own != at).count()
-            }
-        }
-    }
-
-    /// A column for each entry that has a size, which moves it by that. A sampled state's next value moves with it.
-    pub fn directions(&self, size: impl Fn(&Estimated) -> f64) -> DMatrix<f64> {
-        let model = self.model();
-        let entries: Vec<(usize, f64)> = model
-            .estimation
-            .estimated
-            .iter()
-            .map(|own| (self.index(own), size(own)))
-            .filter(|own| own.1 > 0.0)
-            .collect();
-        let follows = |row: usize, index: usize| {
-            row == index || model.states.get(row).is_some_and(|own| own.kind == StateKind::Next(index))
-        };
-        DMatrix::from_fn(self.bounds.len(), entries.len(), |row, column| {
-            f64::from(follows(row, entries[column].0)) * entries[column].1
-        })
-    }
-
-    /// The file's own values.
-    pub fn first_estimate(&self) -> DVector<f64> {
+    /// The snapshot at the start, and the estimate that the file's own values are.
+    pub fn start(&self) -> (Snapshot, DVector<f64>) {
         let (model, scenario) = (self.model(), &self.problem.scenarios[0]);
-        let constants = self.constants.iter().map(|&at| scenario.constants[at]);
-        DVector::from_vec(model.initial_state(&model.guess(), 0, scenario).into_iter().chain(constants).collect())
+        let mut snapshot = Snapshot::initial(model);
+        snapshot.states = model.initial_state(&model.guess(), 0, scenario);
+        let estimate = self.estimate(&snapshot);
+        (snapshot, clamped(&estimate, &self.unknowns.bounds))
     }
 
+    /// The estimate that a snapshot is, with the file's constants.
+    pub fn estimate(&self, at: &Snapshot) -> DVector<f64> {
+        self.unknowns.estimate(self.model(), at, &self.problem.scenarios[0].constants)
+    }
+
+    /// A column for the first spread of each entry that has one.
+    pub fn spreads(&self) -> DMatrix<f64> {
+        self.unknowns.lasting_directions(self.model(), |own| own.spread)
+    }
+
+    /// `sizes` are how far each entry varies.
     pub fn scale_tolerances(&mut self, sizes: &[f64]) {
-        let extent = |i: usize| Extent { low: 0.0, initial: 0.0, ..Extent::at(sizes.get(i).copied().unwrap_or(0.0)) };
-        let estimate = RangeEstimate {
-            extents: (0..self.model().components.len()).map(extent).collect(),
-            steps: 1e3,
-            ..RangeEstimate::default()
-        };
-        self.accuracy = Accuracy { fewest_steps: 1.0, ..Accuracy::for_search(self.model(), &[estimate], TIGHTENING) };
+        self.accuracy = Accuracy::for_leg(self.model(), sizes, TIGHTENING);
     }
 
-    /// `past` holds what events and delays remember. With `from == to`, the inputs are those just before.
-    pub fn leg(&self, past: &Plan, Drive { plan: source, held }: Drive, (from, to): (f64, f64)) -> Leg {
-        let (model, mut plan) = (self.model(), past.clone());
-        plan.numbers[..model.layout.ends].copy_from_slice(&source.numbers[..model.layout.ends]);
-        for (index, input) in model.inputs.iter().enumerate() {
-            let nodes = (&source.numbers[input.times.clone()], &source.numbers[input.values.clone()]);
-            let last = || input.clip(value_at(input.kind, nodes, to - 1e-9 * (to - source.start())));
-            if let Some(level) = held.and_then(|held| held[index]).or_else(|| (from == to).then(last)) {
-                plan.numbers[input.values.clone()].fill(level);
-            }
+    pub fn leg(&self, start: &Snapshot, drive: Drive, until: f64) -> Leg {
+        Leg::new(self.model(), start, drive, until, &self.problem.scenarios[0].constants)
+    }
+
+    pub fn instant(&self, at: &Snapshot, drive: Drive) -> Leg {
+        Leg::instant(self.model(), at, drive, &self.problem.scenarios[0].constants)
+    }
+
+    /// A run over the leg from each of up to `LANES` estimates, which lie end to end.
+    fn advance(&mut self, leg: &Leg, estimates: &[f64], keep: Keep) -> &[Run] {
+        let Observer { problem, unknowns, follower, accuracy, workspace: Workspace { cell, runs }, pool } = self;
+        let (model, count) = (problem.model(), (estimates.len() / unknowns.count().max(1)).max(1));
+        runs.resize_with(runs.len().max(count), || Run::new(model, leg));
+        for (lane, run) in runs[..count].iter_mut().enumerate() {
+            let estimate = &estimates[lane * unknowns.count()..][..unknowns.count()];
+            run.reset(model, leg);
+            unknowns.write(model, estimate, &mut run.snapshot);
+            follower.apply(&estimate[unknowns.constant_entries()], &mut run.constants);
         }
-        (plan.numbers[Layout::START], plan.numbers[model.layout.ends], plan.numbers[model.layout.past.goes_on]) =
-            (from, to, 1.0);
-        if from == to {
-            plan.numbers[model.layout.past.conditions.clone()].fill(f64::NAN);
-        }
-        Leg { plan, constants: self.problem.scenarios[0].constants.clone() }
-    }
-
-    fn load(&mut self, lane: usize, leg: &Leg, estimate: &[f64]) {
-        let (own, layout) = (&mut self.lanes[lane], &self.problem.model().layout);
-        let (states, constants) = estimate.split_at(layout.measured_state().len());
-        own.plan.numbers.copy_from_slice(&leg.plan.numbers);
-        own.plan.traces.clone_from(&leg.plan.traces);
-        own.plan.numbers[layout.measured_state()].copy_from_slice(states);
-        own.constants.copy_from_slice(&leg.constants);
-        self.follower.apply(constants, &mut own.constants);
-    }
-
-    /// What an external model gives for each job, unless it fails. Empty if there is no such model.
-    fn sample(&self, jobs: &[Job]) -> Vec<Option<Arc<Samples>>> {
-        let answers =
-            self.pool.iter().flat_map(|pool| pool.serve(&self.problem.compiled).sample(jobs, &Halt::default()));
-        answers.map(|answer| answer?.ok()).collect()
+        let mut pool = pool.as_ref().map(|pool| pool.serve(&problem.compiled));
+        let sampler = pool.as_deref_mut().map(|pool| pool as &mut dyn Sampler);
+        cell.with_dependent_mut(|_, simulator| {
+            Propagator { simulator, accuracy }.advance(leg, &mut runs[..count], keep, sampler);
+        });
+        &runs[..count]
     }
 
     /// A column for each of `estimates`, at the end of the leg. NaN where it cannot be simulated.
-    fn run(&mut self, leg: &Leg, estimates: &DMatrix<f64>, output: Output) -> DMatrix<f64> {
-        let compiled = self.problem.compiled.clone();
-        let (model, width, size) = (&compiled.model, compiled.shape.width, estimates.nrows());
-        let mut out = match output {
-            Output::Estimate => estimates.clone(),
-            Output::Readings => DMatrix::zeros(model.estimation.sensors.len(), estimates.ncols()),
-        };
+    pub fn evaluate(&mut self, leg: &Leg, estimates: &DMatrix<f64>, output: Output) -> DMatrix<f64> {
+        let (sensors, size) = (self.model().estimation.sensors.len(), estimates.nrows());
+        let is_estimate = output == Output::Estimate;
+        let mut out = if is_estimate { estimates.clone() } else { DMatrix::zeros(sensors, estimates.ncols()) };
+        let keep = if is_estimate && self.unknowns.has_past() { Keep::All } else { Keep::States };
         for first in (0..estimates.ncols()).step_by(LANES) {
             let count = LANES.min(estimates.ncols() - first);
-            (0..count).for_each(|lane| self.load(lane, leg, &estimates.as_slice()[(first + lane) * size..][..size]));
-            let mut jobs: [Job; LANES] = std::array::from_fn(|lane| job(&self.lanes[lane]));
-            let samples = self.sample(&jobs[..count]);
-            jobs.iter_mut().zip(&samples).for_each(|(job, samples)| job.samples = samples.as_deref());
-            self.cell.with_dependent_mut(|_, simulator| {
-                simulator.run(&jobs[..count], &self.accuracy, &mut self.results);
-                for (lane, results) in self.results.chunks_exact(width).take(count).enumerate() {
-                    let mut column = out.column_mut(first + lane);
-                    match output {
-                        _ if simulator.failure(lane).is_some() || samples.get(lane).is_some_and(Option::is_none) => {
-                            column.fill(f64::NAN)
-                        }
-                        Output::Estimate => {
-                            (0..model.states.len()).for_each(|i| column[i] = results[Model::FINAL_STATE + i])
-                        }
-                        Output::Readings => model
-                            .estimation
-                            .sensors
-                            .iter()
-                            .enumerate()
-                            .for_each(|(i, own)| column[i] = results[own.reading]),
-                    }
-                }
-            });
+            self.advance(leg, &estimates.as_slice()[first * size..][..count * size], keep);
+            for (lane, run) in self.workspace.runs[..count].iter().enumerate() {
+                self.take(run, output, out.column_mut(first + lane).as_mut_slice());
+            }
+        }
+        // A reading that wraps is taken on the turn that is nearest to the first column's.
+        let sensors = self.model().estimation.sensors.iter().enumerate();
+        for (row, sensor) in sensors.filter(|(_, own)| output == Output::Readings && own.period.is_some()) {
+            let centre = out[(row, 0)];
+            out.row_mut(row).apply(|value| *value = centre + sensor.difference(*value, centre));
         }
         out
     }
 
-    /// `around` is an estimate, some directions, and how far to go along them.
-    pub fn image(&mut self, leg: &Leg, output: Output, around: (&DVector<f64>, &DMatrix<f64>, f64)) -> Image {
-        let bounds = std::mem::take(&mut self.bounds);
-        let image = Image::of(|estimates| self.run(leg, estimates, output), around, &bounds);
-        self.bounds = bounds;
-        image
+    fn take(&self, run: &Run, output: Output, column: &mut [f64]) {
+        let read = |column: &mut [f64], place: fn(&Sensor) -> Option<usize>| {
+            let pairs = column.iter_mut().zip(&self.model().estimation.sensors);
+            pairs.for_each(|(value, sensor)| *value = place(sensor).map_or(0.0, |at| run.results[at]));
+        };
+        match output {
+            _ if run.failure.is_some() => column.fill(f64::NAN),
+            Output::Estimate => self.unknowns.read(self.model(), &run.snapshot, column),
+            Output::Readings => read(column, |sensor| Some(sensor.reading)),
+            Output::Resolutions => read(column, |sensor| sensor.resolution),
+        }
     }
 
-    /// Notes in `past` what events and delays will need after the leg, along the course of one estimate.
-    pub fn remember(&mut self, leg: &Leg, estimate: &DVector<f64>, past: &mut Plan) {
-        past.numbers[self.model().layout.past.is_continued] = 1.0;
-        if self.model().hybrid.events.is_empty() && self.model().delays.lines.is_empty() {
-            return;
+    /// `around` is an estimate, some directions, and how far to go along them.
+    pub fn image(&mut self, leg: &Leg, output: Output, around: (&DVector<f64>, &DMatrix<f64>, f64)) -> Image {
+        let bounds = self.unknowns.bounds.clone();
+        Image::of(|estimates| self.evaluate(leg, estimates, output), around, &bounds)
+    }
+
+    /// The unscented transform of a belief with this mean, whose covariance has this root.
+    pub fn transform(&mut self, leg: &Leg, output: Output, mean: &DVector<f64>, root: &DMatrix<f64>) -> Image {
+        let mut reach = SIGMA_REACH;
+        if output == Output::Readings && self.model().estimation.sensors.iter().any(|own| own.period.is_some()) {
+            let near = self.image(leg, output, (mean, root, DIFFERENCE));
+            for (sensor, row) in self.model().estimation.sensors.iter().zip(near.jacobian.row_iter()) {
+                reach = reach.min(MOST_OF_A_TURN * sensor.period.unwrap_or(f64::INFINITY) / row.norm());
+            }
         }
-        self.load(0, leg, estimate.as_slice());
-        let samples = self.sample(&[job(&self.lanes[0])]).pop().flatten();
-        let (jobs, model) = ([Job { samples: samples.as_deref(), ..job(&self.lanes[0]) }], self.problem.model());
-        let mut recording =
-            self.cell.with_dependent_mut(|_, own| own.record(&jobs, &self.accuracy, &mut self.results)).remove(0);
-        model
-            .layout
-            .past
-            .conditions
-            .clone()
-            .zip(&recording.conditions)
-            .for_each(|(at, &holds)| past.numbers[at] = f64::from(holds));
-        if !recording.traces.is_empty() {
-            recording
-                .traces
-                .iter_mut()
-                .for_each(|trace| trace.forget(leg.plan.numbers[model.layout.ends], model.longest_span()));
-            past.traces = Some(recording.traces.into());
+        self.image(leg, output, (mean, root, reach))
+    }
+
+    /// A function's value and its Jacobian. Beyond the bounds, where it may have no value, it goes on straight.
+    pub fn linearise(&mut self, leg: &Leg, output: Output, at: &DVector<f64>, sizes: &[f64]) -> Linearised {
+        let inside = clamped(at, &self.unknowns.bounds);
+        let length = |i: usize| DIFFERENCE * inside[i].abs().min(sizes[i]).max(LEAST_SHARE * sizes[i]).max(1e-100);
+        let lengths = DVector::from_fn(at.len(), |i, _| length(i).max(DIFFERENCE * super::RESOLVED * inside[i].abs()));
+        let Image { centre, mut jacobian, .. } =
+            self.image(leg, output, (&inside, &DMatrix::from_diagonal(&lengths), 1.0));
+        jacobian.column_iter_mut().zip(&lengths).for_each(|(mut column, length)| column /= *length);
+        Linearised { value: centre + &jacobian * (at - inside), jacobian }
+    }
+
+    /// Advances a snapshot along the course of one estimate, for what events and delays will need after the leg.
+    pub fn follow(&mut self, leg: &Leg, estimate: &DVector<f64>, snapshot: &mut Snapshot) {
+        if Snapshot::needs_recording(self.model()) {
+            snapshot.clone_from(&self.advance(leg, estimate.as_slice(), Keep::All)[0].snapshot);
         }
+        snapshot.hold_until(leg.plan.numbers[self.model().layout.ends]);
     }
 }
 
-fn job(leg: &Leg) -> Job<'_> {
-    Job { plan: &leg.plan, scenario: 0, constants: &leg.constants, samples: None }
+pub struct Linearised {
+    pub value: DVector<f64>,
+    pub jacobian: DMatrix<f64>,
 }

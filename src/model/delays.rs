@@ -16,7 +16,7 @@ pub struct DelayedInput {
     pub lag: Option<f64>,
     /// The positions in a plan of the pieces before the start, the oldest first. A linear input's have two values each.
     pub past: Range<usize>,
-    /// How many those are, and how long each lasted.
+    /// How many those are, and the period at which they repeat.
     pub levels: usize,
     pub spacing: f64,
     /// As an input's.
@@ -30,10 +30,15 @@ impl DelayedInput {
         self.levels + input.nodes.len()
     }
 
+    /// The positions in a plan of how long before the start each piece of the past began.
+    pub fn ages(&self) -> Range<usize> {
+        self.past.end..self.past.end + self.levels
+    }
+
     /// When a piece begins. Never, for one past the last.
     pub fn begins(&self, input: &Input, plan: &Plan, piece: usize) -> f64 {
         let source = match piece.checked_sub(self.levels) {
-            None => plan.start() - (self.levels - piece) as f64 * self.spacing,
+            None => plan.start() - plan.numbers[self.ages().start + piece],
             Some(node) if node < input.nodes.len() => plan.numbers[input.times.start + node],
             Some(_) => f64::INFINITY,
         };

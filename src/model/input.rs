@@ -57,6 +57,11 @@ impl Input {
         value.max(self.range().0).min(self.range().1)
     }
 
+    /// The planned value at a time. At a node, that is the node's own.
+    pub fn value(&self, plan: &Plan, time: f64) -> f64 {
+        self.clip(value_at(self.kind, (&plan.numbers[self.times.clone()], &plan.numbers[self.values.clone()]), time))
+    }
+
     pub fn set_previous(&self, plan: &mut Plan, previous: Option<f64>) {
         plan.numbers[self.values.end] = previous.unwrap_or(0.0);
         plan.numbers[self.values.end + 1] = f64::from(previous.is_some());
@@ -91,5 +96,24 @@ impl Model {
         let elapsed = self.graph.sub(self.clock.now, since);
         let rise = self.graph.mul(slope, elapsed);
         self.graph.add(level, rise)
+    }
+}
+
+/// An input's value, given its nodes. A polynomial is not clipped here.
+pub fn value_at(kind: InputKind, (times, values): (&[f64], &[f64]), time: f64) -> f64 {
+    let (time, last) = (time.clamp(times[0], times[times.len() - 1]), times.len() - 1);
+    let node = times.partition_point(|&t| t <= time).max(1) - 1;
+    match kind {
+        InputKind::Hold => values[node],
+        _ if node == last || time == times[node] => values[node],
+        InputKind::Polynomial => {
+            // The barycentric formula for Chebyshev-Lobatto nodes.
+            let weight = |i: usize| {
+                (if i.is_multiple_of(2) { 1.0 } else { -1.0 }) * (if i == 0 || i == last { 0.5 } else { 1.0 })
+                    / (time - times[i])
+            };
+            (0..=last).map(|i| weight(i) * values[i]).sum::<f64>() / (0..=last).map(weight).sum::<f64>()
+        }
+        _ => values[node] + (values[node + 1] - values[node]) * (time - times[node]) / (times[node + 1] - times[node]),
     }
 }

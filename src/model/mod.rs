@@ -31,10 +31,10 @@ pub use delays::{Arc as TraceArc, DelayedInput, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::Event;
 pub use external::{Backend, External, Outline};
-pub use input::Input;
+pub use input::{Input, value_at};
 pub use plan::{Layout, Plan};
 pub use risk::RiskMeasure;
-pub use sensors::{Estimated, Place};
+pub use sensors::{Estimated, Place, Sensor};
 pub use table::{Spline, Table};
 pub use timing::End;
 

@@ -1,11 +1,12 @@
 //! A plan: every number that a simulation depends on besides the constants, in one flat array.
 
-use super::Model;
 use super::constants::Scenario;
 use super::delays::Trace;
 use super::input::Input;
+use super::timers::Timer;
 use super::timing::End;
-use crate::expr::ScalarProgram;
+use super::{Model, StateKind};
+use crate::expr::{Id, ScalarProgram};
 use crate::problem::InputKind;
 use std::ops::Range;
 use std::sync::Arc;
@@ -37,7 +38,7 @@ pub struct Layout {
     pub size: usize,
 }
 
-/// Where a plan keeps what a closed loop remembers. NaN there is nothing to remember.
+/// Where a plan keeps the snapshot that it starts from, besides the states. NaN there is nothing to remember.
 #[derive(Clone, Debug, Default)]
 pub struct Past {
     /// 1 if an earlier simulation has dealt with the first instant already.
@@ -49,8 +50,11 @@ pub struct Past {
     pub peaks: Range<usize>,
     /// 1 if another simulation will take over at the end.
     pub goes_on: usize,
-    /// When each input with a `min_hold` last switched, then the levels that are still on their way through delays.
+    /// When each input with a `min_hold` last switched. Then for each delayed input, the pieces that are still on their way
+    /// and how long ago each began.
     pub inputs: Range<usize>,
+    /// For an estimator whose samples follow the measurements: the time that they are counted from.
+    pub sample_origin: Option<usize>,
 }
 
 impl Past {
@@ -58,15 +62,15 @@ impl Past {
         let conditions = first + 1..first + 1 + model.hybrid.events.len();
         let captures = conditions.end..conditions.end + model.outputs.captures.len();
         let peaks = captures.end..captures.end + model.outputs.watches.len();
-        let levels: usize = model.delays.inputs.iter().map(|delayed_input| delayed_input.past.len()).sum();
-        Past {
-            is_continued: first,
-            conditions,
-            captures,
-            goes_on: peaks.end,
-            inputs: peaks.end + 1..peaks.end + 1 + model.hybrid.switch_times.len() + levels,
-            peaks,
-        }
+        let pieces: usize = model.delays.inputs.iter().map(|own| own.past.len() + own.levels).sum();
+        let inputs = peaks.end + 1..peaks.end + 1 + model.hybrid.switch_times.len() + pieces;
+        let is_planned = |first: Id| first != model.clock.start && model.graph.literal(first).is_none();
+        let sample_origin = model.sample_timer().filter(|timer| is_planned(timer.first)).map(|_| inputs.end);
+        Past { is_continued: first, conditions, captures, goes_on: peaks.end, peaks, inputs, sample_origin }
+    }
+
+    pub fn end(&self) -> usize {
+        self.sample_origin.map_or(self.inputs.end, |at| at + 1)
     }
 }
 
@@ -125,10 +129,36 @@ impl Model {
             input.set_previous(&mut plan, input.previous);
         }
         plan.numbers[self.layout.past.inputs.clone()].fill(f64::MIN);
-        self.delays.inputs.iter().for_each(|delayed_input| {
-            plan.numbers[delayed_input.past.clone()].fill(self.inputs[delayed_input.input].previous.unwrap_or(0.0))
-        });
+        for own in &self.delays.inputs {
+            plan.numbers[own.past.clone()].fill(self.inputs[own.input].previous.unwrap_or(0.0));
+            own.ages().rev().zip(1..).for_each(|(at, back)| plan.numbers[at] = f64::from(back) * own.spacing);
+        }
+        self.layout.past.sample_origin.into_iter().for_each(|at| plan.numbers[at] = self.start);
         plan
+    }
+
+    /// For a plan that was saved with less room for the past of the inputs and the samples. That part becomes the guess's.
+    pub fn make_room_for_the_past(&self, plan: &mut Plan) {
+        let (layout, first) = (&self.layout, self.layout.past.inputs.start);
+        if plan.numbers.len() != layout.size {
+            plan.numbers.resize(plan.numbers.len().max(first + layout.size - layout.state), f64::NAN);
+            let saved = first..plan.numbers.len() - (layout.size - layout.state);
+            plan.numbers.splice(saved, self.guess().numbers[first..layout.state].iter().copied());
+        }
+    }
+
+    /// The timer of `[updates]`.
+    pub fn sample_timer(&self) -> Option<&Timer> {
+        self.hybrid.timers.iter().find(|timer| !timer.on_arrival.is_empty())
+    }
+
+    /// Where the pending value of a sampled state is.
+    pub fn pending(&self, state: usize) -> Option<usize> {
+        self.states.iter().position(|own| own.kind == StateKind::Next(state))
+    }
+
+    pub fn is_sampled(&self, state: usize) -> bool {
+        self.pending(state).is_some()
     }
 
     /// How many a search may choose. One for each listed scenario must serve the whole of the ranges.

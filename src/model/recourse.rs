@@ -12,7 +12,7 @@ impl Input {
         let Some(shared) = self.shared else { return 0..0 };
         let times = &plan.numbers[self.times.clone()];
         let passed = times.partition_point(|&time| time <= plan.start()).saturating_sub(1);
-        (if passed + 1 < times.len() { passed } else { 0 } + shared).min(times.len())..times.len()
+        (passed + shared).min(times.len())..times.len()
     }
 }
 

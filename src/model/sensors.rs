@@ -15,6 +15,18 @@ pub struct Sensor {
     pub column: usize,
     /// Its place in the results of a plant or an observer.
     pub reading: usize,
+    /// For an observer of a sensor that rounds: the place of the step between two readings. `reading` is then not rounded.
+    pub resolution: Option<usize>,
+    /// Readings that differ by this are the same.
+    pub period: Option<f64>,
+}
+
+impl Sensor {
+    /// `value - other`, the short way round.
+    pub fn difference(&self, value: f64, other: f64) -> f64 {
+        let difference = value - other;
+        self.period.map_or(difference, |period| difference - period * (difference / period).round())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -217,3 +217,15 @@ pub fn patches(kind: Interpolation, x: &[f64], y: &[f64], z: &[Vec<f64>]) -> Vec
     }
     out
 }
+
+impl super::Model {
+    /// The points that a controller's tables have room for. A longer forecast gets twice its own, so that room is seldom
+    /// made again.
+    pub const FORECAST_ROOM: usize = 256;
+
+    /// Gives each table of one argument arrays that no other model shares, with room for so many points.
+    pub fn detach_tables(&mut self, room: usize) {
+        let tables = self.tables.by_name.values().filter(|table| table.dimensions() == 1);
+        tables.flat_map(|table| table.arrays()).for_each(|array| self.graph.detach_array(array, room));
+    }
+}

@@ -1,14 +1,13 @@
 //! Fills in a step's answer. It keeps its names from step to step, so only its numbers change.
 
-use super::outcome::{LoopOutcome, Standing};
+use super::outcome::{LoopOutcome, Shortage, Standing};
 use crate::error::brief;
 use crate::estimate::Estimator;
 use crate::expr::{Id, ScalarProgram};
 use crate::halt::Stop;
 use crate::model::{Input, Layout, Model, Plan, Scenario};
-use crate::ocp::value_at;
 use crate::problem::InputKind;
-use crate::sim::Recording;
+use crate::sim::{Clock, Recording};
 use crate::solution::{ControlStep, PlannedInput};
 
 /// Each input's signal at the start of a plan, where any is a feedback law.
@@ -38,9 +37,9 @@ fn laws(model: &Model, scenario: &Scenario, plan: &Plan, recording: Option<&Reco
     nodes.iter().map(|node| values[node.index()]).collect()
 }
 
-pub fn planned_value(input: &Input, plan: &Plan, time: f64) -> f64 {
-    input.clip(value_at(input.kind, (&plan.numbers[input.times.clone()], &plan.numbers[input.values.clone()]), time))
-}
+/// Why a plan that was not checked is not called feasible.
+pub const UNCONFIRMED: &str =
+    "unconfirmed: the step skipped its check, and its plan cannot be called feasible without one";
 
 impl ControlStep {
     pub(super) fn blank(model: &Model, plan: &Plan) -> ControlStep {
@@ -76,13 +75,13 @@ impl ControlStep {
         recording: Option<&Recording>,
         applied: &[Option<f64>],
     ) {
-        let laws = laws(model, scenario, plan, recording);
+        let (laws, applied_at) = (laws(model, scenario, plan, recording), Clock::of(model).just_after(plan.start()));
         for (index, (input, value)) in model.inputs.iter().zip(self.inputs.values_mut()).enumerate() {
             *value = match input.kind {
                 InputKind::Feedback => {
                     Some(laws[index]).filter(|value| value.is_finite()).or(applied[index]).unwrap_or(0.0)
                 }
-                _ => planned_value(input, plan, plan.start()),
+                _ => input.value(plan, if input.kind == InputKind::Hold { applied_at } else { plan.start() }),
             };
         }
         self.variables.values_mut().zip(&plan.numbers[Layout::VARIABLES..]).for_each(|(own, value)| *own = *value);
@@ -90,7 +89,6 @@ impl ControlStep {
             own.times.copy_from_slice(&plan.numbers[input.times.clone()]);
             own.values.copy_from_slice(&plan.numbers[input.values.clone()]);
         }
-        self.t = plan.start();
     }
 
     pub(super) fn take_estimate(&mut self, estimator: &mut Estimator) {
@@ -110,8 +108,21 @@ impl ControlStep {
         self.warnings.append(&mut estimator.warnings);
     }
 
-    /// `outside` are the constraints that the measured state breaks.
-    pub(super) fn take_outcome(&mut self, model: &Model, outcome: &LoopOutcome, outside: &[usize]) {
+    /// The message of a step that found no feasible plan.
+    pub(super) fn trouble(&self) -> Option<&str> {
+        self.message.as_deref().filter(|&message| message != UNCONFIRMED)
+    }
+
+    /// `outside` are the constraints that the measured state breaks. `spare` keeps the text of `UNCONFIRMED` while the
+    /// answer does not need it, so that a warm step allocates nothing.
+    pub(super) fn take_outcome(
+        &mut self,
+        model: &Model,
+        outcome: &LoopOutcome,
+        outside: &[usize],
+        spare: &mut Option<String>,
+    ) {
+        *spare = self.message.take().filter(|message| message == UNCONFIRMED).or(spare.take());
         self.outside.clear();
         self.outside.extend(outside.iter().map(|&index| model.constraints[index].name.clone()));
         self.message = match &outcome.standing {
@@ -121,17 +132,37 @@ impl ControlStep {
                 self.outside.join(", ")
             )),
             Standing::Broken(names) => Some(format!("infeasible ({names}): applying the least-violating plan")),
-            _ => None,
+            Standing::Unchecked { is_clear: false } => spare.take(),
+            Standing::Feasible | Standing::Unchecked { is_clear: true } => None,
         };
-        self.feasible = self.message.is_none()
-            && matches!(outcome.standing, Standing::Feasible | Standing::Unchecked { is_clear: true });
+        self.feasible = self.message.is_none();
         self.checked = !matches!(outcome.standing, Standing::Unchecked { .. });
-        self.cost = outcome.cost.map(|(cost, _)| model.cost.sign * cost + 0.0);
+        self.cost = outcome.cost.map(|cost| model.cost.sign * cost.total + 0.0);
         (self.stop, self.simulations) = (outcome.stop, outcome.simulations);
     }
 }
 
-pub fn shortage_warning((key, needed): (&str, f64)) -> String {
-    let needed = if key == "max_time" { format!("{needed:.1e} seconds") } else { brief(needed.ceil()) };
+pub fn shortage_warning(shortage: Shortage) -> String {
+    let (key, needed) = match shortage {
+        Shortage::Simulations(needed) => ("max_simulations", brief(needed as f64)),
+        Shortage::Seconds(needed) => ("max_time", format!("{needed:.1e} seconds")),
+    };
     format!("mpc.{key} is too small for one model step, which needs about {needed}")
+}
+
+/// For a controller whose caller holds each input for a whole period.
+pub fn holding_warning(model: &Model) -> Option<String> {
+    let period = model.default_period();
+    let is_outlasted = |input: &&Input| {
+        input.kind == InputKind::Hold && !input.free_switching && model.pieces_per_period(input, period) > 1
+    };
+    let has_limits = model.constraints.iter().any(|own| own.barrier.is_enforced() && !own.limits_moves);
+    model.inputs.iter().find(is_outlasted).filter(|_| has_limits).map(|input| {
+        format!(
+            "the plan changes `{}` within the period of {}, so holding its first value for the whole period may break a \
+             constraint; make each of its intervals a whole number of periods",
+            input.name,
+            brief(period)
+        )
+    })
 }

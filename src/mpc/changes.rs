@@ -4,15 +4,18 @@ use super::Controller;
 use super::monitor::Monitor;
 use super::planner::Planner;
 use crate::error::{Error, Result, suggestion};
-use crate::estimate::Estimator;
+use crate::estimate::Models;
 use crate::model::Model;
 use crate::problem::Override;
 use crate::solution::ControlStep;
 use crate::solve::Problem;
 use std::sync::Arc;
 
-/// A problem with other constants that has yet to be taken up, and its estimator.
-pub(super) type Changed = (Problem, Option<Estimator>);
+/// A problem with other constants that has yet to be taken up.
+pub(super) struct Changed {
+    pub problem: Problem,
+    estimator: Option<Models>,
+}
 
 impl Controller {
     /// Changes a constant, in every scenario, for this and all later steps.
@@ -30,22 +33,20 @@ impl Controller {
         let problem = self.problem.with(&constants.iter().map(change).collect::<Result<Vec<_>>>()?)?;
         let is_recompiled = !Arc::ptr_eq(&problem.compiled, &self.problem.compiled);
         let estimator = self.estimator.as_ref().map(|own| own.changed(&problem, is_recompiled)).transpose()?;
-        Ok((problem, estimator))
+        Ok(Changed { problem, estimator })
     }
 
     /// Takes up a problem in which these constants have been `set`.
-    pub(super) fn adopt(&mut self, (changed, mut estimator): Changed, set: &[(&str, f64)]) {
+    pub(super) fn adopt(&mut self, changed: Changed, set: &[(&str, f64)]) {
         // So that it makes no difference whether the caller has done this.
         self.prepare();
-        let before = std::mem::replace(&mut self.problem, changed);
+        let before = std::mem::replace(&mut self.problem, changed.problem);
         self.constants.extend(set.iter().map(|&(name, value)| (name.to_string(), value)));
         let mut is_new = false;
-        if let Some((new, old)) = estimator.as_mut().zip(self.estimator.take()) {
-            is_new = !std::ptr::eq(new.model(), old.model());
-            new.succeed(old, set);
-            new.pass_on_constants(&mut self.problem.scenarios);
+        if let Some((estimator, models)) = self.estimator.as_mut().zip(changed.estimator) {
+            is_new = estimator.adopt(models, set);
+            estimator.pass_on_constants(&mut self.problem.scenarios);
         }
-        self.estimator = estimator;
         let (model, is_recompiled) = (self.problem.model(), !Arc::ptr_eq(&before.compiled, &self.problem.compiled));
         let sizes =
             |model: &Model| (model.layout.size, model.inputs.iter().map(|input| input.nodes.len()).collect::<Vec<_>>());
@@ -60,6 +61,7 @@ impl Controller {
         }
         if is_recompiled {
             self.monitor = Monitor::new(model, &self.problem.scenarios[0]);
+            self.snapshot.refit(model);
         }
         if is_recompiled || before.scenarios != self.problem.scenarios {
             self.planner.adopt(&self.problem, is_recompiled);

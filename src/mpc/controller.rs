@@ -1,20 +1,22 @@
 //! One step of control: read the measurement, shift and improve the plan, and always have an input to apply.
 
 use super::Measurement;
-use super::answer::{planned_value, shortage_warning};
+use super::answer::{UNCONFIRMED, holding_warning, shortage_warning};
 use super::forecasts::Forecasts;
-use super::history::{History, add_hidden_states};
+use super::history::History;
+use super::intake::Given;
 use super::monitor::Monitor;
-use super::outcome::{Allowance, LoopOutcome, Present, Standing};
+use super::outcome::{Allowance, Cost, LoopOutcome, Present, Standing};
 use super::planner::Planner;
 use super::shift::window;
 use crate::error::{Error, Result};
 use crate::estimate::Estimator;
 use crate::external::SharedPool;
-use crate::model::{Input, Trace};
+use crate::model::Input;
 use crate::optim::Progress;
 use crate::problem::Key;
 use crate::robust::Cases;
+use crate::sim::{Clock, Drive, Snapshot};
 use crate::solution::ControlStep;
 use crate::solve::{Options, Problem};
 use indexmap::IndexMap;
@@ -22,7 +24,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// As the cost dies away, gains are still measured against this share of its recent peak, which fades at this rate.
-const PEAK_COST: (f64, f64) = (1e-4, 0.99);
+const SHARE_OF_PEAK_COST: f64 = 1e-4;
+const PEAK_COST_FADING: f64 = 0.99;
 
 /// A model predictive controller. The problem is compiled once, and each step starts from the one before.
 ///
@@ -62,11 +65,13 @@ pub struct Controller {
     pub(super) period: Option<f64>,
     /// The time spent on the coming step so far, once it has been prepared.
     pub(super) preparation: Option<Duration>,
-    pub(super) state: Vec<f64>,
+    /// What the model remembers, at the last step.
+    pub(super) snapshot: Snapshot,
+    /// The value that each input last had.
     pub(super) applied: Vec<Option<f64>>,
-    /// What the measurement in hand says of the state, the sensors and the inputs.
-    pub(super) given: (Vec<f64>, Vec<Option<f64>>, Vec<Option<f64>>),
+    pub(super) given: Given,
     pub(super) history: History,
+    spare_message: Option<String>,
     pub(super) peak_cost: f64,
     has_warned_of_its_budget: bool,
     /// Whether the plant follows the plan between steps, and does not merely hold its first value.
@@ -77,7 +82,24 @@ impl Controller {
     /// Uses the problem's `[mpc]` table for the kind of horizon and the budget of each step. If the problem has
     /// `[data]`, its variables are fitted first, or taken from the warm start, and are constants from then on.
     pub fn new(problem: &Problem, options: &Options) -> std::result::Result<Controller, Error> {
-        let (problem, mut options) = problem.fitted(options)?;
+        Controller::of(problem.clone(), options)
+    }
+
+    /// A problem that nobody else has is not compiled again to take forecasts.
+    pub(crate) fn of(problem: Problem, options: &Options) -> Result<Controller> {
+        let mut controller = Controller::without_forecasts(problem, options)?;
+        // Now, so that the first forecast costs no more than any other.
+        if !controller.problem.model().tables.by_name.is_empty() {
+            controller.write_tables();
+        }
+        Ok(controller)
+    }
+
+    /// It may still be given forecasts, but may then have to compile its problem again.
+    pub(super) fn without_forecasts(given: Problem, options: &Options) -> Result<Controller> {
+        let (problem, mut options) = given.fitted(options)?;
+        drop(given);
+        let is_shared = Arc::strong_count(&problem.compiled) > 1;
         if problem.model().external.as_ref().is_some_and(|own| !own.is_restartable()) {
             let reason = "a controller must predict from a measured state, and an external model cannot be started from one unless \
                           its `states` are named; or write the controller's model in [dynamics], and name an FMU as the plant in [mpc.external]";
@@ -86,11 +108,11 @@ impl Controller {
 
         options.pool = problem.pool(&options, options.thread_count())?.map(SharedPool::new);
         let (model, plan) = (problem.model(), problem.starting_plan(&options, &mut Vec::new())?);
-        let mut controller = Controller {
+        Ok(Controller {
             estimator: Estimator::new(&problem, options.pool.clone())?,
             options,
             constants: IndexMap::new(),
-            forecasts: Forecasts::default(),
+            forecasts: if is_shared { Forecasts::default() } else { Forecasts::in_own_programs() },
             given: Default::default(),
             monitor: Monitor::new(model, &problem.scenarios[0]),
             answer: ControlStep::blank(model, &plan),
@@ -98,78 +120,69 @@ impl Controller {
             cases: Cases::default(),
             period: None,
             preparation: None,
-            state: Vec::new(),
+            snapshot: Snapshot::initial(model),
+            spare_message: Some(UNCONFIRMED.into()),
             applied: Vec::new(),
             history: History::default(),
             peak_cost: 0.0,
             has_warned_of_its_budget: false,
             is_followed: false,
             problem,
-        };
-        // Now, so that the first forecast costs no more than any other.
-        if !controller.problem.model().tables.by_name.is_empty() {
-            controller.write_tables();
-        }
-        Ok(controller)
+        })
     }
 
-    /// Notes the value that each input has just before a time.
+    /// Whether the plant has held each input since the last step. Before the first, it has had the `previous` ones.
+    pub(super) fn is_held(&self) -> bool {
+        !self.is_followed || self.period.is_none()
+    }
+
+    /// What has driven the plant since the last step, once `note_applied` has been called.
+    pub(super) fn drive(&self) -> Drive<'_> {
+        Drive { plan: &self.planner.plan, held: if self.is_held() { &self.applied } else { &[] } }
+    }
+
+    /// Notes the value that each input has just before a time, and what the inputs have done until then.
     pub(super) fn note_applied(&mut self, time: f64) {
-        let last = self.answer.t;
+        let (model, plan, is_held) = (self.problem.model(), &self.planner.plan, self.is_held());
         let value = |(input, answered): (&Input, &f64)| match self.period {
             None => input.previous,
-            Some(_) if self.is_followed && !input.nodes.is_empty() && time > last => {
-                Some(planned_value(input, &self.planner.plan, time - 1e-9 * (time - last)))
-            }
-            Some(_) => Some(*answered),
+            Some(_) if is_held || input.nodes.is_empty() || time <= self.snapshot.time => Some(*answered),
+            Some(_) => Some(input.value(plan, Clock::of(model).just_before(time))),
         };
         self.applied.clear();
-        self.applied.extend(self.problem.model().inputs.iter().zip(self.answer.inputs.values()).map(value));
-        self.applied.iter_mut().zip(&self.given.2).for_each(|(applied, told)| *applied = told.or(*applied));
-        let since = self.planner.since(self.period.is_some(), (!self.is_followed).then_some(&self.applied));
-        self.history.look_back(self.problem.model(), time, since);
+        self.applied.extend(model.inputs.iter().zip(self.answer.inputs.values()).map(value));
+        self.applied.iter_mut().zip(&self.given.applied).for_each(|(applied, told)| *applied = told.or(*applied));
+        let since = self.period.map(|_| Drive { plan, held: if is_held { &self.applied } else { &[] } });
+        self.history.look_back(model, time, since);
+    }
+
+    /// Builds the stage-wise SQP at the last step's plan, for the next step. Returns the simulations that this adds to
+    /// those `spent`.
+    fn hand_over(&mut self, allowance: &Allowance, spent: u64) -> u64 {
+        let (time, snapshot) = (self.snapshot.time, Some(&self.snapshot));
+        let window = window(self.problem.model(), time, self.is_followed);
+        let last = Present { snapshot, ..Present::at(time, window, &self.applied, &self.history.past) };
+        self.planner.hand_over((&self.problem, &self.options), last, allowance, spent)
     }
 
     /// Solves the last step's problem again from its plan, after the search's warm start has been dropped.
-    pub(super) fn regain_the_search(&mut self) {
-        let time = self.answer.t;
-        self.note_applied(time);
-        let (model, allowance) = (self.problem.model(), Allowance::new(self.problem.model(), Instant::now(), false));
-        let (past, window) = (&self.history.past, window(model, time, self.is_followed));
-        let last = Present {
-            time,
-            state: &self.state,
-            applied: &self.applied,
-            past,
-            traces: None,
-            window,
-            is_outside: false,
-            least_cost: 0.0,
-        };
-        self.planner.hand_over((&self.problem, &self.options), last, &allowance, 0);
+    pub(super) fn restore_warm_start(&mut self) {
+        self.note_applied(self.snapshot.time);
+        self.snapshot.input_past.clone_from(&self.history.past);
+        self.hand_over(&Allowance::new(self.problem.model(), Instant::now(), false), 0);
     }
 
     /// Does all of the next step that needs no measurement. Call it while waiting for one, and that step answers sooner.
     /// Its answer is the same either way.
     pub fn prepare(&mut self) {
         let Some(period) = self.period.filter(|_| self.preparation.is_none()) else { return };
-        let (began, time) = (Instant::now(), self.answer.t + period);
-        if std::mem::take(&mut self.planner.is_adrift) {
-            self.regain_the_search();
+        let (began, time) = (Instant::now(), self.snapshot.time + period);
+        if std::mem::take(&mut self.planner.is_recalled) {
+            self.restore_warm_start();
         }
         self.note_applied(time);
         let window = window(self.problem.model(), time, self.is_followed);
-        let expected = Present {
-            time,
-            state: &[],
-            applied: &self.applied,
-            past: &self.history.past,
-            traces: None,
-            window,
-            is_outside: false,
-            least_cost: 0.0,
-        };
-        self.planner.prepare(&self.problem, &expected);
+        self.planner.prepare(&self.problem, &Present::at(time, window, &self.applied, &self.history.past));
         self.preparation = Some(began.elapsed());
     }
 
@@ -223,6 +236,7 @@ impl Controller {
     ) -> Result<&ControlStep> {
         let (called, beforehand) = (Instant::now(), self.preparation.unwrap_or_default());
         self.options.pool.iter().for_each(|pool| pool.serve(&self.problem.compiled).journal.forget());
+        let last = self.snapshot.time;
         self.take_in(measurement)?;
         let allowance = Allowance::new(
             self.problem.model(),
@@ -230,8 +244,9 @@ impl Controller {
             self.period.is_none(),
         );
         let programs = Arc::as_ptr(&self.problem.compiled);
-        self.plan(measurement.time, &allowance, observer)?;
-        self.given.2.fill(None);
+        self.plan(self.snapshot.time - last, &allowance, observer)?;
+        self.answer.t = measurement.time;
+        self.given.applied.fill(None);
         // The horizon has been split, and compiled again from the file's own tables.
         if programs != Arc::as_ptr(&self.problem.compiled) {
             self.rewrite_tables(true);
@@ -242,81 +257,59 @@ impl Controller {
         Ok(&self.answer)
     }
 
-    /// One search from the state in hand. Only the very first `is_cold`.
+    /// One search from the snapshot. Only the very first `is_cold`.
     pub(super) fn plan_for_scenarios(
         &mut self,
-        (time, traces): (f64, Option<&Arc<[Trace]>>),
         allowance: &Allowance,
         is_cold: bool,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let model = self.problem.model();
+        let (model, time) = (self.problem.model(), self.snapshot.time);
         let now = Present {
-            past: &self.history.past,
-            traces,
-            time,
-            state: &self.state,
-            applied: &self.applied,
-            window: window(model, time, self.is_followed && self.period.is_some()),
-            is_outside: self.monitor.look_at(model, &self.problem.scenarios, time, &self.state),
-            least_cost: PEAK_COST.0 * self.peak_cost,
+            snapshot: Some(&self.snapshot),
+            is_outside: self.monitor.look_at(model, &self.problem.scenarios, time, &self.snapshot.states),
+            least_cost: SHARE_OF_PEAK_COST * self.peak_cost,
+            ..Present::at(time, window(model, time, !self.is_held()), &self.applied, &self.history.past)
         };
         self.planner.step((&mut self.problem, &self.options), (&now, allowance), is_cold, observer)
     }
 
-    /// Shifts, solves and checks from the state in hand, and fills in the answer.
-    fn plan(&mut self, time: f64, allowance: &Allowance, observer: &mut dyn FnMut(&Progress)) -> Result<()> {
-        self.note_applied(time);
-        let (model, is_first) = (self.problem.model(), self.period.is_none());
-        add_hidden_states(model, (time, (!is_first).then_some(&self.planner.prediction)), &mut self.state);
-        let since = self.planner.since(!is_first, (!self.is_followed).then_some(&self.applied));
-        let traces = self.history.traces(model, (time, &self.state), since);
-        let mut outcome = match model.constants.has_ranges() {
-            true => self.plan_over_ranges((time, traces.as_ref()), allowance, observer)?,
-            false => self.plan_for_scenarios((time, traces.as_ref()), allowance, is_first, observer)?,
+    /// Shifts, solves and checks from the snapshot, which is `elapsed` after the last, and fills in the answer.
+    fn plan(&mut self, elapsed: f64, allowance: &Allowance, observer: &mut dyn FnMut(&Progress)) -> Result<()> {
+        let is_first = self.period.is_none();
+        self.snapshot.input_past.clone_from(&self.history.past);
+        let mut outcome = match self.problem.model().constants.has_ranges() {
+            true => self.plan_over_ranges(allowance, observer)?,
+            false => self.plan_for_scenarios(allowance, is_first, observer)?,
         };
         let (model, scenario) = (self.problem.model(), &self.problem.scenarios[0]);
-        self.period = Some(self.period.map_or_else(
-            || model.default_period(),
-            |before| Some(time - self.answer.t).filter(|gap| *gap > 0.0).unwrap_or(before),
-        ));
-        self.answer.take_plan(
-            (model, scenario),
-            &self.planner.plan,
-            self.planner.replanning.recording.as_ref(),
-            &self.applied,
+        self.period = Some(
+            self.period.map_or_else(|| model.default_period(), |before| if elapsed > 0.0 { elapsed } else { before }),
         );
-
+        let recording = self.planner.replanning.recording.as_ref();
+        self.answer.take_plan((model, scenario), &self.planner.plan, recording, &self.applied);
         self.applied.iter_mut().zip(self.answer.inputs.values()).for_each(|(applied, value)| *applied = Some(*value));
-        let next = Present {
-            past: &self.history.past,
-            traces: None,
-            time,
-            state: &self.state,
-            applied: &self.applied,
-            window: window(model, time, self.is_followed),
-            is_outside: false,
-            least_cost: 0.0,
-        };
         if !matches!(outcome.standing, Standing::Failed(_)) {
-            outcome.simulations +=
-                self.planner.hand_over((&self.problem, &self.options), next, allowance, outcome.simulations);
+            outcome.simulations += self.hand_over(allowance, outcome.simulations);
         }
         self.planner.replanning.steps += 1;
-        let size = outcome
-            .cost
-            .filter(|_| !matches!(outcome.standing, Standing::Broken(_)))
-            .map_or(0.0, |(cost, origin)| (cost - origin).abs());
-        self.peak_cost = size.max(PEAK_COST.1 * self.peak_cost);
+        let cost = outcome.cost.filter(|_| !matches!(outcome.standing, Standing::Broken(_)));
+        self.peak_cost = cost.map_or(0.0, Cost::size).max(PEAK_COST_FADING * self.peak_cost);
+        self.report(&outcome, is_first);
+        Ok(())
+    }
 
-        self.answer.take_outcome(model, &outcome, &self.monitor.outside);
+    /// Fills in the answer's verdict and its warnings.
+    fn report(&mut self, outcome: &LoopOutcome, is_first: bool) {
+        let (model, scenario) = (self.problem.model(), &self.problem.scenarios[0]);
+        self.answer.take_outcome(model, outcome, &self.monitor.outside, &mut self.spare_message);
         self.answer.warnings.clear();
+        self.answer.warnings.extend((is_first && !self.is_followed).then(|| holding_warning(model)).flatten());
         if let Some(shortage) = outcome.shortage.filter(|_| !is_first && !self.has_warned_of_its_budget) {
             self.answer.warnings.push(shortage_warning(shortage));
             self.has_warned_of_its_budget = true;
         }
         self.monitor.look_ahead(model, scenario, model.earliest_end(&self.planner.plan), &mut self.answer.warnings);
-        Ok(())
     }
 
     /// Where the last step expects a state to go in the first scenario, as times and values. Empty if that step failed.

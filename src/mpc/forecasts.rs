@@ -9,9 +9,6 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
-/// The least points that there is room for. A longer forecast gets twice its own, so that room is seldom made again.
-const LEAST_ROOM: usize = 256;
-
 /// The knots that are kept from before the earliest time that can be read, in case a delay grows later on.
 const SPARE_KNOTS: usize = 64;
 
@@ -93,6 +90,11 @@ fn least_argument(problem: &Problem, table: &Table, time: f64) -> Option<f64> {
 }
 
 impl Forecasts {
+    /// For programs that have been compiled for this controller alone.
+    pub fn in_own_programs() -> Forecasts {
+        Forecasts { room: Model::FORECAST_ROOM, ..Forecasts::default() }
+    }
+
     /// Replaces a table from the forecast's first point on. Nothing before the time `earliest` will be simulated again,
     /// so a table of time forgets what lies well before that, and does not grow without end.
     pub fn add(&mut self, problem: &Problem, (name, forecast): (String, Spline), earliest: f64) {
@@ -116,9 +118,9 @@ impl Forecasts {
         saved.into_iter().map(restored).collect::<Result<_>>().map(|tables| self.tables = tables)
     }
 
-    /// The programs are new, and may be shared.
+    /// Some programs are new, and have only the room that they were built with.
     pub fn release(&mut self) {
-        self.room = 0;
+        self.room = self.room.min(Model::FORECAST_ROOM);
     }
 
     /// Returns whether `write` must give the problems programs of their own first.
@@ -126,7 +128,7 @@ impl Forecasts {
         let needed = self.tables.values().map(|own| own.knots.len() + 1).max().unwrap_or(1);
         let is_short = needed > self.room || Arc::strong_count(&self.owners) > 1;
         if is_short {
-            (self.room, self.owners) = ((2 * needed).max(LEAST_ROOM), Arc::default());
+            (self.room, self.owners) = ((2 * needed).max(Model::FORECAST_ROOM), Arc::default());
         }
         is_short
     }
@@ -134,14 +136,7 @@ impl Forecasts {
     pub fn write(&self, problem: &mut Problem, detaches: bool) {
         if detaches {
             let mut model = problem.model().clone();
-            let arrays = problem
-                .model()
-                .tables
-                .by_name
-                .values()
-                .filter(|table| table.dimensions() == 1)
-                .flat_map(|table| table.arrays());
-            arrays.for_each(|array| model.graph.detach_array(array, self.room));
+            model.detach_tables(self.room);
             problem.compiled = Compiled::new(model, problem.compiled.isa).into();
         }
         let model = problem.model();

@@ -100,9 +100,12 @@ fn in_order<'n>(
 ) -> Result<()> {
     out.clear();
     out.resize(names.len(), None);
+    let mut own = names.clone().enumerate();
     for &(name, value) in given {
         let unknown = || Error::invalid(format!("`{name}` is not {kind}{}", suggestion(name, names.clone())));
-        out[names.clone().position(|known| known == name).ok_or_else(unknown)?] = Some(value);
+        // Values mostly come in the file's order, and a search for each of thousands would take long.
+        let in_place = own.next().filter(|(_, known)| *known == name).map(|(place, _)| place);
+        out[in_place.or_else(|| names.clone().position(|known| known == name)).ok_or_else(unknown)?] = Some(value);
     }
     Ok(())
 }

@@ -2,22 +2,22 @@
 
 use crate::error::Error;
 use crate::halt::Stop;
-use crate::model::{Model, Trace};
+use crate::model::Model;
 use crate::ocp::Window;
+use crate::sim::Snapshot;
 use crate::solve::Moment;
-use std::sync::Arc;
 use std::time::Instant;
 
 /// What a controller knows at the start of a step.
 #[derive(Clone, Copy)]
 pub struct Present<'a> {
     pub time: f64,
-    pub state: &'a [f64],
+    /// `None` while the measurement has yet to come.
+    pub snapshot: Option<&'a Snapshot>,
     /// The value that each input last had.
     pub applied: &'a [Option<f64>],
-    /// Their earlier values as a plan holds them, and the past of the delayed lines.
+    /// Their earlier values, as a plan holds them.
     pub past: &'a [f64],
-    pub traces: Option<&'a Arc<[Trace]>>,
     pub window: Window,
     /// Whether the state breaks a path constraint already.
     pub is_outside: bool,
@@ -26,10 +26,15 @@ pub struct Present<'a> {
 }
 
 impl<'a> Present<'a> {
+    /// With no measurement yet, and nothing known of the limits or the cost.
+    pub fn at(time: f64, window: Window, applied: &'a [Option<f64>], past: &'a [f64]) -> Present<'a> {
+        Present { time, snapshot: None, applied, past, window, is_outside: false, least_cost: 0.0 }
+    }
+
     pub fn moment(&self) -> Moment<'a> {
         Moment {
             time: self.time,
-            state: Some(self.state).filter(|state| !state.is_empty()),
+            state: self.snapshot.map(|snapshot| &snapshot.states[..]),
             applied: self.applied,
             past: self.past,
         }
@@ -56,6 +61,12 @@ impl Allowance {
         Allowance { began, seconds, simulations: simulations.map_or(u64::MAX, |most| most.0), iterations }
     }
 
+    /// What is left of it, with one simulation at least.
+    pub fn after(&self, spent: u64) -> Allowance {
+        let simulations = if spent == 0 { self.simulations } else { self.simulations.saturating_sub(spent).max(1) };
+        Allowance { simulations, ..*self }
+    }
+
     pub fn seconds_left(&self) -> f64 {
         self.seconds.map_or(f64::INFINITY, |seconds| seconds - self.began.elapsed().as_secs_f64())
     }
@@ -73,12 +84,32 @@ pub enum Standing {
     Failed(Error),
 }
 
+#[derive(Clone, Copy)]
+pub struct Cost {
+    /// To be minimised.
+    pub total: f64,
+    /// The part of it that no plan changes.
+    pub fixed: f64,
+}
+
+impl Cost {
+    /// What a gain is measured against.
+    pub fn size(self) -> f64 {
+        (self.total - self.fixed).abs()
+    }
+}
+
 pub struct LoopOutcome {
     pub standing: Standing,
-    /// To be minimised, and the part of it that no plan changes.
-    pub cost: Option<(f64, f64)>,
+    pub cost: Option<Cost>,
     pub stop: Stop,
     pub simulations: u64,
-    /// If the budget was too small for one model step: its key, and about what that needs.
-    pub shortage: Option<(&'static str, f64)>,
+    pub shortage: Option<Shortage>,
+}
+
+/// A budget that was too small for one SQP iteration, and about how much that needs.
+#[derive(Clone, Copy)]
+pub enum Shortage {
+    Simulations(u64),
+    Seconds(f64),
 }

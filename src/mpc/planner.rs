@@ -1,9 +1,7 @@
 //! Keeps the plan from step to step, and chooses which search improves it.
 
-use super::history::Since;
-use super::outcome::{Allowance, LoopOutcome, Present};
-use super::past::carry_over;
-use super::replanning::Replanning;
+use super::outcome::{Allowance, LoopOutcome, Present, Shortage};
+use super::replanning::{Replanning, Unstable};
 use super::shift::shifted;
 use super::tracking::Tracking;
 use crate::error::Result;
@@ -15,10 +13,13 @@ use crate::solve::{Options, Problem, Scales, Start, may_be_tracked, tracking_cos
 
 /// Each failure of the stage-wise SQP doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
-/// Slopes stay good for one step while the constants move by less than this share.
+const MOST_FAILURES: f64 = 10.0;
+/// A step may take this many times less than its estimate, so only a budget below that rules it out.
+const ESTIMATE_ERROR: f64 = 10.0;
+/// Jacobians stay good for one step while the constants move by less than this share.
 const SLIGHT_CHANGE: f64 = 0.02;
 
-/// A copy starts again from the plan, since a chain cannot be copied.
+/// A copy starts again from the plan, since the stage-wise SQP cannot be copied.
 #[derive(Default)]
 struct Track(Option<Box<Tracking>>);
 
@@ -39,13 +40,13 @@ pub struct Planner {
     rest: u32,
     /// Solves every step from the file's guess, to measure what warm starts save.
     pub is_cold: bool,
-    /// Whether it has been recalled, and has yet to build its chain again.
-    pub is_adrift: bool,
+    /// Whether it has been recalled, and has yet to build its stages again.
+    pub is_recalled: bool,
 }
 
 /// What is saved of a planner.
 #[derive(serde::Serialize, serde::Deserialize)]
-pub struct PlannerSnapshot {
+pub struct SavedPlanner {
     plan: Plan,
     prediction: Prediction,
     replanning: Replanning,
@@ -59,7 +60,7 @@ pub type Task<'t> = (&'t Problem, &'t Options);
 impl Planner {
     pub fn new(plan: Plan) -> Planner {
         let (prediction, replanning, track) = Default::default();
-        Planner { plan, prediction, replanning, track, failures: 0.0, rest: 0, is_cold: false, is_adrift: false }
+        Planner { plan, prediction, replanning, track, failures: 0.0, rest: 0, is_cold: false, is_recalled: false }
     }
 
     /// Takes up a problem that differs in the values of its constants, or that has been compiled again.
@@ -74,11 +75,6 @@ impl Planner {
         self.track.0.iter_mut().for_each(|tracking| tracking.set_constants(&problem.scenarios, change < SLIGHT_CHANGE));
     }
 
-    /// What has been in force since the last step, if there `was_one`.
-    pub fn since<'s>(&'s self, was_one: bool, held: Option<&'s [Option<f64>]>) -> Option<Since<'s>> {
-        was_one.then_some(Since { plan: &self.plan, recording: self.replanning.recording.as_ref(), held })
-    }
-
     pub fn prepare(&mut self, problem: &Problem, expected: &Present) {
         self.track.0.take_if(|tracking| !tracking.fits(&problem.compiled, expected.window));
         let most = Allowance::new(problem.model(), std::time::Instant::now(), false).simulations;
@@ -89,10 +85,10 @@ impl Planner {
     fn tracking_needs(&self, problem: &Problem) -> Option<u64> {
         let cost = tracking_cost(&problem.compiled).filter(|_| !self.is_cold)?;
         let budget = Allowance::new(problem.model(), std::time::Instant::now(), false).seconds;
-        budget.is_none_or(|budget| budget > cost.seconds / 10.0).then_some(cost.simulations)
+        budget.is_none_or(|budget| budget > cost.seconds / ESTIMATE_ERROR).then_some(cost.simulations)
     }
 
-    /// Builds the chain for a step that starts from `plan`.
+    /// Builds the stages for a step that starts from `plan`.
     fn start_tracking(&mut self, (problem, options): Task, plan: &Plan, now: &Present, most: u64) {
         let (model, halt) = (problem.model(), options.halt(std::time::Instant::now(), None));
         let budget = Allowance::new(model, std::time::Instant::now(), false).simulations;
@@ -109,16 +105,12 @@ impl Planner {
         self.track.0 = Tracking::new(problem.compiled.clone(), start, (most, halt)).map(Box::new);
     }
 
-    fn shifted(&self, problem: &Problem, now: &Present, is_first: bool) -> Plan {
+    fn shifted(&self, problem: &Problem, now: &Present) -> Plan {
         let (model, scenario) = (problem.model(), &problem.scenarios[0]);
-        let mut plan = match self.is_cold {
+        match self.is_cold {
             true => shifted(model, scenario, &model.guess(), &Prediction::default(), now),
             false => shifted(model, scenario, &self.plan, &self.prediction, now),
-        };
-        if !is_first {
-            carry_over(model, scenario, (&self.plan, self.replanning.recording.as_ref()), now, &mut plan);
         }
-        plan
     }
 
     /// A step by the stage-wise SQP, or else the simulations that it spent in vain.
@@ -131,11 +123,11 @@ impl Planner {
     ) -> std::result::Result<LoopOutcome, u64> {
         let is_single_descent = now.is_outside || task.0.model().settings.mpc.iterations.is_some();
         if self.track.0.is_none() && (!is_first || is_single_descent) && may_be_tracked(task.0.model()) {
-            self.start_tracking(task, &self.shifted(task.0, now, is_first), now, allowance.simulations);
+            self.start_tracking(task, &self.shifted(task.0, now), now, allowance.simulations);
         }
         let Some(tracking) = &mut self.track.0 else { return Err(0) };
         let outcome = tracking.step(now, allowance, &mut self.plan, &mut self.prediction);
-        self.failures = (self.failures + if outcome.is_some() { -FORGIVENESS } else { 1.0 }).clamp(0.0, 10.0);
+        self.failures = (self.failures + if outcome.is_some() { -FORGIVENESS } else { 1.0 }).clamp(0.0, MOST_FAILURES);
         if outcome.is_some() {
             self.replanning.recording = None;
         }
@@ -159,15 +151,8 @@ impl Planner {
         };
         self.rest = self.rest.saturating_sub(1);
         loop {
-            let mut plan = self.shifted(problem, now, is_first);
-            let allowance = Allowance {
-                simulations: if spent == 0 {
-                    allowance.simulations
-                } else {
-                    allowance.simulations.saturating_sub(spent).max(1)
-                },
-                ..*allowance
-            };
+            let mut plan = self.shifted(problem, now);
+            let allowance = allowance.after(spent);
             match self.replanning.step(
                 (problem, options),
                 (now, &allowance, !is_first && !self.is_cold),
@@ -176,14 +161,14 @@ impl Planner {
             ) {
                 Ok(mut outcome) => {
                     self.plan = plan;
-                    if let Some((("max_simulations", needed), staged)) =
+                    if let Some((Shortage::Simulations(needed), staged)) =
                         outcome.shortage.as_mut().zip(self.tracking_needs(problem))
                     {
-                        *needed = needed.min(staged as f64);
+                        *needed = staged.min(*needed);
                     }
                     return Ok(LoopOutcome { simulations: outcome.simulations + spent, ..outcome });
                 }
-                Err((growth, simulations)) => {
+                Err(Unstable { growth, simulations }) => {
                     let scenarios = problem.scenarios.clone();
                     *problem = problem.with_segments(solve::segments_for(growth))?;
                     problem.scenarios = scenarios;
@@ -194,7 +179,7 @@ impl Planner {
         }
     }
 
-    /// After a step of the whole search: builds the chain for the next with what is left of this one's allowance, so
+    /// After a step of the whole search: builds the stages for the next with what is left of this one's allowance, so
     /// that the next is as quick as any. Returns the simulations that this adds to those `spent`.
     pub fn hand_over(&mut self, task: Task, applied: Present, allowance: &Allowance, spent: u64) -> u64 {
         let left = allowance.simulations.saturating_sub(spent);
@@ -202,15 +187,15 @@ impl Planner {
         if self.track.0.is_some() || allowance.seconds_left() <= 0.0 || !may_be_tracked(task.0.model()) {
             return 0;
         }
-        self.start_tracking(task, &self.shifted(task.0, &applied, false), &applied, left);
+        self.start_tracking(task, &self.shifted(task.0, &applied), &applied, left);
         self.track.0.as_mut().map_or(0, |tracking| {
             tracking.settle(&Allowance { simulations: left, iterations: None, ..*allowance });
             tracking.take_spent()
         })
     }
 
-    pub fn snapshot(&self) -> PlannerSnapshot {
-        PlannerSnapshot {
+    pub fn saved(&self) -> SavedPlanner {
+        SavedPlanner {
             plan: self.plan.clone(),
             prediction: self.prediction.clone(),
             replanning: self.replanning.clone(),
@@ -220,8 +205,8 @@ impl Planner {
     }
 
     /// Forgets all else.
-    pub fn recall(&mut self, PlannerSnapshot { plan, prediction, mut replanning, failures, rest }: PlannerSnapshot) {
+    pub fn recall(&mut self, SavedPlanner { plan, prediction, mut replanning, failures, rest }: SavedPlanner) {
         (replanning.memory, replanning.scales) = Default::default();
-        *self = Planner { prediction, replanning, failures, rest, is_adrift: true, ..Planner::new(plan) };
+        *self = Planner { prediction, replanning, failures, rest, is_recalled: true, ..Planner::new(plan) };
     }
 }

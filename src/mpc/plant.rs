@@ -1,24 +1,26 @@
-//! The simulated plant: it follows one plan for a period, and remembers all that it has done.
+//! The simulated plant: it follows one plan for a period, and keeps a record of all that it has done.
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expr::Tier;
+use crate::external::Pool;
 use crate::model::{Layout, Model, Plan};
-use crate::sim::BatchSimulator;
-use crate::sim::{Accuracy, DEEPEST, Extent, RangeEstimate, Recording};
+use crate::sim::{Accuracy, BatchSimulator, DEEPEST, Drive, Extent, Leg, Propagator, RangeEstimate, Run};
+use crate::sim::{Recording, Sampler, Snapshot};
 use crate::solution::{ConstraintResult, Trajectories};
-use crate::solve::{Checked, Overlays, Scene, check_with, columns, trajectory_rows};
+use crate::solve::{Checked, Overlays, Scene, columns, explain, judge, trajectory_rows};
 use indexmap::IndexMap;
 
 pub struct Plant<'a> {
     batch: BatchSimulator<'a>,
-    plan: Plan,
+    /// Runs the plant, if it is an external model.
+    pool: Option<Pool>,
+    snapshot: Snapshot,
     fewest_steps: f64,
     /// The largest that each component has been, which scales the tolerances.
     estimate: RangeEstimate,
     /// The running cost and the violations so far.
     totals: Vec<f64>,
     last: Option<Checked>,
-    pub time: f64,
     /// The states, algebraic unknowns and outputs of the FMU.
     pub values: IndexMap<String, f64>,
     /// What each sensor would read with no noise.
@@ -30,80 +32,105 @@ pub struct Plant<'a> {
 }
 
 impl<'a> Plant<'a> {
-    /// `guess` supplies the variables and inputs at the first instant.
-    pub fn new(batch: BatchSimulator<'a>, guess: &Plan, fewest_steps: f64) -> Result<Plant<'a>> {
-        let model = &batch.compiled.model;
-        let mut trajectories = columns(model, &batch.scenarios[0]);
-        let (totals, extents) =
-            (vec![0.0; 1 + trajectories.violations.len()], vec![Extent::at(0.0); model.components.len()]);
+    /// `guess` supplies the variables at the first instant, and the inputs that have no `previous`.
+    pub fn new(batch: BatchSimulator<'a>, pool: Option<Pool>, guess: &Plan, fewest_steps: f64) -> Result<Plant<'a>> {
+        let (model, scenario) = (&batch.compiled.model, &batch.scenarios[0]);
+        let mut trajectories = columns(model, scenario);
         trajectories.rows.insert("plant".into(), Vec::new());
-        let (estimate, (last, values, constraints, warnings)) =
-            (RangeEstimate { extents, ..RangeEstimate::default() }, Default::default());
         let mut plant = Plant {
-            plan: model.guess(),
-            time: model.start,
+            snapshot: Snapshot::initial(model),
             batch,
+            pool,
             fewest_steps,
-            estimate,
-            totals,
-            last,
-            values,
+            estimate: RangeEstimate { extents: vec![Extent::at(0.0); model.components.len()], ..Default::default() },
+            totals: vec![0.0; 1 + trajectories.violations.len()],
+            last: None,
+            values: IndexMap::new(),
             readings: Vec::new(),
             overlays: Overlays::new(model),
             trajectories,
-            constraints,
-            warnings,
+            constraints: IndexMap::new(),
+            warnings: Vec::new(),
         };
-        let first = plant.simulate(guess, plant.time)?;
-        plant.values = first.ending(model, 0).final_state;
-        let start = &first.rollouts[0].results[Model::FINAL_STATE..][..model.states.len()];
-        plant.estimate.extents.iter_mut().zip(start).for_each(|(extent, &value)| *extent = Extent::at(value));
+        let previous: Vec<Option<f64>> = model.inputs.iter().map(|input| input.previous).collect();
+        let leg = Leg::instant(model, &plant.snapshot, Drive { plan: guess, held: &previous }, &scenario.constants);
+        let Run { snapshot, results, recording, .. } = plant.simulate(&leg)?;
+        plant.values = judge(&plant.batch, &leg.plan, results, recording).ending(model, 0).final_state;
+        plant.estimate.extents.iter_mut().zip(snapshot.states).for_each(|(extent, value)| *extent = Extent::at(value));
         Ok(plant)
     }
 
-    fn simulate(&mut self, plan: &Plan, until: f64) -> Result<Checked> {
+    pub fn time(&self) -> f64 {
+        self.snapshot.time
+    }
+
+    /// Also takes the readings at the end of the leg.
+    fn simulate(&mut self, leg: &Leg) -> Result<Run> {
         let model = &self.batch.compiled.model;
-        self.plan.numbers[..model.layout.ends].copy_from_slice(&plan.numbers[..model.layout.ends]);
-        (self.plan.numbers[Layout::START], self.plan.numbers[model.layout.ends]) = (self.time, until);
-        let accuracy = Accuracy {
+        let accuracy = &Accuracy {
             fewest_steps: self.fewest_steps,
             ..Accuracy::for_check(model, std::slice::from_ref(&self.estimate), 1.0)
         };
-        let checked = check_with(&mut self.batch, &self.plan, Default::default(), &accuracy, false)?;
-        self.readings =
-            model.estimation.sensors.iter().map(|sensor| checked.rollouts[0].results[sensor.reading]).collect();
-        Ok(checked)
+        let sampler = self.pool.as_mut().map(|pool| pool as &mut dyn Sampler);
+        let run = Propagator { simulator: self.batch.simulator(), accuracy }.follow(leg, sampler);
+        if let Some(failure) = &run.failure {
+            let cause = explain(&self.batch, 0, failure);
+            return Err(Error::simulation(format!("the model cannot be simulated: {cause}")));
+        }
+        self.readings = model.estimation.sensors.iter().map(|sensor| run.results[sensor.reading]).collect();
+        Ok(run)
     }
 
     /// Returns whether the end event has fired.
     pub fn follow(&mut self, plan: &Plan, until: f64, goes_on: bool) -> Result<bool> {
-        self.plan.numbers[self.batch.compiled.model.layout.past.goes_on] = f64::from(goes_on);
-        let (model, checked) = (&self.batch.compiled.model, self.simulate(plan, until)?);
-        let rollout = &checked.rollouts[0];
-        self.overlays.extend(&Scene {
-            model,
-            plan: &self.plan,
-            scenario: (0, &self.batch.scenarios[0]),
-            recording: &rollout.recording,
-        });
-        self.time = rollout.results[Model::FINAL_TIME];
-        self.plan.numbers[model.layout.measured_state()]
-            .copy_from_slice(&rollout.results[Model::FINAL_STATE..][..model.states.len()]);
-        self.values = checked.ending(model, 0).final_state;
-        for row in &rollout.recording.rows {
+        let (model, scenario) = (&self.batch.compiled.model, &self.batch.scenarios[0]);
+        let drive = Drive { plan, held: &[] };
+        let mut leg = Leg::new(model, &self.snapshot, drive, until, &scenario.constants);
+        if !goes_on {
+            leg.close(model);
+        }
+        let Run { snapshot, results, recording, .. } = self.simulate(&leg)?;
+        self.snapshot = snapshot;
+        self.overlays.extend(&Scene { model, plan: &leg.plan, scenario: (0, scenario), recording: &recording });
+        self.note_sizes(&recording);
+        self.add_rows(&recording);
+        let has_ended = recording.ended;
+        self.add_results(judge(&self.batch, &leg.plan, results, recording));
+        // The leg stops short of the jumps that are due at its end, which an estimator takes a reading to have seen.
+        if !self.readings.is_empty() && self.pool.is_none() {
+            self.simulate(&Leg::instant(model, &self.snapshot, drive, &scenario.constants))?;
+        }
+        Ok(has_ended)
+    }
+
+    fn note_sizes(&mut self, recording: &Recording) {
+        for row in &recording.rows {
             for (extent, &value) in self.estimate.extents.iter_mut().zip(&row[1..]) {
                 (extent.low, extent.high) = (extent.low.min(value), extent.high.max(value));
             }
         }
-        self.remember(&rollout.recording);
+        // Nobody knows yet whether a state that only grows and decays will matter again, so it is always followed.
+        for (i, (extent, value)) in self.estimate.extents.iter_mut().zip(&self.snapshot.states).enumerate() {
+            if *value != 0.0 && self.batch.compiled.model.is_proportional(i) {
+                extent.depth = (value.abs() / extent.largest()).clamp(DEEPEST, 1.0);
+            }
+        }
+    }
+
+    fn add_rows(&mut self, recording: &Recording) {
         let (rows, first_total) = (&mut self.trajectories.rows[0], self.trajectories.columns.len());
-        for mut row in trajectory_rows(model, &rollout.recording) {
+        for mut row in trajectory_rows(&self.batch.compiled.model, recording) {
             row[first_total..].iter_mut().zip(&self.totals).for_each(|(value, total)| *value += total);
             if rows.last() != Some(&row) {
                 rows.push(row);
             }
         }
         self.totals = rows.last().map_or(&self.totals[..], |row| &row[first_total..]).to_vec();
+    }
+
+    fn add_results(&mut self, checked: Checked) {
+        let model = &self.batch.compiled.model;
+        self.values = checked.ending(model, 0).final_state;
         for constraint in model.constraints.iter().filter(|constraint| constraint.component.is_some()) {
             let case = &checked.constraints[&constraint.name];
             self.constraints.entry(constraint.name.clone()).or_insert_with(|| case.clone()).raise(case.clone());
@@ -111,31 +138,7 @@ impl<'a> Plant<'a> {
         if self.warnings.is_empty() {
             self.warnings = checked.table_warnings(model);
         }
-        let has_ended = rollout.recording.ended;
         self.last = Some(checked);
-        Ok(has_ended)
-    }
-
-    /// Hands the next period what it needs to go on as if the simulation had never stopped.
-    fn remember(&mut self, recording: &Recording) {
-        let mut traces = recording.traces.clone();
-        traces.iter_mut().for_each(|trace| trace.forget(self.time, self.batch.compiled.model.longest_span()));
-        self.plan.traces = Some(traces.into());
-        let (model, plan) = (&self.batch.compiled.model, &mut self.plan.numbers);
-        let past = &model.layout.past;
-        plan[past.is_continued] = 1.0;
-        past.conditions.clone().zip(&recording.conditions).for_each(|(at, &holds)| plan[at] = f64::from(holds));
-        plan[past.captures.clone()].copy_from_slice(&recording.captures);
-        for ((at, watch), peak) in past.peaks.clone().zip(&model.outputs.watches).zip(&recording.peaks) {
-            plan[at] = if watch.is_residual { f64::NAN } else { peak.0 };
-        }
-        // Nobody knows yet whether a state that only grows and decays will matter again, so it is always followed.
-        for (i, extent) in self.estimate.extents[..model.states.len()].iter_mut().enumerate() {
-            let size = plan[model.layout.state + i].abs();
-            if size > 0.0 && model.is_proportional(i) {
-                extent.depth = (size / extent.largest()).clamp(DEEPEST, 1.0);
-            }
-        }
     }
 
     pub fn running_cost(&self) -> f64 {

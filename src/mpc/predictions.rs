@@ -1,8 +1,8 @@
 //! Keeps what the controller expected at each step of a closed loop, thinned to a size that can be looked at.
 
 use super::Controller;
-use super::answer::planned_value;
 use crate::problem::InputKind;
+use crate::sim::Clock;
 use crate::solution::Predictions;
 use crate::solve::Problem;
 
@@ -33,6 +33,7 @@ impl Recorder {
 
     pub fn record(&mut self, step: usize, controller: &Controller) {
         let (model, planner) = (controller.problem.model(), &controller.planner);
+        let clock = Clock::of(model);
         for scenario in (0..self.kept.scenarios.len()).filter(|_| step.is_multiple_of(self.stride)) {
             let (rows, mut numbers) = (planner.prediction.rows(scenario), Vec::new());
             let plan = model.branch(&planner.plan, scenario);
@@ -42,8 +43,7 @@ impl Recorder {
             let nodes: Vec<f64> = held.flat_map(|input| &plan.numbers[input.times.clone()]).copied().collect();
             let mut before = f64::NEG_INFINITY;
             for (index, row) in rows.enumerate() {
-                // A node's own time may differ from a row's by rounding.
-                let time = row[0] + 1e-9 * model.longest_span();
+                let time = clock.just_after(row[0]);
                 if index % stride != 0 && index + 1 != count && !nodes.iter().any(|&node| before < node && node <= time)
                 {
                     continue;
@@ -53,7 +53,7 @@ impl Recorder {
                     row[..=model.written_states().len()]
                         .iter()
                         .copied()
-                        .chain(model.planned_inputs().map(|input| planned_value(input, &plan, time))),
+                        .chain(model.planned_inputs().map(|input| input.value(&plan, time))),
                 );
             }
             self.kept.courses.push((step, scenario, numbers));

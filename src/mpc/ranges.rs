@@ -1,19 +1,27 @@
 //! A step over the ranges of `[uncertain]`: it starts from the last step's worst cases, and plans again for any new ones.
 
 use super::Controller;
-use super::outcome::{Allowance, LoopOutcome, Standing};
+use super::outcome::{Allowance, Cost, LoopOutcome, Shortage, Standing};
 use crate::error::Result;
-use crate::model::Trace;
 use crate::optim::Progress;
 use crate::robust::{Adversary, Findings, Probe};
 use std::sync::Arc;
 
 /// The most plans in the first step, and in a later one. What is still moving then is taken up in the next.
-const MOST_ROUNDS: (u64, u64) = (30, 8);
+const MOST_FIRST_ROUNDS: u64 = 30;
+const MOST_LATER_ROUNDS: u64 = 8;
 /// A plan may take this share of the time that is left. The rest is for the search of the ranges.
 const SHARE_FOR_A_PLAN: f64 = 0.5;
 /// Feedback will correct what is left, so a worst cost that is missed by less than this share waits for the next step.
 const NEAR_ENOUGH: f64 = 1e-3;
+
+/// The worst cost over the ranges, and whatever constraints they break.
+fn with_findings(outcome: LoopOutcome, findings: &Findings) -> LoopOutcome {
+    let cost = outcome.cost.map(|cost| Cost { total: cost.total.max(findings.cost).min(f64::MAX), ..cost });
+    let standing =
+        if findings.broken.is_empty() { outcome.standing } else { Standing::Broken(findings.broken.join(", ")) };
+    LoopOutcome { standing, cost, ..outcome }
+}
 
 impl Controller {
     /// Makes the cases the problem's scenarios.
@@ -44,13 +52,11 @@ impl Controller {
 
     pub(super) fn plan_over_ranges(
         &mut self,
-        moment: (f64, Option<&Arc<[Trace]>>),
         allowance: &Allowance,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let (is_first, seed) =
-            (self.period.is_none(), self.problem.model().settings.solver.seed.map_or(0, |seed| seed.0));
-        let most = allowance.iterations.map_or(if is_first { MOST_ROUNDS.0 } else { MOST_ROUNDS.1 }, |_| 1);
+        let (is_first, seed) = (self.period.is_none(), self.problem.model().settings.solver.seed());
+        let most = allowance.iterations.map_or(if is_first { MOST_FIRST_ROUNDS } else { MOST_LATER_ROUNDS }, |_| 1);
         let (mut adversary, mut spent) = (Adversary::new(!seed.wrapping_add(self.planner.replanning.steps)), 0);
         if self.cases.points != self.problem.document.points {
             self.pose_cases()?;
@@ -61,10 +67,12 @@ impl Controller {
             let seconds =
                 allowance.seconds.map(|all| all - (1.0 - SHARE_FOR_A_PLAN) * allowance.seconds_left().max(0.0));
             let own = Allowance { seconds, simulations: allowance.simulations.saturating_sub(spent), ..*allowance };
-            let mut outcome = self.plan_for_scenarios(moment, &own, is_first && round == 1, observer)?;
+            let mut outcome = self.plan_for_scenarios(&own, is_first && round == 1, observer)?;
             spent += outcome.simulations;
             outcome.simulations = spent;
-            outcome.shortage.iter_mut().filter(|own| own.0 == "max_time").for_each(|own| own.1 /= SHARE_FOR_A_PLAN);
+            if let Some(Shortage::Seconds(needed)) = &mut outcome.shortage {
+                *needed /= SHARE_FOR_A_PLAN;
+            }
             if matches!(outcome.standing, Standing::Failed(_) | Standing::Broken(_)) {
                 return Ok(outcome);
             }
@@ -73,19 +81,12 @@ impl Controller {
             };
             self.cases.age(&findings);
             self.cases.add(&findings);
-            let is_near =
-                outcome.cost.is_some_and(|(cost, origin)| findings.cost - cost <= NEAR_ENOUGH * (cost - origin).abs());
+            let is_near = outcome.cost.is_some_and(|cost| findings.cost - cost.total <= NEAR_ENOUGH * cost.size());
             let has_room = round < most
                 && spent < allowance.simulations / 2
                 && allowance.seconds_left() > SHARE_FOR_A_PLAN * allowance.seconds.unwrap_or(0.0);
             if findings.breaches.is_empty() || (findings.broken.is_empty() && is_near) || !has_room {
-                let cost = outcome.cost.map(|(cost, origin)| (cost.max(findings.cost).min(f64::MAX), origin));
-                let standing = if findings.broken.is_empty() {
-                    outcome.standing
-                } else {
-                    Standing::Broken(findings.broken.join(", "))
-                };
-                return Ok(LoopOutcome { standing, cost, ..outcome });
+                return Ok(with_findings(outcome, &findings));
             }
             self.pose_cases()?;
         }

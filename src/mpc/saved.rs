@@ -3,11 +3,13 @@
 use super::Controller;
 use super::forecasts::SavedTable;
 use super::history::History;
-use super::planner::PlannerSnapshot;
+use super::planner::SavedPlanner;
 use crate::error::{Error, Result};
 use crate::estimate::Knowledge;
+use crate::model::{DelayedInput, Model};
 use crate::problem::FORMAT;
 use crate::robust::Cases;
+use crate::sim::Snapshot;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -29,11 +31,13 @@ struct Saved {
     time: f64,
     period: Option<f64>,
     inputs: IndexMap<String, f64>,
-    state: Vec<f64>,
+    /// Earlier releases kept it in the plan alone.
+    #[serde(default)]
+    snapshot: Option<Snapshot>,
     applied: Vec<Option<f64>>,
     history: History,
     peak_cost: f64,
-    planner: PlannerSnapshot,
+    planner: SavedPlanner,
     knowledge: Option<Knowledge>,
     /// The last line and its answer.
     exchange: (String, String),
@@ -51,6 +55,14 @@ fn read(path: &Path) -> Result<Saved> {
     saved.ok_or_else(|| refuse("this state needs a newer nmpc-mads"))
 }
 
+/// The size of a plan, with one piece of each delayed input for each period and nothing on when pieces or samples began.
+/// It is the same in every release, and `Model::make_room_for_the_past` adds the rest.
+fn stable_size(model: &Model) -> usize {
+    let values = |own: &DelayedInput| own.periods() * own.past.len() / own.levels.max(1);
+    let kept = model.hybrid.switch_times.len() + model.delays.inputs.iter().map(values).sum::<usize>();
+    model.layout.size - (model.layout.state - model.layout.past.inputs.start) + kept
+}
+
 impl Controller {
     /// All that the saved numbers depend on for their meaning. Weights, limits and values may change between runs.
     fn shape(&self) -> String {
@@ -64,9 +76,9 @@ impl Controller {
         let observer = self
             .estimator
             .as_ref()
-            .map(|own| (own.model().layout.size, own.model().delays.lines.len(), model.constants.leaves.len()));
+            .map(|own| (stable_size(own.model()), own.model().delays.lines.len(), model.constants.leaves.len()));
         let sizes = [
-            model.layout.size,
+            stable_size(model),
             model.layout.scenarios,
             model.variables.len(),
             model.delays.lines.len(),
@@ -96,11 +108,11 @@ impl Controller {
             time: self.answer.t,
             period: self.period,
             inputs: self.answer.inputs.clone(),
-            state: self.state.clone(),
+            snapshot: Some(self.snapshot.clone()),
             applied: self.applied.clone(),
             history: self.history.clone(),
             peak_cost: self.peak_cost,
-            planner: self.planner.snapshot(),
+            planner: self.planner.saved(),
             knowledge: self.estimator.as_ref().map(|own| own.knowledge().clone()),
             exchange,
         };
@@ -142,9 +154,12 @@ impl Controller {
             estimator.pass_on_constants(&mut new.problem.scenarios);
         }
         new.planner.recall(saved.planner);
+        let model = new.problem.model();
+        model.make_room_for_the_past(&mut new.planner.plan);
+        new.snapshot = saved.snapshot.unwrap_or_else(|| Snapshot::of(model, &new.planner.plan));
+        new.snapshot.refit(model);
         (new.answer.t, new.answer.inputs, new.period, new.preparation) = (saved.time, saved.inputs, saved.period, None);
-        (new.state, new.applied, new.history, new.peak_cost) =
-            (saved.state, saved.applied, saved.history, saved.peak_cost);
+        (new.applied, new.history, new.peak_cost) = (saved.applied, saved.history, saved.peak_cost);
         *self = new;
         Ok(saved.exchange)
     }

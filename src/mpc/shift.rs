@@ -1,9 +1,9 @@
 //! The plan that a step starts from: the last one, moved to the present.
 
 use super::outcome::Present;
-use crate::model::{End, Layout, Model, Plan, Scenario};
+use crate::model::{End, Model, Plan, Scenario};
 use crate::ocp::{Encoding, Prediction, Window, resample};
-use crate::problem::Horizon;
+use crate::problem::{Horizon, InputKind};
 use crate::sim::segment_start;
 use crate::solution::PlannedInput;
 
@@ -27,7 +27,7 @@ pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Pre
 fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
     let (window, mut plan) = (now.window, last.trunk());
     let moved = if model.settings.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
-    plan.numbers[Layout::START] = now.time;
+    now.snapshot.into_iter().for_each(|snapshot| snapshot.write(model, &mut plan));
     for end in &mut plan.numbers[model.layout.final_times()] {
         *end = if matches!(model.end, End::Free(_)) {
             (*end + moved).max(now.time)
@@ -35,9 +35,7 @@ fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &
             model.end.latest() + window.delay
         };
     }
-    plan.numbers[model.layout.measured_state()].copy_from_slice(now.state);
-    plan.numbers[model.layout.past.inputs.clone()].copy_from_slice(now.past);
-    plan.traces = now.traces.cloned();
+
     plan.numbers[model.layout.segment_states..].fill(f64::NAN);
     let encoding = Encoding::new(model, scenario, plan, window);
     let mut plan = encoding.template.clone();
@@ -53,6 +51,10 @@ fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &
         let passed = plan.numbers[input.times.clone()].partition_point(|&time| time <= now.time).saturating_sub(1);
         if let Some(applied) = applied.filter(|_| window.keeps_grid && !input.free_switching) {
             plan.numbers[input.values.start..][..passed].fill(applied);
+        }
+        // A line goes on from where it is, which the passed node's own bounds need not allow.
+        if window.keeps_grid && input.kind == InputKind::Linear && !input.free_switching {
+            plan.numbers[input.values.start + passed] = source.value_at(now.time);
         }
         if let Some(((node, _), applied)) = encoding.joined_node(input, &plan).zip(applied) {
             plan.numbers[input.values.start + node] = applied;

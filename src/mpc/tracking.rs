@@ -1,6 +1,6 @@
-//! A step on the stage-wise SQP: shift, difference, solve the chain's programme, and check, within the allowance.
+//! A step on the stage-wise SQP: shift, difference, solve the QP, and check, within the allowance.
 
-use super::outcome::{Allowance, LoopOutcome, Present, Standing};
+use super::outcome::{Allowance, Cost, LoopOutcome, Present, Shortage, Standing};
 use crate::halt::{Halt, Stop};
 use crate::model::{Plan, Scenario};
 use crate::ocp::{Prediction, Window};
@@ -10,20 +10,21 @@ use crate::solve::{Start, Tracker};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// The model steps after which a step is left to the whole search: from the last optimum, and from afar.
-const MOST_STEPS: (u64, u64) = (30, 150);
+/// The SQP iterations after which a step is left to the whole search: from the last optimum, and from afar.
+const MOST_WARM_STEPS: u64 = 30;
+const MOST_COLD_STEPS: u64 = 150;
 /// An estimate of how long something takes rises at once, and falls by this factor each time.
 const FORGETTING: f64 = 0.9;
 /// That of a check that is skipped falls by this, so that under one step in a hundred overruns by trying it again.
-const DOUBT: f64 = 0.995;
-/// The share of the time left at which the programme is cut short, so that its step can still be tried.
-const SHARE_FOR_THE_PROGRAMME: f64 = 0.6;
+const SKIPPED_FORGETTING: f64 = 0.995;
+/// The share of the time left at which the QP is cut short, so that its step can still be tried.
+const SHARE_FOR_THE_QP: f64 = 0.6;
 /// No trial begins after this share of the budget, and what is estimated is allowed this many times as long.
 const SHARE_FOR_TRIALS: f64 = 0.85;
 const MARGIN: f64 = 2.0;
-/// The whole search takes at least as long as this many model steps.
+/// The whole search takes at least as long as this many SQP iterations.
 const WHOLE_SEARCH: f64 = 100.0;
-/// A violation that no plan can avoid gets this many model steps. The next measurement will have moved it anyway.
+/// A violation that no plan can avoid gets this many SQP iterations. The next measurement will have moved it anyway.
 const RECOVERY_STEPS: u64 = 3;
 /// A violation that begins within this share of the horizon, and ends before it does, is put down to the start.
 const EARLY: f64 = 0.1;
@@ -39,14 +40,14 @@ self_cell::self_cell!(
     }
 );
 
-struct Tally {
+struct StepBudget {
     budget: Budget,
     halt: Halt,
     /// Past this time, no further trial is begun.
     deadline: Option<Instant>,
 }
 
-impl Meter for Tally {
+impl Meter for StepBudget {
     fn spend(&mut self, simulations: u64) -> Budgeted<()> {
         self.budget.spend(simulations)
     }
@@ -63,10 +64,10 @@ impl Meter for Tally {
 }
 
 /// What has been spent on the present step, and what its parts have lately taken, in seconds.
-struct Ledger {
-    tally: Tally,
+struct Timing {
+    meter: StepBudget,
     differences: f64,
-    programme: f64,
+    qp: f64,
     check: f64,
     /// Those of the recent steps, each forgotten by degrees.
     overruns: f64,
@@ -81,21 +82,21 @@ fn timed<R>(estimate: &mut f64, work: impl FnOnce() -> R) -> R {
 
 pub struct Tracking {
     cell: Cell,
-    ledger: Ledger,
-    /// Whether the slopes are those of the coming step.
+    timing: Timing,
+    /// Whether the Jacobians are those of the coming step.
     is_prepared: bool,
 }
 
 impl Tracking {
     /// `None` if the start cannot be evaluated. `halt` has no deadline.
     pub fn new(compiled: Arc<Compiled>, start: Start, (most, halt): (u64, Halt)) -> Option<Tracking> {
-        let mut tally = Tally { budget: Budget::new(most), halt, deadline: None };
+        let mut meter = StepBudget { budget: Budget::new(most), halt, deadline: None };
         let cell =
-            Cell::try_new(compiled, |compiled| Tracker::new(compiled, start, &mut tally).ok().flatten().ok_or(()))
+            Cell::try_new(compiled, |compiled| Tracker::new(compiled, start, &mut meter).ok().flatten().ok_or(()))
                 .ok()?;
         Some(Tracking {
             cell,
-            ledger: Ledger { tally, differences: 0.0, programme: 0.0, check: 0.0, overruns: 0.0, was_cut: false },
+            timing: Timing { meter, differences: 0.0, qp: 0.0, check: 0.0, overruns: 0.0, was_cut: false },
             is_prepared: true,
         })
     }
@@ -106,18 +107,18 @@ impl Tracking {
 
     /// The simulations since the last call.
     pub fn take_spent(&mut self) -> u64 {
-        std::mem::take(&mut self.ledger.tally.budget.spent.simulations)
+        std::mem::take(&mut self.timing.meter.budget.spent.simulations)
     }
 
-    /// Shifts to the time at which the next measurement is expected, and takes the slopes about the predicted state.
+    /// Shifts to the time at which the next measurement is expected, and takes the Jacobians about the predicted state.
     pub fn prepare(&mut self, expected: &Present, most: u64) {
-        let Ledger { tally, differences, .. } = &mut self.ledger;
-        tally.budget.limit = most;
-        let pose = |_: &_, tracker: &mut Tracker| tracker.pose(tally, expected.moment(), true) == Ok(true);
+        let Timing { meter, differences, .. } = &mut self.timing;
+        meter.budget.limit = most;
+        let pose = |_: &_, tracker: &mut Tracker| tracker.pose(meter, expected.moment(), true) == Ok(true);
         self.is_prepared = timed(differences, || self.cell.with_dependent_mut(pose));
     }
 
-    /// Slopes that were taken with the old constants are kept only if these `are_close`.
+    /// Jacobians that were taken with the old constants are kept only if these `are_close`.
     pub fn set_constants(&mut self, scenarios: &[Scenario], are_close: bool) {
         self.cell.with_dependent_mut(|_, tracker| tracker.set_constants(scenarios));
         self.is_prepared &= are_close;
@@ -125,13 +126,13 @@ impl Tracking {
 
     /// Descends towards the optimum of the problem as it stands, so that the next step starts with its multipliers.
     pub fn settle(&mut self, allowance: &Allowance) {
-        let ledger = &mut self.ledger;
-        ledger.tally.budget.limit = allowance.simulations;
+        let timing = &mut self.timing;
+        timing.meter.budget.limit = allowance.simulations;
         self.cell.with_dependent_mut(|_, tracker| {
             tracker.sqp.begin(0.0, false);
             if allowance.seconds_left() > 0.0 {
-                ledger.descend(tracker, allowance, false);
-                timed(&mut ledger.check, || tracker.rehearse_check());
+                timing.descend(tracker, allowance, false);
+                timed(&mut timing.check, || tracker.rehearse_check());
             }
         });
         self.is_prepared = false;
@@ -145,24 +146,24 @@ impl Tracking {
         plan: &mut Plan,
         prediction: &mut Prediction,
     ) -> Option<LoopOutcome> {
-        let (ledger, is_prepared) = (&mut self.ledger, std::mem::take(&mut self.is_prepared));
-        ledger.tally.budget.limit = allowance.simulations;
+        let (timing, is_prepared) = (&mut self.timing, std::mem::take(&mut self.is_prepared));
+        timing.meter.budget.limit = allowance.simulations;
         self.cell.with_dependent_mut(|_, tracker| {
             let differences = !is_prepared || tracker.is_far(now.time - tracker.time());
-            // Slopes that the budget cannot pay for are taken in the next step.
-            if tracker.pose(&mut ledger.tally, now.moment(), differences) == Ok(false) {
+            // Jacobians that the budget cannot pay for are taken in the next step.
+            if tracker.pose(&mut timing.meter, now.moment(), differences) == Ok(false) {
                 return None;
             }
             tracker.sqp.begin(now.least_cost, now.is_outside);
             let mut attempt = 0;
             let (stop, standing, cost) = loop {
-                let stop = ledger.descend(tracker, allowance, now.is_outside)?;
+                let stop = timing.descend(tracker, allowance, now.is_outside)?;
                 let (is_strained, is_final) =
-                    (tracker.sqp.is_strained(), stop != Stop::Converged || ledger.is_pressed(allowance));
+                    (tracker.sqp.is_strained(), stop != Stop::Converged || timing.is_pressed(allowance));
                 if is_strained && !is_final && !now.is_outside && !is_early(tracker) {
                     return None;
                 }
-                let (standing, cost) = ledger.conclude(tracker, (allowance, attempt), plan, prediction)?;
+                let (standing, cost) = timing.conclude(tracker, (allowance, attempt), plan, prediction)?;
                 attempt += 1;
                 match standing {
                     // A plan that only just fails its check is a step or two from one that passes.
@@ -172,61 +173,61 @@ impl Tracking {
                     _ => break (stop, standing, cost),
                 }
             };
-            let needed = ledger.differences + ledger.programme;
-            ledger.overruns = FORGETTING * ledger.overruns + f64::from(allowance.seconds_left() < 0.0);
-            let shortage = (ledger.overruns >= OVERRUNS).then_some(("max_time", needed));
+            let needed = timing.differences + timing.qp;
+            timing.overruns = FORGETTING * timing.overruns + f64::from(allowance.seconds_left() < 0.0);
+            let shortage = (timing.overruns >= OVERRUNS).then_some(Shortage::Seconds(needed));
             Some(LoopOutcome {
                 standing,
-                cost: Some((cost, tracker.cost_origin())),
+                cost: Some(Cost { total: cost, fixed: tracker.cost_origin() }),
                 stop,
-                simulations: std::mem::take(&mut ledger.tally.budget.spent.simulations),
+                simulations: std::mem::take(&mut timing.meter.budget.spent.simulations),
                 shortage,
             })
         })
     }
 }
 
-impl Ledger {
+impl Timing {
     /// Whether the allowance leaves no room for the whole search.
     fn is_pressed(&self, allowance: &Allowance) -> bool {
-        allowance.iterations.is_some() || allowance.seconds_left() < WHOLE_SEARCH * (self.differences + self.programme)
+        allowance.iterations.is_some() || allowance.seconds_left() < WHOLE_SEARCH * (self.differences + self.qp)
     }
 
-    /// Takes at least one model step. `None` if the descent fails.
+    /// Takes at least one SQP iteration. `None` if the descent fails.
     fn descend(&mut self, tracker: &mut Tracker, allowance: &Allowance, is_outside: bool) -> Option<Stop> {
-        let most = if tracker.sqp.has_arrived() { MOST_STEPS.0 } else { MOST_STEPS.1 };
+        let most = if tracker.sqp.has_arrived() { MOST_WARM_STEPS } else { MOST_COLD_STEPS };
         let end = allowance.seconds.and_then(|seconds| {
             allowance.began.checked_add(Duration::try_from_secs_f64(SHARE_FOR_TRIALS * seconds).ok()?)
         });
         // A budget that is too small must still move the plan, so two steps in a row are never both cut short.
         let may_cut = !std::mem::take(&mut self.was_cut);
-        self.tally.deadline = end.filter(|_| may_cut);
+        self.meter.deadline = end.filter(|_| may_cut);
         for done in 0..allowance.iterations.unwrap_or(most) {
             let is_recovering = is_outside || (tracker.sqp.is_strained() && is_early(tracker));
             if done >= RECOVERY_STEPS && tracker.sqp.has_arrived() && is_recovering {
                 return Some(Stop::MaxIterations);
             }
             let (left, is_fresh) = (allowance.seconds_left(), done == 0);
-            if !is_fresh && left < MARGIN * (self.differences + self.programme) {
+            if !is_fresh && left < MARGIN * (self.differences + self.qp) {
                 return Some(Stop::MaxTime);
             }
             let grace = Duration::try_from_secs_f64(
-                SHARE_FOR_THE_PROGRAMME * left.max(0.0) + if is_fresh { 0.0 } else { self.differences },
+                SHARE_FOR_THE_QP * left.max(0.0) + if is_fresh { 0.0 } else { self.differences },
             );
             let deadline =
                 grace.ok().filter(|_| may_cut || !is_fresh).and_then(|grace| Instant::now().checked_add(grace));
-            self.tally.halt = self.tally.halt.until(deadline);
+            self.meter.halt = self.meter.halt.until(deadline);
             let verdict = if is_fresh {
-                timed(&mut self.programme, || tracker.step(&mut self.tally))
+                timed(&mut self.qp, || tracker.step(&mut self.meter))
             } else {
-                tracker.step(&mut self.tally)
+                tracker.step(&mut self.meter)
             };
             self.was_cut = is_fresh
                 && may_cut
                 && tracker.sqp.reduction_ratio().is_none()
-                && (self.tally.is_late() || self.tally.halt.reason().is_some());
+                && (self.meter.is_late() || self.meter.halt.reason().is_some());
             match verdict {
-                _ if self.tally.halt.reason() == Some(Stop::Interrupted) => return Some(Stop::Interrupted),
+                _ if self.meter.halt.reason() == Some(Stop::Interrupted) => return Some(Stop::Interrupted),
                 Err(stop) => return Some(stop),
                 Ok(Verdict::Stationary) => return Some(Stop::Converged),
                 Ok(Verdict::Unfinished) => {}
@@ -245,21 +246,21 @@ impl Ledger {
         prediction: &mut Prediction,
     ) -> Option<(Standing, f64)> {
         let is_strained = tracker.sqp.is_strained();
-        let is_out_of_budget = allowance.seconds_left() < MARGIN * self.check || self.tally.budget.left() == 0;
+        let is_out_of_budget = allowance.seconds_left() < MARGIN * self.check || self.meter.budget.left() == 0;
         if (allowance.iterations.is_some() && !is_strained) || is_out_of_budget {
-            self.check *= DOUBT;
+            self.check *= SKIPPED_FORGETTING;
             tracker.deliver(plan, prediction);
             return Some((Standing::Unchecked { is_clear: tracker.sqp.is_clear() }, tracker.cost()));
         }
-        let tally = &mut self.tally;
+        let meter = &mut self.meter;
         let cost = timed(&mut self.check, || {
-            // With no simulations left to close them, the check shows what the gaps do.
-            let _ = (!is_strained).then(|| tracker.sqp.close_defects(tally, attempt));
+            // With no simulations left to close them, the check shows what the defects do.
+            let _ = (!is_strained).then(|| tracker.sqp.close_defects(meter, attempt));
             tracker.deliver(plan, prediction);
             if attempt == 0 {
                 tracker.put_on_bounds(plan);
             }
-            tally.budget.spent.simulations += 1;
+            meter.budget.spent.simulations += 1;
             tracker.check(plan)
         })?;
         let broken: Vec<&str> = tracker.broken(plan).collect();

@@ -102,7 +102,26 @@ impl<'a> Encoding<'a> {
         encoding.node_states =
             encoding.branches.end..encoding.branches.end + model.layout.size - model.layout.segment_states;
         encoding.template = template;
+        encoding.bound_moved_nodes();
         encoding
+    }
+
+    /// A shrinking horizon moves a line's last passed node to its start, where the bounds are between those of two nodes.
+    fn bound_moved_nodes(&mut self) {
+        let (model, start) = (self.model, self.template.start());
+        for (input, values) in model.inputs.iter().zip(&self.values) {
+            let times = &self.template.numbers[input.times.clone()];
+            let next = times.partition_point(|&time| time <= start);
+            if input.kind == InputKind::Linear && self.keeps_grid_of(input) && (1..times.len()).contains(&next) {
+                let passed = input.node_time(next - 1, model.start, self.span(input, &self.template).1);
+                let share = ((start - passed) / (times[next] - passed)).max(0.0);
+                let between = |a: f64, b: f64| if (b - a).is_finite() { a + share * (b - a) } else { a };
+                let (own, later) = (&mut self.slots[values.start + next - 1].domain, &input.nodes[next]);
+                own.min = between(own.min, later.min);
+                own.max = between(own.max, later.max).max(own.min);
+                own.guess = own.guess.clamp(own.min, own.max);
+            }
+        }
     }
 
     /// The axes of the first scenario's own nodes.

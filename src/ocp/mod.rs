@@ -20,4 +20,4 @@ pub use scaling::{
 };
 pub use screen::Screen;
 pub use single_shooting::{SingleShooting, structure};
-pub use stored::{replay, resample, value_at, warm_start};
+pub use stored::{replay, resample, warm_start};

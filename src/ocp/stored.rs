@@ -3,7 +3,7 @@
 use super::encoding::{Encoding, Window};
 use super::single_shooting::Nodes;
 use crate::error::brief;
-use crate::model::{Domain, End, Input, Layout, Model, Plan, Scenario};
+use crate::model::{Domain, End, Input, Layout, Model, Plan, Scenario, value_at};
 use crate::problem::InputKind;
 use crate::solution::{PlannedInput, StoredEnd, StoredPlan};
 
@@ -23,25 +23,6 @@ impl PlannedInput {
 
     pub(crate) fn value_at(&self, time: f64) -> f64 {
         value_at(self.kind, (&self.times, &self.values), time)
-    }
-}
-
-/// An input's value, given its nodes. A polynomial is not clipped here.
-pub fn value_at(kind: InputKind, (times, values): (&[f64], &[f64]), time: f64) -> f64 {
-    let (time, last) = (time.clamp(times[0], times[times.len() - 1]), times.len() - 1);
-    let node = times.partition_point(|&t| t <= time).max(1) - 1;
-    match kind {
-        InputKind::Hold => values[node],
-        _ if node == last || time == times[node] => values[node],
-        InputKind::Polynomial => {
-            // The barycentric formula for Chebyshev-Lobatto nodes.
-            let weight = |i: usize| {
-                (if i.is_multiple_of(2) { 1.0 } else { -1.0 }) * (if i == 0 || i == last { 0.5 } else { 1.0 })
-                    / (time - times[i])
-            };
-            (0..=last).map(|i| weight(i) * values[i]).sum::<f64>() / (0..=last).map(weight).sum::<f64>()
-        }
-        _ => values[node] + (values[node + 1] - values[node]) * (time - times[node]) / (times[node + 1] - times[node]),
     }
 }
 

@@ -11,6 +11,8 @@ pub struct Sensor {
     pub of: Option<Values>,
     /// The standard deviation of a reading.
     pub noise: Option<Values>,
+    /// The period of a reading that wraps round, as an angle does. Default: 2 pi if it is an `atan2`, or else none.
+    pub wraps: Option<Values>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

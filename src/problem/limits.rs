@@ -34,6 +34,8 @@ pub const UNPACKED_FMU_BYTES: u64 = 2 << 30;
 /// The numbers that an estimator follows, and the unknowns in a moving horizon's window.
 pub const ESTIMATES: usize = 300;
 pub const WINDOW_UNKNOWNS: usize = 1_000;
+/// The sensors of an estimator, whose work grows with the cube of this.
+pub const SENSORS: usize = 3_000;
 /// The variables of a fit.
 pub const FITTED: usize = 500;
 /// Of one array of an FMU.

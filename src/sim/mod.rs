@@ -3,7 +3,9 @@
 //! No lane's result depends on its neighbours: every decision is taken lane by lane, and shared work is masked.
 
 mod accuracy;
+mod advance;
 mod batch;
+mod clock;
 mod clocks;
 mod compiled;
 mod edges;
@@ -17,6 +19,7 @@ mod samples;
 mod schedule;
 mod second_opinion;
 mod simulator;
+mod snapshot;
 mod stage;
 mod step_limiter;
 mod steppers;
@@ -24,9 +27,12 @@ mod switching;
 mod system;
 #[cfg(test)]
 mod tests;
+mod trace_edits;
 
 pub use accuracy::{Accuracy, DEEPEST, Extent, NOISE_LEVEL, RangeEstimate, range_of};
+pub use advance::{Drive, Keep, Leg, Propagator, Run};
 pub use batch::{BatchSimulator, Ending, Sampler, StageSampler};
+pub use clock::Clock;
 pub use compiled::{Compiled, Grid};
 pub use failure::{Cause, Failure};
 pub use job::{Job, Samples};
@@ -34,5 +40,7 @@ pub use observers::recorder::Recording;
 pub use schedule::segment_start;
 pub use second_opinion::second_opinion;
 pub use simulator::Simulator;
+pub use snapshot::Snapshot;
 pub use stage::{StageInterval, StageSimulator, Stepping};
 pub use steppers::explicit::{ERROR as ERROR_WEIGHTS, STAGES};
+pub use trace_edits::Correction;

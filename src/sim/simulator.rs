@@ -43,6 +43,10 @@ impl<'a> Simulator<'a> {
         }
     }
 
+    pub fn compiled(&self) -> &'a Compiled {
+        self.integrator.ode_state.compiled
+    }
+
     /// Simulates up to `LANES` jobs, and writes each one's results to its stretch of `out`.
     pub fn run(&mut self, jobs: &[Job], accuracy: &Accuracy, out: &mut [f64]) {
         let mut lanes = Mask::from_fn(|lane| lane < jobs.len());
@@ -170,6 +174,7 @@ impl<'a> Simulator<'a> {
             !self.integrator.switching.instants.continuing
         };
         let ticked = self.integrator.finish_ticks(accuracy, set_at_the_end, closing & !self.integrator.fresh) & closing;
+
         self.finish(accuracy, is_implicit, ticked);
     }
 
@@ -266,10 +271,10 @@ impl<'a> Simulator<'a> {
             row.set(timeless & !row.finite(), Lane::ZERO);
         }
         ode_state.take_readings(switching.events.ended, results);
-        // A plant is read after every period, when its terminal expressions need not mean anything.
+        // A closed loop is read after every period, when its terminal expressions need not mean anything.
         for ((key, _), reading) in model.outputs.readings.iter().zip(results.iter()).filter(|_| !model.role.is_driven())
         {
-            ode_state.fail(!reading.finite(), |_| Cause::NotFinite(key.to_string()));
+            ode_state.fail(!reading.finite() & !switching.instants.continuing, |_| Cause::NotFinite(key.to_string()));
         }
         if recorder.is_on() {
             let peaks: Vec<_> = peaks.watches.iter().map(|watch| (watch.peak, watch.peak_time)).collect();

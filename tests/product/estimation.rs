@@ -108,8 +108,7 @@ fn an_estimated_load_removes_the_offset_in_every_kind_of_model() {
             let run = mpc(&scratch, "").exits(0);
             assert_near(run.number("final_state.x"), 0.6, 2e-3);
             assert_near(run.number("final_estimate.load"), 0.3, 5e-3);
-            // The past of a state has no spread, so an early reading may surprise the estimator.
-            assert!(run.field("warnings") == serde_json::json!([]) || model.contains("delay(x"), "{}", run.err);
+            assert!(run.field("warnings") == serde_json::json!([]), "{}", run.err);
             let column = |name: &str| scratch.column("out/closed_loop.csv", name);
             assert!(column("x")[0] == 0.1 && column("load")[0] == 0.3 && column("spread(load)")[0] == 0.5);
             assert_near(column("measured(x)")[0], 0.1, 5e-4);
@@ -160,4 +159,78 @@ fn what_cannot_be_seen_or_cannot_work_is_said() {
     let seen =
         file(&format!("{base}; measurements.y = {{}}; estimate = {{ x.spread = 1, y.spread = 1, a.spread = 1 }}"));
     assert_eq!(seen.run("validate p.toml").exits(0).err, "");
+}
+
+#[test]
+fn a_late_sensor_of_a_sampled_state_gives_the_kalman_filter_of_the_augmented_state() {
+    for estimator in ESTIMATORS {
+        let mut own = controller(&format!(
+            "time = {{ end = 2, step = 0.5 }}; states.x = 1; updates.x = '0.8 * x + 0.1 * delay(x, 0.5)'; measurements.y = {{ of = 'delay(x, 1)', noise = 0.1 }}; estimate.x = {{ spread = 0.5, drift = 0.2 }}; mpc.period = 0.5; {estimator}"
+        ));
+        // The state now, one sample ago and two ago. Before the start they were all the same.
+        let (transition, row) =
+            (Matrix3::new(0.8, 0.1, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, 0.0), RowVector3::new(0.0, 0.0, 1.0));
+        let (mut mean, mut covariance, mut normal) = (Vector3::repeat(1.0), Matrix3::repeat(0.25), normals(2));
+        for step in 0..12 {
+            let reading = 0.7 + 0.1 * normal();
+            let gain = covariance * row.transpose() / (covariance[(2, 2)] + 0.01);
+            (mean, covariance) = (mean + gain * (reading - mean[2]), covariance - gain * row * covariance);
+            // The caller's clock starts anywhere, and runs slow.
+            let answer =
+                own.observe(&Measurement::at(7.23 + 0.49 * f64::from(step)).measured(&[("y", reading)])).unwrap();
+            assert_near(answer.estimate["x"], mean[0], 1e-6);
+            assert_near(answer.spread["x"], covariance[(0, 0)].sqrt(), 1e-6);
+            (mean, covariance) = (transition * mean, transition * covariance * transition.transpose());
+            covariance[(0, 0)] += 0.04 * 0.5;
+        }
+    }
+}
+
+#[test]
+fn sensors_that_wrap_round_or_switch_show_the_load() {
+    for (sensor, tolerance) in [
+        ("of = 'x', wraps = 0.25, noise = 1e-3", 0.01),
+        ("of = '(100 * x + 260) % 360', noise = 0.1", 0.01),
+        ("of = 'atan2(sin(pi * x), cos(pi * x)) * 180 / pi', noise = 0.1", 0.01),
+        ("of = 'floor(20 * x) / 20'", 0.03),
+        ("of = 'ceil(delay(x, 0.4) * 50)'", 0.02),
+        ("of = 'if(x > 1, 1, 0)', noise = 0.3", 0.05),
+    ] {
+        for estimator in ESTIMATORS {
+            let scratch = file(&format!(
+                "constants.load = 0; time.end = 2; states.x = 0.9; inputs.u = {{ kind = 'hold', intervals = 10, min = -3, max = 3 }}; dynamics.x = 'u - x - load'; cost.running = '(x - 1)^2'; measurements.y = {{ {sensor} }}; estimate = {{ x = {{ spread = 0.03, drift = 0.01 }}, load = {{ spread = 0.2, drift = 0.01 }} }}; mpc.steps = 80; mpc.plant.load = 0.2; {estimator}"
+            ));
+            println!("{sensor}, {estimator}");
+            let run = mpc(&scratch, "").exits(0);
+            assert_near(run.number("final_estimate.load"), 0.2, tolerance);
+            assert_eq!(run.field("warnings"), serde_json::json!([]));
+        }
+    }
+}
+
+#[test]
+fn the_gate_treats_a_change_and_a_stuck_sensor_alike_wherever_the_zero_is() {
+    for (zero, estimator) in [0.0, 300.0, 5.4e6].into_iter().flat_map(|zero| ESTIMATORS.map(|own| (zero, own))) {
+        let mut own = controller(&format!(
+            "constants.flow = 0; time.end = 1; states.x = {zero:?}; dynamics.x = 'flow'; measurements.x.noise = 1e-5; estimate = {{ x.spread = 1e-3, flow.spread = 1e-3 }}; {estimator}"
+        ));
+        for step in 0..30 {
+            let (time, is_stuck) = (f64::from(step), (3..9).contains(&step));
+            let reading = if is_stuck { -9999.0 } else { zero + 2.0 * (time - 12.0).max(0.0) };
+            let answer = own.observe(&Measurement::at(time).measured(&[("x", reading)])).unwrap();
+            assert!(
+                step > 15 || answer.rejected.is_empty() != (is_stuck || step == 13 || step == 14),
+                "{zero}, {step}"
+            );
+            assert!(step < 25 || (answer.estimate["flow"] - 2.0).abs() < 1e-3, "{zero}, {estimator}: {answer:?}");
+        }
+    }
+}
+
+#[test]
+fn too_many_sensors_are_refused() {
+    file("time.end = 2; states.x = 0; dynamics.x = '-x'; measurements.y.of = '[x * i for i in 1:3001]'; estimate.x.spread = 1")
+        .run("mpc p.toml")
+        .exits(2)
+        .says("limit of 3000");
 }

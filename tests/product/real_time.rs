@@ -38,6 +38,7 @@ fn a_step_that_skips_its_check_says_so_and_is_feasible_only_if_its_plan_is() {
     for k in 0..40 {
         let step = controller.step(0.1 * f64::from(k), &[("x", state[0]), ("v", state[1])]).unwrap();
         assert!(k == 0 || !step.checked || step.message.is_some());
+        assert_eq!(step.feasible, step.message.is_none(), "step {k}");
         problem.set("x0", &state[0].to_string()).and(problem.set("v0", &state[1].to_string())).unwrap();
         plan.inputs["u"].values.clone_from(&step.plan["u"].values);
         let replay = problem.simulate(Some(&plan), &options).unwrap();
@@ -195,4 +196,38 @@ fn each_prediction_starts_at_the_plant_and_comes_true_when_the_model_is_right() 
         }
     }
     assert!(compared >= 12 && (times.last().unwrap() - 3.0).abs() < 1e-9);
+}
+
+#[test]
+fn one_iteration_moves_discrete_and_continuous_inputs_together() {
+    let scratch = Scratch::with(
+        "time.end = 3\nstates = { a = 0, b = 0 }\ninputs.on = { kind = 'hold', intervals = 6, values = [0, 1] }\n\
+         inputs.u = { kind = 'hold', intervals = 6, min = -2, max = 2 }\ndynamics = { a = 'on - a', b = 'u - b' }\n\
+         cost.running = '(a - (t > 6))^2 + (b + (t > 6))^2'\nmpc = { steps = 24, iterations = 1 }",
+    );
+    let run = mpc(&scratch, "").exits(0);
+    assert_near(run.number("final_state.a"), 1.0, 0.01);
+    assert_near(run.number("final_state.b"), -1.0, 0.05);
+}
+
+#[test]
+fn one_iteration_holds_a_plant_that_is_too_unstable_for_single_shooting() {
+    let scratch = Scratch::with(
+        "time.end = 4\nstates.x = 0.1\ninputs.u = { kind = 'hold', intervals = 40, min = -20, max = 20 }\n\
+         dynamics.x = '10 * x + u + 0.5'\ncost.running = 'x^2'\nmpc = { steps = 30, iterations = 1 }",
+    );
+    assert_near(mpc(&scratch, "").exits(0).number("final_state.x"), 0.0, 1e-3);
+}
+
+#[test]
+fn scenarios_share_all_that_acts_before_the_next_step() {
+    // The scenarios pull equally both ways, so any move before they can be told apart would favour one.
+    for (kind, period) in [("hold", 1.0), ("linear", 0.5), ("hold", 0.7)] {
+        let scratch = Scratch::with(&format!(
+            "constants.d = 0\nuncertain.d.values = [-1, 1]\ntime.end = 2\nstates.x = 0\ndynamics.x = 'u - d'\n\
+             inputs.u = {{ kind = '{kind}', intervals = 4, min = -9, max = 9, shared = 1 }}\n\
+             cost = {{ running = 'u^2 + 10 * x^2', scenarios = 'mean' }}\nmpc = {{ steps = 2, period = {period} }}"
+        ));
+        assert_near(mpc(&scratch, "").exits(0).number("final_state.x"), 0.0, 2e-3);
+    }
 }

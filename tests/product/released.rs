@@ -86,7 +86,10 @@ fn controllers_resume_from_the_state_files_of_8a36fb9() {
 
         // Only a controller that has resumed can repeat its last answer, down to the seconds that it took.
         assert_keeps(&answers[0], &last["answer"], &sample);
-        for (answer, exchange) in answers[1..].iter().zip(after) {
+        // That release took the past of a delayed state as known, which was wrong. The first step does not yet read a past
+        // that has been estimated, so it alone must agree.
+        let compared = if sample.ends_with("delayed_state.toml") { 1 } else { after.len() };
+        for (answer, exchange) in answers[1..].iter().zip(after).take(compared) {
             assert_same_step(answer, &exchange["answer"], &sample);
         }
     }

@@ -1,6 +1,6 @@
 //! Sampled states, clocks, delays, and constraints and costs that span time.
 
-use crate::closed_loop::{converse, mpc};
+use crate::closed_loop::{converse, converse_with, mpc};
 use crate::support::{Run, assert_near, file};
 
 fn end(run: &Run, state: &str) -> f64 {
@@ -201,4 +201,59 @@ fn what_cannot_work_is_refused_with_the_reason() {
             .exits(2)
             .says(said);
     }
+}
+
+#[test]
+fn lines_that_come_a_little_early_or_late_get_the_answers_of_punctual_ones() {
+    for model in [
+        "time.step = 0.2; updates.x = '0.5 * x + u'; measurements.x.noise = 0.01; estimate.x = { spread = 1, drift = 0.01 }",
+        "time.step = 0.2; updates.x = '0.5 * x + u'; mpc.horizon = 'shrinking'",
+        "time.step = 0.2; updates.x = '0.5 * delay(x, 0.4) + u'",
+        "time.step = 0.4; updates.x = '0.5 * x + u'; mpc.period = 0.2",
+        "dynamics.x = '-x'; events.dose = { every = 0.2, first = 0, set.x = 'x + u' }",
+        "dynamics.x = 'u - x'; mpc.horizon = 'shrinking'",
+    ] {
+        let scratch = file(&format!(
+            "time.end = 2; states.x = 0; inputs.u = {{ kind = 'hold', intervals = 10, min = -9, max = 9 }}; cost.running = '(x - 1)^2 + 0.1 * u^2'; {model}"
+        ));
+        let answers = |jitter: f64| {
+            let key = if model.contains("measurements") { "measured" } else { "state" };
+            let line = |k: i32| {
+                let (time, x) = (0.2 * f64::from(k) + jitter * f64::from((k + 1) % 3 - 1), 1.0 - 0.5f64.powi(k));
+                format!(r#"{{"t": {time}, "{key}": {{"x": {x}}}}}"#)
+            };
+            converse(&scratch, &[0, 1, 2, 3, 4, 5].map(line).each_ref().map(String::as_str))
+        };
+        for (found, expected) in answers(0.001).iter().zip(answers(0.0)) {
+            println!("{model}: {found} {expected}");
+            assert_near(found["inputs"]["u"].as_f64().unwrap(), expected["inputs"]["u"].as_f64().unwrap(), 2e-3);
+        }
+    }
+}
+
+#[test]
+fn a_shrinking_horizon_counts_the_inputs_that_were_applied() {
+    // Of 3 units, 2 are gone after the first step whatever was planned, so each of the other two steps gets a half.
+    let scratch = file(
+        "time.end = 3; states.x = 0; inputs.u = { kind = 'hold', intervals = 3, min = 0, max = 9 }; dynamics.x = 'u'; cost.running = '(u - 2)^2'; constraints.boundary.fuel = 'integral(u) <= 3'; mpc.horizon = 'shrinking'",
+    );
+    let lines = [r#"{"t": 0, "state": {"x": 0}}"#, r#"{"t": 1, "state": {"x": 2}, "applied": {"u": 2}}"#];
+    for (answer, expected) in converse(&scratch, &lines).iter().zip([1.0, 0.5]) {
+        assert_near(answer["inputs"]["u"].as_f64().unwrap(), expected, 1e-3);
+    }
+}
+
+#[test]
+fn a_dead_time_keeps_its_limit_at_any_period() {
+    let scratch = file(
+        "time.end = 3; states.x = 0; inputs.u = { kind = 'hold', intervals = 15, min = -1, max = 1, previous = 0 }; dynamics.x = 'delay(u, 0.5)'; cost.running = '(x - 1)^2'; constraints.path.top = 'x <= 1'; mpc.steps = 12",
+    );
+    for flags in
+        ["--set mpc.period=0.2713", "--set mpc.period=0.4", "--set mpc.period=0.13 --set mpc.horizon=shrinking"]
+    {
+        assert!(mpc(&scratch, flags).exits(0).number("final_state.x") > 0.99, "{flags}");
+    }
+    // A caller that holds each answer for the whole period does not follow the plan.
+    let answers = converse_with(&scratch, "--set mpc.period=0.3", &[r#"{"t": 0, "state": {"x": 0}}"#]);
+    assert!(answers[0]["warnings"][0].as_str().unwrap().contains("whole number of periods"));
 }

@@ -17,6 +17,7 @@ mod inputs;
 mod log;
 mod lower;
 mod numbers;
+mod past;
 mod recourse;
 mod risk;
 mod sensors;
@@ -92,7 +93,10 @@ impl Model {
         builder.lift_corners();
         builder.hold_switches()?;
         builder.model.hybrid.narrow_features = NarrowFeatures::for_model(&mut builder.model);
-        let Builder { model, scenarios, .. } = builder;
+        let Builder { mut model, scenarios, .. } = builder;
+        if matches!(role, Role::Controller | Role::Observer) {
+            model.detach_tables(Model::FORECAST_ROOM);
+        }
         let scenarios = match role {
             Role::Plant => vec![model.constants.plant(document)?],
             Role::Observer => vec![model.constants.nominal(document, &[])?],

@@ -2,9 +2,8 @@
 
 use super::builder::Builder;
 use crate::error::Result;
-use crate::model::Role;
-use crate::model::plan::{Layout, Past};
-use crate::problem::{Count, InputKind, Key, Method, ProblemFile, limits};
+use crate::model::plan::Layout;
+use crate::problem::{Count, Key, Method, ProblemFile, limits};
 
 impl Builder<'_> {
     pub fn settings(&mut self) -> Result<()> {
@@ -71,25 +70,9 @@ impl Builder<'_> {
             return Err(self.document.error(&Key::new("solver.shooting"), message));
         }
         let (ends, states) = (model.layout.ends, model.states.len());
-        let (period, is_controller) = (model.default_period(), model.role == Role::Controller);
-        for (delayed_input, lag) in
-            model.delays.inputs.iter_mut().filter_map(|delayed_input| delayed_input.lag.map(|lag| (delayed_input, lag)))
-        {
-            delayed_input.spacing = if is_controller { period.max(lag / limits::UNKNOWNS as f64) } else { lag };
-            delayed_input.levels = (lag / delayed_input.spacing - 1e-9).ceil().max(1.0) as usize;
-            delayed_input.past = 0..delayed_input.levels
-                * if model.inputs[delayed_input.input].kind == InputKind::Linear { 2 } else { 1 };
-        }
-        let past = Past::new(model, ends + scenarios);
-        let mut free = past.inputs.start;
-        for &(_, leaf) in &model.hybrid.switch_times {
-            model.plan_leaves.push((leaf, free));
-            free += 1;
-        }
-        for delayed_input in &mut model.delays.inputs {
-            (delayed_input.past, free) = (free..free + delayed_input.past.len(), free + delayed_input.past.len());
-        }
-        let (state, node_states) = (past.inputs.end, scenarios * (segments - 1) * states);
+        model.share_the_first_period();
+        let past = model.lay_out_past(ends + scenarios);
+        let (state, node_states) = (past.end(), scenarios * (segments - 1) * states);
         model.layout = Layout {
             ends,
             past,

@@ -2,7 +2,7 @@
 
 use super::builder::Builder;
 use crate::error::Result;
-use crate::expr::{Graph, Id};
+use crate::expr::{Graph, Id, Tier};
 use crate::model::timers::Timer;
 use crate::model::timing::End;
 use crate::model::{Component, Role, StateKind};
@@ -73,11 +73,14 @@ impl Builder<'_> {
             (Some(step), false) => self.period(&Key::new("time.step"), step)?,
         };
         // A controller that steps with the samples counts them from each measurement, whatever its clock's jitter.
-        let is_receding = self.model.role == Role::Controller && self.file.mpc.horizon == Horizon::Receding;
-        let is_in_step = is_receding
+        let is_in_step = self.file.mpc.horizon == Horizon::Receding
             && !matches!(self.model.end, End::Computed { .. })
             && is_multiple(self.model.default_period(), every);
-        let first = if is_in_step { self.model.clock.start } else { self.model.graph.number(self.model.start) };
+        let first = match self.model.role {
+            Role::Controller if is_in_step => self.model.clock.start,
+            Role::Observer if is_in_step => self.model.graph.leaf(Tier::Run),
+            _ => self.model.graph.number(self.model.start),
+        };
         let (mut timer, zero) = (
             Timer { key: key.clone(), first, every, on_arrival: Vec::new(), on_leaving: Vec::new() },
             self.model.graph.number(0.0),
@@ -87,6 +90,12 @@ impl Builder<'_> {
                 (format!("next({})", self.model.states[state].name), self.model.states[state].initial);
             timer.on_leaving.push((self.model.states.len(), next));
             timer.on_arrival.push((state, self.hidden_state((name, StateKind::Next(state)), key, initial, zero)));
+        }
+        // A disturbance gathers in the pending value, since the state itself is constant between samples.
+        for state in 0..self.model.written_states().len() {
+            if let Some(pending) = self.model.pending(state) {
+                self.model.components[pending].rate = std::mem::replace(&mut self.model.components[state].rate, zero);
+            }
         }
         self.carry_jumps_to_updates(&timer);
         self.model.hybrid.timers.push(timer);

@@ -75,9 +75,14 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
 pub fn relax_and_round(oracle: &mut Oracle) -> Budgeted<()> {
     let (space, integers) = (oracle.space, oracle.space.free(true));
     let Some(start) = oracle.best().filter(|_| !integers.is_empty()) else { return Ok(()) };
+    let steps = oracle.budget.spent.steps;
     oracle.is_relaxed = true;
     let relaxed = relax(oracle, [integers, space.free(false)].concat(), start);
     oracle.is_relaxed = false;
+    // A limit on the steps is kept for the continuous unknowns of the problem itself.
+    if oracle.settings.most_steps < u64::MAX {
+        oracle.budget.spent.steps = steps;
+    }
     let Some(relaxed) = relaxed? else { return Ok(()) };
     // Carrying each rounding error into the next interval keeps the signal's integral close to the relaxed one's.
     let rounded = |bias: f64| {

@@ -138,8 +138,13 @@ impl<'a> Oracle<'a> {
         self.barriers.last()?.best.clone()
     }
 
+    /// A relaxation is worth nothing until it has been rounded, so it is not cut short.
     pub fn allow_step(&self) -> Budgeted<()> {
-        if self.budget.spent.steps < self.settings.most_steps { Ok(()) } else { Err(Stop::MaxIterations) }
+        if self.is_relaxed || self.budget.spent.steps < self.settings.most_steps {
+            Ok(())
+        } else {
+            Err(Stop::MaxIterations)
+        }
     }
 
     pub fn check_halt(&self) -> Budgeted<()> {

@@ -71,7 +71,7 @@ impl Misfit {
                 let reading = data.experiment(self.scenarios[lane]).readings
                     [self.rows[lane] * model.estimation.sensors.len() + index];
                 if !reading.is_nan() {
-                    let residual = (registers[node][lane] - reading) * weight;
+                    let residual = sensor.difference(registers[node][lane], reading) * weight;
                     self.sum[lane] += residual * residual;
                     self.kept.get_mut(lane).into_iter().for_each(|kept| kept.push(residual));
                 }

@@ -180,6 +180,12 @@ pub fn check_with(
     Ok(judge_rollouts(batch, plan, rollouts, scales, twice))
 }
 
+/// For one period of a plant, which has been simulated already.
+pub fn judge(batch: &BatchSimulator, plan: &Plan, results: Vec<f64>, recording: Recording) -> Checked {
+    let rollout = Rollout { results, recording, steps: 0.0, second: None };
+    judge_rollouts(batch, plan, vec![rollout], Default::default(), false)
+}
+
 /// For a plan that there was no time to check: what the search found, with nothing called feasible.
 pub fn unchecked(batch: &BatchSimulator, plan: &Plan, rows: &[f64], objective: Objective) -> Checked {
     let model = &batch.compiled.model;

@@ -6,7 +6,7 @@ mod explain;
 mod overlays;
 mod prices;
 
-pub use check::{Checked, DEFECTS, check, check_with, explain, unchecked};
+pub use check::{Checked, DEFECTS, check, check_with, explain, judge, unchecked};
 pub use describe::{columns, trajectory_rows};
 pub use explain::Scene;
 pub use overlays::Overlays;
