@@ -50,6 +50,10 @@ fn describe(model: &Model) -> Vec<String> {
         Some(format!("input {}: each scenario has its own nodes after the first {}", input.name, input.shared?))
     }));
     lines.extend(model.hybrid.timers.iter().map(|timer| format!("{}: every {}", timer.key, brief(timer.every))));
+    lines.extend(model.contacts.declared.iter().map(|contact| {
+        let derivative = if contact.order == crate::model::Order::First { "rate" } else { "acceleration" };
+        format!("{}: the force {} acts on the gap's {derivative}", contact.key, contact.name)
+    }));
     let delays = model.delays.lines.len() + model.delays.inputs.iter().filter(|echo| echo.lag.is_some()).count();
     lines.extend((delays > 0).then(|| format!("delayed signals: {delays}")));
     lines.extend((model.layout.segments > 1).then(|| format!("multiple shooting: {} segments", model.layout.segments)));

@@ -73,7 +73,7 @@ fn transpose(a: &Array<Id>) -> Array<Id> {
 }
 
 /// Modified Gram-Schmidt with no roots. It needs no pivots, which would be jumps, and it is smooth wherever `m` is regular.
-fn solve(names: &mut dyn Names, m: &Array<Id>, b: &Array<Id>, n: usize) -> AlgebraResult {
+pub fn solve(names: &mut dyn Names, m: &Array<Id>, b: &Array<Id>, n: usize) -> AlgebraResult {
     let mut columns: Vec<Vec<Id>> = transpose(m).items.chunks(n).map(<[Id]>::to_vec).collect();
     columns.extend((if b.items.len() == n { b.clone() } else { transpose(b) }).items.chunks(n).map(<[Id]>::to_vec));
     let mut shares = vec![Vec::new(); columns.len()];

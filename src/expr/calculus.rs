@@ -27,7 +27,9 @@ impl Graph {
             Node::Unary(op, a) => self.unary_slope(op, a, id).map(|slope| self.mul(slope, of(a))),
             Node::Select(test, a, b) => Some(self.select(test, of(a), of(b))),
             Node::Binary(op @ (Binary::Min | Binary::Max), a, b) => {
-                let first = if op == Binary::Max { self.sub(a, b) } else { self.sub(b, a) };
+                // A comparison, so that it shares the switch of the corner if it is held later.
+                let first =
+                    if op == Binary::Max { self.binary(Binary::Less, b, a) } else { self.binary(Binary::Less, a, b) };
                 Some(self.select(first, of(a), of(b)))
             }
             Node::Binary(op, a, b) => {

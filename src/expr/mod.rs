@@ -20,7 +20,7 @@ mod scalar;
 #[cfg(test)]
 mod tests;
 
-pub use algebra::ARRAY_FUNCTIONS;
+pub use algebra::{ARRAY_FUNCTIONS, solve};
 pub use array::{Array, MOST_ELEMENTS, Shape, array_name, split_element};
 pub use bounds::Bounds;
 pub use cells::{Cells, NO_CELLS};

@@ -5,6 +5,7 @@ mod build;
 mod built_in;
 mod constants;
 mod constraints;
+mod contacts;
 mod data;
 mod delays;
 mod domain;
@@ -27,6 +28,7 @@ pub use analysis::{Kink, Obstacle, Piece};
 pub use build::ascend;
 pub use constants::{Follower, Range, Scenario};
 pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
+pub use contacts::{Complementarity, Entry, Order, Slip, SlipKind, Unilateral};
 pub use delays::{Arc as TraceArc, DelayedInput, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::Event;
@@ -159,6 +161,7 @@ pub struct Model {
     pub components: Vec<Component>,
     pub implicit: Implicit,
     pub hybrid: Hybrid,
+    pub contacts: contacts::Contacts,
     pub delays: Delays,
     pub tables: Tables,
     pub external: Option<External>,

@@ -54,6 +54,9 @@ pub struct ProblemFile {
     /// Jumps in the state.
     #[serde(default)]
     pub events: Named<Event>,
+    /// Floors, end stops, ropes and overflows: a gap that a force keeps from going below 0.
+    #[serde(default)]
+    pub contacts: Named<Contact>,
     /// Lookup tables, called as NAME(a) or NAME(a, b).
     #[serde(default)]
     pub tables: Named<Table>,
@@ -260,6 +263,17 @@ pub struct Event {
     /// New values of states. Every right side sees the state before the event.
     #[serde(default)]
     pub set: Named<Values>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Contact {
+    /// An expression that is never below 0. An array gives an array of forces.
+    pub gap: Values,
+    /// Declares a signal that is never below 0, and is 0 while the gap is open. Write it, linearly, where it acts.
+    pub force: String,
+    /// After an impact, the gap opens at this share of the rate at which it closed. From 0 (the default) to 1.
+    pub restitution: Option<Values>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]

@@ -3,7 +3,7 @@
 use toml::{Table, Value};
 
 /// Where a table belongs. The reader would take an array there for the table's values in order.
-const TABLES: [&[&str]; 15] = [
+const TABLES: [&[&str]; 16] = [
     &["time"],
     &["cost"],
     &["constraints"],
@@ -16,6 +16,7 @@ const TABLES: [&[&str]; 15] = [
     &["variables", "*"],
     &["inputs", "*"],
     &["events", "*"],
+    &["contacts", "*"],
     &["tables", "*"],
     &["scenarios", "*"],
     &["uncertain", "*"],

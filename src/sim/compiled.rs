@@ -113,6 +113,11 @@ pub struct Compiled {
     /// Whether a rate may have an infinite slope where it has a value.
     pub(super) may_have_cusps: bool,
     pub(super) reads_edges_at_the_end: bool,
+    /// What a jump at a contact needs, and whether that reads an unknown of the equations.
+    pub(super) contacts: Program,
+    pub(super) contacts_read_unknowns: bool,
+    /// Whether `initial`, `at` or a final reading may need the force of a contact.
+    pub(super) reads_forces_at_instants: bool,
     pub(super) captures: Program,
     /// What the delayed lines remember.
     pub(super) sources: Program,
@@ -206,110 +211,157 @@ impl Shape {
     }
 }
 
-impl Compiled {
-    pub fn new(model: Model, isa: Isa) -> Compiled {
-        let (graph, implicit) = (&model.graph, &model.implicit);
+/// The nodes that each program computes.
+struct Roots {
+    rates: Vec<Id>,
+    probe: Vec<Id>,
+    full: Vec<Id>,
+    equations: Vec<Id>,
+    captures: Vec<Id>,
+    readings: Vec<Id>,
+    contacts: Vec<Id>,
+    step_limiter: Vec<Id>,
+}
+
+impl Roots {
+    fn new(model: &Model) -> Roots {
+        let (hybrid, outputs, uses) = (&model.hybrid, &model.outputs, &model.tables.uses);
         let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
-        let guards = model.hybrid.switches.iter().flat_map(|switch| [switch.guard, switch.operand]);
-        let probe: Vec<Id> = model.outputs.watches.iter().map(|watch| watch.node).chain(guards).collect();
+        let guards = hybrid.switches.iter().flat_map(|switch| [switch.guard, switch.operand]);
+        let probe: Vec<Id> = outputs.watches.iter().map(|watch| watch.node).chain(guards).collect();
         let mut full = [&rates[..], &probe].concat();
-        full.extend(model.hybrid.switches.iter().filter_map(|switch| switch.slope));
-        full.extend(model.resets().map(|reset| reset.1).chain(model.hybrid.events.iter().map(|event| event.condition)));
-        full.extend(model.outputs.signals.iter().map(|signal| signal.node));
-        full.extend(model.hybrid.instant_watches.iter().map(|instant| instant.node));
-        full.extend(model.tables.uses.iter().filter(|used| !used.is_final).map(|used| used.argument));
-        let equations = [&implicit.residuals[..], &implicit.jacobian].concat();
-        let captures: Vec<Id> = model.outputs.captures.iter().map(|capture| capture.node).collect();
-        let mut readings: Vec<Id> = model.outputs.readings.iter().map(|reading| reading.1).collect();
-        readings.extend(model.tables.uses.iter().filter(|used| used.is_final).map(|used| used.argument));
-        let mut all = [&full[..], &equations, &implicit.drifts, &captures, &readings].concat();
+        full.extend(hybrid.switches.iter().filter_map(|switch| switch.slope));
+        full.extend(model.resets().map(|&(_, value)| value).chain(hybrid.events.iter().map(|event| event.condition)));
+        full.extend(outputs.signals.iter().map(|signal| signal.node));
+        full.extend(hybrid.instant_watches.iter().map(|instant| instant.node));
+        full.extend(model.contacts.exact.iter().map(|own| own.contact.response));
+        full.extend(uses.iter().filter(|used| !used.is_final).map(|used| used.argument));
+        let final_arguments = uses.iter().filter(|used| used.is_final).map(|used| used.argument);
+        let features = &hybrid.narrow_features;
+        Roots {
+            rates,
+            probe,
+            full,
+            equations: [&model.implicit.residuals[..], &model.implicit.jacobian].concat(),
+            captures: outputs.captures.iter().map(|capture| capture.node).collect(),
+            readings: outputs.readings.iter().map(|&(_, node)| node).chain(final_arguments).collect(),
+            contacts: model.contacts.jump_nodes(),
+            step_limiter: features.alarms.iter().chain(features.memory.iter().map(|(node, _)| node)).copied().collect(),
+        }
+    }
+
+    /// All that a simulation evaluates, but for the step limiter.
+    fn all(&self, model: &Model) -> Vec<Id> {
+        let (implicit, states) = (&model.implicit, &model.states);
+        let mut all =
+            [&self.full[..], &self.equations, &implicit.drifts, &self.captures, &self.readings, &self.contacts]
+                .concat();
         all.extend(
-            model.states.iter().map(|state| state.initial).chain(implicit.unknowns.iter().map(|unknown| unknown.guess)),
+            states.iter().map(|state| state.initial).chain(implicit.unknowns.iter().map(|unknown| unknown.guess)),
         );
         all.extend(model.outputs.captures.iter().filter_map(|capture| capture.time));
         all.extend(model.cost.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
-
         all.extend(model.delays.lines.iter().flat_map(|line| [line.source, line.lag]));
         all.extend(model.hybrid.lifts.iter().map(|lift| lift.guard));
-        let snaps = Snaps::new(&model, &all, isa);
-        let mut step_limiter = model.hybrid.narrow_features.alarms.clone();
-        step_limiter.extend(model.hybrid.narrow_features.memory.iter().map(|(node, _)| node));
-        all.extend(&step_limiter);
-        let unread: HashSet<Id> = readings.iter().copied().filter(|&id| graph.tier(id) == Tier::Run).collect();
-        let mut staged: Vec<Id> = all.iter().copied().filter(|id| !unread.contains(id)).collect();
-        staged.extend(
-            model
-                .final_rows()
-                .map(|row| model.outputs.readings[row].1)
-                .chain(model.states.iter().map(|state| state.initial)),
-        );
-        staged.extend(rates.iter().chain(&probe).chain(&captures));
-        staged.extend(if let End::Computed { node, .. } = model.end { Some(node) } else { None });
+        all
+    }
 
-        let is_unknown = |id: Id| implicit.unknowns.iter().any(|unknown| unknown.leaf == id);
-        let mut blended: Vec<Id> = full
-            .iter()
-            .copied()
-            .filter(|&id| graph.tier(id) == Tier::Instant && graph.node(id) != Node::Leaf)
-            .collect();
-        blended.extend(implicit.unknowns.iter().flat_map(|unknown| [unknown.leaf, unknown.rate]));
+    /// Those among `all` that a stage needs.
+    fn staged(&self, model: &Model, all: &[Id]) -> Vec<Id> {
+        let unread: HashSet<Id> =
+            self.readings.iter().copied().filter(|&id| model.graph.tier(id) == Tier::Run).collect();
+        let mut staged: Vec<Id> = all.iter().copied().filter(|id| !unread.contains(id)).collect();
+        staged.extend(model.final_rows().map(|row| model.outputs.readings[row].1));
+        staged.extend(model.states.iter().map(|state| state.initial));
+        staged.extend(self.rates.iter().chain(&self.probe).chain(&self.captures).chain(&self.contacts));
+        staged.extend(if let End::Computed { node, .. } = model.end { Some(node) } else { None });
+        staged
+    }
+
+    /// The values that sliding mixes.
+    fn blended(&self, model: &Model) -> Vec<Id> {
+        let is_computed = |&id: &Id| model.graph.tier(id) == Tier::Instant && model.graph.node(id) != Node::Leaf;
+        let mut blended: Vec<Id> = self.full.iter().copied().filter(is_computed).collect();
+        blended.extend(model.implicit.unknowns.iter().flat_map(|unknown| [unknown.leaf, unknown.rate]));
         blended.sort_unstable();
         blended.dedup();
-        let (probes_unknowns, read) = (graph.depends(&probe, is_unknown), graph.reachable(&probe, |_| true));
-        let probed = (0..model.states.len())
-            .filter(|&i| probes_unknowns || read.binary_search(&model.components[i].leaf).is_ok())
-            .collect();
-        let degrees = graph.degrees(|leaf| u8::from(is_unknown(leaf)));
-        let mut held_leaves: Vec<Id> =
-            graph.ids().filter(|&id| graph.node(id) == Node::Leaf && graph.tier(id) == Tier::Interval).collect();
-        held_leaves.extend(model.hybrid.switches.iter().map(|switch| switch.mode));
+        blended
+    }
+
+    fn probed_states(&self, model: &Model) -> Vec<usize> {
+        let (all, read) = (reads_unknowns(model, &self.probe), model.graph.reachable(&self.probe, |_| true));
+        (0..model.states.len()).filter(|&i| all || read.binary_search(&model.components[i].leaf).is_ok()).collect()
+    }
+}
+
+fn is_unknown(model: &Model, id: Id) -> bool {
+    model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)
+}
+
+fn reads_unknowns(model: &Model, roots: &[Id]) -> bool {
+    model.graph.depends(roots, |id| is_unknown(model, id))
+}
+
+fn equations_are_linear(model: &Model) -> bool {
+    let (implicit, degrees) = (&model.implicit, model.graph.degrees(|leaf| u8::from(is_unknown(model, leaf))));
+    // A switch that is not held can still make a linear equation piecewise. A contact's is always held.
+    let switches = &model.hybrid.switches[..model.hybrid.switches.len() - model.contacts.exact.len()];
+    implicit.residuals.iter().all(|residual| degrees[residual.index()] <= 1)
+        && implicit.unknowns.iter().all(|unknown| unknown.bounds == (f64::NEG_INFINITY, f64::INFINITY))
+        && !reads_unknowns(model, &switches.iter().map(|switch| switch.guard).collect::<Vec<Id>>())
+}
+
+fn held_leaves(model: &Model) -> Vec<Id> {
+    let is_held = |&id: &Id| model.graph.node(id) == Node::Leaf && model.graph.tier(id) == Tier::Interval;
+    model.graph.ids().filter(is_held).chain(model.hybrid.switches.iter().map(|switch| switch.mode)).collect()
+}
+
+impl Compiled {
+    pub fn new(model: Model, isa: Isa) -> Compiled {
+        let (graph, roots, grids) = (&model.graph, Roots::new(&model), grids(&model));
+        let (snaps, all) =
+            (Snaps::new(&model, &roots.all(&model), isa), [roots.all(&model), roots.step_limiter.clone()].concat());
         let instant = |roots: &[Id]| Program::compile(graph, roots, Tier::Instant..=Tier::Instant, isa);
-        let grids = grids(&model);
+        let lift_guard = |guard: Id| Program::compile(graph, &[guard], Tier::Interval..=Tier::Instant, isa);
         let sensed: Vec<Id> = model.estimation.sensors.iter().map(|sensor| model.sensor_node(sensor)).collect();
-        let (equation_band, state_band) = Band::of_equations_and_states(&model);
+        let (at_instants, (equation_band, state_band)) =
+            ([&roots.readings[..], &roots.captures].concat(), Band::of_equations_and_states(&model));
         let compiled = Compiled {
             implicit_effort: 0.0,
             shape: Shape::new(&model, &grids),
             per_run: Program::compile(graph, &all, Tier::Constant..=Tier::Run, isa),
-            per_stage: Program::compile(graph, &staged, Tier::Constant..=Tier::Run, isa),
-            lifts: model
-                .hybrid
-                .lifts
-                .iter()
-                .map(|lift| Program::compile(graph, &[lift.guard], Tier::Interval..=Tier::Instant, isa))
-                .collect(),
+            per_stage: Program::compile(graph, &roots.staged(&model, &all), Tier::Constant..=Tier::Run, isa),
+            lifts: model.hybrid.lifts.iter().map(|lift| lift_guard(lift.guard)).collect(),
             per_interval: Program::compile(graph, &all, Tier::Interval..=Tier::Interval, isa),
-            equations: instant(&equations),
-            drifts: instant(&implicit.drifts),
-            rates: instant(&rates),
-            probe: instant(&probe),
-            full: instant(&full),
-            step_limiter: instant(&step_limiter),
-            may_have_cusps: !snaps.arguments.is_empty() || !implicit.unknowns.is_empty(),
+            equations: instant(&roots.equations),
+            drifts: instant(&model.implicit.drifts),
+            rates: instant(&roots.rates),
+            probe: instant(&roots.probe),
+            full: instant(&roots.full),
+            step_limiter: instant(&roots.step_limiter),
+            may_have_cusps: !snaps.arguments.is_empty() || !model.implicit.unknowns.is_empty(),
             snaps,
-            reads_edges_at_the_end: graph.depends(&[&readings[..], &captures].concat(), |id| {
-                matches!(graph.node(id), Node::Binary(Binary::Snap(_), ..))
-            }),
-            captures: instant(&captures),
+            reads_edges_at_the_end: graph
+                .depends(&at_instants, |id| matches!(graph.node(id), Node::Binary(Binary::Snap(_), ..))),
+            contacts: instant(&roots.contacts),
+            contacts_read_unknowns: reads_unknowns(&model, &roots.contacts),
+            reads_forces_at_instants: !model.contacts.exact.is_empty() && reads_unknowns(&model, &at_instants),
+            captures: instant(&roots.captures),
             sources: instant(&model.delays.lines.iter().map(|line| line.source).collect::<Vec<Id>>()),
-            readings: instant(&readings),
+            readings: instant(&roots.readings),
             sensors: instant(&sensed),
             sensed,
-            // A switch that is not held can still make a linear equation piecewise.
-            equations_are_linear: implicit.residuals.iter().all(|residual| degrees[residual.index()] <= 1)
-                && implicit.unknowns.iter().all(|unknown| unknown.bounds == (f64::NEG_INFINITY, f64::INFINITY))
-                && !graph
-                    .depends(&model.hybrid.switches.iter().map(|switch| switch.guard).collect::<Vec<_>>(), is_unknown),
+            equations_are_linear: equations_are_linear(&model),
             has_curved_signals: model.outputs.watches.iter().any(|watch| !watch.is_quartic)
                 || model.hybrid.switches.iter().any(|switch| !switch.is_quartic),
             state_band,
             equation_band,
-            every_component: (0..rates.len()).collect(),
+            every_component: (0..roots.rates.len()).collect(),
             grids,
-            blended,
-            probed,
-            probes_unknowns,
-            held_leaves,
+            blended: roots.blended(&model),
+            probed: roots.probed_states(&model),
+            probes_unknowns: reads_unknowns(&model, &roots.probe),
+            held_leaves: held_leaves(&model),
             isa,
             model,
         };

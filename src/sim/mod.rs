@@ -8,6 +8,7 @@ mod batch;
 mod clock;
 mod clocks;
 mod compiled;
+mod contacts;
 mod edges;
 mod failure;
 mod integrator;

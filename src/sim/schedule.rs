@@ -210,6 +210,11 @@ pub fn capture(ode_state: &mut IntegratorState, recorder: &mut Recorder, index: 
     ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
     ode_state.load_here();
     ode_state.system.evaluate_all();
+    for own in &ode_state.compiled.model.contacts.exact {
+        // A contact that a new input opens at this instant has yet to be opened.
+        let force = &mut ode_state.system.registers[own.contact.force];
+        *force = force.max(Lane::ZERO);
+    }
     ode_state.compiled.captures.run(&mut ode_state.system.registers);
     let value = ode_state.system.registers[capture.node];
     ode_state.system.registers[capture.leaf].set(lanes, value);

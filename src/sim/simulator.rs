@@ -204,6 +204,10 @@ impl<'a> Simulator<'a> {
         self.integrator.results.fill(Lane::LOWEST);
         self.integrator.misfit.begin(model, jobs, lanes);
         self.integrator.begin(lanes, accuracy, is_implicit);
+        let is_measured =
+            |lane: usize| job(lane).plan.numbers[model.layout.measured_state()].iter().any(|x| !x.is_nan());
+        let is_checked = !model.contacts.exact.is_empty() && model.role != Role::Observer;
+        self.integrator.switching.contacts.strict = Mask::from_fn(|lane| is_checked && !is_measured(lane));
         let ode_state = &mut self.integrator.ode_state;
         for (index, state) in model.states.iter().enumerate() {
             ode_state

@@ -115,12 +115,20 @@ impl<'a> StageSimulator<'a> {
         ode_state.system.registers[ode_state.compiled.model.hybrid.lifts[index].guard]
     }
 
-    /// Puts the current state in the registers, with its algebraic unknowns, at a time.
+    /// Puts the current state in the registers, with its algebraic unknowns and forces, at a time.
     pub fn stand_at(&mut self, time: Lane) {
         let ode_state = &mut self.integrator.ode_state;
         ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
         ode_state.system.reset(Mask::ALL);
         ode_state.step.t = time;
+        if ode_state.compiled.reads_forces_at_instants {
+            let clock = ode_state.compiled.model.clock;
+            ode_state.horizon =
+                Horizon::new(ode_state.system.registers[clock.start], ode_state.system.registers[clock.end]);
+            self.integrator.switching.contacts.forget();
+            self.integrator.switching.settle_modes(ode_state, Mask::ALL, Moment::End);
+            ode_state.system.forget_modes(Mask::ALL);
+        }
         ode_state.load_here();
         ode_state.system.solve_unknowns();
     }

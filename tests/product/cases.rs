@@ -47,6 +47,11 @@ fn dynamics_cases_are_right() {
 }
 
 #[test]
+fn contact_cases_are_right() {
+    run_folder("contact");
+}
+
+#[test]
 fn search_cases_are_right() {
     run_folder("search");
 }

@@ -9,6 +9,7 @@ mod cases;
 mod check;
 mod closed_loop;
 mod conformance;
+mod contacts;
 mod dynamics;
 mod estimation;
 mod exports;

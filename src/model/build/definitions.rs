@@ -49,6 +49,8 @@ impl Builder<'_> {
             parameters.map_or(Ok(()), |parameters| self.declare_function(&mut source, name, parameters))?;
             sources.insert(name, source);
         }
+        let forces = self.declare_forces()?;
+        sources.extend(forces.iter().map(|(name, gap)| (name.as_str(), gap.clone())));
         // A call of `sum` is no use of a definition of that name.
         let needs = |source: &Source| {
             let calls = source.syntax.mentions().filter(|name| self.functions.contains_key(*name));
@@ -69,6 +71,7 @@ impl Builder<'_> {
             let is_there =
                 |name: &str| self.arrays.contains_key(name) || self.functions.contains_key(name) || name == "pi";
             if self.file.inputs.contains_key(&name)
+                || self.is_force(&name)
                 || source.syntax.mentions().any(|used| waiting.contains(used))
                 || !source.syntax.names().all(is_there)
             {
@@ -84,6 +87,8 @@ impl Builder<'_> {
     fn define(&mut self, name: &str, source: &Source) -> Result<()> {
         if self.functions.contains_key(name) {
             return Ok(());
+        } else if self.is_force(name) {
+            return self.define_force(name, source);
         }
         let size = self
             .file

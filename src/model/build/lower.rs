@@ -126,6 +126,14 @@ impl Builder<'_> {
         })
     }
 
+    /// The solution of a square system, whose matrix is given row by row.
+    pub fn solve_linear(&mut self, key: &Key, matrix: Vec<Id>, side: Vec<Id>) -> Result<Vec<Id>> {
+        let (size, scope) = (side.len(), Scope::Running);
+        let (matrix, side) = (Array::new(Shape::Matrix(size, size), matrix), Array::vector(side));
+        let solution = crate::expr::solve(&mut Lowering { builder: self, key, scope }, &matrix, &side, size);
+        solution.map(|array| array.items.to_vec()).map_err(|cause| self.document.error_on_key(key, cause))
+    }
+
     /// The overrides of single elements of the array at `key`: each one's place, key and value.
     pub fn patches(&mut self, key: &Key, shape: Shape) -> Result<Vec<(usize, Key, Expr)>> {
         let patch = |element: &crate::problem::Element| {

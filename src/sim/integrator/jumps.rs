@@ -154,6 +154,9 @@ impl Integrator<'_> {
         let model = &self.ode_state.compiled.model;
         self.fresh.remove(lanes);
         let starting = lanes & self.ode_state.step.t.equals(self.ode_state.horizon.start);
+        if self.ode_state.compiled.reads_forces_at_instants {
+            self.switching.settle_modes(&mut self.ode_state, starting, Moment::Start);
+        }
         for index in (0..model.outputs.captures.len())
             .filter(|&index| model.outputs.captures[index].time.is_none() && starting.some())
         {

@@ -69,6 +69,7 @@ impl<'a> Integrator<'a> {
         }
         self.clocks.begin(&self.ode_state);
         self.switching.begin(&self.ode_state);
+        self.switching.contacts.begin(accuracy);
         self.peaks.begin(self.recorder.is_on());
         self.kinks.begin();
         self.recorder.begin(lanes);

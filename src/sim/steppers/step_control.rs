@@ -39,7 +39,7 @@ pub struct StepController {
 
 /// About 0.9 / error^(1/5), within 0.1 and 5, from the bits of the exponent. Step control needs no better.
 #[inline(always)]
-fn growth(error: f64) -> f64 {
+pub fn growth(error: f64) -> f64 {
     const fn fifth(bits: u64) -> u64 {
         (bits >> 2) - (bits >> 4) + (bits >> 6)
     }

@@ -8,6 +8,7 @@ mod sides;
 pub use instants::Instants;
 pub use sides::Moment;
 
+use super::contacts::Contacts;
 use super::failure::Cause;
 use super::observers::recorder::{Action, Recorder};
 use super::ode_state::IntegratorState;
@@ -32,6 +33,7 @@ pub struct Switching<'a> {
     pub crossings: Crossings,
     pub events: Events<'a>,
     pub instants: Instants,
+    pub contacts: Contacts,
     sides: Sides<'a>,
     jumps: Jumps,
 }
@@ -43,6 +45,7 @@ impl<'a> Switching<'a> {
             crossings,
             events: Events::new(model),
             instants: Instants::new(model),
+            contacts: Contacts::new(model),
             sides: Sides::new(model),
             jumps: Jumps::default(),
         }
@@ -97,6 +100,16 @@ impl<'a> Switching<'a> {
         self.fail_endless(ode_state, lanes);
     }
 
+    /// Brings the modes and the contacts into agreement with the state, and leaves the system evaluated.
+    pub fn settle_modes(&mut self, ode_state: &mut IntegratorState<'a>, lanes: Mask, moment: Moment) {
+        let mut restless = self.sides.classify(ode_state, lanes, moment);
+        if !self.contacts.is_empty() {
+            let changed = self.contacts.settle(ode_state, lanes & ode_state.system.alive);
+            restless |= self.sides.classify(ode_state, changed & ode_state.system.alive, moment);
+        }
+        self.fail_endless(ode_state, restless);
+    }
+
     fn classify(
         &mut self,
         ode_state: &mut IntegratorState<'a>,
@@ -105,8 +118,7 @@ impl<'a> Switching<'a> {
         moment: Moment,
         silently: Mask,
     ) {
-        let restless = self.sides.classify(ode_state, lanes, moment);
-        self.fail_endless(ode_state, restless);
+        self.settle_modes(ode_state, lanes, moment);
         self.events.read_conditions(ode_state, lanes, silently);
         self.instants.read(ode_state, recorder, lanes);
     }

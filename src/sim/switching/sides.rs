@@ -54,7 +54,8 @@ pub struct Sides<'a> {
 impl<'a> Sides<'a> {
     pub fn new(model: &'a Model) -> Sides<'a> {
         Sides {
-            was_on: vec![Mask::NONE; model.hybrid.switches.len()],
+            // The last switches are those of the contacts, which choose their own modes.
+            was_on: vec![Mask::NONE; model.hybrid.switches.len() - model.contacts.exact.len()],
             before_reset: vec![[Lane::ZERO; 2]; model.hybrid.switches.len()],
             restless: Mask::NONE,
             last_switch: [&model.outputs.readings[0].0; LANES],

@@ -12,6 +12,9 @@ use newton::Newton;
 use sliding::{FilippovMix, Surfaces};
 use switch_state::SwitchState;
 
+/// The rounding error of a guard, as a share of its operand.
+pub const GUARD_ROUNDING: f64 = 8.0 * f64::EPSILON;
+
 pub struct System<'a> {
     pub compiled: &'a Compiled,
     pub registers: Registers,
@@ -46,6 +49,26 @@ impl<'a> System<'a> {
         (self.alive, self.sliding, self.loose) = (lanes, Mask::NONE, Mask::NONE);
         self.forget_modes(Mask::ALL);
         self.newton.start(self.compiled, &self.registers);
+        (0..self.compiled.model.contacts.exact.len()).for_each(|contact| self.set_closed(contact, Mask::NONE));
+    }
+
+    /// The lanes in which a contact is closed.
+    pub fn closed(&self, contact: usize) -> Mask {
+        Lane::ZERO.below(self.registers[self.compiled.model.contacts.exact[contact].closed])
+    }
+
+    pub fn set_closed(&mut self, contact: usize, lanes: Mask) {
+        self.registers[self.compiled.model.contacts.exact[contact].closed] = lanes.select(Lane::ONE, Lane::ZERO);
+    }
+
+    /// Evaluates the gaps, their gradients and the directions of the forces, with the modes as they stand.
+    pub fn evaluate_contacts(&mut self) {
+        if self.compiled.contacts_read_unknowns {
+            self.solve_unknowns();
+        } else {
+            self.recall();
+        }
+        self.compiled.contacts.run(&mut self.registers);
     }
 
     /// Leaves every switch to be classified afresh.
@@ -180,6 +203,6 @@ impl<'a> System<'a> {
     /// How far rounding alone can move a guard.
     #[inline(always)]
     pub fn guard_noise(&self, index: usize) -> Lane {
-        self.registers[self.compiled.model.hybrid.switches[index].operand].abs() * (8.0 * f64::EPSILON)
+        self.registers[self.compiled.model.hybrid.switches[index].operand].abs() * GUARD_ROUNDING
     }
 }

@@ -3,6 +3,7 @@
 //! Doing this at every evaluation keeps the unknowns consistent everywhere: at the start, after jumps and inside steps.
 
 use crate::expr::{Lane, Mask, Registers, simd};
+use crate::model::Complementarity;
 use crate::sim::compiled::Compiled;
 use crate::sim::numerics::band::{Band, around};
 use crate::sim::numerics::linear::LaneLu;
@@ -63,7 +64,23 @@ impl Newton {
     #[inline(always)]
     pub fn solve(&mut self, compiled: &Compiled, registers: &mut Registers, alive: Mask) {
         if !self.anchors.is_empty() {
+            self.solve_with_contacts(compiled, registers, alive);
+        }
+    }
+
+    /// The force of an open contact is exactly 0, so a model whose only unknowns are such forces needs no iteration.
+    #[inline(never)]
+    fn solve_with_contacts(&mut self, compiled: &Compiled, registers: &mut Registers, alive: Mask) {
+        let contacts = &compiled.model.contacts.exact;
+        let is_open = |own: &Complementarity| (alive & Lane::ZERO.below(registers[own.closed])).none();
+        if contacts.len() == self.anchors.len() && contacts.iter().all(is_open) {
+            self.unsolved = Mask::NONE;
+        } else {
             self.iterate(compiled, registers, alive);
+        }
+        for own in contacts {
+            let open = registers[own.closed].equals(Lane::ZERO);
+            registers[own.contact.force].set(open, Lane::ZERO);
         }
     }
 

@@ -24,6 +24,7 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
         let table = match input {
             Some(_) => "inputs",
             None if index >= model.outputs.solved_signals => "definitions",
+            None if model.contacts.declared.iter().any(|contact| contact.force == signal.node) => "contacts",
             None if model.implicit.unknowns.iter().any(|unknown| unknown.leaf == signal.node) => "algebraic",
             None => "outputs",
         };

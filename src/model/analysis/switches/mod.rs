@@ -7,7 +7,8 @@ mod rewriter;
 
 use super::cusps::find_cusps;
 use crate::error::Result;
-use crate::expr::{Binary, Id, Node, Stair, Tier};
+use crate::expr::{Binary, Graph, Id, Node, Stair, Tier};
+use crate::model::Model;
 use crate::model::build::Builder;
 use crate::problem::{Key, limits};
 use rewriter::Rewriter;
@@ -45,6 +46,76 @@ pub struct Switch {
     pub dependents: Vec<usize>,
 }
 
+/// Rewrites all that steers a step, and adds a switch for each jump and corner in it.
+fn hold_stepped(model: &mut Model, rewriter: &mut Rewriter) {
+    for event in &mut model.hybrid.events {
+        event.condition = rewriter.rewrite(event.condition, Some(&event.key));
+    }
+    for (residual, key) in model.implicit.residuals.iter_mut().zip(&model.implicit.keys) {
+        *residual = rewriter.rewrite(*residual, Some(key));
+    }
+    for component in model.components.iter_mut().filter(|component| component.controlled) {
+        component.rate = rewriter.rewrite(component.rate, Some(&component.key));
+    }
+    for watch in &mut model.outputs.watches {
+        watch.node = rewriter.rewrite_watch(watch.node, &watch.key, watch.is_residual);
+    }
+    for own in &mut model.contacts.exact {
+        for node in [&mut own.position.value, &mut own.impact.value, &mut own.contact.response] {
+            *node = rewriter.rewrite(*node, Some(&own.contact.key));
+        }
+    }
+    let gates: Vec<Id> = model.hybrid.gates.iter().map(|&gate| rewriter.rewrite(gate, None)).collect();
+    let read = rewriter.graph.reachable(&gates, |_| true);
+    rewriter.switches.iter_mut().for_each(|switch| switch.is_condition = read.binary_search(&switch.mode).is_ok());
+    let stepped: Vec<Id> = (model.components.iter().map(|component| component.rate))
+        .chain(model.outputs.watches.iter().map(|watch| watch.node))
+        .chain(model.hybrid.events.iter().map(|event| event.condition))
+        .chain(model.implicit.residuals.iter().copied())
+        .collect();
+    rewriter.mark_pulses(&stepped, model.clock.now, &Key::new("dynamics"));
+}
+
+/// Rewrites all else that is evaluated along the way, with the switches that there are.
+fn share_switches(model: &mut Model, rewriter: &mut Rewriter) {
+    let Model { components, hybrid, outputs, contacts, .. } = model;
+    let rates = components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
+    let timed = hybrid.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
+    let resets = hybrid.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|(_, value)| value);
+    let instants = hybrid.instant_watches.iter_mut().map(|instant| &mut instant.node);
+    let signals = outputs.signals.iter_mut().map(|signal| &mut signal.node);
+    for node in rates.chain(resets).chain(instants).chain(signals) {
+        *node = rewriter.rewrite(*node, None);
+    }
+    for own in &mut contacts.exact {
+        let held = [own.position.value, own.impact.value];
+        own.nodes_mut().filter(|node| !held.contains(node)).for_each(|node| *node = rewriter.rewrite(*node, None));
+    }
+}
+
+impl Switch {
+    /// A corner, about which nothing more is known yet.
+    pub fn new(key: Key, stair: Stair, guard: Id, operand: Id, mode: Id) -> Switch {
+        Switch {
+            key,
+            stair,
+            guard,
+            operand,
+            mode,
+            slope: None,
+            tests_equality: false,
+            is_landmark: false,
+            is_quartic: false,
+            steers_itself: false,
+            is_dependent: false,
+            is_cusp: false,
+            is_condition: false,
+            states: Vec::new(),
+            dependents: Vec::new(),
+        }
+    }
+}
+
 impl Builder<'_> {
     /// A jump at a fixed time, or a continuous table, moves nothing abruptly when the unknowns change.
     pub fn look_for_jumps(&mut self) {
@@ -78,60 +149,28 @@ impl Builder<'_> {
         let states = &model.components[..model.states.len()];
         let moving = states.iter().filter(|state| model.graph.literal(state.rate) != Some(0.0)).map(|state| state.leaf);
         let unknowns = model.implicit.unknowns.iter().map(|unknown| unknown.leaf);
+        let delayed = model.delays.lines.iter().map(|line| line.leaf);
+        let (mut graph, mut switches) = (Graph::default(), Vec::new());
+        let varying = moving.chain(unknowns).chain(delayed).chain([model.clock.now]).collect();
+        std::mem::swap(&mut graph, &mut model.graph);
         let mut rewriter = Rewriter {
-            varying: moving
-                .chain(unknowns)
-                .chain(model.delays.lines.iter().map(|line| line.leaf))
-                .chain([model.clock.now])
-                .collect(),
-            graph: &mut model.graph,
-            switches: &mut model.hybrid.switches,
+            varying,
+            graph: &mut graph,
+            switches: &mut switches,
             continuous_tables: &self.continuous_tables,
             known: HashMap::new(),
             rewritten: HashMap::new(),
             key: None,
         };
-        for event in &mut model.hybrid.events {
-            event.condition = rewriter.rewrite(event.condition, Some(&event.key));
-        }
-        for (residual, key) in model.implicit.residuals.iter_mut().zip(&model.implicit.keys) {
-            *residual = rewriter.rewrite(*residual, Some(key));
-        }
-        for component in model.components.iter_mut().filter(|component| component.controlled) {
-            component.rate = rewriter.rewrite(component.rate, Some(&component.key));
-        }
-        for watch in &mut model.outputs.watches {
-            watch.node = rewriter.rewrite_watch(watch.node, &watch.key, watch.is_residual);
-        }
-        let gates: Vec<Id> = model.hybrid.gates.iter().map(|&gate| rewriter.rewrite(gate, None)).collect();
-        let read = rewriter.graph.reachable(&gates, |_| true);
-        rewriter.switches.iter_mut().for_each(|switch| switch.is_condition = read.binary_search(&switch.mode).is_ok());
-        let rates = model.components.iter().map(|component| component.rate);
-        let stepped: Vec<Id> = rates
-            .chain(model.outputs.watches.iter().map(|w| w.node))
-            .chain(model.hybrid.events.iter().map(|e| e.condition))
-            .collect();
-        rewriter.mark_pulses(
-            &[&stepped[..], &model.implicit.residuals].concat(),
-            model.clock.now,
-            &Key::new("dynamics"),
-        );
-        let others =
-            model.components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
-        let timed = model.hybrid.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
-        let resets =
-            model.hybrid.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|reset| &mut reset.1);
-        let instants = model.hybrid.instant_watches.iter_mut().map(|instant| &mut instant.node);
-        for node in
-            others.chain(resets).chain(instants).chain(model.outputs.signals.iter_mut().map(|signal| &mut signal.node))
-        {
-            *node = rewriter.rewrite(*node, None);
-        }
+        hold_stepped(model, &mut rewriter);
+        share_switches(model, &mut rewriter);
+        (model.graph, model.hybrid.switches) = (graph, switches);
         let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
         for (component, rate) in model.components.iter_mut().zip(model.graph.hoist_factors(&rates)) {
             component.rate = rate;
         }
         find_cusps(model);
+        model.add_contact_switches();
         self.differentiate()?;
         self.relate_switches()
     }
@@ -150,11 +189,7 @@ impl Builder<'_> {
             }
             self.check_size(&Key::new("equations"))?;
         }
-        let model = &mut self.model;
-        let mut rates: Vec<(Id, Id)> =
-            model.components[..model.states.len()].iter().map(|state| (state.leaf, state.rate)).collect();
-        rates.push((model.clock.now, one));
-        rates.extend(model.delays.lines.iter().map(|line| (line.leaf, line.rate)));
+        let (mut rates, model) = (self.rates_of_leaves(), &mut self.model);
         let guards: Vec<Id> = model.hybrid.switches.iter().filter_map(|switch| switch.slope).collect();
         if model.graph.depends(&guards, |id| model.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)) {
             model.implicit.drifts = model.graph.derivatives(&model.implicit.residuals, &rates);

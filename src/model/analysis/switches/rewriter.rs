@@ -168,23 +168,7 @@ impl Rewriter<'_> {
                     Node::Binary(Binary::Sub | Binary::Add, a, _) if operand == guard && stair == Stair::Sign => a,
                     _ => operand,
                 };
-                self.switches.push(Switch {
-                    key,
-                    stair,
-                    guard,
-                    operand,
-                    mode,
-                    slope: None,
-                    tests_equality: false,
-                    is_landmark: false,
-                    is_quartic: false,
-                    steers_itself: false,
-                    is_cusp: false,
-                    is_dependent: false,
-                    is_condition: false,
-                    states: Vec::new(),
-                    dependents: Vec::new(),
-                });
+                self.switches.push(Switch::new(key, stair, guard, operand, mode));
                 self.known.insert((stair, guard), self.switches.len() - 1);
                 self.switches.len() - 1
             }
