@@ -120,6 +120,29 @@ fn concat(parts: &[Array<Id>]) -> AlgebraResult {
     Ok(Array::new(shape, parts.iter().flat_map(|part| part.items.iter().copied())))
 }
 
+fn cross(names: &mut dyn Names, a: &[Id], b: &[Id]) -> Array<Id> {
+    let entry = |(i, j): (usize, usize)| {
+        let [plus, minus] = [(a[i], b[j]), (a[j], b[i])].map(|pair| dot(names, [pair].into_iter()));
+        names.graph().sub(plus, minus)
+    };
+    Array::vector([(1, 2), (2, 0), (0, 1)].map(entry).to_vec())
+}
+
+/// What to say of a function of arrays that is given these shapes.
+fn misuse(name: &str, shapes: &[Shape]) -> Option<String> {
+    let wanted = match ARRAY_FUNCTIONS.into_iter().find(|known| *known == name)? {
+        "dot" => "two arrays of one shape",
+        "cross" => "two vectors of 3",
+        "solve" => "a square matrix and a vector with as many rows",
+        _ => "one array",
+    };
+    let given: Vec<String> = shapes.iter().map(Shape::to_string).collect();
+    Some(format!(
+        "`{name}` takes {wanted}, not {}",
+        if given.is_empty() { "nothing".into() } else { given.join(" with ") }
+    ))
+}
+
 /// `None` if this is no function of a whole array.
 pub fn call(names: &mut dyn Names, name: &str, arguments: &[Array<Id>]) -> Option<AlgebraResult> {
     let (graph, shapes) = (names.graph(), arguments.iter().map(|argument| argument.shape).collect::<Vec<Shape>>());
@@ -141,14 +164,7 @@ pub fn call(names: &mut dyn Names, name: &str, arguments: &[Array<Id>]) -> Optio
             let root = names.graph().unary(Unary::Sqrt, squares);
             Array::scalar(names.finish(root))
         }
-        ("cross", [Shape::Vector(3), Shape::Vector(3)]) => {
-            let (a, b) = (items(0), items(1));
-            let entry = |(i, j): (usize, usize)| {
-                let [plus, minus] = [(a[i], b[j]), (a[j], b[i])].map(|pair| dot(names, [pair].into_iter()));
-                names.graph().sub(plus, minus)
-            };
-            Array::vector([(1, 2), (2, 0), (0, 1)].map(entry).to_vec())
-        }
+        ("cross", [Shape::Vector(3), Shape::Vector(3)]) => cross(names, items(0), items(1)),
         ("diag", &[Shape::Vector(n)]) if n * n > MOST_ELEMENTS => return Some(Err(too_many())),
         ("diag", &[Shape::Vector(n)]) => {
             let zero = graph.number(0.0);
@@ -173,18 +189,6 @@ pub fn call(names: &mut dyn Names, name: &str, arguments: &[Array<Id>]) -> Optio
             let is_small = n * n * (n + shapes[1].count() / n) <= MOST_PRODUCTS;
             return Some(if is_small { solve(names, &arguments[0], &arguments[1], n) } else { Err(too_many()) });
         }
-        _ => {
-            let wanted = match ARRAY_FUNCTIONS.into_iter().find(|known| *known == name)? {
-                "dot" => "two arrays of one shape",
-                "cross" => "two vectors of 3",
-                "solve" => "a square matrix and a vector with as many rows",
-                _ => "one array",
-            };
-            let given: Vec<String> = shapes.iter().map(Shape::to_string).collect();
-            return Some(Err(format!(
-                "`{name}` takes {wanted}, not {}",
-                if given.is_empty() { "nothing".into() } else { given.join(" with ") }
-            )));
-        }
+        _ => return misuse(name, &shapes).map(Err),
     }))
 }

@@ -24,7 +24,7 @@ mod table;
 mod timers;
 mod timing;
 
-pub use analysis::{Kink, Obstacle, Piece};
+pub use analysis::{Kink, Obstacle, Piece, Switch};
 pub use build::ascend;
 pub use constants::{Follower, Range, Scenario};
 pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
@@ -211,7 +211,7 @@ impl Model {
         rates.chain(signals).chain(self.implicit.residuals.iter().copied()).collect()
     }
 
-    /// The readings that the last stage of a chain needs: the cost, then the boundary constraints' rows.
+    /// The readings that the last stage needs: the cost, then the boundary constraints' rows.
     pub fn final_rows(&self) -> impl Iterator<Item = usize> {
         let enforced =
             self.constraints.iter().filter(|constraint| constraint.barrier.is_enforced() && !constraint.limits_moves);

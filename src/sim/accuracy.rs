@@ -10,7 +10,8 @@ pub const NOISE_LEVEL: f64 = 1e-13;
 /// The furthest below its usual absolute tolerance that a state is followed, which leaves room for arithmetic.
 pub const DEEPEST: f64 = 1e-200;
 /// A state that covers less than this share of its size has an offset, and errors count against ten times its range.
-const OFFSET: (f64, f64) = (1e-3, 10.0);
+const OFFSET_SHARE: f64 = 1e-3;
+const OFFSET_RANGES: f64 = 10.0;
 /// No tolerance can be below this share of an offset.
 const ROUNDING: f64 = 4.0 * f64::EPSILON;
 
@@ -98,7 +99,7 @@ impl Accuracy {
     /// For a second look, with what the first has shown of offsets. `None` if that changes little.
     pub fn for_closer_estimate(&self, model: &Model, estimates: &[RangeEstimate]) -> Option<Accuracy> {
         let found = Accuracy::scaled(model, estimates, self.rtol, 1.0);
-        let is_closer = found.cap.iter().zip(&self.cap).any(|(new, old)| *new < old / OFFSET.1);
+        let is_closer = found.cap.iter().zip(&self.cap).any(|(new, old)| *new < old / OFFSET_RANGES);
         let atol =
             (0..self.atol.len()).map(|i| self.atol[i].max(if found.cap[i].is_finite() { found.atol[i] } else { 0.0 }));
         is_closer.then(|| Accuracy { atol: atol.collect(), cap: found.cap.clone(), ..self.clone() })
@@ -170,8 +171,8 @@ impl Accuracy {
             accuracy.atol[i] *= extents().map(|extent| extent.depth).fold(1.0, f64::min);
             accuracy.typical[i] = low_quartile(extents().map(|extent| extent.largest()).collect()).unwrap_or(0.0);
             let range = range_of(estimates, i).map_or(0.0, |(low, high)| high - low);
-            if range > 0.0 && range < OFFSET.0 * accuracy.typical[i] {
-                accuracy.cap[i] = OFFSET.1 * range;
+            if range > 0.0 && range < OFFSET_SHARE * accuracy.typical[i] {
+                accuracy.cap[i] = OFFSET_RANGES * range;
                 accuracy.atol[i] = accuracy.atol[i].min(rtol * range).max(ROUNDING * accuracy.typical[i]);
                 accuracy.typical[i] = accuracy.cap[i];
             }

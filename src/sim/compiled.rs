@@ -180,8 +180,8 @@ impl Grid {
     pub fn stops(&self, model: &Model) -> usize {
         match self {
             Grid::Inputs { last, .. } => *last,
-            Grid::DelayedInput(echo) => {
-                model.delays.inputs[*echo].pieces(&model.inputs[model.delays.inputs[*echo].input]) - 1
+            Grid::DelayedInput(delayed) => {
+                model.delays.inputs[*delayed].pieces(&model.inputs[model.delays.inputs[*delayed].input]) - 1
             }
             Grid::Capture(_) => 1,
             Grid::Segments => model.layout.segments - 1,

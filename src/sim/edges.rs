@@ -67,6 +67,11 @@ impl Edges {
             }
             system.registers[leaf] = value;
         }
+        self.keep_widest(system, lanes);
+    }
+
+    fn keep_widest(&self, system: &mut System, lanes: Mask) {
+        let snaps = &system.compiled.snaps;
         for ([_, slack], &(_, leaf, _)) in self.found.iter().zip(&snaps.arguments) {
             let wider = system.registers[leaf].max(*slack);
             system.registers[leaf].set(lanes, wider);

@@ -16,7 +16,7 @@ pub struct Horizon {
     pub start: Lane,
     pub end: Lane,
     pub length: Lane,
-    /// Those two shares as times, which are longer where the clock is far from zero.
+    /// `SIMULTANEOUS` and `SHORTEST_RESOLVED` as times, which are longer where the clock is far from zero.
     pub instant: Lane,
     pub shortest: Lane,
 }

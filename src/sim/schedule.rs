@@ -85,13 +85,15 @@ impl Schedule {
                         if node <= *last { jobs[lane].plan.numbers[times + node] } else { f64::INFINITY };
                 }
             }
-            Grid::DelayedInput(echo) => {
-                let (echo, input) = (&model.delays.inputs[*echo], &model.inputs[model.delays.inputs[*echo].input]);
+            Grid::DelayedInput(delayed) => {
+                let (delayed, input) =
+                    (&model.delays.inputs[*delayed], &model.inputs[model.delays.inputs[*delayed].input]);
                 for (lane, plan) in lanes.into_iter().map(|lane| (lane, jobs[lane].plan)) {
-                    echo.leaves(input, plan, cursor.passed[lane])
+                    delayed
+                        .leaves(input, plan, cursor.passed[lane])
                         .into_iter()
                         .for_each(|(leaf, value)| ode_state.system.registers[leaf][lane] = value);
-                    cursor.next[lane] = echo.begins(input, plan, cursor.passed[lane] + 1);
+                    cursor.next[lane] = delayed.begins(input, plan, cursor.passed[lane] + 1);
                 }
             }
             Grid::Segments => {

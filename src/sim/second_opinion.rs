@@ -6,7 +6,7 @@
 use super::accuracy::Accuracy;
 use super::compiled::Compiled;
 use super::job::Job;
-use super::observers::recorder::{Action, Recording};
+use super::observers::recorder::{Action, Checkpoint, Recording};
 use super::ode_state::SIMULTANEOUS;
 use crate::expr::{Edge, Id, ScalarProgram};
 use crate::halt::Halt;
@@ -106,6 +106,8 @@ struct Replay<'a> {
     model: &'a Model,
     rates: ScalarProgram,
     others: ScalarProgram,
+    /// The parts of those two that change at checkpoints only.
+    held: [ScalarProgram; 2],
     values: RefCell<Vec<f64>>,
     scales: Vec<f64>,
     origins: Vec<f64>,
@@ -117,7 +119,73 @@ struct Replay<'a> {
     halt: &'a Halt,
 }
 
-impl Replay<'_> {
+impl<'a> Replay<'a> {
+    fn new(compiled: &'a Compiled, job: &Job, (accuracy, halt): (&Accuracy, &'a Halt), horizon: f64) -> Replay<'a> {
+        let model = &compiled.model;
+        let scenario = Scenario { name: String::new(), constants: job.constants.to_vec() };
+        let mut values = model.scalar_values(&scenario);
+        model.load_plan(job.plan, job.scenario, &mut values);
+        // The main run has shown that the solution stays inside the domains, so whatever is outside here is error.
+        for &(_, slack, edge) in &compiled.snaps.arguments {
+            values[slack.index()] = if edge == Edge::Length { f64::MIN_POSITIVE } else { f64::INFINITY };
+        }
+        let mut others: Vec<Id> = model
+            .outputs
+            .watches
+            .iter()
+            .map(|watch| watch.node)
+            .chain(model.outputs.captures.iter().map(|capture| capture.node))
+            .collect();
+        others.extend(model.resets().map(|reset| reset.1));
+        others.extend(model.hybrid.instant_watches.iter().map(|instant| instant.node));
+        let mut state = model.initial_state(job.plan, job.scenario, &scenario);
+        state.resize(model.components.len(), 0.0);
+        let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
+        let [(held_rates, rates), (held_others, others)] =
+            [rates, others].map(|roots| ScalarProgram::new(&model.graph, &roots).split(&model.graph));
+        Replay {
+            held: [held_rates, held_others],
+            model,
+            rates,
+            others,
+            values: RefCell::new(values),
+            scales: accuracy.atol.iter().map(|atol| atol / accuracy.rtol).collect(),
+            origins: state.iter().zip(&accuracy.cap).map(|(x, cap)| if cap.is_finite() { *x } else { 0.0 }).collect(),
+            rtol: accuracy.rtol,
+            max_step: accuracy.max_step.min(horizon / 64.0),
+            time: job.plan.start(),
+            state,
+            halt,
+            peaks: vec![f64::NEG_INFINITY; model.outputs.watches.len()],
+        }
+    }
+
+    /// Takes over the modes and inputs of a checkpoint, and repeats what happened there.
+    fn pass(&mut self, compiled: &Compiled, job: &Job, (checkpoint, sliver): (&Checkpoint, f64), results: &mut [f64]) {
+        let model = self.model;
+        for (leaf, value) in compiled.held_leaves.iter().zip(&checkpoint.held) {
+            self.values.get_mut()[leaf.index()] = *value;
+        }
+        self.held.iter().for_each(|held| held.run(&model.graph, self.values.get_mut()));
+        match checkpoint.action {
+            Action::Restart => {}
+            Action::Instant => self.read_instants(),
+            Action::Capture(index) => {
+                let (capture, values) = (&model.outputs.captures[index], self.evaluate());
+                values[capture.leaf.index()] = values[capture.node.index()];
+            }
+            Action::Event(index) => self.reset(&model.hybrid.events[index].resets, 0.0),
+            Action::Arrival(index) => self.reset(&model.hybrid.timers[index].on_arrival, 0.0),
+            Action::Leaving(index) => self.reset(&model.hybrid.timers[index].on_leaving, 4.0 * sliver),
+            Action::Segment(segment) => {
+                let next = &job.plan.numbers[model.layout.segment_state(job.scenario, segment)];
+                for (state, row) in compiled.shape.defects(segment - 1).enumerate() {
+                    results[row] = std::mem::replace(&mut self.state[state], next[state]) - next[state];
+                }
+            }
+        }
+    }
+
     fn evaluate(&mut self) -> &mut Vec<f64> {
         let values = self.values.get_mut();
         load(self.model, values, self.time, self.state.iter().copied());
@@ -194,42 +262,8 @@ pub fn second_opinion(
     results: &mut [f64],
 ) -> Option<()> {
     let model = &compiled.model;
-    let scenario = Scenario { name: String::new(), constants: job.constants.to_vec() };
-    let mut values = model.scalar_values(&scenario);
-    model.load_plan(job.plan, job.scenario, &mut values);
-    // The main run has shown that the solution stays inside the domains, so whatever is outside here is error.
-    for &(_, slack, edge) in &compiled.snaps.arguments {
-        values[slack.index()] = if edge == Edge::Length { f64::MIN_POSITIVE } else { f64::INFINITY };
-    }
-    let mut others: Vec<Id> = model
-        .outputs
-        .watches
-        .iter()
-        .map(|watch| watch.node)
-        .chain(model.outputs.captures.iter().map(|capture| capture.node))
-        .collect();
-    others.extend(model.resets().map(|reset| reset.1));
-    others.extend(model.hybrid.instant_watches.iter().map(|instant| instant.node));
-    let mut state = model.initial_state(job.plan, job.scenario, &scenario);
-    state.resize(model.components.len(), 0.0);
     let horizon = recording.checkpoints.last()?.time - job.plan.start();
-    let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
-    let [(held_rates, rates), (held_others, others)] =
-        [rates, others].map(|roots| ScalarProgram::new(&model.graph, &roots).split(&model.graph));
-    let mut replay = Replay {
-        model,
-        rates,
-        others,
-        values: RefCell::new(values),
-        scales: accuracy.atol.iter().map(|atol| atol / accuracy.rtol).collect(),
-        origins: state.iter().zip(&accuracy.cap).map(|(x, cap)| if cap.is_finite() { *x } else { 0.0 }).collect(),
-        rtol: accuracy.rtol,
-        max_step: accuracy.max_step.min(horizon / 64.0),
-        time: job.plan.start(),
-        state,
-        halt,
-        peaks: vec![f64::NEG_INFINITY; model.outputs.watches.len()],
-    };
+    let mut replay = Replay::new(compiled, job, (accuracy, halt), horizon);
     // Stopping where the main run peaked lets step ends alone find the same peaks.
     let mut peak_times: Vec<f64> = recording.peaks.iter().map(|peak| peak.1).collect();
     peak_times.sort_by(f64::total_cmp);
@@ -238,27 +272,7 @@ pub fn second_opinion(
         for &time in peak_times.iter().filter(|&&time| time < checkpoint.time - sliver).chain([&checkpoint.time]) {
             replay.advance(time, sliver)?;
         }
-        for (leaf, value) in compiled.held_leaves.iter().zip(&checkpoint.held) {
-            replay.values.get_mut()[leaf.index()] = *value;
-        }
-        [&held_rates, &held_others].iter().for_each(|held| held.run(&model.graph, replay.values.get_mut()));
-        match checkpoint.action {
-            Action::Restart => {}
-            Action::Instant => replay.read_instants(),
-            Action::Capture(index) => {
-                let (capture, values) = (&model.outputs.captures[index], replay.evaluate());
-                values[capture.leaf.index()] = values[capture.node.index()];
-            }
-            Action::Event(index) => replay.reset(&model.hybrid.events[index].resets, 0.0),
-            Action::Arrival(index) => replay.reset(&model.hybrid.timers[index].on_arrival, 0.0),
-            Action::Leaving(index) => replay.reset(&model.hybrid.timers[index].on_leaving, 4.0 * sliver),
-            Action::Segment(segment) => {
-                let next = &job.plan.numbers[model.layout.segment_state(job.scenario, segment)];
-                for (state, row) in compiled.shape.defects(segment - 1).enumerate() {
-                    results[row] = std::mem::replace(&mut replay.state[state], next[state]) - next[state];
-                }
-            }
-        }
+        replay.pass(compiled, job, (checkpoint, sliver), results);
     }
     let peaks = std::mem::take(&mut replay.peaks);
     let values = replay.evaluate();

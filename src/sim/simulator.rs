@@ -21,6 +21,40 @@ use crate::problem::Method;
 /// Roughly the nanoseconds between two looks at the clock.
 const BETWEEN_LOOKS: f64 = 1e5;
 
+/// When to look next for a halt, and how often, in steps.
+struct Watchdog<'h> {
+    halt: &'h Halt,
+    period: f64,
+    due: f64,
+}
+
+/// Steps until every `moving` lane has reached the end of the current interval, or has ended.
+#[inline(always)]
+fn cross_interval(
+    integrator: &mut Integrator,
+    schedule: &mut Schedule,
+    stepper: &mut dyn Stepper,
+    (jobs, accuracy): (&[Job], &Accuracy),
+    watchdog: &mut Watchdog,
+    mut moving: Mask,
+) {
+    loop {
+        moving = moving & integrator.unfinished() & integrator.ode_state.step.t.below(schedule.interval.until);
+        if moving.none() {
+            break;
+        }
+        if integrator.effort >= watchdog.due {
+            watchdog.due = integrator.effort + watchdog.period;
+            let halted = if watchdog.halt.reason().is_some() { moving } else { Mask::NONE };
+            integrator.ode_state.fail(halted, |_| Cause::Halted);
+        }
+        let sampled = schedule.pass_samples(&mut integrator.ode_state, jobs, moving);
+        integrator.restart(accuracy, sampled);
+        let ahead = (&schedule.interval, integrator.pass_stops(accuracy, moving, schedule.next_stop()));
+        integrator.advance(stepper, accuracy, ahead, moving & integrator.unfinished());
+    }
+}
+
 pub struct Simulator<'a> {
     integrator: Integrator<'a>,
     schedule: Schedule,
@@ -123,34 +157,19 @@ impl<'a> Simulator<'a> {
             (self.integrator.ode_state.compiled, &mut self.integrator, &mut self.schedule);
         let stepper: &mut dyn Stepper = if is_implicit { &mut self.implicit } else { &mut self.explicit };
         stepper.begin();
-        let (halt, between_looks) = (&self.halt, BETWEEN_LOOKS / compiled.step_work());
-        let (mut next_look, mut set_at_the_end) = (integrator.effort + between_looks, Mask::NONE);
+        let period = BETWEEN_LOOKS / compiled.step_work();
+        let (mut watchdog, mut set_at_the_end) =
+            (Watchdog { halt: &self.halt, period, due: integrator.effort + period }, Mask::NONE);
         simd!(
             compiled.isa,
             for number in 0..compiled.shape.intervals {
                 schedule.open_interval(&mut integrator.ode_state, number);
-                let mut moving = integrator.unfinished();
+                let moving = integrator.unfinished();
                 schedule.pass_samples(&mut integrator.ode_state, jobs, moving);
                 let empty = moving & !integrator.ode_state.step.t.below(schedule.interval.until);
                 integrator.peaks.watch_instant(&mut integrator.ode_state, empty);
                 integrator.restart(accuracy, moving & !empty);
-                loop {
-                    moving =
-                        moving & integrator.unfinished() & integrator.ode_state.step.t.below(schedule.interval.until);
-                    if moving.none() {
-                        break;
-                    }
-                    if integrator.effort >= next_look {
-                        next_look = integrator.effort + between_looks;
-                        integrator
-                            .ode_state
-                            .fail(if halt.reason().is_some() { moving } else { Mask::NONE }, |_| Cause::Halted);
-                    }
-                    let sampled = schedule.pass_samples(&mut integrator.ode_state, jobs, moving);
-                    integrator.restart(accuracy, sampled);
-                    let ahead = (&schedule.interval, integrator.pass_stops(accuracy, moving, schedule.next_stop()));
-                    integrator.advance(stepper, accuracy, ahead, moving & integrator.unfinished());
-                }
+                cross_interval(integrator, schedule, stepper, (jobs, accuracy), &mut watchdog, moving);
                 integrator.close_interval(&schedule.interval);
                 let set = integrator.arrive(integrator.ode_state.system.alive & !integrator.switching.events.ended);
                 set_at_the_end |= set & !integrator.unfinished();

@@ -36,11 +36,13 @@ pub struct StageInterval<'l> {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stepping {
-    /// Under error control, and the second keeps the steps.
+    /// Under error control.
     Free,
+    /// The same, and the steps are kept.
     Leading,
-    /// On the steps that were kept, and the second does not look for peaks.
+    /// On the steps that were kept.
     Following,
+    /// The same, without looking for peaks.
     FollowingBlindly,
     /// Roughly, on this many equal steps. Only for a smooth model that is not stiff.
     Sketching(usize),
@@ -52,25 +54,51 @@ pub struct StageSimulator<'a> {
     implicit: Radau,
     sketch: Sketch,
     samples: SampleCursor,
-    /// The most steps that any leg has taken.
+    /// The most steps that any interval has taken.
     pub most_steps: f64,
     /// Once any stage has proved stiff, all are taken to be.
     pub is_stiff: bool,
-    /// Each watch at the start of the last leg.
+    /// Each watch at the start of the last interval.
     pub first_watches: Vec<Lane>,
     halt: Halt,
 }
 
+#[inline(always)]
+fn begin_interval(
+    integrator: &mut Integrator,
+    stage: &StageInterval,
+    accuracy: &Accuracy,
+    stepping: Stepping,
+    is_stiff: bool,
+) {
+    let compiled = integrator.ode_state.compiled;
+    compiled.per_interval.run(&mut integrator.ode_state.system.registers);
+    integrator.ode_state.horizon = Horizon::new(stage.horizon.0, stage.horizon.1);
+    (integrator.ode_state.step.t, integrator.ode_state.step.h) = (stage.since, Lane::ZERO);
+    integrator.begin(stage.lanes, accuracy, is_stiff);
+    integrator.results[compiled.shape.readings..].fill(Lane::LOWEST);
+    integrator.fresh = if stage.holding.is_empty() { Mask::NONE } else { stage.lanes & stage.opening };
+    integrator.switching.events.holding.copy_from_slice(stage.holding);
+    integrator.step_control.h = integrator.step_control.h.min(stage.first_step);
+    integrator.peaks.is_resting = stepping == Stepping::FollowingBlindly;
+    match stepping {
+        Stepping::Free => integrator.step_control.frozen_steps.close(),
+        Stepping::Leading => integrator.step_control.frozen_steps.write(stage.lanes),
+        _ => integrator.step_control.frozen_steps.follow(stage.lanes),
+    }
+    integrator.restart(accuracy, stage.lanes);
+}
+
 /// Deals with the last instant of an interval: its ticks, and at the final time the constraints that apply only there.
-fn finish_interval(integrator: &mut Integrator, leg: &StageInterval, accuracy: &Accuracy) {
-    let closing = (leg.horizon.1 - integrator.ode_state.horizon.shortest).at_most(leg.until);
+fn finish_interval(integrator: &mut Integrator, stage: &StageInterval, accuracy: &Accuracy) {
+    let closing = (stage.horizon.1 - integrator.ode_state.horizon.shortest).at_most(stage.until);
     let set = integrator.arrive(integrator.ode_state.system.alive);
     integrator.finish_ticks(accuracy, set & closing, closing);
     let closing = closing & integrator.ode_state.system.alive;
     if closing.some() && !integrator.switching.instants.values.is_empty() {
         integrator.settle(closing, Moment::End);
     }
-    integrator.count_instants(&Interval { number: 0, since: leg.since, until: leg.until });
+    integrator.count_instants(&Interval { number: 0, since: stage.since, until: stage.until });
     integrator.ode_state.load_here();
     integrator.ode_state.system.solve_unknowns();
 }
@@ -95,7 +123,7 @@ impl<'a> StageSimulator<'a> {
         &mut self.integrator.ode_state.system.registers
     }
 
-    /// Every component: set before a leg, and read after it.
+    /// Every component: set before an interval, and read after it.
     #[inline(always)]
     pub fn components(&mut self) -> &mut [Lane] {
         &mut self.integrator.ode_state.step.from
@@ -146,48 +174,34 @@ impl<'a> StageSimulator<'a> {
     }
 
     /// Returns the lanes that reach the end, where it leaves the registers.
-    pub fn cross(&mut self, leg: &StageInterval, accuracy: &Accuracy, stepping: Stepping) -> Mask {
+    pub fn cross(&mut self, stage: &StageInterval, accuracy: &Accuracy, stepping: Stepping) -> Mask {
         if let Stepping::Sketching(steps) = stepping {
-            self.sketch(leg, steps);
-            return leg.lanes;
+            self.sketch(stage, steps);
+            return stage.lanes;
         }
         let (compiled, integrator) = (self.integrator.ode_state.compiled, &mut self.integrator);
         let stepper: &mut dyn Stepper = if self.is_stiff { &mut self.implicit } else { &mut self.explicit };
         stepper.begin();
         simd!(compiled.isa, {
-            if !leg.jobs.is_empty() {
-                self.samples.begin(&mut integrator.ode_state, leg.jobs, leg.lanes);
+            if !stage.jobs.is_empty() {
+                self.samples.begin(&mut integrator.ode_state, stage.jobs, stage.lanes);
             }
-            compiled.per_interval.run(&mut integrator.ode_state.system.registers);
-            integrator.ode_state.horizon = Horizon::new(leg.horizon.0, leg.horizon.1);
-            (integrator.ode_state.step.t, integrator.ode_state.step.h) = (leg.since, Lane::ZERO);
-            integrator.begin(leg.lanes, accuracy, self.is_stiff);
-            integrator.results[compiled.shape.readings..].fill(Lane::LOWEST);
-            integrator.fresh = if leg.holding.is_empty() { Mask::NONE } else { leg.lanes & leg.opening };
-            integrator.switching.events.holding.copy_from_slice(leg.holding);
-            integrator.step_control.h = integrator.step_control.h.min(leg.first_step);
-            integrator.peaks.is_resting = stepping == Stepping::FollowingBlindly;
-            match stepping {
-                Stepping::Free => integrator.step_control.frozen_steps.close(),
-                Stepping::Leading => integrator.step_control.frozen_steps.write(leg.lanes),
-                _ => integrator.step_control.frozen_steps.follow(leg.lanes),
-            }
-            integrator.restart(accuracy, leg.lanes);
+            begin_interval(integrator, stage, accuracy, stepping, self.is_stiff);
             self.first_watches
                 .iter_mut()
                 .zip(&integrator.peaks.watches)
                 .for_each(|(first, watch)| *first = watch.samples[0]);
-            let interval = Interval { number: 0, since: leg.since, until: leg.until };
+            let interval = Interval { number: 0, since: stage.since, until: stage.until };
             for step in 1u32.. {
-                let moving = integrator.ode_state.system.alive & integrator.ode_state.step.t.below(leg.until);
+                let moving = integrator.ode_state.system.alive & integrator.ode_state.step.t.below(stage.until);
                 if moving.none() {
                     break;
                 } else if step.is_multiple_of(BETWEEN_LOOKS) && self.halt.reason().is_some() {
                     integrator.ode_state.fail(moving, |_| Cause::Halted);
                 }
-                let mut until = leg.until;
-                if !leg.jobs.is_empty() {
-                    let sampled = self.samples.pass(&mut integrator.ode_state, leg.jobs, moving);
+                let mut until = stage.until;
+                if !stage.jobs.is_empty() {
+                    let sampled = self.samples.pass(&mut integrator.ode_state, stage.jobs, moving);
                     integrator.restart(accuracy, sampled);
                     until = until.min(self.samples.next);
                 }
@@ -203,29 +217,29 @@ impl<'a> StageSimulator<'a> {
             }
         });
         if !(compiled.model.hybrid.timers.is_empty() && compiled.model.hybrid.instant_watches.is_empty()) {
-            finish_interval(integrator, leg, accuracy);
+            finish_interval(integrator, stage, accuracy);
         }
         let alive = integrator.ode_state.system.alive;
         alive.into_iter().for_each(|lane| self.most_steps = self.most_steps.max(integrator.step_control.steps[lane]));
-        self.is_stiff |= alive != leg.lanes && (integrator.ode_state.failed_by(&Cause::Stiff) & leg.lanes).some();
+        self.is_stiff |= alive != stage.lanes && (integrator.ode_state.failed_by(&Cause::Stiff) & stage.lanes).some();
         alive
     }
 
     #[inline(always)]
-    fn sketch(&mut self, leg: &StageInterval, steps: usize) {
+    fn sketch(&mut self, stage: &StageInterval, steps: usize) {
         let Integrator { ode_state, peaks, effort, .. } = &mut self.integrator;
         *effort += 0.4 * steps as f64;
         simd!(ode_state.compiled.isa, {
             ode_state.compiled.per_interval.run(&mut ode_state.system.registers);
-            ode_state.system.reset(leg.lanes);
+            ode_state.system.reset(stage.lanes);
             if !peaks.is_empty() {
-                ode_state.system.load(leg.since, &ode_state.step.from);
+                ode_state.system.load(stage.since, &ode_state.step.from);
                 ode_state.system.evaluate_probe();
                 peaks.sample(ode_state, 0);
                 self.first_watches.iter_mut().zip(&peaks.watches).for_each(|(first, watch)| *first = watch.samples[0]);
             }
-            self.sketch.cross(&mut ode_state.system, &mut ode_state.step.from, (leg.since, leg.until), steps);
-            ode_state.system.load(leg.until, &ode_state.step.from);
+            self.sketch.cross(&mut ode_state.system, &mut ode_state.step.from, (stage.since, stage.until), steps);
+            ode_state.system.load(stage.until, &ode_state.step.from);
             if !peaks.is_empty() {
                 ode_state.system.evaluate_probe();
                 peaks.sample(ode_state, 0);
@@ -233,7 +247,7 @@ impl<'a> StageSimulator<'a> {
         })
     }
 
-    /// A watch at the end of the last leg, and its peak in each window.
+    /// A watch at the end of the last interval, and its peak in each window.
     #[inline(always)]
     pub fn watch(&self, index: usize) -> (Lane, &[Lane]) {
         let windows = self.integrator.ode_state.compiled.shape.window_peaks(0, index);
@@ -249,7 +263,7 @@ impl<'a> StageSimulator<'a> {
         self.integrator.ode_state.compiled.shape.windows
     }
 
-    /// The most steps that a lane of the last leading leg took.
+    /// The most steps that a lane of the last `Leading` interval took.
     pub fn steps_led(&self) -> usize {
         self.integrator.step_control.frozen_steps.length()
     }

@@ -9,11 +9,17 @@ use crate::expr::{Binary, Bounds, Graph, Id, Node, Tier, Unary};
 use crate::model::Model;
 use std::collections::{HashMap, HashSet};
 
-/// An exponent matters within this distance of 0, and may move this far there in one step.
-/// In time, that reaches down to 1e-26, since a huge factor may stand beside it.
-const TIMED_EXPONENT: (f64, f64) = (60.0, 8.0);
+/// An argument matters within `reach` of 0, and may move by `stride` there in one step.
+#[derive(Clone, Copy)]
+struct Zone {
+    reach: f64,
+    stride: f64,
+}
+
+/// For an exponent in time, that reaches down to 1e-26, since a huge factor may stand beside it.
+const TIMED_EXPONENT: Zone = Zone { reach: 60.0, stride: 8.0 };
 /// For states, and for `tanh` and `atan`, a step need only end on the flank. Error control then sees the rest.
-const FLANK: (f64, f64) = (4.0, 6.0);
+const FLANK: Zone = Zone { reach: 4.0, stride: 6.0 };
 /// The factor by which a denominator may change, or dip, within a step.
 const DENOMINATOR_RATIO: f64 = 30.0;
 /// A power up to this is no narrower than its base.
@@ -172,14 +178,14 @@ impl FeatureFinder<'_> {
     }
 
     /// Positive where more than `stride` of the stretch within `reach` of 0 is covered.
-    fn overreach(&mut self, bounds: Bounds, (reach, stride): (f64, f64)) -> Id {
+    fn overreach(&mut self, bounds: Bounds, Zone { reach, stride }: Zone) -> Id {
         let (low, high) =
             (self.graph.with(Binary::Max, bounds.low, -reach), self.graph.with(Binary::Min, bounds.high, reach));
         let covered = self.graph.sub(high, low);
         self.graph.with(Binary::Sub, covered, stride)
     }
 
-    fn sweep(&mut self, argument: Id, zone: (f64, f64)) {
+    fn sweep(&mut self, argument: Id, zone: Zone) {
         let bounds = self.bounds(argument);
         let alarm = self.overreach(bounds, zone);
         self.narrow_features.alarms.push(alarm);

@@ -9,7 +9,7 @@ use crate::problem::{InputKind, Key, limits};
 use std::collections::HashMap;
 
 impl Builder<'_> {
-    /// The node of an input's echo. Its past is laid out with the plan.
+    /// The node of a delayed input. Its past is laid out with the plan.
     pub fn delayed_input(&mut self, input: usize, lag: Option<f64>) -> Id {
         let model = &mut self.model;
         let index = model

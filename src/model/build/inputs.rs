@@ -22,22 +22,9 @@ impl Builder<'_> {
         self.refuse_foreign_keys(&key, written)?;
         let (shape, (count, uneven)) =
             (self.shape(&key, &written.size)?.unwrap_or_default(), self.grid(&key, written)?);
-        if self.model.inputs.iter().map(|input| input.nodes.len().max(1)).sum::<usize>() + shape.count() * count.max(1)
-            > limits::CHAINED_UNKNOWNS
-        {
-            let message = format!("the inputs have more nodes than the limit of {} unknowns", limits::CHAINED_UNKNOWNS);
-            return Err(self.document.error_on_key(&key, message));
-        }
+        self.refuse_too_many_nodes(&key, shape.count() * count.max(1))?;
         let until = written.until.as_ref().map(|until| self.after_start(&key.join("until"), until)).transpose()?;
-        let previous =
-            self.checked_bounds(&key.join("previous"), (&written.previous, shape), "a finite number", f64::is_finite)?;
-        let is_a_size = |most: f64| most >= 0.0 && most.is_finite();
-        let max_change = self.checked_bounds(
-            &key.join("max_change"),
-            (&written.max_change, shape),
-            "a finite number, 0 or more",
-            is_a_size,
-        )?;
+        let [previous, max_change] = self.limits_on_moves(&key, written, shape)?;
         let min_hold =
             written.min_hold.as_ref().map(|least| self.non_negative(&key.join("min_hold"), least)).transpose()?;
         let shared = self.shared_nodes(&key, written, count)?;
@@ -71,12 +58,7 @@ impl Builder<'_> {
                 slope,
                 since,
             };
-            values.extend(match kind {
-                InputKind::Hold => Some(level),
-                InputKind::Linear => Some(self.model.ramp([level, slope, since])),
-                InputKind::Polynomial => Some(self.polynomial(&input)),
-                InputKind::Feedback => None,
-            });
+            values.extend(self.input_value(&input));
             self.model.inputs.push(input);
             self.check_size(&key)?;
         }
@@ -84,6 +66,35 @@ impl Builder<'_> {
             self.bind(name, Array::new(shape, values));
         }
         Ok(())
+    }
+
+    fn refuse_too_many_nodes(&self, key: &Key, added: usize) -> Result<()> {
+        if self.model.inputs.iter().map(|input| input.nodes.len().max(1)).sum::<usize>() + added
+            <= limits::CHAINED_UNKNOWNS
+        {
+            return Ok(());
+        }
+        let message = format!("the inputs have more nodes than the limit of {} unknowns", limits::CHAINED_UNKNOWNS);
+        Err(self.document.error_on_key(key, message))
+    }
+
+    /// Each element's `previous` and its `max_change`.
+    fn limits_on_moves(&mut self, key: &Key, written: &problem::Input, shape: Shape) -> Result<[Vec<Option<f64>>; 2]> {
+        let (is_a_size, size) = (|most: f64| most >= 0.0 && most.is_finite(), "a finite number, 0 or more");
+        Ok([
+            self.checked_bounds(&key.join("previous"), (&written.previous, shape), "a finite number", f64::is_finite)?,
+            self.checked_bounds(&key.join("max_change"), (&written.max_change, shape), size, is_a_size)?,
+        ])
+    }
+
+    /// A feedback input has none until its law is lowered.
+    fn input_value(&mut self, input: &Input) -> Option<Id> {
+        match input.kind {
+            InputKind::Hold => Some(input.level),
+            InputKind::Linear => Some(self.model.ramp([input.level, input.slope, input.since])),
+            InputKind::Polynomial => Some(self.polynomial(input)),
+            InputKind::Feedback => None,
+        }
     }
 
     fn uneven_grid(&mut self, key: &Key, input: &problem::Input, times: &Values) -> Result<Grid> {

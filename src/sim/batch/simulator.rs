@@ -25,7 +25,7 @@ pub trait Sampler: Send {
     }
 }
 
-/// `Sampler::sample_stages`, for a chain to use between the batch simulator's own requests.
+/// `Sampler::sample_stages`, for the stage-wise NLP to use between this simulator's own requests.
 pub type StageSampler<'a> =
     Arc<dyn Fn(&[Job], f64, &Halt) -> Vec<Option<Result<Arc<Samples>, String>>> + Send + Sync + 'a>;
 

@@ -1,4 +1,4 @@
-//! Settles lanes wherever something may jump: at the start, a crossing, a tick or an echo.
+//! Settles lanes wherever something may jump: at the start, a crossing, a tick or a delayed break.
 
 use super::Integrator;
 use crate::expr::{Lane, Mask, simd};
@@ -87,7 +87,7 @@ impl Integrator<'_> {
         simd!(self.ode_state.compiled.isa, self.restart(accuracy, lanes))
     }
 
-    /// Deals with the ticks and echoes that lanes have reached within an interval, and returns where they must stop next.
+    /// Deals with the ticks and delayed breaks that lanes have reached within an interval, and returns where they must stop next.
     #[inline(always)]
     pub fn pass_stops(&mut self, accuracy: &Accuracy, lanes: Mask, until: Lane) -> Lane {
         if self.clocks.is_empty() && self.ode_state.system.memory.is_empty() {
@@ -103,11 +103,11 @@ impl Integrator<'_> {
         let last = until - self.ode_state.horizon.shortest;
         let lanes = lanes & self.ode_state.step.t.below(last);
         let (set, IntegratorState { system, step, horizon, .. }) = (self.arrive(lanes), &mut self.ode_state);
-        let echoed = system.memory.pass(step.t + horizon.shortest, lanes);
-        system.memory.note_break(step.t, echoed, true);
+        let delayed = system.memory.pass(step.t + horizon.shortest, lanes);
+        system.memory.note_break(step.t, delayed, true);
         system.memory.note_break(step.t, set, false);
-        if (set | echoed).some() {
-            simd!(self.ode_state.compiled.isa, self.resume(accuracy, set | echoed));
+        if (set | delayed).some() {
+            simd!(self.ode_state.compiled.isa, self.resume(accuracy, set | delayed));
         }
         self.leave_ticks(accuracy, lanes);
         let next = self.clocks.next().min(self.ode_state.system.memory.next());

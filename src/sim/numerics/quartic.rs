@@ -52,7 +52,7 @@ impl Quartic {
     }
 
     #[inline(always)]
-    fn bend(&self, x: Lane) -> Lane {
+    fn curvature(&self, x: Lane) -> Lane {
         let c = &self.0;
         c[2] * 2.0 + x * (c[3] * 6.0 + x * (c[4] * 12.0))
     }
@@ -111,7 +111,7 @@ impl Quartic {
             for _ in 0..5 {
                 let slope = self.slope(at);
                 (low, high) = (Lane::ZERO.if_below(slope, at, low), Lane::ZERO.if_below(slope, high, at));
-                let next = at - slope / self.bend(at);
+                let next = at - slope / self.curvature(at);
                 at = (low.at_most(next) & next.at_most(high)).select(next, (low + high) * 0.5);
             }
             let value = self.at(at);

@@ -123,6 +123,29 @@ impl Peaks {
         })
     }
 
+    /// Divides the first `span` of the step among the windows of the interval.
+    #[inline(always)]
+    fn find_overlaps(&mut self, ode_state: &IntegratorState, interval: &Interval, lanes: Mask, span: Lane) {
+        let (shape, step) = (&ode_state.compiled.shape, &ode_state.step);
+        let inverse_h = Lane::ONE / step.h;
+        let first_edge = (interval.since - step.t) * inverse_h;
+        let width = (interval.until - interval.since) * inverse_h * (1.0 / shape.windows as f64);
+        let mut from = Lane::ZERO;
+        self.overlaps.clear();
+        for window in 0..shape.windows {
+            let edge = Lane::ZERO.max(first_edge + width * (window + 1) as f64);
+            let to = if window + 1 == shape.windows { span } else { edge.min(span) };
+            let covered = lanes & (from + span * 1e-9).below(to);
+            if covered.some() {
+                self.overlaps.push(Overlap { window, covered, from, to });
+                from.set(covered, to);
+            }
+            if (lanes & from.below(span)).none() {
+                break;
+            }
+        }
+    }
+
     /// Raises the peaks by the first `span` of the step, a share of its length.
     pub fn raise(
         &mut self,
@@ -134,23 +157,7 @@ impl Peaks {
     ) {
         let (shape, step, is_timed) = (&ode_state.compiled.shape, &ode_state.step, self.is_timed);
         simd!(ode_state.compiled.isa, {
-            let inverse_h = Lane::ONE / step.h;
-            let first_edge = (interval.since - step.t) * inverse_h;
-            let width = (interval.until - interval.since) * inverse_h * (1.0 / shape.windows as f64);
-            let mut from = Lane::ZERO;
-            self.overlaps.clear();
-            for window in 0..shape.windows {
-                let edge = Lane::ZERO.max(first_edge + width * (window + 1) as f64);
-                let to = if window + 1 == shape.windows { span } else { edge.min(span) };
-                let covered = lanes & (from + span * 1e-9).below(to);
-                if covered.some() {
-                    self.overlaps.push(Overlap { window, covered, from, to });
-                    from.set(covered, to);
-                }
-                if (lanes & from.below(span)).none() {
-                    break;
-                }
-            }
+            self.find_overlaps(ode_state, interval, lanes, span);
             for (index, state) in self.watches.iter_mut().enumerate() {
                 let curve = Quartic::through(&state.samples);
                 let turning = curve.turning(lanes);

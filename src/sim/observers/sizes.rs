@@ -13,7 +13,7 @@ struct Extents {
     latest: Lane,
 }
 
-/// Empty unless surveying.
+/// Empty unless ranges are being estimated.
 #[derive(Default)]
 pub struct Sizes(Vec<Extents>);
 

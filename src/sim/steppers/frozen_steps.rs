@@ -44,7 +44,7 @@ impl FrozenSteps {
         count
     }
 
-    /// Accepts the step wherever the script is followed and it has a result at all. Returns those lanes.
+    /// Accepts the step wherever the frozen steps are followed and it has a result at all. Returns those lanes.
     #[inline(always)]
     pub fn overrule(&self, error: &mut Lane, is_implicit: bool) -> Mask {
         if self.following.none() {

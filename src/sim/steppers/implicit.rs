@@ -47,7 +47,7 @@ const DENSE: Matrix = [
 const NUDGE: f64 = 1.5e-8;
 /// At a cusp, as a root has at 0, the iterations circle at the size of the nudge. So after this many divergences that
 /// is made a small share of the tolerance, and goes with the flow, across the cusp.
-const PATIENCE: f64 = 10.0;
+const DIVERGENCES_BEFORE_A_CUSP: f64 = 10.0;
 const NUDGE_AT_A_CUSP: f64 = 5e-2;
 const MOST_ITERATIONS: usize = 10;
 /// A delay that reads the step itself is in the Jacobian only roughly, so the iterations converge slowly.
@@ -124,8 +124,11 @@ impl Radau {
         simd!(compiled.isa, {
             let inverse_h = Lane::ONE / step.h;
             system.load(step.t, &step.from);
-            let is_at_cusp =
-                if compiled.may_have_cusps { Lane::splat(PATIENCE).below(self.divergences) } else { Mask::NONE };
+            let is_at_cusp = if compiled.may_have_cusps {
+                Lane::splat(DIVERGENCES_BEFORE_A_CUSP).below(self.divergences)
+            } else {
+                Mask::NONE
+            };
             let share = is_at_cusp.select(Lane::splat(NUDGE.min(NUDGE_AT_A_CUSP * accuracy.rtol)), Lane::splat(NUDGE));
             // Positions this far apart share no rate, so one evaluation differences them all.
             let width = n.min(2 * reach + 1);
@@ -217,6 +220,31 @@ impl Radau {
         })
     }
 
+    /// Returns the lanes in which the iterations converge, and NaN where the model is undefined at their start.
+    fn solve_stages(&mut self, system: &mut System, step: &mut Step, accuracy: &Accuracy, lanes: Mask) -> (Mask, Lane) {
+        let inverse_h = Lane::ONE / step.h;
+        let (mut open, mut converged, mut before) = (lanes, Mask::NONE, Lane::splat(f64::INFINITY));
+        let mut poison = Lane::ZERO;
+        let enough = Lane::splat(0.03f64.max(10.0 * f64::EPSILON / accuracy.rtol));
+        let patient = system.memory.overlapping_any();
+        for iteration in 0..MOST_ITERATIONS_WITHIN_A_DELAY {
+            let size = self.correct(system, step, accuracy, inverse_h, open);
+            // Later iterations may wander anywhere, but a NaN in the first belongs to the model.
+            poison.set(if iteration == 0 { open } else { Mask::NONE }, size * 0.0);
+            converged |= open & size.below(enough);
+            open = open & !converged & size.below(before);
+            open = if iteration + 1 < MOST_ITERATIONS { open } else { open & patient };
+            before = patient.select((before * SPIRAL_DECAY).min(size * SPIRAL_ALLOWANCE), size);
+            if open.none() {
+                break;
+            }
+        }
+        if !system.memory.is_empty() {
+            self.offer_arcs(system, step, lanes);
+        }
+        (converged, poison)
+    }
+
     /// The size of the defects in `real_side`, once the stiff directions have been damped.
     fn filtered_error(&mut self, system: &System, step: &Step, accuracy: &Accuracy) -> Lane {
         let (isa, n) = (system.compiled.isa, system.compiled.model.states.len());
@@ -250,25 +278,7 @@ impl Stepper for Radau {
         self.prepare(model.components.len(), n);
         self.increments.fill([Lane::ZERO; 3]);
         self.factor(system, step, accuracy, lanes);
-        let (mut open, mut converged, mut before) = (lanes, Mask::NONE, Lane::splat(f64::INFINITY));
-        let mut poison = Lane::ZERO;
-        let enough = Lane::splat(0.03f64.max(10.0 * f64::EPSILON / accuracy.rtol));
-        let patient = system.memory.overlapping_any();
-        for iteration in 0..MOST_ITERATIONS_WITHIN_A_DELAY {
-            let size = self.correct(system, step, accuracy, inverse_h, open);
-            // Later iterations may wander anywhere, but a NaN in the first belongs to the model.
-            poison.set(if iteration == 0 { open } else { Mask::NONE }, size * 0.0);
-            converged |= open & size.below(enough);
-            open = open & !converged & size.below(before);
-            open = if iteration + 1 < MOST_ITERATIONS { open } else { open & patient };
-            before = patient.select((before * SPIRAL_DECAY).min(size * SPIRAL_ALLOWANCE), size);
-            if open.none() {
-                break;
-            }
-        }
-        if !system.memory.is_empty() {
-            self.offer_arcs(system, step, lanes);
-        }
+        let (converged, poison) = self.solve_stages(system, step, accuracy, lanes);
         simd!(system.compiled.isa, {
             for (at, i) in in_order(system.compiled).enumerate() {
                 if i >= n {

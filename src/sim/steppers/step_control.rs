@@ -33,7 +33,7 @@ pub struct StepController {
     pub step_effort: f64,
     stiff_steps: Lane,
     /// The lanes whose step ends at their next stop, and those whose last step ended almost where it began.
-    landing: Mask,
+    ends_at_stop: Mask,
     stuck: Mask,
 }
 
@@ -73,8 +73,8 @@ impl StepController {
     pub fn aim(&mut self, ode_state: &mut IntegratorState, stop: Lane, lanes: Mask) {
         let step = &mut ode_state.step;
         let count = self.frozen_steps.direct(((stop - step.t) / self.h - 0.02).map(f64::ceil));
-        self.landing = count.at_most(Lane::ONE);
-        step.end = lanes.select(self.landing.select(stop, step.t + (stop - step.t) / count), step.t);
+        self.ends_at_stop = count.at_most(Lane::ONE);
+        step.end = lanes.select(self.ends_at_stop.select(stop, step.t + (stop - step.t) / count), step.t);
         step.h = step.end - step.t;
         self.steps.set(lanes, self.steps + 1.0);
     }
@@ -85,7 +85,7 @@ impl StepController {
         self.frozen_steps.note(lanes, accepted);
         let wanted = h * error.map(growth);
         // A step that was shortened to land on a stop says little about how long the next may be.
-        let wanted = (accepted & self.landing & h.below(wanted)).select(wanted.max(self.h), wanted);
+        let wanted = (accepted & self.ends_at_stop & h.below(wanted)).select(wanted.max(self.h), wanted);
         self.h.set(lanes, wanted.min(limit).min(self.longest));
     }
 

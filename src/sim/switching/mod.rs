@@ -19,7 +19,10 @@ use events::{Events, reset_states};
 use sides::{MOST_ROUNDS, Sides};
 
 /// This many jumps within this share of the horizon are taken to go on without end.
-const CROWD: (f64, f64) = (300.0, 1e-7);
+const MOST_CROWDED_JUMPS: f64 = 300.0;
+const CROWDED_SHARE: f64 = 1e-7;
+/// An event that fired within this share of the horizon is blamed for jumps that never end.
+const RECENT: f64 = 1e-4;
 
 #[derive(Default)]
 struct Jumps {
@@ -202,12 +205,12 @@ impl<'a> Switching<'a> {
                 state.heading.set(arrived, trace.heading);
                 jumped |= if switch.slope.is_some() { arrived } else { Mask::NONE };
             }
-            let calm = jumped & (ode_state.horizon.length * CROWD.1).below(step.end - jumps.crowd_since);
+            let calm = jumped & (ode_state.horizon.length * CROWDED_SHARE).below(step.end - jumps.crowd_since);
             jumps.crowd_since.set(calm, step.end);
             jumps.crowd.set(jumped, calm.select(Lane::ZERO, jumps.crowd + 1.0));
             jumps.total.set(jumped, jumps.total + 1.0);
         });
-        self.fail_endless(ode_state, lanes & Lane::splat(CROWD.0).below(self.jumps.crowd));
+        self.fail_endless(ode_state, lanes & Lane::splat(MOST_CROWDED_JUMPS).below(self.jumps.crowd));
     }
 
     /// Moves on past an accepted step. Returns the lanes whose modes have changed or are not held.
@@ -237,7 +240,7 @@ impl<'a> Switching<'a> {
 
     pub fn fail_endless(&self, ode_state: &mut IntegratorState, lanes: Mask) {
         if lanes.some() {
-            let recent = (ode_state.step.t - self.events.fired_at).below(ode_state.horizon.length * 1e-4);
+            let recent = (ode_state.step.t - self.events.fired_at).below(ode_state.horizon.length * RECENT);
             let (events, switches) = (self.events.last_event, self.sides.last_switch);
             ode_state.fail(lanes, |lane| match events[lane].filter(|_| recent.has(lane)) {
                 Some(key) => Cause::Endless(key.to_string()),

@@ -1,10 +1,11 @@
 //! Which side of its edges each switch is on: modes are chosen, and sliding starts or stops.
 
-use crate::expr::{LANES, Lane, Mask, simd};
-use crate::model::{Event, Model, Role};
+use crate::expr::{Cells, LANES, Lane, Mask, simd};
+use crate::model::{Event, Model, Role, Switch};
 use crate::problem::Key;
 use crate::sim::failure::Cause;
 use crate::sim::ode_state::IntegratorState;
+use crate::sim::system::switch_state::SwitchState;
 
 /// Rounds of changes at one instant, after which they are taken to go on for ever.
 pub const MOST_ROUNDS: usize = 100;
@@ -39,6 +40,67 @@ fn choose([below, on, above]: [f64; 3], heading: f64, was_on: bool, tests_equali
         Choice::Slide
     } else {
         Choice::Side(if ahead * heading < 0.0 { -heading } else { heading })
+    }
+}
+
+/// How near an edge a guard counts as on it. A jump in what it reads can leave it an instant away, and so can the start
+/// or the end of a simulation.
+#[inline(always)]
+fn reach_of_edges(ode_state: &IntegratorState, index: usize, moment: Moment) -> Lane {
+    let (model, system) = (&ode_state.compiled.model, &ode_state.system);
+    let switch = &model.hybrid.switches[index];
+    let is_boundary = moment == Moment::End || (moment == Moment::Start && model.role != Role::OpenLoop);
+    match switch.slope.filter(|_| switch.is_dependent || switch.is_condition || is_boundary) {
+        Some(slope) => {
+            let moved = system.registers[slope].abs() * ode_state.horizon.instant * INSTANTS_OF_REACH;
+            moved.finite().select(moved, Lane::ZERO) + system.guard_noise(index)
+        }
+        None => Lane::ZERO,
+    }
+}
+
+/// A switch's guard at the current time.
+struct Reading<'m> {
+    switch: &'m Switch,
+    knots: &'m Cells,
+    guard: Lane,
+    now: Lane,
+}
+
+impl Reading<'_> {
+    /// After a located crossing. A jump stays on its edge until a side is chosen, and a corner moves on.
+    fn arrive(&self, state: &mut SwitchState, was_on: &mut Mask, lane: usize) {
+        let (stair, guard) = (self.switch.stair, self.guard[lane]);
+        let (heading, (low, high)) = (state.heading[lane], stair.edges(state.mode[lane], self.knots));
+        state.decided_at[lane] = self.now[lane];
+        if !state.sliding.has(lane) {
+            state.touch(lane, if heading > 0.0 { high } else { low }, guard, stair, self.knots);
+            *was_on = (*was_on & !Mask::only(lane)) | if low == high { Mask::only(lane) } else { Mask::NONE };
+        }
+        if state.sliding.has(lane) || self.switch.slope.is_none() {
+            state.hold(lane, state.side(lane, heading), guard, stair, self.knots);
+            state.touching.remove(Mask::only(lane));
+        }
+    }
+
+    /// Puts a jump on any edge that is within reach, and returns whether there is one.
+    fn touch_within(&self, state: &mut SwitchState, lane: usize, reach: f64) -> bool {
+        let (stair, guard) = (self.switch.stair, self.guard[lane]);
+        let (low, high) = stair.edges(stair.apply(guard, self.knots), self.knots);
+        let edge = [low, high].into_iter().find(|edge| (guard - edge).abs() <= reach);
+        let Some(edge) = edge.filter(|_| self.switch.slope.is_some()) else { return false };
+        state.touch(lane, edge, guard, stair, self.knots);
+        (state.heading[lane], state.decided_at[lane]) = (0.0, self.now[lane]);
+        true
+    }
+
+    /// On a corner either side is right, so there the switch follows its guard until that has moved off.
+    fn hold_own_mode(&self, state: &mut SwitchState, lane: usize, moment: Moment) {
+        let (stair, guard) = (self.switch.stair, self.guard[lane]);
+        let mode = stair.apply(guard, self.knots);
+        let (low, high) = stair.edges(mode, self.knots);
+        let is_on_corner = (low == high || guard.abs() < state.blur[lane]) && moment != Moment::End;
+        state.hold(lane, if is_on_corner { f64::NAN } else { mode }, guard, stair, self.knots);
     }
 }
 
@@ -98,17 +160,7 @@ impl<'a> Sides<'a> {
     ) -> Mask {
         let model = &ode_state.compiled.model;
         let (switch, noise) = (&model.hybrid.switches[index], ode_state.system.guard_noise(index));
-        let (stair, knots, guard) =
-            (switch.stair, model.graph.knots(switch.stair), ode_state.system.registers[switch.guard]);
-        // A guard can be left an instant from its edge by a jump in what it reads, or by the end of a simulation.
-        let is_boundary = moment == Moment::End || (moment == Moment::Start && model.role != Role::OpenLoop);
-        let reach = match switch.slope.filter(|_| switch.is_dependent || switch.is_condition || is_boundary) {
-            Some(slope) => {
-                let moved = ode_state.system.registers[slope].abs() * ode_state.horizon.instant * INSTANTS_OF_REACH;
-                moved.finite().select(moved, Lane::ZERO) + noise
-            }
-            None => Lane::ZERO,
-        };
+        let (guard, reach) = (ode_state.system.registers[switch.guard], reach_of_edges(ode_state, index, moment));
         let state = &mut ode_state.system.switches[index];
         let arrived = state.arrived & lanes;
         let outside = lanes
@@ -124,42 +176,14 @@ impl<'a> Sides<'a> {
             return Mask::NONE;
         }
         let before = state.mode;
+        let reading = Reading { switch, knots: model.graph.knots(switch.stair), guard, now: ode_state.step.t };
         state.arrived.remove(arrived);
-        for lane in arrived {
-            let (heading, (low, high)) = (state.heading[lane], stair.edges(state.mode[lane], knots));
-            state.decided_at[lane] = ode_state.step.t[lane];
-            if !state.sliding.has(lane) {
-                state.touch(lane, if heading > 0.0 { high } else { low }, guard[lane], stair, knots);
-                self.was_on[index] =
-                    (self.was_on[index] & !Mask::only(lane)) | if low == high { Mask::only(lane) } else { Mask::NONE };
-            }
-            if state.sliding.has(lane) || switch.slope.is_none() {
-                state.hold(lane, state.side(lane, heading), guard[lane], stair, knots);
-                state.touching.remove(Mask::only(lane));
-            }
-        }
+        arrived.into_iter().for_each(|lane| reading.arrive(state, &mut self.was_on[index], lane));
         state.sliding.remove(arrived | outside);
         state.touching.remove(outside);
         for lane in outside | resting {
-            let (value, mode) = (guard[lane], stair.apply(guard[lane], knots));
-            let (low, high) = stair.edges(mode, knots);
-            let edge = [low, high].into_iter().find(|edge| (value - edge).abs() <= reach[lane]);
-            if let Some(edge) = edge.filter(|_| switch.slope.is_some()) {
-                state.touch(lane, edge, value, stair, knots);
-                (state.heading[lane], state.decided_at[lane]) = (0.0, ode_state.step.t[lane]);
-            } else if outside.has(lane) {
-                // On a corner either side is right, so it follows its guard until that has moved off.
-                state.hold(
-                    lane,
-                    if (low == high || value.abs() < state.blur[lane]) && moment != Moment::End {
-                        f64::NAN
-                    } else {
-                        mode
-                    },
-                    value,
-                    stair,
-                    knots,
-                );
+            if !reading.touch_within(state, lane, reach[lane]) && outside.has(lane) {
+                reading.hold_own_mode(state, lane, moment);
             }
         }
         let changed = lanes & !before.equals(state.mode) & (before.equals(before) | state.mode.equals(state.mode));

@@ -12,7 +12,21 @@ const MOST_ITERATIONS: usize = 120;
 /// A step goes no more than this share of the way to a bound.
 const TO_A_BOUND: f64 = 0.99;
 /// Near a bound, a root is resolved as if its size were this many times its room, plus this share of its usual size.
-const NEAR_A_BOUND: (f64, f64) = (1e3, 1e-6);
+const ROOMS_NEAR_A_BOUND: f64 = 1e3;
+const SHARE_NEAR_A_BOUND: f64 = 1e-6;
+/// The relative step after which the iterations have converged, and below which a residual that does not fall is rounding.
+const CONVERGED: f64 = 1e-9;
+const NOISE: f64 = 1e-7;
+const LEAST_DAMPING: f64 = 1e-15;
+
+/// What an iteration does in each lane.
+struct Moves {
+    lanes: Mask,
+    /// Where the last trial was the best so far, and where it was singular and is only moved aside.
+    better: Mask,
+    nudge: Mask,
+    damping: Lane,
+}
 
 #[derive(Default)]
 pub struct Newton {
@@ -107,6 +121,33 @@ impl Newton {
         norm
     }
 
+    /// Sets the next trial point. Returns the size of the full step, relative to the unknowns.
+    #[inline(always)]
+    fn move_unknowns(&mut self, compiled: &Compiled, registers: &mut Registers, moves: Moves) -> Lane {
+        let (unknowns, Moves { lanes, better, nudge, damping }) = (&compiled.model.implicit.unknowns, moves);
+        let (mut relative, mut largest) = (Lane::ZERO, Lane::splat(1e-280));
+        for size in &self.sizes {
+            largest = largest.max(*size);
+        }
+        for (&i, work) in compiled.equation_band.order.iter().zip(&self.work) {
+            let unknown = &unknowns[i];
+            let value = registers[unknown.leaf];
+            self.base[i].set(better, value);
+            self.step[i].set(better, *work);
+            let (mut size, mut step) = (self.sizes[i] + largest * 1e-5, self.step[i]);
+            if unknown.bounds.0.is_finite() || unknown.bounds.1.is_finite() {
+                let (below, above) = (self.base[i] - unknown.bounds.0, -self.base[i] + unknown.bounds.1);
+                size = size.min(below.min(above) * ROOMS_NEAR_A_BOUND + size * SHARE_NEAR_A_BOUND);
+                step = step.max(-below * TO_A_BOUND).min(above * TO_A_BOUND);
+            }
+            relative = relative.max(self.step[i].abs() / (self.base[i].abs() + size));
+            let moved =
+                nudge.select(value + (value.abs() + 1.0) * (1e-3 * (i + 1) as f64), self.base[i] + step * damping);
+            registers[unknown.leaf].set(lanes, moved);
+        }
+        relative
+    }
+
     /// Damped Newton: a step that does not reduce the residual is halved.
     #[inline(never)]
     fn iterate(&mut self, compiled: &Compiled, registers: &mut Registers, alive: Mask) {
@@ -128,31 +169,16 @@ impl Newton {
                 nudged |= nudge;
                 best.set(better, norm);
                 damping = better.select(Lane::ONE, damping * 0.5);
-                let (mut relative, mut largest) = (Lane::ZERO, Lane::splat(1e-280));
-                for size in &self.sizes {
-                    largest = largest.max(*size);
-                }
-                for (&i, work) in compiled.equation_band.order.iter().zip(&self.work) {
-                    let unknown = &unknowns[i];
-                    let value = registers[unknown.leaf];
-                    self.base[i].set(better, value);
-                    self.step[i].set(better, *work);
-                    let (mut size, mut step) = (self.sizes[i] + largest * 1e-5, self.step[i]);
-                    if unknown.bounds.0.is_finite() || unknown.bounds.1.is_finite() {
-                        let (below, above) = (self.base[i] - unknown.bounds.0, -self.base[i] + unknown.bounds.1);
-                        size = size.min(below.min(above) * NEAR_A_BOUND.0 + size * NEAR_A_BOUND.1);
-                        step = step.max(-below * TO_A_BOUND).min(above * TO_A_BOUND);
-                    }
-                    relative = relative.max(self.step[i].abs() / (self.base[i].abs() + size));
-                    let moved = nudge
-                        .select(value + (value.abs() + 1.0) * (1e-3 * (i + 1) as f64), self.base[i] + step * damping);
-                    registers[unknown.leaf].set(open & !exact, moved);
-                }
-                let at_noise = open & !better & best.finite() & relative.below(Lane::splat(1e-7));
-                let converged =
-                    if compiled.equations_are_linear { better } else { better & relative.below(Lane::splat(1e-9)) };
+                let relative =
+                    self.move_unknowns(compiled, registers, Moves { lanes: open & !exact, better, nudge, damping });
+                let at_noise = open & !better & best.finite() & relative.below(Lane::splat(NOISE));
+                let converged = if compiled.equations_are_linear {
+                    better
+                } else {
+                    better & relative.below(Lane::splat(CONVERGED))
+                };
                 solved |= exact | converged | at_noise;
-                open.remove(solved | (damping.below(Lane::splat(1e-15)) & !nudge));
+                open.remove(solved | (damping.below(Lane::splat(LEAST_DAMPING)) & !nudge));
             });
             if open.none() {
                 break;

@@ -182,7 +182,7 @@ impl Rewriter<'_> {
     }
 
     /// A bell curve such as `exp(-((x - 5) / 0.01)^2)` is invisible from a distance, so each gets a landmark.
-    /// Those in time alone are left to the lookout, but a state can reach one and turn back within a step.
+    /// Those in time alone are left to the step limiter, but a state can reach one and turn back within a step.
     pub fn mark_pulses(&mut self, roots: &[Id], now: Id, key: &Key) {
         let in_states = self.graph.degrees(|leaf| u8::from(leaf != now && self.varying.contains(&leaf)));
         let degrees = self.graph.degrees(|leaf| u8::from(self.varying.contains(&leaf)));
