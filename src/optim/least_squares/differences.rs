@@ -2,6 +2,7 @@
 
 use super::{GaussNewton, Squares, SumOfSquares};
 use crate::optim::budget::Budgeted;
+use crate::optim::multistart::is_same_optimum;
 use nalgebra::DMatrix;
 use std::ops::Range;
 
@@ -26,6 +27,8 @@ const EXACT_FIT: f64 = 1e-7;
 /// Two fits that differ by less than this share of the data's size are on the way to one optimum.
 const SAME_FIT: f64 = 0.01;
 const MOST_STEPS: usize = 200;
+/// A descent is given up if it would need this many steps like its last to match a known optimum.
+const HOPELESS_STEPS: f64 = 1e4;
 
 /// The residuals at each point, unless they have no value.
 pub type Residuals<'r> = dyn FnMut(&[Vec<f64>]) -> Budgeted<Vec<Option<Vec<f64>>>> + 'r;
@@ -121,7 +124,8 @@ impl<'r> LeastSquares<'r> {
         is_near(own, optimum, self.size)
     }
 
-    /// Improves `at` in place, so that it keeps its gains if the budget ends. It stops near an optimum that is `known`.
+    /// Improves `at` in place, so that it keeps its gains if the budget ends. It stops near an optimum that is `known`,
+    /// and once it is too slow ever to reach that.
     pub fn descend(&mut self, at: &mut Squares, known: Option<&Squares>) -> Budgeted<()> {
         let size = self.size;
         let method = GaussNewton {
@@ -132,11 +136,16 @@ impl<'r> LeastSquares<'r> {
             is_damped: true,
         };
         self.lengths.fill(0.0);
-        method.descend(self, at, |at| known.is_some_and(|known| is_near(at, known, size)))
+        let mut before = at.sum;
+        method.descend(self, at, |at| {
+            let gain = std::mem::replace(&mut before, at.sum) - at.sum;
+            known.is_some_and(|known| is_near(at, known, size) || HOPELESS_STEPS * gain < at.sum - known.sum)
+        })
     }
 }
 
 fn is_near(own: &Squares, optimum: &Squares, size: f64) -> bool {
     let distance: f64 = own.residuals.iter().zip(&optimum.residuals).map(|(a, b)| (a - b).powi(2)).sum();
-    own.sum >= (1.0 - 1e-6) * optimum.sum - (EXACT_FIT * size).powi(2) && distance < (SAME_FIT * size).powi(2)
+    let is_no_better = own.sum >= optimum.sum || is_same_optimum(own.sum, optimum.sum, (EXACT_FIT * size).powi(2));
+    is_no_better && distance < (SAME_FIT * size).powi(2)
 }

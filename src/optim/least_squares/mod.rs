@@ -27,6 +27,10 @@ const TEST_DAMPING: f64 = 1e-10;
 const SCALE_DECAY: f64 = 0.25;
 /// A point is stationary if the predicted reduction is within this many times the tolerance.
 const STATIONARY_TOLERANCES: f64 = 100.0;
+/// Large residuals can make JᵀJ far more curved than the sum, so that steps creep. A step that gains this many times its
+/// prediction is at most half as long as it should be, and these multiples of it are tried.
+const SHORT_STEP_RATIO: f64 = 1.5;
+const EXTENSIONS: [f64; 4] = [2.5, 6.0, 15.0, 40.0];
 const MOST_HALVINGS: i32 = 8;
 
 /// A point with its residuals. `detail` is whatever the problem wants to keep of their evaluation.
@@ -90,17 +94,31 @@ impl Damping {
         self.scales = subproblem.curvatures().sup(&(&self.scales * SCALE_DECAY));
         while self.factor < GREATEST_DAMPING {
             let step = |own: f64| subproblem.step(&(&self.scales * (own * self.factor).max(LEAST_DAMPING)));
-            let trials = problem.evaluate(&DAMPING_FACTORS.map(|own| subproblem.point_after(&step(own))))?;
-            let better =
-                (0..).zip(trials).filter_map(|(place, own)| Some((place, own.filter(|own| own.sum < before)?)));
-            if let Some((place, best)) = better.min_by(|a, b| a.1.sum.total_cmp(&b.1.sum)) {
-                self.factor = (self.factor * DAMPING_FACTORS[usize::max(place, 1)]).max(LEAST_DAMPING);
-                return Ok(Some(best));
+            let steps = DAMPING_FACTORS.map(step);
+            if let Some((place, best)) = best_step(problem, subproblem, &steps, before)? {
+                self.factor = (self.factor * DAMPING_FACTORS[place.max(1)]).max(LEAST_DAMPING);
+                if before - best.sum < SHORT_STEP_RATIO * subproblem.predicted_reduction(&steps[place]) {
+                    return Ok(Some(best));
+                }
+                let longer = best_step(problem, subproblem, &EXTENSIONS.map(|own| &steps[place] * own), best.sum)?;
+                return Ok(Some(longer.map_or(best, |(_, longer)| longer)));
             }
             self.factor *= FAILURE_FACTOR;
         }
         Ok(None)
     }
+}
+
+/// The place of the best of these steps and where it leads, if that is below the sum `before`.
+fn best_step<P: SumOfSquares>(
+    problem: &mut P,
+    subproblem: &Subproblem,
+    steps: &[DVector<f64>],
+    before: f64,
+) -> Budgeted<Option<(usize, Squares<P::Detail>)>> {
+    let trials = problem.evaluate(&steps.iter().map(|step| subproblem.point_after(step)).collect::<Vec<_>>())?;
+    let better = (0..).zip(trials).filter_map(|(place, own)| Some((place, own.filter(|own| own.sum < before)?)));
+    Ok(better.min_by(|a, b| a.1.sum.total_cmp(&b.1.sum)))
 }
 
 /// The first of these points that is below the sum `before`.
@@ -123,7 +141,7 @@ impl GaussNewton {
         &self,
         problem: &mut P,
         at: &mut Squares<P::Detail>,
-        is_enough: impl Fn(&Squares<P::Detail>) -> bool,
+        mut is_enough: impl FnMut(&Squares<P::Detail>) -> bool,
     ) -> Budgeted<()> {
         let mut damping = Damping { factor: FIRST_DAMPING, scales: DVector::zeros(at.point.len()) };
         for _ in 0..self.most_steps {
