@@ -8,6 +8,10 @@ pub struct Experiment {
     pub times: Vec<f64>,
     /// For each time, the reading of each sensor, or NaN.
     pub readings: Vec<f64>,
+    /// How far its log's clock is ahead of the simulation's, in which all experiments start together.
+    pub offset: f64,
+    /// Where it ends, if that is before the horizon does.
+    pub end: Option<f64>,
 }
 
 #[derive(Clone, Debug)]
@@ -22,5 +26,12 @@ pub struct Data {
 impl Data {
     pub fn experiment(&self, scenario: usize) -> &Experiment {
         &self.experiments[scenario.min(self.experiments.len() - 1)]
+    }
+
+    /// Ends each scenario with its experiment. Its model need have no solution beyond that.
+    pub fn shorten(&self, final_times: &mut [f64]) {
+        for (scenario, end) in final_times.iter_mut().enumerate() {
+            *end = self.experiment(scenario).end.unwrap_or(*end);
+        }
     }
 }

@@ -120,6 +120,7 @@ impl Model {
             plan.numbers[Layout::VARIABLES + i] = variable.domain.guess;
         }
         plan.numbers[self.layout.final_times()].fill(self.end.guess());
+        self.estimation.data.iter().for_each(|data| data.shorten(&mut plan.numbers[self.layout.final_times()]));
         for input in self.planned_inputs() {
             let until = input.until.unwrap_or(self.end.guess());
             for (i, node) in input.nodes.iter().enumerate() {

@@ -27,7 +27,7 @@ pub use evidence::{Evidence, Multiplier};
 pub use history::{Iteration, Record, Step};
 pub use least_squares::{LeastSquares, Resolution, Squares};
 pub use mads::{Memory, Minimizer, Minimum, Outputs, run};
-
+pub use multistart::{Allowance, Census, Finding, StoppingRule, is_same_optimum};
 pub use nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};
 pub use oracle::IterationOutcome;
 pub use random::Random;

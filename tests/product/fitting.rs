@@ -1,7 +1,7 @@
 //! Fits to data, against the formulas of regression and against known truths.
 
 use crate::closed_loop::{converse_with, mpc};
-use crate::support::{Scratch, assert_near, file, normals, repository};
+use crate::support::{Run, Scratch, assert_near, file, normals, repository};
 
 fn log(header: &str, times: impl Iterator<Item = f64>, mut cells: impl FnMut(f64) -> String) -> String {
     times.fold(format!("{header}\n"), |text, time| text + &format!("{time},{}\n", cells(time)))
@@ -150,4 +150,96 @@ fn one_file_is_fitted_tuned_and_run() {
     }
     let answers = converse_with(&scratch, "--state saved", &[r#"{"t": 0, "measured": {"probe": 20}}"#]);
     assert!(answers[0]["inputs"]["power"].as_f64().unwrap() > 50.0 && answers[0].get("variables").is_none());
+}
+
+#[track_caller]
+fn assert_fits(scratch: &Scratch, expected: &[(&str, f64)]) -> Run {
+    let run = scratch.run("solve p.toml --json -o out").exits(0);
+    expected
+        .iter()
+        .for_each(|(name, value)| assert_near(run.number(&format!("variables.{name}")), *value, 1e-5 * value));
+    assert_eq!(run.field("warnings"), serde_json::json!([]));
+    run
+}
+
+#[test]
+fn each_experiment_ends_with_its_own_log() {
+    // The strong run has no solution beyond t = 1.
+    for (input, rate) in [("", "k * x^2"), ("inputs.u = { kind = 'hold', intervals = 2 }", "k * u * x^2")] {
+        let scratch = file(&format!(
+            "constants.x0 = 0.1; variables.k = {{ min = 0.01, max = 1 }}; time.end = 10; states.x = 'x0'; {input}; \
+             dynamics.x = '{rate}'; scenarios = {{ weak = {{}}, strong.x0 = 2 }}; measurements.x.noise = 0.01; \
+             data.file = {{ weak = 'a.csv', strong = 'b.csv' }}"
+        ));
+        for (name, start, gap) in [("a.csv", 0.1, 2.5), ("b.csv", 2.0, 0.2)] {
+            scratch
+                .write(name, log("t,u,x", every(gap, 5), |time| format!("1,{}", start / (1.0 - 0.5 * start * time))));
+        }
+        assert_near(assert_fits(&scratch, &[("k", 0.5)]).number("scenarios.strong.final_time"), 0.8, 1e-12);
+    }
+}
+
+#[test]
+fn each_experiment_starts_at_its_first_row_and_keeps_its_own_clock() {
+    let scratch = file(
+        "variables = { gain = {}, tau = { min = 1, max = 50 } }; time.end = 40; states.x = 0; scenarios = { a = {}, b = {} }; \
+         inputs.u = { kind = 'hold', intervals = 20 }; dynamics.x = '(gain * u - x) / tau'; \
+         measurements.y = { of = 'x + 0.01 * t', noise = 0.01 }; data.file = { a = 'a.csv', b = 'b.csv' }",
+    );
+    for (name, first, size) in [("a.csv", 100.0, 2.0), ("b.csv", 3.0, -1.0)] {
+        let cells = |time: f64| format!("{size},{}", 1.5 * size * (1.0 - ((first - time) / 8.0).exp()) + 0.01 * time);
+        scratch.write(name, log("t,u,y", every(3.0, 11).map(|time| first + time), cells));
+    }
+    let run = assert_fits(&scratch, &[("gain", 1.5), ("tau", 8.0)]);
+    assert_eq!((scratch.column("out/trajectory.csv", "t")[0], run.number("scenarios.a.final_time")), (100.0, 130.0));
+    scratch.run("simulate p.toml --set time.start=0").exits(0).says("`u` is first logged after the start");
+}
+
+#[test]
+fn the_last_reading_sees_the_input_of_its_own_row() {
+    let (logged, table) = (
+        "inputs.i = { kind = 'hold', intervals = 2 }",
+        "tables.logged = { file = 'd.csv', x = 't', y = 'i', interpolation = 'previous' }; definitions.i = 'logged(t)'",
+    );
+    let (direct, implicit) =
+        ("definitions.v = 'q / C + R * i'", "algebraic.v = 0; equations.loop = 'v == q / C + R * i'");
+    for (input, output) in [(logged, direct), (table, direct), (logged, implicit)] {
+        let scratch = file(&format!(
+            "variables = {{ C = {{ min = 0.5, max = 10 }}, R = {{ min = 0, max = 2 }} }}; time.end = 4; states.q = 0; \
+             dynamics.q = 'i'; {input}; {output}; measurements.v.noise = 0.01; data.file = 'd.csv'"
+        ));
+        scratch.write("d.csv", "t,i,v\n0,1,0.3\n1,1,0.8\n2,-1,0.7\n3,2,1.1\n4,0,1.5\n");
+        assert_fits(&scratch, &[("C", 2.0), ("R", 0.3)]);
+    }
+}
+
+#[test]
+fn a_frequency_is_found_among_many_periods() {
+    for (noise, frequency, damping, rows) in [("noise = 0.01", 7.3, 0.001, 201), ("", 13.7, 0.02, 801)] {
+        let scratch = file(&format!(
+            "variables = {{ w = {{ min = 1, max = 20 }}, d = {{ min = 0, max = 1 }} }}; time.end = 80; states = {{ x = 1, y = 0 }}; \
+             dynamics = {{ x = '-d * x - w * y', y = 'w * x - d * y' }}; measurements.x = {{ {noise} }}; data.file = 'd.csv'"
+        ));
+        let exact = |time: f64| ((-damping * time).exp() * (frequency * time).cos()).to_string();
+        scratch.write("d.csv", log("t,x", every(0.1, rows), exact));
+        let run = scratch.run(&format!("solve p.toml --json --set time.end={}", (rows - 1) / 10)).exits(0);
+        assert_near(run.number("variables.w"), frequency, 1e-4);
+        assert_near(run.number("variables.d"), damping, 1e-4);
+    }
+}
+
+#[test]
+fn a_doubtful_fit_says_why() {
+    let scratch = file(
+        "variables.k = { min = 0.1, max = 5 }; time.end = 2; states.x = 0; dynamics.x = 'k * u'; cost.running = 'u^2'; \
+         inputs.u = { kind = 'hold', intervals = 1, min = 0, max = 3 }; measurements.x.noise = 0.01; data.file = 'd.csv'",
+    );
+    for (text, said) in [
+        ("t,heater,x\n0,1,0\n1,1,1\n2,1,2\n", "the input `u`, so it is fitted too, under the file's cost"),
+        ("t,u,x\n0,1,0\n1,1,2\n2,1,1.5\n", "the residuals of `x` are 65 times its noise"),
+        ("t,u,x\n0,1,0\n1,1,1\n0,1,0\n1,1,1\n", "d.csv:4: the time starts again"),
+    ] {
+        scratch.write("d.csv", text);
+        scratch.run("solve p.toml").exits(0).says(said);
+    }
 }

@@ -8,4 +8,4 @@ mod stopping;
 pub use descents::Descend;
 pub use restarts::{Multistart, is_allowed, rearrange};
 pub use starts::{far, find_start};
-pub use stopping::{is_same_optimum, is_same_rough_optimum};
+pub use stopping::{Allowance, Census, Finding, StoppingRule, is_same_optimum, is_same_rough_optimum};

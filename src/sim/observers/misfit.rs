@@ -53,10 +53,24 @@ impl Misfit {
     /// The readings that are left see the final state, which must be loaded.
     pub fn finish(&mut self, ode_state: &mut IntegratorState) {
         let Some(data) = &ode_state.compiled.model.estimation.data else { return };
+        // A jump of time at the very end, such as a logged input's last row, has not been passed yet.
+        let model = &ode_state.compiled.model;
+        let timed = || model.hybrid.switches.iter().filter(|switch| switch.states.is_empty());
+        let looks_past = timed().next().is_some();
+        if looks_past {
+            timed().for_each(|switch| ode_state.system.registers[switch.mode] = Lane::NAN);
+            ode_state.system.load(ode_state.step.t + ode_state.horizon.shortest, &ode_state.step.from);
+            ode_state.system.solve_unknowns();
+        }
         while let due = ode_state.system.alive & self.next.finite()
             && due.some()
         {
             self.take_row(ode_state, due);
+        }
+        if looks_past {
+            ode_state.system.apply_modes();
+            ode_state.load_here();
+            ode_state.system.solve_unknowns();
         }
         ode_state.system.registers[data.misfit] = self.sum;
     }

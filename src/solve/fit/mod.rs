@@ -1,5 +1,7 @@
 //! Fits the variables to data.
 
+mod comparison;
+mod readings;
 mod search;
 mod statistics;
 

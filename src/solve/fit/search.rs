@@ -1,182 +1,33 @@
-//! Fits the variables to the data by Gauss-Newton, as the search that MADS then polls around.
+//! Fits the variables to the data by Gauss-Newton, from several starts. MADS then polls around the result.
 
+use super::comparison::{Comparison, Prefix, bounds};
+use super::readings::{data_size, readings};
+use super::statistics::FAR_ABOVE_NOISE;
 use crate::expr::LANES;
 use crate::halt::Halt;
 use crate::model::{Layout, Model, Plan};
-use crate::ocp::{Encoding, Window, estimate_ranges};
-use crate::optim::linalg::dot;
-use crate::optim::{Budget, Budgeted, LeastSquares, Progress, Random, Restarts, Settings, Squares};
+use crate::optim::{
+    Allowance, Budgeted, Census, Finding, LeastSquares, Progress, Random, Restarts, Settings, Squares, StoppingRule,
+    is_same_optimum,
+};
 use crate::sim::BatchSimulator;
-use crate::sim::{Accuracy, Job};
-use crate::timings::Phase;
 
-/// A trial is wild, and not worth finishing, if it takes this many steps plus this multiple of the best point's.
-const WILD_STEPS: (f64, f64) = (200.0, 20.0);
-/// Restarts begin at the best of this many random points. They stop once two in a row return to the best optimum, each
-/// of which counts as this many that end at a worse one.
+/// Restarts begin at the best of this many random points.
 const SAMPLES: usize = 48;
-const IDLE_RESTARTS: usize = 4;
-
-/// The residuals of a plan, as a function of its variables.
-pub struct Comparison<'c, 'a> {
-    batch: &'c mut BatchSimulator<'a>,
-    encoding: Encoding<'a>,
-    point: Vec<f64>,
-    halt: &'c Halt,
-    /// The least sum of squares so far, and that at which the accuracy was last chosen.
-    sums: (f64, f64),
-    accuracy: Accuracy,
-    budget: Budget,
-}
-
-/// A discrete variable is left where it is.
-pub fn bounds(model: &Model, plan: &Plan) -> Vec<(f64, f64)> {
-    let pairs = model.variables.iter().zip(&plan.numbers[Layout::VARIABLES..]);
-    pairs
-        .map(|(own, &value)| if own.domain.is_discrete() { (value, value) } else { (own.domain.min, own.domain.max) })
-        .collect()
-}
-
-/// The sensor of each residual, with its scenario, its time and its reading.
-pub fn readings(model: &Model) -> impl Iterator<Item = (usize, usize, f64, f64)> {
-    let count = model.estimation.sensors.len();
-    let experiments = model
-        .estimation
-        .data
-        .iter()
-        .flat_map(|data| (0..model.layout.scenarios).map(|index| (index, data.experiment(index))));
-    let all = experiments.flat_map(move |(scenario, own)| {
-        own.readings
-            .iter()
-            .enumerate()
-            .map(move |(at, &reading)| (at % count, scenario, own.times[at / count], reading))
-    });
-    all.filter(|own| !own.3.is_nan())
-}
-
-/// The norm of the readings about their means, each over its noise.
-pub fn data_size(model: &Model) -> f64 {
-    let mut totals = vec![(0.0, 0.0); model.estimation.sensors.len()];
-    readings(model)
-        .for_each(|(sensor, _, _, reading)| totals[sensor] = (totals[sensor].0 + reading, totals[sensor].1 + 1.0));
-    let square = |(sensor, _, _, reading): (usize, usize, f64, f64)| {
-        let away = (reading - totals[sensor].0 / totals[sensor].1).abs().max(1e-3 * reading.abs());
-        (away / model.estimation.sensors[sensor].noise.unwrap_or(1.0)).powi(2)
-    };
-    Some(readings(model).map(square).sum::<f64>().sqrt()).filter(|size| *size > 0.0).unwrap_or(1.0)
-}
-
-impl<'c, 'a> Comparison<'c, 'a> {
-    pub fn new(batch: &'c mut BatchSimulator<'a>, plan: &Plan, halt: &'c Halt, most: u64) -> Self {
-        let model = &batch.compiled.model;
-        let encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), Window::default());
-        let (point, accuracy, sums) =
-            (encoding.encode(plan), Accuracy::for_range_estimate(model), (f64::INFINITY, f64::INFINITY));
-        let mut comparison = Comparison { batch, encoding, point, halt, sums, accuracy, budget: Budget::new(most) };
-        comparison.estimate_ranges(plan);
-        comparison
-    }
-
-    fn estimate_ranges(&mut self, plan: &Plan) {
-        let estimates = estimate_ranges(self.batch, std::slice::from_ref(plan), self.halt);
-        let usual = estimates.iter().map(|estimate| estimate.steps).reduce(f64::max).unwrap_or(1e3);
-        let accuracy = Accuracy::for_search(self.encoding.model, &estimates, 1.0);
-        self.accuracy = Accuracy { fewest_steps: 8.0, most_steps: WILD_STEPS.0 + WILD_STEPS.1 * usual, ..accuracy };
-    }
-
-    pub fn plan(&self, variables: &[f64]) -> Plan {
-        let mut point = self.point.clone();
-        let continuous = self.encoding.model.variables.iter().enumerate().filter(|(_, own)| !own.domain.is_discrete());
-        continuous.for_each(|(index, _)| point[index] = variables[index]);
-        self.encoding.decode(&point)
-    }
-
-    pub fn residuals(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Option<Vec<f64>>>> {
-        self.budget.spend(points.len() as u64)?;
-        let _timed = Phase::Simulation.begin();
-        let plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
-        let job_list = self.batch.job_list(&plans);
-        let mut jobs = job_list.jobs();
-        let samples = self.batch.sample(&jobs, self.halt);
-        Job::attach(&mut jobs, &samples);
-        let mut found = Vec::new();
-        for block in jobs.chunks(LANES) {
-            self.halt.reason().map_or(Ok(()), Err)?;
-            found.extend(self.batch.simulator().residuals(block, &self.accuracy));
-        }
-        found.iter_mut().zip(&samples).filter(|(_, samples)| samples.is_err()).for_each(|(own, _)| *own = None);
-        let joined = |own: &mut [Option<Vec<f64>>]| {
-            own.iter_mut()
-                .map(Option::take)
-                .reduce(|all, next| all.zip(next).map(|(all, next)| [all, next].concat()))?
-        };
-        let all: Vec<Option<Vec<f64>>> = found.chunks_mut(self.batch.scenarios.len()).map(joined).collect();
-        let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| dot(own, own)));
-        if let Some((best, sum)) =
-            sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|best| best.1 < self.sums.0)
-        {
-            // The states' sizes settle once the fit is roughly right.
-            if sum < 0.25 * self.sums.1 {
-                self.estimate_ranges(&plans[best]);
-                self.sums.1 = sum;
-            }
-            self.sums.0 = sum;
-        }
-        Ok(all)
-    }
-}
-
-/// Anywhere within finite bounds, evenly over the decades if they are many, and else within a decade of `near`.
-fn sample(random: &mut Random, (low, high): (f64, f64), near: f64) -> f64 {
-    match (high - low).is_finite() {
-        true if low > 0.0 && high > 30.0 * low => random.between(low.ln(), high.ln()).exp(),
-        true => random.between(low, high),
-        false => near * 10f64.powf(random.between(-1.0, 1.0)),
-    }
-    .clamp(low, high)
-}
-
-fn descend_and_restart(
-    fitter: &mut LeastSquares,
-    best: &mut Option<Squares>,
-    start: Vec<f64>,
-    (bounds, settings): (&[(f64, f64)], &Settings),
-) -> Budgeted<()> {
-    *best = fitter.rank(std::slice::from_ref(&start))?.pop();
-    best.iter_mut().try_for_each(|best| fitter.descend(best, None))?;
-    let most = if let Restarts::AtMost(most) = settings.restarts { most } else { SAMPLES };
-    let (mut random, mut starts) = (Random::new(settings.seed), Vec::new());
-    let near = best.as_ref().map_or(start, |best| best.point.clone());
-    for _ in (0..SAMPLES / LANES).filter(|_| most > 0) {
-        let point = |_| bounds.iter().zip(&near).map(|(&bounds, &near)| sample(&mut random, bounds, near)).collect();
-        starts.extend(
-            fitter.rank(&(0..LANES).map(point).collect::<Vec<_>>())?.into_iter().map(|own| (own.sum, own.point)),
-        );
-    }
-    starts.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut idle = 0;
-    for (_, start) in starts.into_iter().take(most) {
-        let Some(mut other) = fitter.rank(&[start])?.pop() else { continue };
-        let (outcome, old) =
-            (fitter.descend(&mut other, best.as_ref()), best.as_ref().map_or(f64::INFINITY, |best| best.sum));
-        // Another optimum, even a worse one, shows that there may be more.
-        let (is_better, is_same) =
-            (other.sum < old * (1.0 - 1e-6), best.as_ref().is_some_and(|best| fitter.is_near(&other, best)));
-        idle = if is_better && old - other.sum > fitter.noise() {
-            0
-        } else {
-            idle + if is_same { IDLE_RESTARTS } else { 1 }
-        };
-        if is_better {
-            *best = Some(other);
-        }
-        outcome?;
-        if !matches!(settings.restarts, Restarts::AtMost(_)) && idle >= 2 * IDLE_RESTARTS {
-            break;
-        }
-    }
-    Ok(())
-}
+/// Bounds span decades if they are further apart than this factor.
+const WIDE_RATIO: f64 = 30.0;
+/// The starts are tried from the best down, so each is less promising than the one before, and a rival buys few more.
+const RULE: StoppingRule = StoppingRule {
+    restarts: Allowance { at_first: 8.0, per_rival: 1.0, at_most: 16.0, while_infeasible: 8.0 },
+    ..StoppingRule::STAGEWISE
+};
+/// Without a stated noise, a fit is poor if it leaves this share of the data's variance.
+const POOR_SHARE: f64 = 0.1;
+/// Each prefix is this many times as long as the one before. Its phase error grows as much, which a descent can undo.
+const PREFIX_GROWTH: f64 = 3.0;
+const MOST_PREFIXES: i32 = 6;
+/// The shortest prefix has this many readings for each variable, and for one more.
+const READINGS_PER_VARIABLE: usize = 3;
 
 pub struct Fitted {
     /// `None` if no point could be simulated.
@@ -187,17 +38,133 @@ pub struct Fitted {
     pub is_stationary: bool,
 }
 
+struct Search<'c, 'a> {
+    model: &'a Model,
+    comparison: Comparison<'c, 'a>,
+    bounds: Vec<(f64, f64)>,
+    /// The norm of the weighted data.
+    size: f64,
+    best: Option<Squares>,
+}
+
+/// Anywhere within finite bounds, evenly over the decades if they are many, and else within a decade of `near`.
+fn sample(random: &mut Random, (low, high): (f64, f64), near: f64) -> f64 {
+    match (high - low).is_finite() {
+        true if low > 0.0 && high > WIDE_RATIO * low => random.between(low.ln(), high.ln()).exp(),
+        true => random.between(low, high),
+        false => near * 10f64.powf(random.between(-1.0, 1.0)),
+    }
+    .clamp(low, high)
+}
+
+/// Those that have a value, the best first. Only a few points' residuals are held at a time.
+fn ranked(fitter: &mut LeastSquares, points: &[Vec<f64>]) -> Budgeted<Vec<Vec<f64>>> {
+    let mut sums = Vec::new();
+    for block in points.chunks(LANES) {
+        sums.extend(fitter.rank(block)?.into_iter().map(|own| (own.sum, own.point)));
+    }
+    sums.sort_by(|a, b| a.0.total_cmp(&b.0));
+    Ok(sums.into_iter().map(|own| own.1).collect())
+}
+
+impl Search<'_, '_> {
+    /// Descends on all the data, and keeps the result if it is the best, even if the budget ends on the way.
+    fn descend(&mut self, start: &[f64]) -> Budgeted<Finding> {
+        let (work_before, mut finding) =
+            (self.comparison.work, Finding { optimum: None, is_from_afar: true, has_gained: false, work: 0.0 });
+        let mut residuals = |points: &[Vec<f64>]| self.comparison.residuals(points, None);
+        let mut fitter = LeastSquares::new(&mut residuals, self.bounds.clone(), self.size);
+        if let Some(mut at) = fitter.rank(&[start.to_vec()])?.pop() {
+            let outcome = fitter.descend(&mut at, self.best.as_ref());
+            let old = self.best.as_ref().map_or(f64::INFINITY, |best| best.sum);
+            let has_returned = self.best.as_ref().is_some_and(|best| fitter.is_near(&at, best));
+            finding.has_gained = at.sum < old && !is_same_optimum(at.sum, old, fitter.noise());
+            finding.optimum = Some(if has_returned { old } else { at.sum });
+            if at.sum < old && !has_returned {
+                self.best = Some(at);
+            }
+            outcome?;
+        }
+        Ok(Finding { work: self.comparison.work - work_before, ..finding })
+    }
+
+    fn restart(&mut self, samples: &[Vec<f64>], restarts: Restarts) -> Budgeted<()> {
+        let mut residuals = |points: &[Vec<f64>]| self.comparison.residuals(points, None);
+        let (mut fitter, mut census) =
+            (LeastSquares::new(&mut residuals, self.bounds.clone(), self.size), Census::default());
+        let (starts, least_gain) = (ranked(&mut fitter, samples)?, fitter.noise());
+        self.best.iter().for_each(|best| census.enter(best.sum, least_gain));
+        for (count, start) in starts.iter().enumerate() {
+            let goes_on = match restarts {
+                Restarts::AtMost(most) => count < most,
+                _ => census.goes_on(&RULE, self.best.is_some()),
+            };
+            if !goes_on {
+                break;
+            }
+            census.note(self.descend(start)?, least_gain);
+        }
+        Ok(())
+    }
+
+    /// Whether the best fit leaves more than noise can explain.
+    fn is_poor(&self) -> bool {
+        let Some(best) = &self.best else { return true };
+        if readings(self.model).all(|own| own.noise.is_some()) {
+            best.sum > FAR_ABOVE_NOISE.powi(2) * best.residuals.len() as f64
+        } else {
+            best.sum > POOR_SHARE * self.size.powi(2)
+        }
+    }
+
+    /// Fits longer and longer first parts of the data, each from the last fit and from the best of the samples.
+    ///
+    /// Over many periods of an oscillation, or where errors grow, the right optimum is too narrow for any start to hit.
+    /// On a short part it is wide.
+    fn grow_horizon(&mut self, samples: &[Vec<f64>]) -> Budgeted<()> {
+        let fewest = (READINGS_PER_VARIABLE * (self.bounds.len() + 1)) as f64 / readings(self.model).count() as f64;
+        let shares = (1..=MOST_PREFIXES).rev().map(|power| PREFIX_GROWTH.powi(-power));
+        let mut carried: Option<Vec<f64>> = None;
+        for share in shares.filter(|share| *share >= fewest) {
+            let prefix = Prefix::new(self.model, share);
+            let mut residuals = |points: &[Vec<f64>]| self.comparison.residuals(points, Some(&prefix));
+            let mut fitter = LeastSquares::new(&mut residuals, self.bounds.clone(), self.size * share.sqrt());
+            let starts: Vec<Vec<f64>> = ranked(&mut fitter, samples)?.into_iter().take(1).chain(carried).collect();
+            let mut best: Option<Squares> = None;
+            for mut at in fitter.rank(&starts)? {
+                fitter.descend(&mut at, best.as_ref())?;
+                best = best.filter(|best| best.sum <= at.sum).or(Some(at));
+            }
+            carried = best.map(|best| best.point);
+        }
+        carried.map_or(Ok(()), |start| self.descend(&start).map(drop))
+    }
+
+    fn run(&mut self, guess: &[f64], settings: &Settings) -> Budgeted<()> {
+        self.descend(guess)?;
+        if settings.restarts == Restarts::NONE {
+            return Ok(());
+        }
+        let (mut random, near) = (Random::new(settings.seed), self.best.as_ref().map_or(guess, |best| &best.point));
+        let point =
+            |_| self.bounds.iter().zip(near).map(|(&bounds, &near)| sample(&mut random, bounds, near)).collect();
+        let samples: Vec<Vec<f64>> = (0..SAMPLES).map(point).collect();
+        if self.is_poor() {
+            self.grow_horizon(&samples)?;
+        }
+        self.restart(&samples, settings.restarts)
+    }
+}
+
 /// The best fit that Gauss-Newton finds, from `plan` and from the restarts that `settings` allow.
 pub fn fit(batch: &mut BatchSimulator, plan: &Plan, settings: &Settings, halt: &Halt) -> Fitted {
     let model = &batch.compiled.model;
     batch.obey(halt.clone());
-    let (bounds, start, mut best) =
-        (bounds(model, plan), plan.numbers[Layout::VARIABLES..][..model.variables.len()].to_vec(), None);
-    let mut comparison = Comparison::new(batch, plan, halt, settings.max_simulations);
-    let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points);
-    let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
+    let comparison = Comparison::new(batch, plan, halt, settings.max_simulations);
+    let mut search = Search { model, comparison, bounds: bounds(model, plan), size: data_size(model), best: None };
     // MADS finds the budget as it has been left, and says why it ended.
-    let is_finished = descend_and_restart(&mut fitter, &mut best, start, (&bounds, settings)).is_ok();
+    let is_finished = search.run(&plan.numbers[Layout::VARIABLES..][..model.variables.len()], settings).is_ok();
+    let Search { comparison, best, .. } = search;
     Fitted {
         plan: best.as_ref().map(|best| comparison.plan(&best.point)),
         spent: comparison.budget.spent,
