@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The fields that the JSON leaves out where they are empty.
-OPTIONAL = ("shooting", "fit", "noise", "uncertainty", "terminal_cost", "final_estimate", "error")
+OPTIONAL: tuple[str, ...] = ("shooting", "fit", "noise", "uncertainty", "terminal_cost", "final_estimate", "error")
+OPTIONAL += ("optimality", "strategy", "timings")
+# The lists that hold words, and so stay lists when they are empty too.
+WORDS = ("warnings", "outside", "rejected", "searches", "reasons", "obstacles")
 
 
 def _framed(report: str) -> str:
@@ -32,7 +35,7 @@ def wrapped(key: str, value: Any) -> Any:
     """A field of the JSON, with each dict as `Named` and each list of numbers as an array."""
     if isinstance(value, dict):
         return Named({name: wrapped(name, item) for name, item in value.items()})
-    if isinstance(value, list) and key not in ("warnings", "outside", "rejected"):
+    if isinstance(value, list) and key not in WORDS and not any(isinstance(item, str | dict) for item in value):
         import numpy as np
 
         return np.array(value, dtype=float)
@@ -137,6 +140,9 @@ class Solution(_Result):
 
     _outcome: _native.Outcome
     stop: str
+    optimality: str | None
+    strategy: Named | None
+    timings: Named | None
     failed_simulations: int
     iterations: int
     seconds: float
