@@ -20,7 +20,7 @@ from conftest import PROGRAM, ROOT, table
 
 matplotlib.use("Agg")
 COMMAND = os.path.join(os.path.dirname(sys.executable), "nmpc-mads")
-TIMES = ("seconds", "latency", "step_seconds", "latency_seconds")
+TIMES = ("seconds", "timings", "latency", "step_seconds", "latency_seconds")
 LAG = {
     "constants": {"a": 1},
     "time": {"end": 2},
@@ -134,6 +134,34 @@ def test_a_solution_can_be_pickled_and_replayed(tmp_path):
         stored.write(tmp_path)
     with pytest.raises(nmpc_mads.InvalidError, match="a plan is a `Solution`"):
         problem.simulate({"u": [0]})
+
+
+def test_a_solution_that_release_8a36fb9_pickled_still_opens():
+    folder = ROOT / "tests/released/8a36fb9/pickle"
+    stored = pickle.loads((folder / "solution.pickle").read_bytes())
+    assert stored.feasible and stored.trajectory["x"][0] == 1 and len(stored.history["iteration"]) > 0
+    assert stored.trajectory["running_cost"][-1] == pytest.approx(stored.cost)
+    assert nmpc_mads.load(folder / "p.toml").simulate(stored).cost == pytest.approx(stored.cost)
+    assert [panel.get_title() for panel in stored.plot("x", "u").axes] == ["x", "u"]
+
+
+def test_a_closed_loop_can_be_pickled(tmp_path):
+    loop = nmpc_mads.Problem(LAG).mpc(steps=3)
+    stored = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(loop))))
+    assert (stored.to_dict(), repr(stored), stored._repr_html_()) == (loop.to_dict(), repr(loop), loop._repr_html_())
+    for name in ("trajectory", "log", "predictions"):
+        assert list(getattr(stored, name)["t"]) == list(getattr(loop, name)["t"])
+    with pytest.raises(nmpc_mads.InvalidError, match="cannot write"):
+        stored.write(tmp_path)
+
+
+def test_a_plot_shows_units_limits_and_lines_that_coincide():
+    spec = LAG | {"time": {"end": 2, "unit": "s"}, "states": {"x": {"initial": 1, "unit": "m"}}}
+    spec |= {"scenarios": {"slow": {"a": 0.5}, "fast": {}}, "constraints": {"path": {"top": "x <= 1.2"}}}
+    x, u = pickle.loads(pickle.dumps(nmpc_mads.Problem(spec).solve())).plot("x", "u").axes
+    assert (x.get_title(), x.get_xlabel()) == ("x (m)", "t (s)")
+    assert [segment[0][1] for segment in x.collections[0].get_segments()] == [1.2]
+    assert [line.is_dashed() for line in (*x.lines, *u.lines)] == [False, False, False, True]
 
 
 def test_a_fit_takes_its_data_from_a_frame():
