@@ -1,6 +1,6 @@
 //! The commands that the manual and `--help` show, run as a reader would, and the examples that are built in.
 
-use crate::support::{PROGRAM, Run, Scratch, repository};
+use crate::support::{PROGRAM, Run, Scratch, assert_near, repository};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
@@ -48,7 +48,7 @@ fn every_example_in_the_help_runs() {
 
 /// A `toml` block is added to the file that its first line names. Each line of an `sh` block must succeed, or else end as
 /// its comment says. A `text` block quotes what they printed, where `...` stands for anything.
-fn follow(page: &str) -> usize {
+fn follow(page: &str) -> (usize, Scratch) {
     let (text, scratch) = (std::fs::read_to_string(repository(page)).unwrap(), Scratch::new());
     let (mut printed, mut commands) = (String::new(), 0);
     for (kind, block) in text.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
@@ -75,17 +75,21 @@ fn follow(page: &str) -> usize {
             _ => {}
         }
     }
-    commands
+    (commands, scratch)
 }
 
 #[test]
 fn the_tutorial_does_what_it_says() {
-    assert!(follow("docs/tutorial.md") >= 8);
+    let (commands, scratch) = follow("docs/tutorial.md");
+    let run: serde_json::Value = serde_json::from_str(&scratch.read("loop/mpc.json")).unwrap();
+    assert!(commands >= 8 && run["infeasible_steps"] == 0 && run["warnings"] == serde_json::json!([]), "{run}");
+    assert!(run["constraints"]["margin"]["residual"].as_f64().unwrap() < 1e-3);
+    assert_near(run["final_estimate"]["rope"].as_f64().unwrap(), 1.2, 0.01);
 }
 
 #[test]
 fn the_remedies_do_what_they_say() {
-    assert!(follow("docs/troubleshooting.md") >= 8);
+    assert!(follow("docs/troubleshooting.md").0 >= 8);
 }
 
 #[test]
