@@ -66,6 +66,8 @@ pub struct Slip {
     pub value: Id,
     pub gradient: Vec<Entry>,
     pub kind: SlipKind,
+    /// The contacts whose directions depend on it.
+    pub contacts: Vec<usize>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -224,3 +224,21 @@ fn a_hammer_swings_back_before_it_strikes() {
     let depth = (3.0 - 8f64.sqrt()) * 16.0 / (32f64.sqrt() * 1.1);
     assert_near(Scratch::shipped("worked/hammer").run("solve p.toml --json").exits(0).number("cost"), depth, 1e-5);
 }
+
+#[test]
+fn the_corners_of_a_box_stick_slip_and_rock_together() {
+    let rigid = |start: &str, push: &str, friction: f64| {
+        format!(
+            "time.end = 3; states = {{ x = 0, vy = 0, w = 0, {start} }}; contacts.c = {{ gap = 'y + ry', force = 'N' }}; \
+             definitions = {{ c = [-0.5, 0.5], rx = 'c * cos(a) + sin(a)', ry = 'c * sin(a) - cos(a)', \
+             F = '-{friction} * N * sign(vx - w * ry)' }}; dynamics = {{ x = 'vx', y = 'vy', a = 'w', \
+             vx = 'sum(F) + {push}', vy = 'sum(N) - 10', w = 'sum(rx * N - ry * F) * 2.4' }}"
+        )
+    };
+    assert_ends_at(&rigid("y = 1, a = 0, vx = 2", "0", 0.4), &[("x", 0.5), ("vx", 0.0), ("N[1]", 5.0)]);
+    assert_ends_at(&rigid("y = 1, a = 0, vx = 0", "3", 0.4), &[("x", 0.0), ("N[1]", 2.0), ("N[2]", 8.0)]);
+    assert_ends_at(&rigid("y = 1, a = 0, vx = 0", "4 * t", 0.4), &[("vx", 8.0), ("N[2]", 9.0)]);
+    // It rocks from corner to corner without slipping, so it comes to rest on the corner's first place.
+    let tilted = rigid("y = '0.5 * sin(0.2) + cos(0.2)', a = 0.2, vx = 0", "0", 0.8);
+    assert_ends_at(&tilted, &[("x", 0.5 - 0.5 * 0.2f64.cos() + 0.2f64.sin()), ("a", 0.0), ("N[1]", 5.0)]);
+}

@@ -51,6 +51,7 @@ fn touch(ode_state: &mut IntegratorState, switch: usize, edge: Lane, lanes: Mask
         (model.hybrid.switches[switch].stair, ode_state.system.registers[model.hybrid.switches[switch].guard]);
     lanes.into_iter().for_each(|lane| state.touch(lane, edge[lane], guard[lane], stair, model.graph.knots(stair)));
     state.sliding.remove(lanes);
+    state.leader.set(lanes, Lane::NAN);
     state.heading.set(lanes, Lane::ZERO);
 }
 

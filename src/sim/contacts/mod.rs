@@ -7,6 +7,7 @@ mod coupling;
 mod friction;
 mod impact;
 mod lcp;
+mod redundant;
 mod tolerances;
 
 use super::accuracy::Accuracy;
@@ -17,6 +18,7 @@ use crate::expr::{Lane, Mask};
 use crate::model::{Complementarity, Model, Order};
 use coupling::{Coupling, Demand, Level};
 use impact::{Impact, Target};
+use redundant::RedundantFriction;
 use tolerances::{Margin, Tolerances};
 
 /// A closed contact may drift by this many tolerances between two restarts, and still count as closed.
@@ -46,6 +48,7 @@ pub struct Contacts {
     tolerances: Tolerances,
     coupling: Coupling,
     impact: Impact,
+    redundant: RedundantFriction,
     /// The lanes that start from the file's own state, which must not be inside a gap.
     pub strict: Mask,
 }
@@ -74,6 +77,7 @@ impl Contacts {
             tolerances: Tolerances::new(model.components.len()),
             coupling: Coupling::new(model),
             impact: Impact::new(model),
+            redundant: RedundantFriction::new(model),
             strict: Mask::NONE,
         }
     }
@@ -102,12 +106,14 @@ impl Contacts {
         let touching = self.measure(ode_state, lanes);
         self.refuse_strict_starts(ode_state, lanes);
         let opened = self.open_parted(ode_state, lanes);
+        self.redundant.group(ode_state, &self.tolerances, lanes);
         let mut changed = opened;
         if (touching | opened).some() {
             changed |= self.jump(ode_state, touching);
             self.open_parted(ode_state, changed);
             changed |= self.choose_forces(ode_state, touching & ode_state.system.alive);
             changed |= self.remove_drift(ode_state, touching & ode_state.system.alive);
+            self.redundant.group(ode_state, &self.tolerances, changed);
         }
         self.set_guards(ode_state, lanes);
         changed

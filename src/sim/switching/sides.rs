@@ -5,7 +5,7 @@ use crate::model::{Event, Model, Role, Switch};
 use crate::problem::Key;
 use crate::sim::failure::Cause;
 use crate::sim::ode_state::IntegratorState;
-use crate::sim::system::switch_state::SwitchState;
+use crate::sim::system::switch_state::{SwitchState, lead_followers};
 
 /// Rounds of changes at one instant, after which they are taken to go on for ever.
 pub const MOST_ROUNDS: usize = 100;
@@ -197,6 +197,7 @@ impl<'a> Sides<'a> {
         ode_state.system.apply_modes();
         ode_state.system.free_dependents(index, lanes);
         ode_state.system.registers[switch.mode].set(lanes, mode);
+        lead_followers(&ode_state.compiled.model, &ode_state.system.switches, &mut ode_state.system.registers, index);
         ode_state.system.evaluate_all();
         switch.slope.map_or(Lane::ZERO, |slope| ode_state.system.registers[slope])
     }

@@ -74,7 +74,9 @@ impl<'a> System<'a> {
     /// Leaves every switch to be classified afresh.
     pub fn forget_modes(&mut self, lanes: Mask) {
         for switch in &mut self.switches {
-            for value in [&mut switch.mode, &mut switch.low, &mut switch.high, &mut switch.decided_at] {
+            for value in
+                [&mut switch.mode, &mut switch.low, &mut switch.high, &mut switch.decided_at, &mut switch.leader]
+            {
                 value.set(lanes, Lane::NAN);
             }
             for set in [&mut switch.arrived, &mut switch.touching, &mut switch.sliding] {

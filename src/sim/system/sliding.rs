@@ -3,7 +3,7 @@
 //! With several surfaces, each gets its own share, which is right when their effects add.
 
 use super::newton::Newton;
-use super::switch_state::SwitchState;
+use super::switch_state::{SwitchState, lead_followers};
 use crate::expr::{Lane, Mask, Registers};
 use crate::sim::compiled::Compiled;
 use crate::sim::numerics::linear::LaneLu;
@@ -36,6 +36,7 @@ impl Surfaces<'_> {
     fn put_on_side(&mut self, index: usize, above: bool) {
         let (state, mode) = (&self.switches[index], self.compiled.model.hybrid.switches[index].mode);
         self.registers[mode].set(state.sliding, if above { state.above } else { state.below });
+        lead_followers(&self.compiled.model, self.switches, self.registers, index);
     }
 
     pub fn evaluate(&mut self, blend: &mut FilippovMix) {

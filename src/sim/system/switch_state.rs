@@ -1,6 +1,7 @@
 //! One switch, in every lane: the mode that it holds, and the range in which it does.
 
-use crate::expr::{Lane, Mask, Stair};
+use crate::expr::{Lane, Mask, Registers, Stair};
+use crate::model::{Model, SlipKind};
 
 #[derive(Clone, Default)]
 pub struct SwitchState {
@@ -25,6 +26,21 @@ pub struct SwitchState {
     /// While sliding: the share of time spent above the edge, and how much more the guard rises there than below.
     pub share: Lane,
     pub pull: Lane,
+    /// For friction that slips as one with another: that switch's number, or NaN, and 1 or -1 for the sense of its guard.
+    pub leader: Lane,
+    pub sense: Lane,
+}
+
+/// Hands the mode that a switch has in the registers on to those that follow it.
+#[inline(always)]
+pub fn lead_followers(model: &Model, switches: &[SwitchState], registers: &mut Registers, leader: usize) {
+    for slip in &model.contacts.slips {
+        if let SlipKind::Switch(index) = slip.kind {
+            let (state, mode) = (&switches[index], registers[model.hybrid.switches[leader].mode]);
+            registers[model.hybrid.switches[index].mode]
+                .set(state.leader.equals(Lane::splat(leader as f64)), mode * state.sense);
+        }
+    }
 }
 
 impl SwitchState {

@@ -111,6 +111,17 @@ impl Model {
         }
     }
 
+    fn contacts_that_read(&self, slip: SlipKind) -> Vec<usize> {
+        let leaf = match slip {
+            SlipKind::Switch(index) => self.hybrid.switches[index].mode,
+            SlipKind::Length { floor } => floor,
+        };
+        let reads = |own: &Complementarity| {
+            own.impact.direction.iter().any(|entry| self.graph.depends(&[entry.node], |id| id == leaf))
+        };
+        (0..self.contacts.exact.len()).filter(|&index| reads(&self.contacts.exact[index])).collect()
+    }
+
     /// Finds what changes the direction of an impulse while that acts.
     fn find_slips(&mut self) {
         let graph = &self.graph;
@@ -142,7 +153,8 @@ impl Model {
                 component,
                 node: self.graph.derivatives(&[value], &[(own.leaf, one)])[0],
             };
-            self.contacts.slips.push(Slip { value, gradient: states.map(entry).collect(), kind });
+            let (gradient, contacts) = (states.map(entry).collect(), self.contacts_that_read(kind));
+            self.contacts.slips.push(Slip { value, gradient, kind, contacts });
         }
     }
 }
