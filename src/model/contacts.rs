@@ -101,6 +101,16 @@ impl Complementarity {
 }
 
 impl Contacts {
+    /// Whether a contact can hold a state still, which then rests at the rounding error of the last jump.
+    pub fn may_hold(&self, state: usize) -> bool {
+        let mut entries = self.exact.iter().flat_map(|own| own.position.direction.iter().chain(&own.impact.direction));
+        entries.any(|entry| entry.component == state)
+    }
+
+    pub fn has_first_order(&self) -> bool {
+        self.declared.iter().any(|contact| contact.order == Order::First)
+    }
+
     /// All that must be evaluated to make the state jump.
     pub fn jump_nodes(&self) -> Vec<Id> {
         let mut nodes = Vec::new();

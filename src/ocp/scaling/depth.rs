@@ -36,7 +36,7 @@ pub fn deepen(batch: &mut BatchSimulator, plan: &Plan, estimates: &mut [RangeEst
     let usual = Accuracy::for_search(model, estimates, 1.0);
     let has_sunk = |&i: &usize| {
         let is_low = |estimate: &RangeEstimate| estimate.extents[i].valley * SUNK < usual.atol[i];
-        usual.cap[i].is_infinite() && estimates.iter().any(is_low)
+        usual.cap[i].is_infinite() && !model.contacts.may_hold(i) && estimates.iter().any(is_low)
     };
     let sunk: Vec<usize> = (0..model.states.len()).filter(has_sunk).collect();
     if sunk.is_empty() || model.settings.integrator.atol.is_some() {

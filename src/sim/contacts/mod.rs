@@ -145,6 +145,11 @@ impl Contacts {
                 [own.position.value, own.impact.value].map(|node| ode_state.system.registers[node]);
             state.gap_margin = self.tolerances.margin(ode_state, &own.position.gradient);
             state.speed_margin = self.tolerances.margin(ode_state, &own.impact.gradient);
+            if own.contact.order == Order::Second {
+                // A speed that takes the whole horizon to cross the gap's tolerance is none.
+                let idle = state.gap_margin.tolerance / ode_state.compiled.model.longest_span();
+                state.speed_margin.widen(idle);
+            }
             let reach =
                 state.gap_margin.tolerance * ode_state.system.closed(index).select(Lane::splat(DRIFT), Lane::ONE);
             state.touching = state.reached | state.gap.at_most(reach);

@@ -20,6 +20,13 @@ pub struct Margin {
     pub magnitude: Lane,
 }
 
+impl Margin {
+    pub fn widen(&mut self, tolerance: Lane) {
+        self.tolerance += tolerance;
+        self.precision += tolerance * PRECISION;
+    }
+}
+
 /// The part of an `Accuracy` that concerns the components.
 pub struct Tolerances {
     rtol: f64,

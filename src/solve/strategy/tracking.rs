@@ -25,6 +25,8 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && matches!(model.end, End::Fixed(_))
 && model.external.is_none() && model.branches() == 1 && !model.hybrid.may_jump
         && model.hybrid.events.is_empty()
+        // The best plan for an overflow mostly lies on its corner, where the SQP alone stops short.
+        && (!model.contacts.has_first_order() || model.settings.mpc.iterations.is_some())
 // Between two ticks, the NLP does not know what a sampled state will become.
 && model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
         && !model.inputs.is_empty()

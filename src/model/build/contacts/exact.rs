@@ -9,6 +9,9 @@ use crate::model::dynamics::Unknown;
 use crate::model::{Component, Model, StateKind};
 use crate::problem::Key;
 
+/// A rate below this share of what the forces add to it is the rounding error of solving for them.
+const CANCELLED: f64 = 1e-13;
+
 impl Builder<'_> {
     /// Makes each force an unknown of the implicit equations, which is 0 or holds its gap closed. It must come before
     /// the switches are held. Without it, nothing gives the forces a value.
@@ -103,11 +106,30 @@ impl Model {
     /// Gives each exact contact its switch, after all the others. Those must be held already.
     pub(in crate::model) fn add_contact_switches(&mut self) {
         self.find_slips();
+        self.cancel_rounding();
         for own in &mut self.contacts.exact {
             let guard = self.graph.select(own.closed, own.contact.force, own.position.value);
             let [operand, mode] = [(); 2].map(|()| self.graph.leaf(Tier::Instant));
             own.switch = self.hybrid.switches.len();
             self.hybrid.switches.push(Switch::new(own.contact.key.clone(), Stair::Sign, guard, operand, mode));
+        }
+    }
+
+    /// Makes a rate exactly 0 where the forces cancel it, or error control would follow the rounding of a body at rest.
+    fn cancel_rounding(&mut self) {
+        let (graph, mut loads) = (&mut self.graph, vec![Vec::new(); self.states.len()]);
+        for own in &self.contacts.exact {
+            for entry in own.impact.direction.iter().filter(|entry| entry.component < self.states.len()) {
+                let load = graph.mul(entry.node, own.contact.force);
+                loads[entry.component].push(graph.abs(load));
+            }
+        }
+        for (component, loads) in self.components.iter_mut().zip(loads).filter(|(_, loads)| !loads.is_empty()) {
+            let (load, size, zero) =
+                (graph.fold(Binary::Add, &loads, 0.0), graph.abs(component.rate), graph.number(0.0));
+            let rounding = graph.with(Binary::Mul, load, CANCELLED);
+            let is_rounding = graph.binary(Binary::Less, size, rounding);
+            component.rate = graph.select(is_rounding, zero, component.rate);
         }
     }
 
