@@ -43,5 +43,5 @@ pub use second_opinion::second_opinion;
 pub use simulator::Simulator;
 pub use snapshot::Snapshot;
 pub use stage::{StageInterval, StageSimulator, Stepping};
-pub use steppers::explicit::{ERROR as ERROR_WEIGHTS, STAGES};
+pub use steppers::explicit::{ERROR as ERROR_WEIGHTS, STAGES, Stage};
 pub use trace_edits::Correction;

@@ -1,7 +1,7 @@
 //! Integrates an FMU for model exchange: Dormand and Prince's pair with error control, and its state and time events.
 
 use super::binding::{Fmu, Vector};
-use crate::sim::{ERROR_WEIGHTS, STAGES};
+use crate::sim::{ERROR_WEIGHTS, STAGES, Stage};
 
 const RTOL: f64 = 1e-9;
 /// Errors count against a state's size, down to this share of the largest that it has been.
@@ -117,7 +117,7 @@ impl Integrator {
         let along = |rates: &[Vec<f64>], weights: &[f64], i: usize| {
             length * rates.iter().zip(weights).map(|(rate, weight)| weight * rate[i]).sum::<f64>()
         };
-        for (share, weights) in STAGES {
+        for Stage { node: share, weights } in STAGES {
             point.iter_mut().enumerate().for_each(|(i, value)| *value = self.states[i] + along(&rates, weights, i));
             if point.iter().any(|value| !value.is_finite()) {
                 return Ok(Trial::failed(end, None));

@@ -133,9 +133,9 @@ impl Impact {
         let combine = |stages: &[Vec<Lane>], weights: &[f64], i: usize| {
             stages.iter().zip(weights).fold(Lane::ZERO, |sum, (stage, &weight)| sum + stage[i] * weight) * share
         };
-        for (number, (_, weights)) in STAGES.iter().enumerate().skip(1) {
+        for (number, stage) in STAGES.iter().enumerate().skip(1) {
             for (i, value) in self.point.iter_mut().enumerate() {
-                *value = ode_state.step.from[i] + combine(&self.stages, weights, i);
+                *value = ode_state.step.from[i] + combine(&self.stages, stage.weights, i);
             }
             self.friction.evaluate(ode_state, &self.point);
             self.friction.motion(model, coupling, &mut self.stages[number]);

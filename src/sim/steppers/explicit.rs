@@ -14,9 +14,24 @@ const A6: [f64; 5] = [9017.0 / 3168.0, -355.0 / 33.0, 46732.0 / 5247.0, 49.0 / 1
 const SOLUTION: [f64; 6] = [35.0 / 384.0, 0.0, 500.0 / 1113.0, 125.0 / 192.0, -2187.0 / 6784.0, 11.0 / 84.0];
 pub const ERROR: [f64; 7] =
     [71.0 / 57600.0, 0.0, -71.0 / 16695.0, 71.0 / 1920.0, -17253.0 / 339200.0, 22.0 / 525.0, -1.0 / 40.0];
-/// When each stage is taken, as a share of the step, and its weights on the earlier ones.
-pub const STAGES: [(f64, &[f64]); 7] =
-    [(0.0, &[]), (0.2, &A2), (0.3, &A3), (0.8, &A4), (8.0 / 9.0, &A5), (1.0, &A6), (1.0, &SOLUTION)];
+
+/// A row of the Butcher tableau.
+pub struct Stage {
+    /// When it is taken, as a share of the step.
+    pub node: f64,
+    /// On the earlier stages.
+    pub weights: &'static [f64],
+}
+
+pub const STAGES: [Stage; 7] = [
+    Stage { node: 0.0, weights: &[] },
+    Stage { node: 0.2, weights: &A2 },
+    Stage { node: 0.3, weights: &A3 },
+    Stage { node: 0.8, weights: &A4 },
+    Stage { node: 8.0 / 9.0, weights: &A5 },
+    Stage { node: 1.0, weights: &A6 },
+    Stage { node: 1.0, weights: &SOLUTION },
+];
 /// Gives the coefficient of θ⁴.
 const DENSE: [f64; 7] = [
     -12715105075.0 / 11282082432.0,
@@ -70,10 +85,10 @@ impl Stepper for DormandPrince {
             for (stages, rate) in self.stages.iter_mut().zip(&step.rate_from) {
                 stages[0] = *rate;
             }
-            self.stage(system, step, step.t + step.h * 0.2, A2);
-            self.stage(system, step, step.t + step.h * 0.3, A3);
-            self.stage(system, step, step.t + step.h * 0.8, A4);
-            self.stage(system, step, step.t + step.h * (8.0 / 9.0), A5);
+            self.stage(system, step, step.t + step.h * STAGES[1].node, A2);
+            self.stage(system, step, step.t + step.h * STAGES[2].node, A3);
+            self.stage(system, step, step.t + step.h * STAGES[3].node, A4);
+            self.stage(system, step, step.t + step.h * STAGES[4].node, A5);
             self.stage(system, step, step.end, A6);
             for ((to, from), stages) in step.to.iter_mut().zip(&step.from).zip(&self.stages) {
                 *to = *from + step.h * combine(stages, SOLUTION);
