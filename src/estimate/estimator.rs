@@ -223,13 +223,33 @@ impl Estimator {
             (self.knowledge.window, expected) = (None, self.expect(&instant));
         }
         let readings: Vec<Reading> = admitted.into_iter().map(|(sensor, own)| expected.reading(sensor, own)).collect();
-        match self.model().window().and_then(|length| self.look_back(length, instant, &expected, readings.clone())) {
+        match self
+            .model()
+            .window()
+            .and_then(|length| self.look_back(length, instant.clone(), &expected, readings.clone()))
+        {
             Some(found) => self.knowledge.belief = found,
             None => {
                 self.knowledge.window = None;
                 expected.update(&mut self.knowledge.belief, &readings);
                 self.knowledge.belief.keep_within(&self.models.observer.unknowns.bounds);
             }
+        }
+        self.leave_gaps(&instant);
+    }
+
+    /// Moves the estimate out of the gap of any contact, as the start of a simulation does.
+    fn leave_gaps(&mut self, instant: &Leg) {
+        let (observer, mean) = (&mut self.models.observer, &mut self.knowledge.belief.mean);
+        if observer.model().contacts.exact.is_empty() {
+            return;
+        }
+        let point = nalgebra::DMatrix::from_column_slice(mean.len(), 1, mean.as_slice());
+        let (moved, model) = (observer.evaluate(instant, &point, Output::Estimate), observer.model());
+        for state in (0..model.written_states().len())
+            .filter(|&state| model.contacts.may_hold(state) && moved[state].is_finite())
+        {
+            mean[state] = moved[state];
         }
     }
 

@@ -7,8 +7,9 @@ use super::job::Job;
 use super::observers::recorder::{Action, Recorder};
 use super::ode_state::{IntegratorState, Interval};
 use super::samples::SampleCursor;
-use crate::expr::{LANES, Lane, Mask};
-use crate::model::Model;
+use crate::expr::{LANES, Lane, Mask, Registers};
+use crate::model::{Input, Model};
+use crate::problem::InputKind;
 
 /// How far each lane has come along one grid, and when it next stops for it.
 #[derive(Clone, Default)]
@@ -31,6 +32,22 @@ const NEVER: Lane = Lane([f64::INFINITY; LANES]);
 /// The time at which a segment of multiple shooting starts.
 pub fn segment_start(model: &Model, segment: usize, start: f64, end: f64) -> f64 {
     start + (end - start) * (segment as f64 / model.layout.segments as f64)
+}
+
+impl Cursor {
+    /// Puts the piece of an input that each lane has come to in the registers.
+    #[inline(always)]
+    fn load_piece(&self, input: &Input, registers: &mut Registers, jobs: &[Job], lanes: Mask) {
+        for lane in lanes {
+            if input.kind == InputKind::Hold {
+                registers[input.level][lane] = jobs[lane].plan.numbers[input.values.start + self.passed[lane]];
+            } else {
+                let [level, slope, since] = input.piece(jobs[lane].plan, self.passed[lane]);
+                (registers[input.level][lane], registers[input.slope][lane]) = (level, slope);
+                registers[input.since][lane] = since;
+            }
+        }
+    }
 }
 
 impl Schedule {
@@ -62,21 +79,8 @@ impl Schedule {
         let (model, cursor) = (&ode_state.compiled.model, &mut self.cursors[grid]);
         match &ode_state.compiled.grids[grid] {
             Grid::Inputs { inputs, last } => {
-                for input in inputs.iter().map(|&index| &model.inputs[index]) {
-                    let registers = &mut ode_state.system.registers;
-                    for lane in lanes {
-                        if input.kind == crate::problem::InputKind::Hold {
-                            registers[input.level][lane] =
-                                jobs[lane].plan.numbers[input.values.start + cursor.passed[lane]];
-                        } else {
-                            let [level, slope, since] = input.piece(jobs[lane].plan, cursor.passed[lane]);
-                            (
-                                registers[input.level][lane],
-                                registers[input.slope][lane],
-                                registers[input.since][lane],
-                            ) = (level, slope, since);
-                        }
-                    }
+                for &index in inputs {
+                    cursor.load_piece(&model.inputs[index], &mut ode_state.system.registers, jobs, lanes);
                 }
                 let times = model.inputs[inputs[0]].times.start;
                 for lane in lanes {

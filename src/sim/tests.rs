@@ -110,6 +110,10 @@ fn a_lane_gives_the_same_bits_whatever_its_neighbours_do() {
         "integrator.method = 'implicit'\nstates = { x = 'a', v = 'b', p = 0, q = 0, r = 0 }\nalgebraic.z = 0\n\
          equations = { a = 'z^3 + z == r', b = 'der(r) == 100 * (u - z)', c = 'der(q) + der(q)^3 == r - q', \
          d = 'der(p) == q - p', e = 'der(v) == p - v', f = 'der(x) == u - sign(x - v)' }",
+        "states = { x = 'a^2', v = 'b', w = 'a' }\ncontacts.c = { gap = 'x', force = 'N', restitution = 0.4 }\n\
+         dynamics = { x = 'v', v = 'N + 2 * u - 1', w = 'u - 0.3 * N * sign(w)' }",
+        "states = { x = '0.5 * a', v = 'b', y = 0, w = 1 }\ncontacts.c = { gap = '[1 - hypot(x, y), y + 0.5]', force = 'N' }\n\
+         dynamics = { x = 'v', y = 'w', v = 'u - N[1] * x - 0.2 * N[2] * tanh(9 * v)', w = 'N[2] - N[1] * y - 2' }",
     ];
     let shared = "time.end = 3\nvariables = { a = {}, b = {} }\ninputs.u = { kind = 'hold', intervals = 3, switching = 'free' }\n\
                   constraints.path.c = 'sin(3 * x) * v <= 1'\ncost.terminal = 'at(1, x) + peak(v)'";

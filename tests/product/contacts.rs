@@ -242,3 +242,17 @@ fn the_corners_of_a_box_stick_slip_and_rock_together() {
     let tilted = rigid("y = '0.5 * sin(0.2) + cos(0.2)', a = 0.2, vx = 0", "0", 0.8);
     assert_ends_at(&tilted, &[("x", 0.5 - 0.5 * 0.2f64.cos() + 0.2f64.sin()), ("a", 0.0), ("N[1]", 5.0)]);
 }
+
+#[test]
+fn an_estimate_never_lies_inside_a_gap() {
+    let text = "time.end = 3; states.h = 3.5; inputs.u = { kind = 'hold', intervals = 3, min = 0, max = 0.5 }; \
+                dynamics.h = '1 - u - q'; contacts.rim = { gap = '4 - h', force = 'q' }; cost.running = 'u^2 + 0.4 * q'; \
+                measurements.h.noise = 0.05; estimate.h = { spread = 0.2, drift = 0.1 }; mpc.steps = 10";
+    for estimator in ["ukf", "mhe"] {
+        let scratch = file(&format!("{text}; mpc.estimator = '{estimator}'"));
+        scratch.run("mpc p.toml --out o").exits(0);
+        let highest = |column: &str| scratch.column("o/closed_loop.csv", column).into_iter().fold(0.0, f64::max);
+        assert!(highest("measured(h)") > 4.01);
+        assert_near(highest("estimate(h)"), 4.0, 1e-6);
+    }
+}
