@@ -6,20 +6,21 @@
 use super::belief::{Belief, clamped};
 use super::observer::{Linearised, Observer, Output};
 use super::readings::Reading;
+use crate::optim::{Budgeted, GaussNewton, Squares, SumOfSquares};
 use crate::sim::Leg;
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
 const MOST_STEPS: usize = 30;
-const MOST_HALVINGS: usize = 8;
-const MOST_ACTIVE_SETS: usize = 10;
 /// A gain in the sum of squares below this moves the estimate by a hundredth of its spread.
 const ENOUGH: f64 = 1e-4;
 /// A bound is this many times stiffer than the sharpest measurement.
 const STIFFNESS: f64 = 30.0;
 /// A sum of squares this many of its standard deviations above its mean suggests a better optimum elsewhere.
 const SUSPECT: f64 = 4.0;
+/// That is looked for at most this often while a reading passes through the window.
+const RESTARTS_IN_A_WINDOW: usize = 4;
 
 /// How the plant came from one measurement to the next.
 #[derive(Clone, Serialize, Deserialize)]
@@ -76,65 +77,104 @@ struct Course {
     estimates: Vec<Linearised>,
 }
 
-/// The step that minimises the squares of the unknowns and of some rows, and the triangular factor of that problem.
-fn least_squares(
-    unknowns: &DVector<f64>,
-    rows: &DMatrix<f64>,
-    values: &DVector<f64>,
-) -> Option<(DVector<f64>, DMatrix<f64>)> {
-    let (count, height) = (unknowns.len(), rows.nrows());
-    let stacked =
-        DMatrix::from_fn(
-            height + count,
-            count,
-            |i, j| if i < height { rows[(i, j)] } else { f64::from(i - height == j) },
-        );
-    let (factors, mut wanted) =
-        (stacked.qr(), -DVector::from_iterator(height + count, values.iter().chain(unknowns).copied()));
-    factors.q_tr_mul(&mut wanted);
-    let triangle = factors.unpack_r();
-    Some((triangle.solve_upper_triangular(&wanted.rows(0, count))?, triangle))
-}
-
 impl Course {
-    /// Each stage and entry that would be past a bound after a step, with that bound.
-    fn excesses(&self, step: &DVector<f64>, bounds: &[(f64, f64)]) -> Vec<(usize, usize, f64)> {
-        let of = |(stage, estimate): (usize, &Linearised)| {
-            let moved = &estimate.value + &estimate.jacobian * step;
-            let inside = clamped(&moved, bounds);
-            (0..moved.len()).filter(|&i| moved[i] != inside[i]).map(|i| (stage, i, inside[i])).collect::<Vec<_>>()
-        };
-        self.estimates.iter().enumerate().flat_map(of).collect()
-    }
-
-    fn merit(&self, (bounds, weights): (&[(f64, f64)], &DVector<f64>)) -> f64 {
-        let excess =
-            |own: &Linearised| (&own.value - clamped(&own.value, bounds)).component_mul(weights).norm_squared();
-        self.unknowns.norm_squared() + self.residuals.norm_squared() + self.estimates.iter().map(excess).sum::<f64>()
-    }
-
-    fn step(&self, (bounds, weights): (&[(f64, f64)], &DVector<f64>)) -> Option<DVector<f64>> {
-        let (mut step, mut active, height) = (DVector::zeros(self.unknowns.len()), None, self.residuals.len());
-        for _ in 0..MOST_ACTIVE_SETS {
-            let excesses = self.excesses(&step, bounds);
-            if active.as_ref() == Some(&excesses) {
-                break;
-            }
-            let mut rows = self.jacobian.clone().resize_vertically(height + excesses.len(), 0.0);
-            let mut values = self.residuals.clone().resize_vertically(height + excesses.len(), 0.0);
-            for (row, &(stage, i, bound)) in (height..).zip(&excesses) {
-                rows.set_row(row, &(self.estimates[stage].jacobian.row(i) * weights[i]));
-                values[row] = weights[i] * (self.estimates[stage].value[i] - bound);
-            }
-            (step, active) = (least_squares(&self.unknowns, &rows, &values)?.0, Some(excesses));
-        }
-        Some(step)
+    /// The Jacobian of the unknowns themselves, which are the prior's residuals, and of the readings' residuals.
+    fn ordinary_rows(&self) -> DMatrix<f64> {
+        let count = self.unknowns.len();
+        let mut rows = DMatrix::identity(count + self.residuals.len(), count);
+        rows.rows_mut(count, self.residuals.len()).copy_from(&self.jacobian);
+        rows
     }
 
     /// Columns whose squares sum to the covariance of some quantities with this Jacobian. Bounds do not narrow it.
     fn spread_of(&self, jacobian: &DMatrix<f64>) -> Option<DMatrix<f64>> {
-        let triangle = least_squares(&self.unknowns, &self.jacobian, &self.residuals)?.1;
+        let triangle = self.ordinary_rows().qr().unpack_r();
         Some(triangle.tr_solve_upper_triangular(&jacobian.transpose())?.transpose())
+    }
+}
+
+/// A bound on an entry at every stage, whose residual is `weight * (value - bound)` where that is positive.
+struct Penalty {
+    entry: usize,
+    bound: f64,
+    weight: f64,
+}
+
+/// The least-squares problem of a window.
+struct Fit<'w> {
+    window: &'w Window,
+    observer: &'w mut Observer,
+    sizes: &'w [f64],
+    penalties: Vec<Penalty>,
+}
+
+/// With weights that make each bound stiff along this course.
+fn penalties(course: &Course, bounds: &[(f64, f64)]) -> Vec<Penalty> {
+    let stiffness = STIFFNESS * course.jacobian.norm().max(STIFFNESS);
+    let of = |(entry, &(low, high)): (usize, &(f64, f64))| {
+        let reach = course.estimates.iter().map(|own| own.jacobian.row(entry).norm()).fold(0.0, f64::max);
+        [(low, -1.0), (high, 1.0)].map(|(bound, side)| Penalty { entry, bound, weight: side * stiffness / reach })
+    };
+    bounds.iter().enumerate().flat_map(of).filter(|own| own.bound.is_finite() && own.weight.is_finite()).collect()
+}
+
+impl Fit<'_> {
+    fn squares(&self, course: Course) -> Squares<Course> {
+        let excesses = course
+            .estimates
+            .iter()
+            .flat_map(|estimate| self.penalties.iter().map(|own| own.weight * (estimate.value[own.entry] - own.bound)));
+        let residuals = course.unknowns.iter().chain(&course.residuals).copied().chain(excesses).collect();
+        let one_sided = course.estimates.len() * self.penalties.len();
+        Squares::new(course.unknowns.as_slice().to_vec(), residuals, one_sided, course)
+    }
+
+    fn descend(&mut self, start: Course) -> Option<Squares<Course>> {
+        let method = GaussNewton {
+            bounds: Vec::new(),
+            relative_tolerance: 0.0,
+            absolute_tolerance: ENOUGH,
+            most_steps: MOST_STEPS,
+            is_damped: false,
+        };
+        let mut at = self.squares(start);
+        method.descend(self, &mut at, |_| false).ok().map(|()| at)
+    }
+
+    fn is_suspect(best: &Squares<Course>) -> bool {
+        let expected = best.detail.residuals.len() as f64;
+        best.sum > expected + SUSPECT * (2.0 * expected).sqrt()
+    }
+
+    /// The best of an optimum and those on either side of it. Another must be clearly better to replace it.
+    fn restart(&mut self, mut best: Squares<Course>) -> Squares<Course> {
+        for start in self.window.other_starts(&best.detail).into_iter().flatten() {
+            let other = self.window.course(self.observer, start, self.sizes).and_then(|start| self.descend(start));
+            best = other.filter(|other| other.sum < best.sum - 1.0).unwrap_or(best);
+        }
+        best
+    }
+}
+
+impl SumOfSquares for Fit<'_> {
+    type Detail = Course;
+
+    fn evaluate(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Option<Squares<Course>>>> {
+        let of = |point: &Vec<f64>| {
+            let course = self.window.course(self.observer, DVector::from_column_slice(point), self.sizes)?;
+            Some(self.squares(course))
+        };
+        Ok(points.iter().map(of).collect())
+    }
+
+    fn jacobian(&mut self, at: &Squares<Course>) -> Budgeted<DMatrix<f64>> {
+        let ordinary = at.detail.ordinary_rows();
+        let (first, mut rows) = (ordinary.nrows(), ordinary.resize_vertically(at.residuals.len(), 0.0));
+        let pairs = at.detail.estimates.iter().flat_map(|stage| self.penalties.iter().map(move |own| (stage, own)));
+        for (row, (stage, penalty)) in (first..).zip(pairs) {
+            rows.set_row(row, &(stage.jacobian.row(penalty.entry) * penalty.weight));
+        }
+        Ok(rows)
     }
 }
 
@@ -183,33 +223,6 @@ impl Window {
         course.residuals.iter().chain(&course.jacobian).all(|value| value.is_finite()).then_some(course)
     }
 
-    fn descend(
-        &self,
-        observer: &mut Observer,
-        mut course: Course,
-        weights: &DVector<f64>,
-        sizes: &[f64],
-    ) -> (f64, Course) {
-        let bounds = observer.unknowns.bounds.clone();
-        let mut merit = course.merit((&bounds, weights));
-        for _ in 0..MOST_STEPS {
-            let Some(step) = course.step((&bounds, weights)) else { break };
-            let is_last = step.norm_squared() + (&course.jacobian * &step).norm_squared() < ENOUGH;
-            let trials = (0..if is_last { 1 } else { MOST_HALVINGS })
-                .map(|halvings| &course.unknowns + &step / f64::from(1 << halvings));
-            let mut tried = trials
-                .filter_map(|trial| self.course(observer, trial, sizes))
-                .map(|own| (own.merit((&bounds, weights)), own));
-            let Some(better) = tried.find(|own| own.0 < merit) else { break };
-            let gain = merit - better.0;
-            (merit, course) = better;
-            if is_last || gain < ENOUGH {
-                break;
-            }
-        }
-        (merit, course)
-    }
-
     /// Starts on both sides of a course, along what is least certain about its first estimate.
     fn other_starts(&self, course: &Course) -> Option<[DVector<f64>; 2]> {
         let first = DMatrix::identity(self.prior.root().columns.ncols(), course.unknowns.len());
@@ -227,20 +240,12 @@ impl Window {
         self.stages.push_back(stage);
         (!self.unknowns.is_empty()).then_some(())?;
         let start = self.course(observer, DVector::from_column_slice(&self.unknowns), sizes)?;
-        let reach = |i: usize| start.estimates.iter().map(|own| own.jacobian.row(i).norm()).fold(0.0, f64::max);
-        let stiffness = STIFFNESS * start.jacobian.norm().max(STIFFNESS);
-        let weights = DVector::from_fn(sizes.len(), |i, _| if reach(i) > 0.0 { stiffness / reach(i) } else { 0.0 });
-        let (mut merit, mut course) = self.descend(observer, start, &weights, sizes);
-        let expected = course.residuals.len() as f64;
-        self.rest = self.rest.saturating_sub(1);
-        if self.rest == 0 && merit > expected + SUSPECT * (2.0 * expected).sqrt() {
-            self.rest = length.div_ceil(4);
-            for start in self.other_starts(&course).into_iter().flatten() {
-                let other =
-                    self.course(observer, start, sizes).map(|start| self.descend(observer, start, &weights, sizes));
-                (merit, course) = other.filter(|other| other.0 < merit - 1.0).unwrap_or((merit, course));
-            }
-        }
+        let may_restart = self.rest <= 1;
+        let mut fit = Fit { penalties: penalties(&start, &observer.unknowns.bounds), window: self, observer, sizes };
+        let best = fit.descend(start)?;
+        let restarts = may_restart && Fit::is_suspect(&best);
+        let course = if restarts { fit.restart(best).detail } else { best.detail };
+        self.rest = if restarts { length.div_ceil(RESTARTS_IN_A_WINDOW) } else { self.rest.saturating_sub(1) };
         self.unknowns = course.unknowns.as_slice().to_vec();
         let Linearised { value: last, jacobian } = course.estimates.last()?;
         let spread = course.spread_of(jacobian)?;

@@ -25,7 +25,7 @@ pub use cma_es::MOST_UNKNOWNS as MOST_CMA_UNKNOWNS;
 pub use cvar::tail_mean;
 pub use evidence::{Evidence, Multiplier};
 pub use history::{Iteration, Record, Step};
-pub use least_squares::{LeastSquares, Resolution, Squares};
+pub use least_squares::{GaussNewton, LeastSquares, Resolution, Squares, SumOfSquares};
 pub use mads::{Memory, Minimizer, Minimum, Outputs, run};
 pub use multistart::{Allowance, Census, Finding, StoppingRule, is_same_optimum};
 pub use nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};

@@ -43,7 +43,6 @@ pub struct Squares<D = ()> {
     pub sum: f64,
     /// Whether the last Jacobian predicted no reduction worth having.
     pub is_stationary: bool,
-    #[allow(dead_code, reason = "only a problem whose Jacobian comes with its residuals has any")]
     pub detail: D,
 }
 
