@@ -137,6 +137,30 @@ impl Planner {
         })
     }
 
+    /// Splits the problem's horizon into segments. Returns the plan that single shooting found, if it got that far.
+    fn split(&mut self, problem: &mut Problem, unstable: Unstable) -> Result<Option<Plan>> {
+        let (scenarios, mut found) = (problem.scenarios.clone(), unstable.plan);
+        *problem = Problem { scenarios, ..problem.with_segments(solve::segments_for(unstable.growth))? };
+        found
+            .iter_mut()
+            .chain([&mut self.plan])
+            .for_each(|own| own.numbers.resize(problem.model().layout.size, f64::NAN));
+        self.prediction = Prediction::default();
+        Ok(found)
+    }
+
+    /// As `track`, from a plan that has had its restarts already. If that fails, the plan in hand stays.
+    fn refine(
+        &mut self,
+        task: Task,
+        now: &Present,
+        allowance: &Allowance,
+        found: Option<Plan>,
+    ) -> std::result::Result<LoopOutcome, u64> {
+        let before = std::mem::replace(&mut self.plan, found.ok_or(0u64)?);
+        self.track(task, now, allowance, false).inspect_err(|_| self.plan = before)
+    }
+
     /// Plans from the present. The problem changes if its horizon has to be split.
     pub fn step(
         &mut self,
@@ -152,10 +176,9 @@ impl Planner {
         self.rest = self.rest.saturating_sub(1);
         loop {
             let mut plan = self.shifted(problem, now);
-            let allowance = allowance.after(spent);
             match self.replanning.step(
                 (problem, options),
-                (now, &allowance, !is_first && !self.is_cold),
+                (now, &allowance.after(spent), !is_first && !self.is_cold),
                 (&mut plan, &mut self.prediction),
                 observer,
             ) {
@@ -168,12 +191,13 @@ impl Planner {
                     }
                     return Ok(LoopOutcome { simulations: outcome.simulations + spent, ..outcome });
                 }
-                Err(Unstable { growth, simulations }) => {
-                    let scenarios = problem.scenarios.clone();
-                    *problem = problem.with_segments(solve::segments_for(growth))?;
-                    problem.scenarios = scenarios;
-                    self.plan.numbers.resize(problem.model().layout.size, f64::NAN);
-                    (self.prediction, spent) = (Prediction::default(), spent + simulations);
+                Err(unstable) => {
+                    spent += unstable.simulations;
+                    let found = self.split(problem, unstable)?;
+                    match self.refine((problem, options), now, &allowance.after(spent), found) {
+                        Ok(outcome) => return Ok(LoopOutcome { simulations: outcome.simulations + spent, ..outcome }),
+                        Err(more) => spent += more,
+                    }
                 }
             }
         }

@@ -43,6 +43,8 @@ pub struct Replanning {
 /// Errors grow so much over the horizon that it has to be split into segments.
 pub struct Unstable {
     pub growth: f64,
+    /// What single shooting found, if its search came to an end.
+    pub plan: Option<Plan>,
     /// Those spent in finding out.
     pub simulations: u64,
 }
@@ -119,7 +121,8 @@ impl Replanning {
         let found = search.run(&mut batch, plan.clone());
         let Progress { simulations, steps, .. } = found.record.progress;
         if let Some(growth) = found.growth.or_else(|| excessive_growth(&mut batch, &found, most_growth)) {
-            return Err(Unstable { growth, simulations });
+            let plan = found.checked.ok().filter(|_| found.growth.is_none()).map(|checked| checked.plan);
+            return Err(Unstable { growth, plan, simulations });
         }
         let (standing, checked) = (standing(&found.checked), found.checked.ok());
         checked.iter().for_each(|checked| plan.clone_from(&checked.plan));

@@ -16,7 +16,7 @@ pub struct ControlStep {
     /// Whether the plan behind them is known to satisfy every enforced constraint.
     pub feasible: bool,
     /// False if the plan was not simulated whole. It is then `feasible` only if its stages, each simulated alone, keep
-    /// every limit with room for the gaps between them.
+    /// every limit with room for the defects between them.
     #[serde(skip_serializing_if = "Clone::clone")]
     pub checked: bool,
     /// The plan's predicted cost, unless it could not be simulated.

@@ -50,6 +50,8 @@ pub struct Tracker<'a> {
     plan: Plan,
     window: Window,
     scales: Scales,
+    /// The size of each state when the stages were built.
+    sizes: Vec<f64>,
     /// For the check.
     simulator: Simulator<'a>,
     accuracy: Accuracy,
@@ -99,6 +101,7 @@ impl<'a> Tracker<'a> {
                     is_outdated: false,
                     plan: encoding.template.clone(),
                     scales: scales.clone(),
+                    sizes: sizes.clone(),
                     simulator: Simulator::new(compiled),
                     accuracy: Accuracy::for_step_check(model, &scales.estimates, 1.0),
                     results: vec![0.0; scenarios.len() * compiled.shape.width],
@@ -256,10 +259,16 @@ impl<'a> Tracker<'a> {
     pub fn broken(&self, plan: &Plan) -> impl Iterator<Item = &str> {
         let (scaling, rollouts) = (&self.scales.scaling, self.results.chunks_exact(self.compiled.shape.width));
         let objective = Objective { compiled: self.compiled, scaling, caution: 0.0 };
+        // A regulator takes its states towards zero, so defects are also measured against the sizes that they had.
+        let is_large = |results: &[f64]| {
+            let segments =
+                (1..self.compiled.model.layout.segments).map(|next| &results[self.compiled.shape.defects(next - 1)]);
+            segments.flat_map(|own| own.iter().zip(&self.sizes)).any(|(defect, size)| defect.abs() > TOLERANCE * size)
+        };
         let is_parted = rollouts
             .clone()
             .enumerate()
-            .any(|(index, results)| objective.defects(plan, index, results).0.0 > TOLERANCE);
+            .any(|(index, results)| objective.defects(plan, index, results).0.0 > TOLERANCE && is_large(results));
         let fails = move |constraint: &&Constraint| {
             let mut cases = rollouts
                 .clone()

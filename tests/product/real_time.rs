@@ -220,6 +220,19 @@ fn one_iteration_holds_a_plant_that_is_too_unstable_for_single_shooting() {
 }
 
 #[test]
+fn an_unstable_plant_keeps_its_warm_steps_as_its_state_dies_away() {
+    let scratch = Scratch::with(
+        "time.end = 5\nstates = { x = 0.1, v = 0 }\ninputs.u = { kind = 'hold', intervals = 25, min = -50, max = 50 }\n\
+         dynamics = { x = 'v', v = '25 * x + u' }\ncost.running = 'x^2 + 0.01 * u^2'\nmpc.steps = 30",
+    );
+    // The discrete Riccati recursion gives this, and the first step must predict it.
+    assert_near(mpc(&scratch, "").exits(0).number("cost"), 0.029_818_841, 1e-7);
+    assert_near(scratch.column("out/steps.csv", "cost")[0], 0.029_818_841, 1e-6);
+    let work = scratch.column("out/steps.csv", "simulations");
+    assert!(work[1..].iter().all(|&spent| spent < 200.0), "{work:?}");
+}
+
+#[test]
 fn scenarios_share_all_that_acts_before_the_next_step() {
     // The scenarios pull equally both ways, so any move before they can be told apart would favour one.
     for (kind, period) in [("hold", 1.0), ("linear", 0.5), ("hold", 0.7)] {
