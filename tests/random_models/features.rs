@@ -17,6 +17,8 @@ pub const FEATURES: &[fn(&mut Draft)] = &[
     scenarios,
     summaries,
     sensor,
+    overflow,
+    floor,
 ];
 
 fn input_kind(draft: &mut Draft) {
@@ -121,4 +123,25 @@ fn sensor(draft: &mut Draft) {
             draft.sensor_keys = format!(", wraps = '2 * pi * {:?}'", draft.units.state.scale);
         }
     }
+}
+
+/// A tank that the plant fills, and whose spill acts on the plant.
+fn overflow(draft: &mut Draft) {
+    let (rim, rate) = (draft.random.between(0.3, 0.6), draft.rate("0.3 + 0.5 * $x + 0.3 * $u - 0.5 * $r - spill"));
+    draft.state("r", 0.25);
+    draft.plant.push(format!("dynamics.r = '{rate}'\ncontacts.rim = {{ gap = '{rim} - $r', force = 'spill' }}"));
+    draft.terms.push("0.05 * $r - 0.1 * spill".into());
+    draft.is_rugged = true;
+}
+
+/// A ball that lands, perhaps bounces, and is lifted again by a large input.
+fn floor(draft: &mut Draft) {
+    let (height, restitution) = (draft.random.pick(&[0.0, 0.1, 0.23]), draft.random.pick(&[0.0, 0.4]));
+    let [rise, acceleration] = ["$w", "push - 1 + 1.3 * $u"].map(|plain| draft.rate(plain));
+    draft.state("b", height);
+    draft.state("w", 0.0);
+    draft.plant.push(format!("dynamics.b = '{rise}'\ndynamics.w = '{acceleration}'"));
+    draft.plant.push(format!("contacts.floor = {{ gap = '$b', force = 'push', restitution = {restitution} }}"));
+    draft.terms.push("-0.1 * $b".into());
+    draft.is_rugged = true;
 }
