@@ -108,6 +108,11 @@ impl Graph {
         self.arrays[array] = Cells::new(&self.arrays[array].values(), room).into();
     }
 
+    /// Reads the arrays of the graph that this one was copied from, as they are now.
+    pub fn share_arrays(&mut self, other: &Graph) {
+        self.arrays.iter_mut().zip(&other.arrays).for_each(|(own, theirs)| *own = theirs.clone());
+    }
+
     pub fn knots(&self, stair: Stair) -> &Cells {
         if let Stair::Cell(array) = stair { &self.arrays[array] } else { &NO_CELLS }
     }

@@ -39,6 +39,8 @@ pub struct Hybrid {
     /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
     pub switch_times: Vec<(usize, Id)>,
     pub lifts: Vec<Lift>,
+    /// Each `variation` of a hold or linear input: that input, and the sum of its moves.
+    pub variations: Vec<(usize, Id)>,
     pub narrow_features: NarrowFeatures,
     /// Whether the results can jump as the unknowns vary, for all that the expressions show.
     pub may_jump: bool,

@@ -11,6 +11,7 @@ mod delays;
 mod domain;
 mod dynamics;
 mod external;
+mod forms;
 mod groups;
 mod holds;
 mod input;
@@ -33,6 +34,7 @@ pub use delays::{Arc as TraceArc, DelayedInput, Origin as LineOrigin, Trace};
 pub use domain::{Domain, Levels};
 pub use dynamics::Event;
 pub use external::{Backend, External, Outline};
+pub use forms::Plateaus;
 pub use input::{Input, value_at};
 pub use plan::{Layout, Plan};
 pub use risk::RiskMeasure;
@@ -174,6 +176,7 @@ pub struct Model {
     pub estimation: Estimation,
     pub settings: Settings,
     pub as_written: analysis::AsWritten,
+    pub forms: forms::Forms,
 }
 
 impl Model {
@@ -186,6 +189,10 @@ impl Model {
     /// The states that the file declares.
     pub fn written_states(&self) -> &[State] {
         &self.states[..self.states.partition_point(|state| state.kind == StateKind::Written)]
+    }
+
+    pub fn ends_at_an_event(&self) -> bool {
+        matches!(self.end, End::Event(_))
     }
 
     /// Whether a state can jump.

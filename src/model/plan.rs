@@ -2,6 +2,7 @@
 
 use super::constants::Scenario;
 use super::delays::Trace;
+use super::domain::Domain;
 use super::input::Input;
 use super::timers::Timer;
 use super::timing::End;
@@ -179,13 +180,16 @@ impl Model {
             + own * (self.branches() - 1)
     }
 
+    fn domains(&self) -> impl Iterator<Item = &Domain> {
+        self.variables.iter().map(|variable| &variable.domain).chain(self.inputs.iter().flat_map(|input| &input.nodes))
+    }
+
     pub fn has_continuous_unknowns(&self) -> bool {
-        let mut domains = self
-            .variables
-            .iter()
-            .map(|variable| &variable.domain)
-            .chain(self.inputs.iter().flat_map(|input| &input.nodes));
-        domains.any(|domain| !domain.is_discrete() && domain.min < domain.max)
+        self.domains().any(|domain| !domain.is_discrete() && domain.min < domain.max)
+    }
+
+    pub fn has_discrete_unknowns(&self) -> bool {
+        self.domains().any(Domain::is_discrete)
     }
 
     pub fn planned_inputs(&self) -> impl Iterator<Item = &Input> {

@@ -5,6 +5,9 @@ use crate::optim::{Axis, Space};
 use crate::problem::InputKind;
 use std::ops::Range;
 
+/// Bounds are no guide to the scale of an unknown that matters at less than this share of their range.
+pub const TINY: f64 = 1e-3;
+
 /// Where the horizon lies, for a controller that moves it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Window {
@@ -58,7 +61,7 @@ pub struct Encoding<'a> {
     /// The stretches of the point that hold the first scenario's own nodes, which each branch repeats.
     own: Vec<Range<usize>>,
     pub node_states: Range<usize>,
-    /// The scales that were found for stretches of the point that have no useful bounds.
+    /// The scales that were found for stretches of the point whose bounds do not give theirs.
     pub scales: Vec<(Range<usize>, f64)>,
 }
 
@@ -205,10 +208,13 @@ impl<'a> Encoding<'a> {
         };
         let mut axes: Vec<Axis> = self.slots.iter().map(whole).collect();
         for (stretch, scale) in &self.scales {
-            axes[stretch.clone()]
-                .iter_mut()
-                .filter(|axis| axis.is_open())
-                .for_each(|axis| *axis = axis.rescaled(*scale));
+            for axis in &mut axes[stretch.clone()] {
+                if axis.is_open() {
+                    *axis = axis.rescaled(*scale);
+                } else if *scale < TINY * axis.scale && axis.is_free() && !axis.is_integer {
+                    *axis = axis.magnified(*scale);
+                }
+            }
         }
         for (input, values) in self.model.inputs.iter().zip(&self.values).filter(|(input, _)| self.keeps_grid_of(input))
         {

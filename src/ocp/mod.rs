@@ -15,9 +15,9 @@ pub use multiple_shooting::{MultipleShooting, ShootingContext, StepWork, places}
 pub use objective::{Objective, worst_cases};
 pub use prediction::Prediction;
 pub use scaling::{
-    Scaling, deepen, error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, find_scales, sample_plans,
-    state_sizes,
+    Scaling, deepen, error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, find_scales,
+    find_tiny_scales, sample_plans, state_sizes,
 };
-pub use screen::Screen;
+
 pub use single_shooting::{SingleShooting, structure};
 pub use stored::{replay, resample, warm_start};

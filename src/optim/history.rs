@@ -11,6 +11,7 @@ const MOST_ROWS: usize = 200_000;
 pub enum Step {
     DenseSqp,
     StagewiseSqp,
+    Continuation,
     Discrete,
     Intervals,
     Covariance,
@@ -33,6 +34,7 @@ impl Step {
         match self {
             Step::DenseSqp => "dense_sqp",
             Step::StagewiseSqp => "stagewise_sqp",
+            Step::Continuation => "continuation",
             Step::Discrete => "discrete",
             Step::Intervals => "intervals",
             Step::Covariance => "covariance",

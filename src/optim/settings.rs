@@ -27,6 +27,18 @@ pub enum Search {
     Discrete,
     /// Moves a wasted interval of an input to where it can split another.
     Intervals,
+    /// Follows the optimum of a smooth form of the function, as its jumps are made ever sharper.
+    Continuation,
+}
+
+/// When the `Continuation` search is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Continuation {
+    Never,
+    /// Once, from the same start, when the first descent has ended.
+    AfterTheFirstDescent,
+    /// Ahead of each stage-wise descent that does not start near an optimum.
+    BeforeEachDescent,
 }
 
 /// Which of the two SQPs the `Model` search runs, in order.
@@ -87,6 +99,7 @@ pub struct Settings {
     pub opportunistic: bool,
     pub searches: Vec<Search>,
     pub sqp: SqpPlan,
+    pub continuation: Continuation,
     pub restarts: Restarts,
     /// Restarts that are allowed beyond those, while there is no feasible point.
     pub rescues: usize,
@@ -120,7 +133,14 @@ impl Default for Settings {
             tau: 0.5,
             poll: Poll::default(),
             opportunistic: true,
-            searches: vec![Search::Model, Search::Covariance, Search::Discrete, Search::Intervals],
+            searches: vec![
+                Search::Model,
+                Search::Covariance,
+                Search::Discrete,
+                Search::Intervals,
+                Search::Continuation,
+            ],
+            continuation: Continuation::Never,
             sqp: SqpPlan::Dense,
             restarts: Restarts::WhilePaying,
             rescues: 0,

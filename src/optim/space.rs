@@ -38,6 +38,12 @@ impl Axis {
         }
     }
 
+    /// With a scale far below that of its bounds, about the value in them that is nearest to 0.
+    pub fn magnified(self, scale: f64) -> Axis {
+        let (min, max) = self.bounds;
+        Axis::scaled(min, max, 0f64.clamp(min, max), scale, self.is_integer)
+    }
+
     pub fn scaled(min: f64, max: f64, origin: f64, scale: f64, is_integer: bool) -> Axis {
         Axis {
             bounds: (min, max),

@@ -31,6 +31,8 @@ pub enum SearchName {
     Discrete,
     /// Moves a wasted interval to where it can split another.
     Intervals,
+    /// Solves with each jump and plateau smoothed, and then ever less so.
+    Continuation,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]

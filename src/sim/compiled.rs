@@ -6,6 +6,7 @@ use crate::problem::InputKind;
 use crate::sim::numerics::band::Band;
 use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 /// A sequence of times at which every simulation stops.
 #[derive(Clone, Debug)]
@@ -95,6 +96,11 @@ pub struct Compiled {
     pub isa: Isa,
     pub shape: Shape,
     pub grids: Vec<Grid>,
+    /// The model's other forms, each compiled when it is first needed.
+    smooth: OnceLock<Box<Compiled>>,
+    staged: OnceLock<Box<Compiled>>,
+    /// In a smooth form, the guards of its transitions.
+    pub(super) transitions: Program,
     pub(super) per_run: Program,
     /// The same, without what only `max_change` reads, which grows with the horizon.
     pub(super) per_stage: Program,
@@ -221,6 +227,7 @@ struct Roots {
     readings: Vec<Id>,
     contacts: Vec<Id>,
     step_limiter: Vec<Id>,
+    transitions: Vec<Id>,
 }
 
 impl Roots {
@@ -246,6 +253,7 @@ impl Roots {
             captures: outputs.captures.iter().map(|capture| capture.node).collect(),
             readings: outputs.readings.iter().map(|&(_, node)| node).chain(final_arguments).collect(),
             contacts: model.contacts.jump_nodes(),
+            transitions: model.forms.transitions.iter().map(|transition| transition.guard).collect(),
             step_limiter: features.alarms.iter().chain(features.memory.iter().map(|(node, _)| node)).copied().collect(),
         }
     }
@@ -263,6 +271,7 @@ impl Roots {
         all.extend(model.cost.running_kinks.iter().flat_map(|kink| kink.pieces.iter().copied()));
         all.extend(model.delays.lines.iter().flat_map(|line| [line.source, line.lag]));
         all.extend(model.hybrid.lifts.iter().map(|lift| lift.guard));
+        all.extend(&self.transitions);
         all
     }
 
@@ -328,6 +337,9 @@ impl Compiled {
             ([&roots.readings[..], &roots.captures].concat(), Band::of_equations_and_states(&model));
         let compiled = Compiled {
             implicit_effort: 0.0,
+            smooth: OnceLock::new(),
+            staged: OnceLock::new(),
+            transitions: instant(&roots.transitions),
             shape: Shape::new(&model, &grids),
             per_run: Program::compile(graph, &all, Tier::Constant..=Tier::Run, isa),
             per_stage: Program::compile(graph, &roots.staged(&model, &all), Tier::Constant..=Tier::Run, isa),
@@ -366,6 +378,25 @@ impl Compiled {
             model,
         };
         Compiled { implicit_effort: compiled.weigh_implicit_step(), ..compiled }
+    }
+
+    fn compile_form(&self, form: &Model) -> Box<Compiled> {
+        let mut model = form.clone();
+        model.graph.share_arrays(&self.model.graph);
+        Box::new(Compiled::new(model, self.isa))
+    }
+
+    pub fn smooth_form(&self) -> Option<&Compiled> {
+        let form = self.model.forms.smooth.as_ref()?;
+        Some(self.smooth.get_or_init(|| self.compile_form(form)))
+    }
+
+    /// What the stages simulate in place of the exact model. Mostly that is the model itself.
+    pub fn staged_form(&self) -> Option<&Compiled> {
+        match &self.model.forms.staged {
+            Some(form) => Some(self.staged.get_or_init(|| self.compile_form(form))),
+            None => (!self.model.ends_at_an_event()).then_some(self),
+        }
     }
 
     /// Evaluates all that is fixed over an interval, and compiles the rest of `roots`.

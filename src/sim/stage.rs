@@ -166,6 +166,11 @@ impl<'a> StageSimulator<'a> {
         self.integrator.ode_state.compiled.captures.run(self.registers());
     }
 
+    /// Evaluates the guards of a smooth form where the registers stand.
+    pub fn take_transitions(&mut self) {
+        self.integrator.ode_state.compiled.transitions.run(self.registers());
+    }
+
     /// Evaluates what is read at the final time, where the registers stand. No integral has anything in it.
     pub fn take_readings(&mut self) {
         let compiled = self.integrator.ode_state.compiled;

@@ -6,8 +6,8 @@ use crate::error::{Error, Result};
 use crate::halt::{Halt, Stop};
 use crate::model::{Plan, TOLERANCE};
 use crate::ocp::{
-    Encoding, Objective, Scaling, Screen, ShootingContext, SingleShooting, Window, estimated_state_sizes,
-    fill_node_states, state_sizes, structure,
+    Encoding, Objective, Scaling, ShootingContext, SingleShooting, Window, estimated_state_sizes, fill_node_states,
+    find_tiny_scales, state_sizes, structure,
 };
 use crate::optim::{self, Evaluation, Evidence, Memory, Progress, Record, Restarts, Settings};
 use crate::sim::{Accuracy, BatchSimulator, RangeEstimate};
@@ -73,6 +73,7 @@ struct Round {
     halt: Halt,
     /// Whether it runs past `max_time`.
     is_overtime: bool,
+    is_magnified: bool,
 }
 
 fn is_deep(estimates: &[RangeEstimate]) -> bool {
@@ -107,7 +108,15 @@ impl Search<'_> {
         fill_node_states(batch, &mut plan);
         let mut encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), self.window);
         let (start, halt) = (encoding.encode(&plan), self.halt.clone());
-        let mut round = Round { number: 0, start, tightening: 1.0, margin: self.margin, halt, is_overtime: false };
+        let mut round = Round {
+            number: 0,
+            start,
+            tightening: 1.0,
+            margin: self.margin,
+            halt,
+            is_overtime: false,
+            is_magnified: false,
+        };
         let mut found = self.begin(batch, &mut encoding, &mut round);
         while round.number <= MOST_POLISHES {
             let best = self.descend(batch, &encoding, &round, &mut found);
@@ -119,6 +128,10 @@ impl Search<'_> {
             };
             let is_confirmed =
                 self.check_round(batch, (&encoding.decode(&point), &best, evidence), &mut round, &mut found);
+            if self.magnifies(batch, (&mut encoding, &point), &round, &mut found) {
+                (round.start, round.is_magnified, began) = (point, true, Instant::now());
+                continue;
+            }
             if !self.goes_on(&mut round, &found) || is_confirmed {
                 break;
             }
@@ -156,6 +169,25 @@ impl Search<'_> {
         }
     }
 
+    /// Gives the unknowns that have proved tiny a scale of their own. Returns whether the search is to be repeated for that.
+    fn magnifies(
+        &self,
+        batch: &mut BatchSimulator,
+        (encoding, end): (&mut Encoding, &[f64]),
+        round: &Round,
+        found: &mut Found,
+    ) -> bool {
+        let is_first = round.number == 0 && !round.is_magnified && found.stop == Stop::Converged;
+        if !is_first || self.settings.is_real_time || self.settings.is_plain() {
+            return false;
+        }
+        let _timed = Phase::Simulation.begin();
+        let tiny = find_tiny_scales(batch, encoding, end);
+        encoding.scales.extend_from_slice(&tiny);
+        found.scales.unknowns.clone_from(&encoding.scales);
+        !tiny.is_empty() && found.record.progress.simulations < self.settings.max_simulations
+    }
+
     /// One run of MADS, added to `found`.
     fn descend(
         &mut self,
@@ -169,15 +201,11 @@ impl Search<'_> {
         let sizes = state_sizes(&compiled.model, estimates);
         let (space, estimated) =
             (encoding.space(&round.start, &sizes), estimated_state_sizes(&compiled.model, estimates));
-        let mut blackbox = SingleShooting {
-            context: ShootingContext { encoding, scenarios, objective, sizes: &estimated, prediction: None },
-            accuracy: Accuracy::for_search(&compiled.model, estimates, round.tightening),
-            structure: structure(objective, scenarios, encoding, &sizes, self.settings.sqp),
-            screen: Screen::new(encoding, &space, scenarios, objective),
-            batch: &mut *batch,
-            compiled,
-            first_failure: None,
-        };
+        let context =
+            ShootingContext { encoding, scenarios, objective, sizes: &estimated, prediction: None, event_times: &[] };
+        let accuracy = Accuracy::for_search(&compiled.model, estimates, round.tightening);
+        let structure = structure(objective, scenarios, encoding, &sizes, self.settings.sqp);
+        let mut blackbox = SingleShooting::new(&mut *batch, context, accuracy, (&space, structure));
         let settings = Settings {
             max_simulations: self.settings.max_simulations - found.record.progress.simulations,
             target: self.settings.target.map(|target| target - origin),

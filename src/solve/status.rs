@@ -5,7 +5,7 @@ use super::strategy::{MOST_GROWTH, Opening, Strategy, segments_for};
 use super::verify::{Checked, add_prices};
 use crate::error::brief;
 use crate::halt::Stop;
-use crate::model::{Domain, Model, Plan};
+use crate::model::{Model, Plan};
 use crate::ocp::{Encoding, Window, error_growth};
 use crate::optim::{Evidence, MOST_CMA_UNKNOWNS, Random, Space};
 use crate::sim::{Accuracy, BatchSimulator, Ending, NOISE_LEVEL};
@@ -79,12 +79,12 @@ impl Assessment {
         let is_whole = may_simulate && model.layout.segments == 1 && model.delays.lines.is_empty();
         let growth = is_whole.then(|| error_growth(batch, &checked.plan, &checked.estimates));
         let may_be_flat = may_simulate && !(model.is_smooth() || strategy.is_convex || model.states.is_empty());
-        let nodes = model.inputs.iter().flat_map(|input| &input.nodes);
+
         Assessment {
             is_feasible: checked.feasible,
             is_trivial: !model.cost.is_given || !space.axes.iter().any(|axis| axis.is_free()),
             is_convex: strategy.is_convex,
-            has_integers: model.variables.iter().map(|own| &own.domain).chain(nodes).any(Domain::is_discrete),
+            has_integers: model.has_discrete_unknowns(),
             has_converged: stop == Stop::Converged,
             is_warm: strategy.settings.is_warm || strategy.opening.is_some(),
             may_rest_on_a_corner: evidence.is_poll_complete

@@ -14,10 +14,12 @@ use crate::optim::{Budgeted, Discretisation, Meter, OcpNlp, Origin, Regularity, 
 use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
 /// A horizon that is moved by less than this share of an interval keeps its derivatives, and by this, its values too.
-const SLIGHT_MOVE: (f64, f64) = (0.1, 1e-9);
+const MOVE_KEEPING_JACOBIAN: f64 = 0.1;
+const MOVE_KEEPING_VALUES: f64 = 1e-9;
 /// The relative gain that is left to feedback. A step of few iterations does not reach its optimum anyway, and a higher
 /// barrier lets it go further towards it.
-const PRECISION: (f64, f64) = (1e-6, 1e-4);
+const PRECISION: f64 = 1e-6;
+const HASTY_PRECISION: f64 = 1e-4;
 /// A step that misses its promise by more than this share shows that the curvature has aged.
 const MISFIT: f64 = 0.25;
 /// A first input within this share of its range from a bound is put on it, since only the barrier keeps it off.
@@ -70,14 +72,15 @@ impl<'a> Tracker<'a> {
         let (values, sizes) = (encoding.encode(plan), estimated_state_sizes(model, &scales.estimates));
         let space = encoding.space(&values, &state_sizes(model, &scales.estimates));
         let objective = Objective { compiled, scaling: &scales.scaling, caution: 0.0 };
-        let context = ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction };
+        let context =
+            ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction, event_times: &[] };
         let (accuracy, axes, point) =
             (Accuracy::for_search(model, &scales.estimates, 1.0), space.free(false), space.to_scaled(&values));
         let is_hasty = model.settings.mpc.iterations.is_some();
-        let precision = if is_hasty { PRECISION.1 } else { PRECISION.0 };
+        let precision = if is_hasty { HASTY_PRECISION } else { PRECISION };
         let regularity = Regularity { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
-            let discretisation = Discretisation { origin, is_lifted: true, is_coarse: false };
+            let discretisation = Discretisation::new(origin);
             let Some(mut nlp) = MultipleShooting::new(
                 (compiled, context, None),
                 &accuracy,
@@ -123,12 +126,12 @@ impl<'a> Tracker<'a> {
 
     /// Whether the derivatives are of no use once the horizon has moved this far.
     pub fn is_far(&self, moved: f64) -> bool {
-        moved.abs() > SLIGHT_MOVE.0 * self.sqp.nlp().shortest_interval()
+        moved.abs() > MOVE_KEEPING_JACOBIAN * self.sqp.nlp().shortest_interval()
     }
 
     fn move_to(&mut self, time: f64) -> bool {
         let (model, moved) = (&self.compiled.model, time - self.plan.start());
-        let has_moved = moved.abs() > SLIGHT_MOVE.1 * self.sqp.nlp().shortest_interval();
+        let has_moved = moved.abs() > MOVE_KEEPING_VALUES * self.sqp.nlp().shortest_interval();
         (self.plan.numbers[Layout::START], self.window.delay) = (time, time - model.start);
         self.plan.numbers[model.layout.final_times()].fill(model.end.latest() + self.window.delay);
         for input in &model.inputs {

@@ -52,6 +52,11 @@ fn contact_cases_are_right() {
 }
 
 #[test]
+fn status_cases_are_right() {
+    run_folder("status");
+}
+
+#[test]
 fn search_cases_are_right() {
     run_folder("search");
 }

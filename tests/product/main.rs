@@ -32,7 +32,9 @@ mod slurm;
 mod solve;
 mod stages;
 #[cfg(unix)]
+mod status;
 mod stopping;
 mod support;
+mod switching;
 mod timing;
 mod uncertainty;

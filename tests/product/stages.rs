@@ -27,21 +27,30 @@ fn reaches(text: &str, optimum: f64, share: f64) -> Solution {
     solution
 }
 
-#[test]
-fn hard_problems_reach_their_references() {
+#[track_caller]
+fn comes_within(share: f64, name: &str) {
     let references: serde_json::Value =
         serde_json::from_str(&std::fs::read_to_string(repository("problems/hard/reference.json")).unwrap()).unwrap();
-    for path in toml_files("problems/hard") {
-        let (mut problem, name) = (Problem::load(&path).unwrap(), path.file_stem().unwrap().to_str().unwrap());
-        let sign = if std::fs::read_to_string(&path).unwrap().contains("maximize") { -1.0 } else { 1.0 };
-        let reference = references[name]["cost"].as_f64().unwrap();
-        // The pendulum has many local optima, of which the best is seldom found.
-        let target = reference * (1.0 + sign * if name == "double_pendulum" { 0.15 } else { 1e-3 });
-        problem.set("solver.target", &target.to_string()).unwrap();
-        let solution = problem.solve(&Options::default()).unwrap();
-        assert!(solution.feasible && solution.stop == Stop::Target, "{name}: {}", solution.cost);
-        assert!(sign * (solution.cost / reference - 1.0) > -1e-4, "{name}: {}", solution.cost);
-    }
+    let path = repository(&format!("problems/hard/{name}.toml"));
+    let sign = if std::fs::read_to_string(&path).unwrap().contains("maximize") { -1.0 } else { 1.0 };
+    let (mut problem, reference) = (Problem::load(&path).unwrap(), references[name]["cost"].as_f64().unwrap());
+    problem.set("solver.target", &(reference * (1.0 + sign * share)).to_string()).unwrap();
+    let solution = problem.solve(&Options::default()).unwrap();
+    assert!(solution.feasible && solution.stop == Stop::Target, "{name}: {}", solution.cost);
+    assert!(sign * (solution.cost / reference - 1.0) > -1e-4, "{name}: {}", solution.cost);
+}
+
+#[test]
+fn hard_problems_but_the_double_pendulum_reach_their_references() {
+    let paths = toml_files("problems/hard");
+    let names = paths.iter().map(|path| path.file_stem().unwrap().to_str().unwrap());
+    names.filter(|name| *name != "double_pendulum").for_each(|name| comes_within(1e-3, name));
+}
+
+/// It has many local optima, and the best known is not found.
+#[test]
+fn the_double_pendulum_ends_within_15_percent_of_its_reference() {
+    comes_within(0.15, "double_pendulum");
 }
 
 #[test]

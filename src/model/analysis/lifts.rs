@@ -6,7 +6,7 @@
 
 use crate::expr::{Binary, Graph, Id, Node, Tier, Unary};
 use crate::model::Model;
-use crate::model::build::Builder;
+
 use std::collections::{HashMap, HashSet};
 
 /// Each widens every stage.
@@ -19,6 +19,8 @@ pub struct Lift {
     pub excess: Id,
     /// Whether it is read at the final time, and not in the intervals.
     pub is_final: bool,
+    /// If the guard is the `variation` of this input. The stages add that up, so its unknown is never done without.
+    pub variation: Option<usize>,
 }
 
 struct Lifter<'a> {
@@ -53,6 +55,11 @@ fn branches(graph: &Graph, node: Node) -> Option<(Id, Id, Id)> {
     (is_about_zero && is_multiple(graph, found.1, found.0) && is_multiple(graph, found.2, found.0)).then_some(found)
 }
 
+/// Whether an `if` is continuous, and so no more than a corner.
+pub fn is_corner_in_disguise(graph: &Graph, id: Id) -> bool {
+    branches(graph, graph.node(id)).is_some()
+}
+
 /// What decides which side of a corner a node is on.
 fn deciders(graph: &Graph, id: Id) -> Vec<Id> {
     match graph.node(id) {
@@ -69,19 +76,8 @@ impl Lifter<'_> {
             return Some(known.excess);
         }
         let excess = (own().count() < MOST_LIFTS).then(|| self.graph.leaf(Tier::Interval))?;
-        self.lifts.push(Lift { guard, excess, is_final: self.is_final });
+        self.lifts.push(Lift { guard, excess, is_final: self.is_final, variation: None });
         Some(excess)
-    }
-
-    fn substitute(&mut self, root: Id, old: Id, new: Id) -> Id {
-        let mut replaced = HashMap::from([(old, new)]);
-        for id in self.graph.reachable(&[root], |id| id != old) {
-            let node = self.graph.node(id);
-            if id != old && node.children().any(|child| replaced.contains_key(&child)) {
-                replaced.insert(id, self.graph.insert(node.map(|child| *replaced.get(&child).unwrap_or(&child))));
-            }
-        }
-        *replaced.get(&root).unwrap_or(&root)
     }
 
     fn lift(&mut self, id: Id) -> Option<Id> {
@@ -98,7 +94,8 @@ impl Lifter<'_> {
             node => {
                 let (guard, above, below) = branches(self.graph, node)?;
                 let excess = self.excess(guard)?;
-                let [above, below] = [above, below].map(|branch| self.substitute(branch, guard, excess));
+                let [above, below] =
+                    [above, below].map(|branch| self.graph.substitute(&[branch], &[(guard, excess)])[0]);
                 self.graph.sub(above, below)
             }
         };
@@ -144,12 +141,31 @@ fn input_corners(model: &Model, roots: &[Id], may_move: bool) -> HashSet<Id> {
     nodes.into_iter().collect()
 }
 
-impl Builder<'_> {
+impl Model {
+    /// Adds its lift's excess to each `variation`, wherever the last stage reads that.
+    pub fn lift_variations(&mut self) {
+        let rows: Vec<usize> = self.final_rows().collect();
+        for &(input, guard) in &self.hybrid.variations {
+            let excess = self.graph.leaf(Tier::Interval);
+            self.hybrid.lifts.push(Lift { guard, excess, is_final: true, variation: Some(input) });
+            let lifted = self.graph.add(guard, excess);
+            let sides = self.constraints.iter_mut().flat_map(|constraint| &mut constraint.parts);
+            for side in sides.flat_map(|part| [&mut part.sides.lesser, &mut part.sides.greater]) {
+                *side = self.graph.substitute(&[*side], &[(guard, lifted)])[0];
+            }
+            for &row in &rows {
+                let reading = &mut self.outputs.readings[row].1;
+                *reading = self.graph.substitute(&[*reading], &[(guard, lifted)])[0];
+            }
+        }
+    }
+
     pub fn lift_corners(&mut self) {
-        let model = &mut self.model;
-        if !model.has_stages() {
+        if !self.has_stages() {
             return;
         }
+        self.lift_variations();
+        let model = self;
         let inequalities = |is_path: bool| {
             let enforced = model
                 .constraints
@@ -167,10 +183,13 @@ impl Builder<'_> {
         if model.implicit.unknowns.is_empty() {
             running.extend(input_corners(model, &[model.components[model.states.len()].rate], true));
         }
+        let is_open = |id: Id| model.hybrid.variations.iter().all(|(_, sum)| *sum != id);
         let mut last = model
             .graph
-            .reachable(&sides(false).chain([model.outputs.readings[Model::COST].1]).collect::<Vec<Id>>(), |_| true);
-        last.retain(|&id| deciders(&model.graph, id).iter().any(|&id| model.graph.tier(id) > Tier::Constant));
+            .reachable(&sides(false).chain([model.outputs.readings[Model::COST].1]).collect::<Vec<Id>>(), is_open);
+        last.retain(|&id| {
+            is_open(id) && deciders(&model.graph, id).iter().any(|&id| model.graph.tier(id) > Tier::Constant)
+        });
         let rows: Vec<usize> = inequalities(false).map(|part| part.row).chain([Model::COST]).collect();
 
         let (graph, lifts) = (&mut model.graph, &mut model.hybrid.lifts);

@@ -8,11 +8,13 @@ mod narrow_features;
 mod obstacles;
 mod properties;
 mod quadratic;
+
 mod switches;
 
 pub use convexity::AsWritten;
 pub use kinks::{Kink, Piece, RunningKink};
-pub use lifts::Lift;
+pub use lifts::{Lift, is_corner_in_disguise};
 pub use narrow_features::NarrowFeatures;
 pub use obstacles::Obstacle;
+
 pub use switches::Switch;

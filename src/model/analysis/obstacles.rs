@@ -52,7 +52,9 @@ impl Model {
             delayed.map(|line| Obstacle::new(&line.key, "a delayed signal that is not an input on a fixed grid")),
         );
         let free = self.inputs.iter().filter(|input| input.free_switching);
-        found.extend(free.map(|input| Obstacle::new(key_of(input), "its switching times are free")));
+        found.extend(
+            free.filter_map(|input| Some(Obstacle::new(key_of(input), self.obstacle_to_free_durations(input)?))),
+        );
         let mut times = self.outputs.captures.iter().filter_map(|capture| capture.time);
         if times.any(|time| self.graph.tier(time) > Tier::Constant) {
             found.push(Obstacle::new("variables", "`at` is taken at a time that is searched"));
@@ -61,6 +63,39 @@ impl Model {
         self.add_obstacles_of_the_end(&mut found);
         found.dedup();
         found
+    }
+
+    /// Each of its intervals becomes a stage with a duration of its own, so nothing else may cut the horizon.
+    fn obstacle_to_free_durations(&self, input: &Input) -> Option<&'static str> {
+        let gridded = self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
+        let has_fixed_times = input.until.is_some()
+            || self.layout.segments > 1
+            || self.ends_at_an_event()
+            || !(self.hybrid.timers.is_empty() && self.delays.inputs.is_empty())
+            || self.outputs.captures.iter().any(|capture| capture.time.is_some());
+        if gridded.count() > 1 || has_fixed_times {
+            Some("its switching times are free, and may pass other times at which the simulation stops")
+        } else if input.min_hold.is_some() || self.branches() > 1 || self.external.is_some() {
+            Some("its switching times are free, together with `min_hold`, recourse or an external model")
+        } else {
+            None
+        }
+    }
+
+    /// The stages before the event are those of the fixed grid, so nothing may be read at the end that depends on which.
+    fn obstacle_to_an_end_event(&self) -> Option<&'static str> {
+        let read: Vec<Id> = self.final_rows().map(|row| self.outputs.readings[row].1).collect();
+        let is_input = |id: Id| {
+            self.inputs.iter().any(|input| input.level == id && input.kind != InputKind::Polynomial)
+                || self.delays.inputs.iter().any(|delayed| delayed.level == id)
+                || self.implicit.unknowns.iter().any(|unknown| unknown.leaf == id)
+        };
+        if self.graph.depends(&read, is_input) || self.outputs.captures.iter().any(|capture| capture.time.is_some()) {
+            Some("an event ends the horizon, and an input, an algebraic unknown or `at` is read there")
+        } else {
+            (self.branches() > 1 || self.external.is_some() || !self.hybrid.timers.is_empty())
+                .then_some("an event ends the horizon, together with recourse, a clock or an external model")
+        }
     }
 
     fn external_obstacle(&self, external: &External) -> Option<Obstacle> {
@@ -80,7 +115,7 @@ impl Model {
         Some(Obstacle::new(&external.key, cause))
     }
 
-    /// The terms at the final time that read the nodes of a whole input.
+    /// The terms at the final time that read the nodes of a whole input, other than through its `variation`.
     fn add_spanning_terms(&self, found: &mut Vec<Obstacle>) {
         let gridded = || self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
         let is_node = |id: Id| {
@@ -89,7 +124,8 @@ impl Model {
         };
         let is_spanning = |id: Id| self.graph.tier(id) == Tier::Run && self.graph.node(id) == Node::Leaf && is_node(id);
         for (key, node) in self.final_rows().map(|row| &self.outputs.readings[row]) {
-            if self.graph.depends(&[*node], is_spanning) {
+            let is_variation = |id: Id| self.hybrid.variations.iter().any(|(_, sum)| *sum == id);
+            if self.graph.reachable(&[*node], |id| !is_variation(id)).into_iter().any(is_spanning) {
                 found.push(Obstacle::new(key, "it reads all the nodes of an input at once"));
             }
         }
@@ -98,16 +134,16 @@ impl Model {
     fn add_obstacles_of_the_end(&self, found: &mut Vec<Obstacle>) {
         match self.end {
             End::Fixed(_) => return,
-            End::Event(_) => return found.push(Obstacle::new("time.end", "an event ends the horizon")),
+            End::Event(_) => {
+                return found.extend(self.obstacle_to_an_end_event().map(|cause| Obstacle::new("time.end", cause)));
+            }
             End::Free(_) if self.final_times() > 1 => {
                 found.push(Obstacle::new("time.end", "each scenario has a final time of its own"))
             }
             _ => {}
         }
-        let timers = self.hybrid.timers.iter();
-        found.extend(
-            timers.map(|timer| Obstacle::new(&timer.key, "it runs on a clock, while the final time is searched")),
-        );
+        let timers = self.hybrid.timers.iter().filter(|timer| !timer.on_arrival.is_empty());
+        found.extend(timers.map(|timer| Obstacle::new(&timer.key, "it is sampled, while the final time is searched")));
         let anchored = self.inputs.iter().filter(|input| input.until.is_some() || input.kind == InputKind::Polynomial);
         let cause = "it is a polynomial or has `until`, while the final time is searched";
         found.extend(anchored.map(|input| Obstacle::new(key_of(input), cause)));

@@ -32,6 +32,7 @@ mod timing;
 mod variables;
 
 pub use builder::Builder;
+pub use comparisons::margin;
 pub use tables::ascend;
 
 use super::analysis::NarrowFeatures;
@@ -93,10 +94,10 @@ impl Model {
         builder.estimated()?;
         builder.refuse_idle_overrides()?;
         builder.keep_as_written();
-        builder.look_for_jumps();
-        builder.lift_corners();
-        builder.hold_switches()?;
-        builder.model.hybrid.narrow_features = NarrowFeatures::for_model(&mut builder.model);
+        builder.add_smooth_form();
+        builder.model.lift_corners();
+        builder.add_staged_form();
+        builder.prepare_for_stepping()?;
         let Builder { mut model, scenarios, .. } = builder;
         if matches!(role, Role::Controller | Role::Observer) {
             model.detach_tables(Model::FORECAST_ROOM);
@@ -165,6 +166,14 @@ impl<'a> Builder<'a> {
             builder.model.info.warnings.extend(source.warnings.iter().cloned());
         }
         Ok(builder)
+    }
+
+    /// Finds where the integrator must stop or slow down.
+    pub fn prepare_for_stepping(&mut self) -> Result<()> {
+        self.look_for_jumps();
+        self.hold_switches()?;
+        self.model.hybrid.narrow_features = NarrowFeatures::for_model(&mut self.model);
+        Ok(())
     }
 
     /// Whether the file's cost and constraints apply. They are a controller's task, and no part of an experiment.

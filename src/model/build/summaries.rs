@@ -21,12 +21,19 @@ impl Builder<'_> {
         match name {
             "integral" => self.integral(key, arguments[0]),
             "roughness" => self.roughness(key, input.ok_or_else(no_input)?),
-            "variation" => {
-                let moves = self.moves(input.ok_or_else(no_input)?);
-                Ok(self.model.graph.fold(Binary::Add, &moves, 0.0))
-            }
+            "variation" => Ok(self.variation(input.ok_or_else(no_input)?)),
             _ => self.at_one_time(key, name, arguments),
         }
+    }
+
+    fn variation(&mut self, input: usize) -> Id {
+        let moves = self.moves(input);
+        let (sum, known) = (self.model.graph.fold(Binary::Add, &moves, 0.0), &mut self.model.hybrid.variations);
+        if !moves.is_empty() && self.model.inputs[input].kind != InputKind::Polynomial && !known.contains(&(input, sum))
+        {
+            known.push((input, sum));
+        }
+        sum
     }
 
     fn at_one_time(&mut self, key: &Key, name: &str, arguments: &[Id]) -> std::result::Result<Id, String> {

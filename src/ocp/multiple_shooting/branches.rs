@@ -1,12 +1,12 @@
 //! A plan with recourse as a tree: an NLP for each scenario, which all share the first nodes and the variables.
 
-use super::build::ShootingContext;
+use super::build::{Basis, ShootingContext};
 use super::stages::MultipleShooting;
 use crate::halt::Halt;
-use crate::model::RiskMeasure;
+use crate::model::{Model, RiskMeasure};
+use crate::ocp::Scaling;
 use crate::optim::{Discretisation, OcpNlp, Placement, Space, Tree, Trunk};
-use crate::sim::StageSampler;
-use crate::sim::{Accuracy, Compiled};
+use crate::sim::Accuracy;
 
 /// A step moves a tail's threshold by a fraction of its unit, so that is at least this many times any cost at the start.
 const TAIL_UNIT: f64 = 3.0;
@@ -16,8 +16,24 @@ fn starting_cost(nlp: &mut MultipleShooting) -> Option<f64> {
     nlp.evaluate(&start, &mut outputs).map(|()| nlp.dims().cost(&outputs))
 }
 
+/// How the scenarios' costs make up the total.
+fn trunk(model: &Model, scaling: &Scaling, nlps: &mut [MultipleShooting], common: Vec<Vec<usize>>) -> Trunk {
+    let (shares, is_tail) = match &model.cost.risk {
+        _ if !model.cost.is_given => (vec![1.0; nlps.len()], false),
+        RiskMeasure::Shares(shares) => (shares.clone(), false),
+        RiskMeasure::Tail(shares) => (shares.clone(), true),
+        RiskMeasure::Worst => (vec![1.0; nlps.len()], true),
+    };
+    let mut largest_cost = || {
+        nlps.iter_mut().filter_map(starting_cost).fold(scaling.cost_size, |most, cost| most.max(TAIL_UNIT * cost.abs()))
+    };
+    let unit = is_tail.then(|| Some(largest_cost()).filter(|size| *size > 0.0 && size.is_finite()).unwrap_or(1.0));
+    // Each NLP takes the origin off its own cost.
+    Trunk { common, shares, tail_unit: unit, offset: (model.cost.risk.mass() - 1.0) * scaling.cost_origin }
+}
+
 pub fn tree<'s>(
-    (compiled, context, sampler): (&'s Compiled, ShootingContext<'s>, Option<StageSampler<'s>>),
+    (compiled, context, sampler): Basis<'s, 's>,
     accuracy: &Accuracy,
     space: &Space,
     (axes, point): (&[usize], &[f64]),
@@ -55,19 +71,7 @@ pub fn tree<'s>(
         sources.extend(unknowns().map(|(&axis, unknown)| (index, unknown.copies[0], unknown.unit, axis, place(axis))));
         nlps.push(nlp);
     }
-    let scaling = context.objective.scaling;
-    let (shares, is_tail) = match &model.cost.risk {
-        _ if !model.cost.is_given => (vec![1.0; nlps.len()], false),
-        RiskMeasure::Shares(shares) => (shares.clone(), false),
-        RiskMeasure::Tail(shares) => (shares.clone(), true),
-        RiskMeasure::Worst => (vec![1.0; nlps.len()], true),
-    };
-    let mut largest_cost = || {
-        nlps.iter_mut().filter_map(starting_cost).fold(scaling.cost_size, |most, cost| most.max(TAIL_UNIT * cost.abs()))
-    };
-    let unit = is_tail.then(|| Some(largest_cost()).filter(|size| *size > 0.0 && size.is_finite()).unwrap_or(1.0));
-    // Each NLP takes the origin off its own cost.
-    let trunk = Trunk { common, shares, tail_unit: unit, offset: (model.cost.risk.mass() - 1.0) * scaling.cost_origin };
+    let trunk = trunk(model, context.objective.scaling, &mut nlps, common);
     let tree = Tree::new(nlps, trunk)?;
     let sources: Vec<_> = sources
         .into_iter()

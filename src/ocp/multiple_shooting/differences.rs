@@ -13,6 +13,9 @@ pub const HESSIAN_STEP: f64 = 1.0 / (1 << 12) as f64;
 /// A difference below this share of its terms is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
+/// A state that changes by this many units over a move for a derivative has jumped.
+const LEAST_JUMP: f64 = 1e-3;
+
 /// Steps that suit a state at rest may be far too long for its fast modes, so they are chosen this far from it.
 const NUDGE: f64 = 3e-4;
 /// A sketch is trusted while its derivatives are within this share of the true ones.
@@ -226,7 +229,19 @@ impl Differences {
         done
     }
 
-    /// Forward differences, or backward ones at a bound or where the stage fails.
+    /// The lanes in which the last move has pushed a reset into or out of the stage, as it does one that falls on a node.
+    #[inline(always)]
+    fn jumped(&self, site: &Site) -> Mask {
+        let mut lanes = Mask::NONE;
+        for (index, output) in site.block.values.iter().enumerate() {
+            if matches!(site.function.values[index], Value::State(_)) {
+                lanes |= Lane::splat(LEAST_JUMP).below(((self.moved[index] - self.base[index]) * output.scale).abs());
+            }
+        }
+        lanes
+    }
+
+    /// Forward differences, or backward ones at a bound, at a jump, or where the stage fails.
     #[inline(always)]
     pub fn add_jacobian(&mut self, runner: &mut Runner, site: &Site, jacobian: &mut [f64]) {
         self.jacobian.clear();
@@ -243,8 +258,11 @@ impl Differences {
             site.block.arguments.iter().enumerate().filter(|(_, connection)| connection.lanes.some())
         {
             let (mut size, mut done) = (site.inward(argument, JACOBIAN_STEP * self.coarseness), Mask::NONE);
-            for _ in 0..2 {
+            for is_first in [true, false] {
                 done = connection.lanes & self.run_moved(runner, site, &[(argument, size)], stepping);
+                if is_first && runner.model.hybrid.may_jump {
+                    done = done & !self.jumped(site);
+                }
                 if done == connection.lanes {
                     break;
                 }

@@ -4,7 +4,7 @@ use crate::expr::Id;
 use crate::model::{Input, Layout, Model, Plan, Scenario};
 use crate::problem::InputKind;
 use crate::sim::segment_start;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 /// Times closer than this share of the horizon are one.
 const SAME_TIME: f64 = 1e-10;
@@ -22,6 +22,11 @@ pub struct ShootingGrid {
 
 pub fn is_gridded(input: &Input) -> bool {
     matches!(input.kind, InputKind::Hold | InputKind::Linear)
+}
+
+/// The input whose switching times are free. A model with stages has no other grid beside it.
+pub fn free_input(model: &Model) -> Option<usize> {
+    model.inputs.iter().position(|input| input.free_switching)
 }
 
 /// The signals that are read from the plan piece by piece: the gridded inputs, then the delayed inputs. Each has its input.
@@ -51,11 +56,14 @@ pub struct Piece {
 pub fn coarse_stride(model: &Model) -> Option<usize> {
     let gridded = || model.inputs.iter().filter(|input| is_gridded(input));
     let stride = gridded().map(Input::intervals).max()?.div_ceil(COARSE_INTERVALS);
-    let is_free = |input: &Input| input.max_change.is_none() && input.intervals() >= 4 * stride;
+    let is_free =
+        |input: &Input| input.max_change.is_none() && !input.free_switching && input.intervals() >= 4 * stride;
     (stride > 1
         && model.external.is_none()
+        && !model.ends_at_an_event()
         && model.delays.inputs.is_empty()
         && model.hybrid.timers.is_empty()
+        && model.hybrid.variations.is_empty()
         && gridded().all(is_free))
     .then_some(stride)
 }
@@ -114,6 +122,16 @@ impl ShootingGrid {
         node..=(node + self.stride * usize::from(input.kind == InputKind::Linear)).min(input.nodes.len() - 1)
     }
 
+    /// The nodes of a gridded input that a stage is the first to read, and that have a value before them to move from.
+    pub fn moves(&self, input: &Input, plan: &Plan, stage: usize) -> Range<usize> {
+        let has_previous = plan.numbers[input.values.end + 1] > 0.0;
+        match stage {
+            _ if stage == 0 || stage > self.intervals() => 0..0,
+            1 => usize::from(!has_previous)..self.nodes(input, plan, 1).end() + 1,
+            _ => self.nodes(input, plan, stage - 1).end() + 1..self.nodes(input, plan, stage).end() + 1,
+        }
+    }
+
     pub fn piece(&self, model: &Model, index: usize, plan: &Plan, stage: usize) -> Piece {
         let input = feed(model, index).0;
         let Some(delayed_input) =
@@ -151,8 +169,9 @@ impl ShootingGrid {
                     lives[node] = Some((lives[node].map_or(stage, |life| life.0), stage));
                 }
             }
-            // A move is limited in the stage that makes it.
-            for node in (1..lives.len()).filter(|_| input.max_change.is_some()) {
+            // A move is limited and counted in the stage that makes it.
+            let is_counted = model.hybrid.variations.iter().any(|(own, _)| model.inputs[*own].values == input.values);
+            for node in (1..lives.len()).filter(|_| input.max_change.is_some() || is_counted) {
                 if let Some(((born, _), before)) = lives[node].zip(lives[node - 1].as_mut()) {
                     before.1 = before.1.max(born);
                 }

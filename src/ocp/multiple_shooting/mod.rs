@@ -15,6 +15,7 @@ mod stage_function;
 mod stages;
 mod state_guess;
 mod step_work;
+mod widths;
 
 pub use branches::tree;
 pub use build::ShootingContext;

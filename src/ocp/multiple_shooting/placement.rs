@@ -6,6 +6,7 @@ use crate::ocp::encoding::Encoding;
 use crate::ocp::prediction::Prediction;
 use crate::optim::{Placement, Space};
 use crate::sim::segment_start;
+use std::ops::Range;
 
 impl MultipleShooting<'_> {
     /// For each state at the start of a segment of multiple shooting, in the plan's order: its variable and its unit.
@@ -59,6 +60,7 @@ impl MultipleShooting<'_> {
         let sources =
             self.axes.iter().copied().zip(unknowns).chain(encoding.node_states.clone().zip(self.node_states()));
         let (sources, space, point): (Vec<_>, _, _) = (sources.collect(), space.clone(), point.to_vec());
+        let durations = self.assembly.duration_variables();
         Box::new(move |variables| {
             let mut point = point.clone();
             for &(axis, (variable, unit)) in &sources {
@@ -68,6 +70,12 @@ impl MultipleShooting<'_> {
                 } else {
                     encoding.rank_of(axis, value)
                 });
+            }
+            // Each interval takes a share of the time that is left.
+            let mut left: f64 = durations.iter().map(|&at| variables[at]).sum();
+            for (axis, &at) in encoding.shares.iter().flat_map(Range::clone).zip(&durations) {
+                point[axis] = space.axes[axis].to_scaled(variables[at] / left);
+                left -= variables[at];
             }
             point
         })

@@ -1,12 +1,17 @@
 //! Simulates the stages of one block, from their arguments to their values.
 
 use super::block::Block;
-use super::grid::feed;
+use super::build::Basis;
+use super::grid::{ShootingGrid, feed, is_gridded};
 use super::requests::Requests;
 use super::stage_function::{Argument, Kind, StageFunction, Value, cost_components};
 use crate::expr::{LANES, Lane, Mask};
+use crate::halt::Halt;
 use crate::model::{End, Model, Plan, Scenario};
 use crate::sim::{Accuracy, StageInterval, StageSimulator, Stepping};
+
+/// A free duration is longer by this share of the horizon, so that it has a step whose length can be differenced.
+const LEAST_DURATION: f64 = 1e-9;
 
 /// Evaluates stage functions.
 pub struct Runner<'a> {
@@ -27,7 +32,30 @@ pub struct Runner<'a> {
     pub requests: Option<Requests<'a>>,
 }
 
-impl Runner<'_> {
+impl<'a> Runner<'a> {
+    pub fn new(
+        (compiled, context, sampler): Basis<'a, '_>,
+        (plan, grid): (&Plan, &ShootingGrid),
+        halt: &Halt,
+    ) -> Runner<'a> {
+        let model = &compiled.model;
+        let mut runner = Runner {
+            model,
+            scenarios: context.scenarios.to_vec(),
+            simulator: StageSimulator::new(compiled, halt.clone()),
+            horizon: (plan.start(), model.earliest_end(plan)),
+            delay: context.encoding.window.delay,
+            is_initial: grid.captures.iter().map(|&grid_node| grid_node == 0).collect(),
+            lateness: 0.0,
+            is_exact: true,
+            runs: 0.0,
+            requests: sampler.map(|sampler| Requests::new(sampler, plan, halt)),
+            has_variables: !model.variables.is_empty() || model.planned_inputs().any(|input| !is_gridded(input)),
+        };
+        runner.load_plan(plan);
+        runner
+    }
+
     /// Before the first run of a block.
     pub fn take_up(&mut self, block: &Block) {
         if self.scenarios.len() > 1 {
@@ -54,6 +82,7 @@ impl Runner<'_> {
     fn load(&mut self, function: &StageFunction, block: &Block, arguments: &[Lane]) -> (Lane, (Lane, Lane)) {
         let (model, (start, planned_end)) = (self.model, self.horizon);
         self.simulator.components().fill(Lane::ZERO);
+        let (mut elapsed, mut duration) = (Lane::ZERO, None);
         for (argument, &value) in function.arguments.iter().zip(arguments) {
             match *argument {
                 Argument::State(i) => self.simulator.components()[i] = value,
@@ -62,6 +91,8 @@ impl Runner<'_> {
                 Argument::Level(i) => self.simulator.registers()[feed(model, i).1[0]] = value,
                 Argument::Capture(i) => self.simulator.registers()[model.outputs.captures[i].leaf] = value,
                 Argument::Peak(i) => self.simulator.registers()[model.outputs.watches[i].peak] = value,
+                Argument::Elapsed => elapsed = value,
+                Argument::Duration => duration = Some(value),
                 Argument::NextLevel(_) | Argument::Lift(_) => {}
             }
         }
@@ -75,88 +106,62 @@ impl Runner<'_> {
         let (end, is_static) = (registers[model.clock.end], model.end.is_static());
         let stretch = (end - start) / (planned_end - start);
         let stretched = |time: Lane| if is_static { time + self.lateness } else { (time - start) * stretch + start };
+        let free = duration.map(|duration| {
+            let since = elapsed * (end - start) + start;
+            (since, since + (duration + LEAST_DURATION) * (end - start))
+        });
+        let placed = |(since, until): (Lane, Lane)| free.unwrap_or((stretched(since), stretched(until)));
         for (argument, &value) in function.arguments.iter().zip(arguments) {
             if let Argument::NextLevel(i) = *argument {
-                let ([level, slope, begun], (since, until)) = (feed(model, i).1, block.node_times[i]);
-                registers[begun] = stretched(since);
-                registers[slope] = (value - registers[level]) / (stretched(until) - stretched(since));
+                let ([level, slope, begun], (since, until)) = (feed(model, i).1, placed(block.node_times[i]));
+                registers[begun] = since;
+                registers[slope] = (value - registers[level]) / (until - since);
             }
         }
-        (end, (stretched(block.interval.0), stretched(block.interval.1)))
+        let (since, until) = placed(block.interval);
+        // The stages after an end event are empty.
+        (end, if model.ends_at_an_event() { (since.min(end), until.min(end)) } else { (since, until) })
     }
 
-    /// Returns the lanes whose values are all there and finite.
+    /// Leaves the guards of a smooth form in the registers, as they are at the start of a block's stages.
+    pub fn take_guards(&mut self, (function, block): (&StageFunction, &Block), arguments: &[Lane]) {
+        self.take_up(block);
+        let (end, (since, _)) = self.load(function, block, arguments);
+        self.simulator.stand_at(if function.kind == Kind::Finish { end } else { since });
+        self.simulator.take_transitions();
+    }
+
+    /// Sets each lift's excess. The guards come first among the values, in the order of their lifts.
     #[inline(always)]
-    pub fn run(
-        &mut self,
-        (function, block): (&StageFunction, &Block),
-        lanes: Mask,
-        (accuracy, stepping): (&Accuracy, Stepping),
-        arguments: &[Lane],
-        values: &mut [Lane],
-    ) -> Mask {
-        let (model, (end, (since, until))) = (self.model, self.load(function, block, arguments));
-        let simulator = &mut self.simulator;
-        self.runs += 1.0;
-        if function.kind == Kind::Finish {
-            simulator.stand_at(end);
-        }
-        // The guards come first among the values, in the order of their lifts.
+    fn lift(&mut self, function: &StageFunction, time: Lane, arguments: &[Lane], values: &mut [Lane]) {
         let lifts =
             function.arguments.iter().zip(arguments).filter_map(|(argument, value)| {
                 if let Argument::Lift(i) = argument { Some((*i, *value)) } else { None }
             });
-        for ((index, lifted), value) in lifts.zip(values.iter_mut()) {
-            *value =
-                simulator.lift_guard(index, if function.kind == Kind::Finish { end } else { (since + until) * 0.5 });
-            simulator.registers()[model.hybrid.lifts[index].excess] =
+        for ((index, lifted), value) in lifts.zip(values) {
+            *value = self.simulator.lift_guard(index, time);
+            self.simulator.registers()[self.model.hybrid.lifts[index].excess] =
                 if self.is_exact { Lane::ZERO } else { lifted - value.max(Lane::ZERO) };
         }
-        let (mut done, opening) = (lanes, block.interval.0.equals(Lane::splat(self.horizon.0)));
-        let take_captures = |simulator: &mut StageSimulator, values: &mut [Lane], at_start: bool| {
-            simulator.take_captures();
-            for (what, value) in function.values.iter().zip(values) {
-                if let Value::Capture(i) = *what
-                    && self.is_initial[i] == at_start
-                {
-                    *value = simulator.registers()[model.outputs.captures[i].node];
-                }
-            }
-        };
-        match function.kind {
-            Kind::Start => {}
-            Kind::Finish => simulator.take_readings(),
-            Kind::Interval => {
-                if opening.some() && self.is_initial.contains(&true) {
-                    simulator.stand_at(since);
-                    take_captures(simulator, values, true);
-                }
-                let first_step = block.first_steps[usize::from(stepping != Stepping::Free)];
-                let horizon = (Lane::splat(self.horizon.0 + self.lateness), end);
-                let (jobs, lanes) = match &mut self.requests {
-                    Some(requests) => requests.ask((model, &self.scenarios), (function, block), arguments, lanes),
-                    None => (Vec::new(), lanes),
-                };
-                done = simulator.cross(
-                    &StageInterval {
-                        lanes,
-                        horizon,
-                        since,
-                        until,
-                        first_step,
-                        opening,
-                        holding: &block.holding,
-                        jobs: &jobs,
-                    },
-                    accuracy,
-                    stepping,
-                );
-                if self.is_initial.contains(&false) {
-                    take_captures(simulator, values, false);
-                }
+    }
+
+    /// Those that are taken at the start of the horizon, or else the others.
+    #[inline(always)]
+    fn take_captures(&mut self, function: &StageFunction, values: &mut [Lane], at_start: bool) {
+        self.simulator.take_captures();
+        for (what, value) in function.values.iter().zip(values) {
+            if let Value::Capture(i) = *what
+                && self.is_initial[i] == at_start
+            {
+                *value = self.simulator.registers()[self.model.outputs.captures[i].node];
             }
         }
-        let mut poison = Lane::ZERO;
+    }
+
+    /// Reads the values from where the simulator stands. Returns the lanes in which all that are needed are finite.
+    #[inline(always)]
+    fn read_values(&mut self, (function, block): (&StageFunction, &Block), values: &mut [Lane]) -> Mask {
+        let (model, simulator, mut poison) = (self.model, &mut self.simulator, Lane::ZERO);
         for ((what, value), connection) in function.values.iter().zip(values).zip(&block.values) {
             match *what {
                 Value::State(i) if function.kind == Kind::Start => {
@@ -177,6 +182,44 @@ impl Runner<'_> {
             }
             poison += connection.lanes.select(*value, Lane::ZERO) * 0.0;
         }
-        done & poison.finite()
+        poison.finite()
+    }
+
+    /// Returns the lanes whose values are all there and finite.
+    #[inline(always)]
+    pub fn run(
+        &mut self,
+        (function, block): (&StageFunction, &Block),
+        lanes: Mask,
+        (accuracy, stepping): (&Accuracy, Stepping),
+        arguments: &[Lane],
+        values: &mut [Lane],
+    ) -> Mask {
+        let (mut done, (end, (since, until))) = (lanes, self.load(function, block, arguments));
+        self.runs += 1.0;
+        if function.kind == Kind::Finish {
+            self.simulator.stand_at(end);
+            self.lift(function, end, arguments, values);
+            self.simulator.take_readings();
+        } else if function.kind == Kind::Interval {
+            self.lift(function, (since + until) * 0.5, arguments, values);
+            let opening = block.interval.0.equals(Lane::splat(self.horizon.0));
+            if opening.some() && self.is_initial.contains(&true) {
+                self.simulator.stand_at(since);
+                self.take_captures(function, values, true);
+            }
+            let (jobs, lanes) = match &mut self.requests {
+                Some(requests) => requests.ask((self.model, &self.scenarios), (function, block), arguments, lanes),
+                None => (Vec::new(), lanes),
+            };
+            let (first_step, holding) = (block.first_steps[usize::from(stepping != Stepping::Free)], &block.holding);
+            let horizon = (Lane::splat(self.horizon.0 + self.lateness), end);
+            let interval = StageInterval { lanes, horizon, since, until, first_step, opening, holding, jobs: &jobs };
+            done = self.simulator.cross(&interval, accuracy, stepping);
+            if self.is_initial.contains(&false) {
+                self.take_captures(function, values, false);
+            }
+        }
+        done & self.read_values((function, block), values)
     }
 }

@@ -1,7 +1,7 @@
 //! The three things that a stage can compute, as functions from lanes to lanes: the initial state, one interval, and
 //! the final readings.
 
-use super::grid::{feed, feeds, is_gridded};
+use super::grid::{feed, feeds, free_input, is_gridded};
 use crate::expr::{Binary, Id, Node, Unary};
 use crate::model::{End, Layout, Model, Watch};
 use crate::problem::{Barrier, InputKind};
@@ -20,6 +20,9 @@ pub enum Argument {
     /// A leaf that takes its value from this position in the plan, whatever the stage.
     Planned(Id, usize),
     FinalTime,
+    /// With free switching: the shares of the horizon before the stage, and in it.
+    Elapsed,
+    Duration,
     /// A feed's level, and for a line its next node's too.
     Level(usize),
     NextLevel(usize),
@@ -114,6 +117,8 @@ impl Argument {
             Argument::State(i) => vec![model.components[i].leaf],
             Argument::Planned(leaf, _) => vec![leaf],
             Argument::FinalTime => vec![model.clock.end],
+            Argument::Elapsed => vec![model.clock.now],
+            Argument::Duration => Vec::new(),
             Argument::Level(i) | Argument::NextLevel(i) => feed(model, i).1[..2].to_vec(),
             Argument::Lift(i) => vec![model.hybrid.lifts[i].excess],
             Argument::Capture(i) => vec![model.outputs.captures[i].leaf],
@@ -122,69 +127,71 @@ impl Argument {
     }
 }
 
+fn arguments(model: &Model, kind: Kind, lifts: &[usize]) -> Vec<Argument> {
+    let is_of_a_grid = |at: usize| {
+        model.inputs.iter().any(|own| is_gridded(own) && (own.values.start..own.values.end + 2).contains(&at))
+    };
+    let global = model.plan_leaves.iter().filter(|&&(_, at)| at != Layout::START && !is_of_a_grid(at));
+    let global = global.map(|&(leaf, at)| Argument::Planned(leaf, at));
+    if kind == Kind::Start {
+        return global.collect();
+    }
+    let mut arguments: Vec<Argument> = (0..model.states.len()).map(Argument::State).chain(global).collect();
+    arguments.push(Argument::FinalTime);
+    if kind == Kind::Interval && free_input(model).is_some() {
+        arguments.extend([Argument::Elapsed, Argument::Duration]);
+    }
+    for (index, input) in feeds(model) {
+        arguments.push(Argument::Level(index));
+        arguments.extend((input.kind == InputKind::Linear).then_some(Argument::NextLevel(index)));
+    }
+    arguments.extend(lifts.iter().copied().map(Argument::Lift));
+    if kind == Kind::Finish {
+        arguments.extend((0..model.outputs.captures.len()).map(Argument::Capture));
+        let peaks = bounded_watches(model).filter(|&watch| !model.outputs.watches[watch].is_residual);
+        arguments.extend(peaks.map(Argument::Peak));
+    }
+    arguments
+}
+
+/// All but the guards of the lifts, and the nodes that they come from.
+fn values(model: &Model, kind: Kind, windows: usize) -> (Vec<Value>, Vec<Id>) {
+    let (states, captures) = ((0..model.states.len()).map(Value::State), &model.outputs.captures);
+    match kind {
+        Kind::Start => (states.collect(), model.states.iter().map(|state| state.initial).collect()),
+        Kind::Interval => {
+            let mut values: Vec<Value> =
+                states.chain([Value::Cost]).chain((0..captures.len()).map(Value::Capture)).collect();
+            for watch in bounded_watches(model) {
+                values.extend([Value::WatchAtStart(watch), Value::WatchAtEnd(watch)]);
+                values.extend((0..windows).map(|window| Value::Window(watch, window)));
+            }
+            (values, model.stepped_nodes().into_iter().chain(captures.iter().map(|capture| capture.node)).collect())
+        }
+        Kind::Finish => (
+            model.final_rows().map(Value::Reading).chain(model.final_rows().skip(1).map(Value::OtherSide)).collect(),
+            model.final_rows().map(|row| model.outputs.readings[row].1).collect(),
+        ),
+    }
+}
+
 impl StageFunction {
     pub fn new(model: &Model, kind: Kind, windows: usize, is_lifted: bool) -> StageFunction {
-        let (states, inputs) = (0..model.states.len(), &model.inputs);
-        let is_global = |at: usize| {
-            at != Layout::START
-                && !inputs
-                    .iter()
-                    .any(|input| is_gridded(input) && at >= input.values.start && at < input.values.end + 2)
+        let is_own = |&index: &usize| {
+            let lift = &model.hybrid.lifts[index];
+            (is_lifted || lift.variation.is_some()) && kind != Kind::Start && lift.is_final == (kind == Kind::Finish)
         };
-        let mut arguments: Vec<Argument> =
-            states.clone().filter(|_| kind != Kind::Start).map(Argument::State).collect();
-        arguments.extend(
-            model.plan_leaves.iter().filter(|leaf| is_global(leaf.1)).map(|&(leaf, at)| Argument::Planned(leaf, at)),
-        );
-        let lifts = || {
-            (0..model.hybrid.lifts.len()).filter(|&lift| {
-                is_lifted && kind != Kind::Start && model.hybrid.lifts[lift].is_final == (kind == Kind::Finish)
-            })
+        let lifts: Vec<usize> = (0..model.hybrid.lifts.len()).filter(is_own).collect();
+        let (own_values, mut roots) = values(model, kind, windows);
+        roots.extend(lifts.iter().map(|&lift| model.hybrid.lifts[lift].guard));
+        let mut function = StageFunction {
+            kind,
+            arguments: arguments(model, kind, &lifts),
+            values: lifts.iter().copied().map(Value::Guard).chain(own_values).collect(),
+            pairs: Vec::new(),
+            is_curved: Vec::new(),
+            is_paired: Vec::new(),
         };
-        if kind != Kind::Start {
-            arguments.push(Argument::FinalTime);
-            for (index, input) in feeds(model) {
-                arguments.push(Argument::Level(index));
-                arguments.extend((input.kind == InputKind::Linear).then_some(Argument::NextLevel(index)));
-            }
-        }
-        arguments.extend(lifts().map(Argument::Lift));
-        let (mut values, mut roots): (Vec<Value>, Vec<Id>) =
-            lifts().map(|lift| (Value::Guard(lift), model.hybrid.lifts[lift].guard)).unzip();
-        match kind {
-            Kind::Start => {
-                values.extend(states.map(Value::State));
-                roots.extend(model.states.iter().map(|state| state.initial));
-            }
-            Kind::Interval => {
-                values.extend(
-                    states
-                        .map(Value::State)
-                        .chain([Value::Cost])
-                        .chain((0..model.outputs.captures.len()).map(Value::Capture)),
-                );
-                for watch in bounded_watches(model) {
-                    values.extend([Value::WatchAtStart(watch), Value::WatchAtEnd(watch)]);
-                    values.extend((0..windows).map(|window| Value::Window(watch, window)));
-                }
-                roots.extend(
-                    model.stepped_nodes().into_iter().chain(model.outputs.captures.iter().map(|capture| capture.node)),
-                );
-            }
-            Kind::Finish => {
-                arguments.extend((0..model.outputs.captures.len()).map(Argument::Capture));
-                arguments.extend(
-                    bounded_watches(model)
-                        .filter(|&watch| !model.outputs.watches[watch].is_residual)
-                        .map(Argument::Peak),
-                );
-                values.extend(model.final_rows().map(Value::Reading));
-                values.extend(model.final_rows().skip(1).map(Value::OtherSide));
-                roots.extend(model.final_rows().map(|row| model.outputs.readings[row].1));
-            }
-        }
-        let mut function =
-            StageFunction { kind, arguments, values, pairs: Vec::new(), is_curved: Vec::new(), is_paired: Vec::new() };
         function.find_hessian_sparsity(model, &roots);
         function
     }
@@ -198,7 +205,7 @@ impl StageFunction {
     fn find_hessian_sparsity(&mut self, model: &Model, roots: &[Id]) {
         let (graph, is_interval) = (&model.graph, self.kind == Kind::Interval);
         let mut moving: HashSet<Id> = self.arguments.iter().flat_map(|argument| argument.leaves(model)).collect();
-        moving.extend((self.kind == Kind::Finish && !model.end.is_static()).then_some(model.clock.now));
+        moving.extend((self.kind == Kind::Finish && !matches!(model.end, End::Fixed(_))).then_some(model.clock.now));
         let degrees = graph.degrees(|leaf| u8::from(moving.contains(&leaf)));
         let (read, of) = (graph.reachable(roots, |_| true), |id: Id| degrees[id.index()]);
         let is_nonlinear = |&id: &Id| match graph.node(id) {
@@ -228,7 +235,10 @@ impl StageFunction {
         };
         // The length of an interval multiplies every rate.
         let stretches = |argument: &Argument| match (&model.end, argument) {
-            (End::Free(_), Argument::FinalTime) => is_interval || curved.binary_search(&model.clock.now).is_ok(),
+            (_, Argument::Duration) => true,
+            (End::Free(_) | End::Event(_), Argument::FinalTime) => {
+                is_interval || curved.binary_search(&model.clock.now).is_ok()
+            }
             (End::Computed { node, .. }, &Argument::Planned(leaf, _)) => {
                 self.kind != Kind::Start && graph.depends(&[*node], |id| id == leaf)
             }

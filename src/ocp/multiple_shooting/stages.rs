@@ -13,7 +13,8 @@ use crate::sim::{Accuracy, Compiled, Stepping};
 use crate::timings::Phase;
 
 /// A trial is wild, and not worth finishing, if an interval takes this many steps plus this multiple of the usual.
-const WILD_STEPS: (f64, f64) = (100.0, 10.0);
+const WILD_EXTRA_STEPS: f64 = 100.0;
+const WILD_STEPS_FACTOR: f64 = 10.0;
 
 pub struct MultipleShooting<'a> {
     pub(super) compiled: &'a Compiled,
@@ -192,7 +193,7 @@ impl OcpNlp for MultipleShooting<'_> {
         // A wild trial may be stiff where no plan that is kept ever is.
         self.runner.simulator.is_stiff = self.was_stiff;
         let usual = std::mem::take(&mut self.runner.simulator.most_steps);
-        self.accuracies[0].most_steps = self.accuracies[1].most_steps.min(WILD_STEPS.0 + WILD_STEPS.1 * usual);
+        self.accuracies[0].most_steps = self.accuracies[1].most_steps.min(WILD_EXTRA_STEPS + WILD_STEPS_FACTOR * usual);
         for index in 0..self.assembly.blocks.len() {
             let (block, differences, runner) = (&self.assembly.blocks[index], &mut self.differences, &mut self.runner);
             if block.arguments.iter().all(|connection| connection.lanes.none()) {
@@ -251,6 +252,22 @@ impl OcpNlp for MultipleShooting<'_> {
     fn take_work(&mut self) -> f64 {
         (self.runner.simulator.take_effort() + 0.5 * std::mem::take(&mut self.runner.runs)).round()
             * self.compiled.step_work()
+    }
+
+    fn guard_ranges(&mut self, variables: &[f64]) -> Vec<f64> {
+        self.measure_guards(variables)
+    }
+
+    fn set_widths(&mut self, widths: &[f64]) {
+        self.load_widths(widths.iter().copied());
+    }
+
+    fn may_jump(&self) -> bool {
+        self.compiled.model.hybrid.may_jump
+    }
+
+    fn has_corners(&self) -> bool {
+        self.differences.has_corners
     }
 
     fn is_lifted(&self) -> bool {

@@ -37,6 +37,7 @@ fn width(model: &Model) -> f64 {
     let own = model.states.len()
         + model.outputs.captures.len()
         + model.hybrid.lifts.len()
+        + 2 * model.hybrid.variations.len()
         + usize::from(counts_the_worst(model));
     let in_transit = |delayed: &DelayedInput| {
         let nodes = model.inputs[delayed.input].nodes.len() as f64;

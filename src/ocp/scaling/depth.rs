@@ -14,7 +14,8 @@ const SUNK: f64 = 1e-4;
 /// How far to follow it. A state that starts at 0, or ends as rounding noise, cannot be followed all the way.
 const DEPTHS: [f64; 3] = [DEEPEST, 1e-40, 1e-10];
 /// The steps allowed for that: enough to decay to the deepest and return, and a multiple of the usual number.
-const PATIENCE: (f64, f64) = (10_000.0, 10.0);
+const EXTRA_STEPS: f64 = 10_000.0;
+const STEPS_FACTOR: f64 = 10.0;
 /// A relative change in a result that is more than the integrator's usual error.
 const MATERIAL: f64 = 2e-5;
 
@@ -51,7 +52,7 @@ pub fn deepen(batch: &mut BatchSimulator, plan: &Plan, estimates: &mut [RangeEst
     let before = batch.simulator().estimate_ranges(&jobs, &usual, &mut results);
     let steps = before.iter().map(|estimate| estimate.steps).fold(0.0, f64::max);
     for depth in DEPTHS {
-        let mut deep = Accuracy { most_steps: PATIENCE.0 + PATIENCE.1 * steps, ..usual.clone() };
+        let mut deep = Accuracy { most_steps: EXTRA_STEPS + STEPS_FACTOR * steps, ..usual.clone() };
         sunk.iter().for_each(|&i| deep.atol[i] *= depth);
         let after = batch.simulator().estimate_ranges(&jobs, &deep, &mut results);
         if after.len() < jobs.len() {

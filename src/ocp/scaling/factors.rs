@@ -7,7 +7,8 @@ use crate::sim::{NOISE_LEVEL, RangeEstimate, range_of};
 /// A default tolerance is at most this share of the range that its quantity covers.
 const SHARE_OF_RANGE: f64 = 1e-5;
 /// The share of its range that a simulation can resolve a quantity to, and the share of its size.
-const RESOLUTION: (f64, f64) = (1e-11, 1e-14);
+const RESOLUTION_OF_RANGE: f64 = 1e-11;
+const RESOLUTION_OF_SIZE: f64 = 1e-14;
 /// A value has an offset if it covers less than this share of its size.
 const OFFSET: f64 = 1e-3;
 /// Past this share of rounding error in a range, it belongs to something that hardly moves, and so hardly matters.
@@ -142,12 +143,12 @@ impl Scaling {
                 // A single plan, as an external model's range estimate is, need not show what a quantity can cover.
                 let (range, sizes) = all.of(part);
                 let is_known = plans.len() > 1 && range > NOISE_LEVEL * sizes[1].max(1e-3);
-                let (documented, resolved) = (TOLERANCE * sizes[0].max(1.0), RESOLUTION.0 * own.of(part).0);
+                let (documented, resolved) = (TOLERANCE * sizes[0].max(1.0), RESOLUTION_OF_RANGE * own.of(part).0);
                 if part.is_equality && resolved > documented && resolved.is_finite() && is_read_directly(model, part) {
                     scaling.gains[part.residual] = documented / resolved;
                 } else if is_known {
                     scaling.gains[part.residual] =
-                        (documented / (SHARE_OF_RANGE * range).max(RESOLUTION.1 * sizes[1])).max(1.0);
+                        (documented / (SHARE_OF_RANGE * range).max(RESOLUTION_OF_SIZE * sizes[1])).max(1.0);
                 }
             }
         }

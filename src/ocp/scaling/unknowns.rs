@@ -1,11 +1,11 @@
 //! Finds the scale of each unknown whose bounds do not give it, by moving it by every power of ten.
 
 use crate::model::{Constraint, Model, Plan};
-use crate::ocp::encoding::Encoding;
+use crate::ocp::encoding::{Encoding, TINY};
 use crate::optim::Axis;
 use crate::sim::{Accuracy, NOISE_LEVEL};
 use crate::sim::{BatchSimulator, Ending};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 /// The powers of ten, times the default scale, that are tried first, and then if those prove nothing.
 const NEAR: i32 = 3;
@@ -17,6 +17,8 @@ const MATERIAL_GAIN: f64 = 0.1;
 const MATERIAL_CHANGE: f64 = 0.5;
 /// A wild move may make the model stiff or blow it up, and is not followed for long.
 const PATIENCE: f64 = 1_000.0;
+/// Any move at all changes a cost below this by half, which says nothing of scales.
+const SOLVED: f64 = 1e-9;
 /// With more open unknowns than this, each keeps its default.
 const MOST_PROBED: usize = 64;
 
@@ -76,15 +78,60 @@ fn verdict(base: &Response, moves: &[(i32, Response)], widest: i32) -> Option<i3
     furthest.or_else(by_the_cost).filter(|power| power.abs() < widest)
 }
 
+/// Each variable, and each input's nodes.
+fn groups(encoding: &Encoding) -> impl Iterator<Item = Range<usize>> {
+    (0..encoding.model.variables.len()).map(|i| i..i + 1).chain(encoding.values.iter().cloned())
+}
+
+/// What comes of moving a group of unknowns up and down by each of these powers of ten times `size`.
+fn probe(
+    batch: &mut BatchSimulator,
+    (encoding, axes, point): (&Encoding, &[Axis], &[f64]),
+    (group, size): (&Range<usize>, f64),
+    powers: RangeInclusive<i32>,
+) -> Vec<(i32, Response)> {
+    let moved = |&(power, sign): &(i32, f64)| {
+        let mut moved = point.to_vec();
+        group
+            .clone()
+            .for_each(|i| moved[i] = axes[i].to_value(axes[i].to_scaled(point[i] + sign * size * 10f64.powi(power))));
+        encoding.decode(&moved)
+    };
+    let tried: Vec<(i32, f64)> = powers.flat_map(|power| [(power, 1.0), (power, -1.0)]).collect();
+    let results = evaluate(batch, &tried.iter().map(moved).collect::<Vec<Plan>>());
+    tried.iter().zip(results).filter_map(|(tried, result)| Some((tried.0, result?))).collect()
+}
+
+/// At the end of a search: the unknowns that lie at next to nothing within their bounds, where the mesh is too coarse for
+/// them, each with its true scale.
+pub fn find_tiny_scales(batch: &mut BatchSimulator, encoding: &Encoding, end: &[f64]) -> Vec<(Range<usize>, f64)> {
+    let (model, axes) = (encoding.model, encoding.space(end, &vec![1.0; encoding.model.states.len()]).axes);
+    let is_tiny = |i: usize| {
+        axes[i].is_free() && !axes[i].is_open() && !axes[i].is_integer && end[i].abs() < TINY * axes[i].scale
+    };
+    let groups: Vec<_> = groups(encoding).filter(|group| !group.is_empty() && group.clone().all(is_tiny)).collect();
+    if groups.is_empty() || groups.len() > MOST_PROBED || model.external.is_some() {
+        return Vec::new();
+    }
+    let is_open_to_gain =
+        |base: &Response| base.cost.abs() > SOLVED || base.violations.iter().any(|amount| *amount > 0.0);
+    let Some(base) = evaluate(batch, &[encoding.decode(end)]).swap_remove(0).filter(is_open_to_gain) else {
+        return Vec::new();
+    };
+    let scale_of = |group: Range<usize>| {
+        let range = axes[group.start].scale;
+        let moves = probe(batch, (encoding, &axes, end), (&group, range), -FAR..=-NEAR - 1);
+        let size = end[group.clone()].iter().fold(0.0f64, |most, value| most.max(value.abs()));
+        verdict(&base, &moves, FAR).map(|power| (group, (4.0 * range * 10f64.powi(power)).max(size / 2.0)))
+    };
+    groups.into_iter().filter_map(scale_of).collect()
+}
+
 /// The stretches of a point that need another scale than their default, each with that scale.
 pub fn find_scales(batch: &mut BatchSimulator, encoding: &Encoding, start: &[f64]) -> Vec<(Range<usize>, f64)> {
     let (model, axes) = (encoding.model, encoding.space(start, &vec![1.0; encoding.model.states.len()]).axes);
     let is_open = |axis: &Axis| axis.is_open() && !axis.is_integer;
-    let variables = (0..model.variables.len()).map(|i| i..i + 1);
-    let groups: Vec<Range<usize>> = variables
-        .chain(encoding.values.iter().cloned())
-        .filter(|group| axes[group.clone()].iter().any(is_open))
-        .collect();
+    let groups: Vec<_> = groups(encoding).filter(|group| axes[group.clone()].iter().any(is_open)).collect();
     if groups.is_empty() || groups.len() > MOST_PROBED || model.external.is_some() {
         return Vec::new();
     }
@@ -92,19 +139,8 @@ pub fn find_scales(batch: &mut BatchSimulator, encoding: &Encoding, start: &[f64
     let scale_of = |group: Range<usize>| {
         let default =
             axes[group.clone()].iter().filter(|axis| is_open(axis)).map(|axis| axis.scale).fold(0.0, f64::max);
-        let moved = |&(power, sign): &(i32, f64)| {
-            let mut point = start.to_vec();
-            for i in group.clone() {
-                point[i] = axes[i].to_value(axes[i].to_scaled(start[i] + sign * default * 10f64.powi(power)));
-            }
-            encoding.decode(&point)
-        };
         let power = [NEAR, FAR].into_iter().find_map(|widest| {
-            let tried: Vec<(i32, f64)> = (-widest..=widest).flat_map(|power| [(power, 1.0), (power, -1.0)]).collect();
-            let results = evaluate(batch, &tried.iter().map(moved).collect::<Vec<Plan>>());
-            let moves: Vec<_> =
-                tried.iter().zip(results).filter_map(|(tried, result)| Some((tried.0, result?))).collect();
-            verdict(&base, &moves, widest)
+            verdict(&base, &probe(batch, (encoding, &axes, start), (&group, default), -widest..=widest), widest)
         });
         power.filter(|power| power.abs() > GOOD_ENOUGH).map(|power| (group.clone(), 4.0 * default * 10f64.powi(power)))
     };

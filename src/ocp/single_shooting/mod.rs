@@ -7,11 +7,12 @@ pub use rearrange::Nodes;
 pub use structure::structure;
 
 use super::multiple_shooting::{MultipleShooting, ShootingContext, tree};
+use super::objective::Objective;
 use super::screen::Screen;
 use crate::halt::Halt;
+use crate::model::{Model, Scenario};
 use crate::optim::{Blackbox, Discretisation, Evaluation, OcpNlp, Placement, Purpose, Space, Structure};
-use crate::sim::{Accuracy, Compiled, Failure};
-use crate::sim::{BatchSimulator, Ending};
+use crate::sim::{Accuracy, BatchSimulator, Compiled, Ending, Failure, Job, Simulator};
 use std::borrow::BorrowMut;
 
 /// The most results, in numbers, that are held at once.
@@ -27,13 +28,42 @@ fn with_room(rows: &[f64]) -> Vec<f64> {
 /// `F` is a batch simulator, or a borrowed one.
 pub struct SingleShooting<'a, 'f, F> {
     pub batch: F,
-    pub compiled: &'f Compiled,
-    pub context: ShootingContext<'a>,
-    pub accuracy: Accuracy,
-    pub structure: Structure,
-    pub screen: Screen<'a>,
+    compiled: &'f Compiled,
+    context: ShootingContext<'a>,
+    accuracy: Accuracy,
+    structure: Structure,
+    screen: Screen<'a>,
     /// The first failure, with its scenario, to explain a search in which nothing could be simulated.
     pub first_failure: Option<(usize, Failure)>,
+}
+
+impl<'a, 'f, F: BorrowMut<BatchSimulator<'f>>> SingleShooting<'a, 'f, F> {
+    pub fn new(
+        batch: F,
+        context: ShootingContext<'a>,
+        accuracy: Accuracy,
+        (space, structure): (&Space, Structure),
+    ) -> Self {
+        let (compiled, ShootingContext { encoding, scenarios, objective, .. }) = (batch.borrow().compiled, context);
+        let screen = Screen::new(encoding, space, scenarios, objective);
+        SingleShooting { batch, compiled, context, accuracy, structure, screen, first_failure: None }
+    }
+
+    /// When each scenario meets the end event, if there is one. A simulation that fails is taken to end half way.
+    fn event_times(&self, point: &[f64]) -> Vec<f64> {
+        let (model, plan) = (&self.compiled.model, &self.context.encoding.decode(point));
+        let time = |(scenario, own): (usize, &Scenario)| {
+            let (mut simulator, mut results) = (Simulator::new(self.compiled), vec![0.0; self.compiled.shape.width]);
+            simulator.run(
+                &[Job { plan, scenario, constants: &own.constants, samples: None }],
+                &self.accuracy,
+                &mut results,
+            );
+            let middle = (plan.start() + model.earliest_end(plan)) / 2.0;
+            if simulator.failure(0).is_some() { middle } else { results[Model::FINAL_TIME] }
+        };
+        self.context.scenarios.iter().enumerate().filter(|_| model.ends_at_an_event()).map(time).collect()
+    }
 }
 
 impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F> {
@@ -106,10 +136,18 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
     where
         Self: 's,
     {
-        let parts = (self.compiled, self.context, self.batch.borrow().stage_sampler());
+        let compiled =
+            if discretisation.is_smoothed { self.compiled.smooth_form() } else { self.compiled.staged_form() }?;
+        let context = ShootingContext { objective: Objective { compiled, ..self.context.objective }, ..self.context };
+        let sampler = self.batch.borrow().stage_sampler();
         if self.compiled.model.branches() > 1 {
-            return tree(parts, &self.accuracy, space, from, discretisation, halt);
+            return tree((compiled, context, sampler), &self.accuracy, space, from, discretisation, halt);
         }
+        let parts = (
+            compiled,
+            ShootingContext { event_times: &self.event_times(&space.to_values(from.1)), ..context },
+            sampler,
+        );
         let stages = MultipleShooting::new(parts, &self.accuracy, space, from, discretisation, halt)?;
         let placement = stages.placement(self.context.encoding, space, from.1);
         Some((Box::new(stages), placement))

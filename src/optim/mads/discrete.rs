@@ -38,6 +38,7 @@ fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
                 perturbation: 0.0,
                 is_warm: true,
                 is_rough: true,
+                is_continued: false,
             },
         )?;
     } else {
@@ -60,7 +61,15 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
             if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
         let found = sqp::search(
             oracle,
-            OcpSqpStart { axes: &axes, point: &start.point, origin, perturbation: 0.0, is_warm, is_rough: true },
+            OcpSqpStart {
+                axes: &axes,
+                point: &start.point,
+                origin,
+                perturbation: 0.0,
+                is_warm,
+                is_rough: true,
+                is_continued: false,
+            },
         )?;
         if found.verdict == Verdict::Stationary || !oracle.sqp.has_dense() {
             return Ok(found.end);

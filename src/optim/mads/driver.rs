@@ -74,7 +74,7 @@ pub fn run(
 /// Evaluates the start, which it leaves in `first`, and finds the first incumbents.
 fn begin(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>, first: &mut Option<Trial>) -> Budgeted<()> {
     oracle.mesh = mads.frame.mesh(&start);
-    mads.searches.start = Some(start.clone());
+    (mads.searches.start, mads.searches.uncontinued) = (Some(start.clone()), Some(start.clone()));
     if first.insert(oracle.evaluate(vec![start.clone()], Purpose::Candidate)?.swap_remove(0)).result.has_failed() {
         mads.searches.rescue(oracle)?;
     }

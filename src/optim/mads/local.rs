@@ -8,7 +8,7 @@ use crate::optim::linalg::distance;
 use crate::optim::multistart::is_same_optimum;
 use crate::optim::nlp::Origin;
 use crate::optim::oracle::{Oracle, Trial};
-use crate::optim::settings::{Fallback, Search, SqpPlan};
+use crate::optim::settings::{Continuation, Fallback, Search, SqpPlan};
 use crate::optim::sqp::{self, DenseSqp, OcpSqpStart, Verdict};
 use std::sync::Arc;
 
@@ -89,7 +89,9 @@ impl LocalSearch {
             return Ok(());
         }
         if self.verdict != Verdict::Unfinished {
-            credit(oracle, step, Step::StagewiseSqp, |oracle| self.begin(oracle, start))?;
+            let own =
+                if start.is_some() && self.is_continued(oracle) { Step::Continuation } else { Step::StagewiseSqp };
+            credit(oracle, step, own, |oracle| self.begin(oracle, start))?;
         }
         credit(oracle, step, Step::DenseSqp, |oracle| self.run_dense(oracle))?;
         if self.verdict == Verdict::Unfinished {
@@ -113,11 +115,13 @@ impl LocalSearch {
     fn begin(&mut self, oracle: &mut Oracle, start: &mut Option<Vec<f64>>) -> Budgeted<()> {
         let plan = oracle.sqp;
         let may_take_over = start.is_some() && plan == SqpPlan::Stagewise(Fallback::TakesOver);
-        let first = oracle.best().filter(|first| may_take_over && !first.result.has_failed());
+        let mut first = oracle.best().filter(|first| may_take_over && !first.result.has_failed());
         if plan.is_stagewise_first() && self.run_stagewise(oracle, start)? {
             self.verdict = Verdict::Stationary;
             return Ok(());
         }
+        // After continuation has led to a feasible point, the dense SQP only finishes, and the restarts keep to the stages.
+        first = first.filter(|_| oracle.smooth_path.exact_cost.is_none());
         if first.is_some() && !self.is_nested {
             oracle.sqp = SqpPlan::Dense;
         }
@@ -145,6 +149,29 @@ impl LocalSearch {
         Ok(())
     }
 
+    /// Whether continuation comes before the descent from the start of the run.
+    fn is_continued(&self, oracle: &Oracle) -> bool {
+        oracle.settings.continuation == Continuation::BeforeEachDescent && (self.is_nested || !oracle.settings.is_warm)
+    }
+
+    /// Continuation from a point, as a search of its own.
+    pub fn continue_from(&mut self, oracle: &mut Oracle, point: &[f64]) -> Budgeted<()> {
+        let (axes, origin) = (oracle.space.free(false), Origin::Guess);
+        let start = OcpSqpStart {
+            axes: &axes,
+            point,
+            origin,
+            perturbation: 0.0,
+            is_warm: false,
+            is_rough: false,
+            is_continued: true,
+        };
+        if self.descend(oracle, start)? {
+            (self.verdict, self.rest.at) = (Verdict::Stationary, oracle.best());
+        }
+        Ok(())
+    }
+
     /// From the start of the run, or else from the best point. Returns whether it found that point's optimum or a better.
     fn run_stagewise(&mut self, oracle: &mut Oracle, start: &mut Option<Vec<f64>>) -> Budgeted<bool> {
         let (is_first, is_rough) = (start.is_some(), self.is_nested);
@@ -159,9 +186,15 @@ impl LocalSearch {
             _ => Origin::Simulation,
         };
         let perturbation = if is_rough && is_first { sqp::random_perturbation(&mut oracle.random) } else { 0.0 };
-        let axes = oracle.space.free(false);
-        let result =
-            sqp::search(oracle, OcpSqpStart { axes: &axes, point: &point, origin, perturbation, is_warm, is_rough })?;
+        let (axes, is_continued) = (oracle.space.free(false), is_first && self.is_continued(oracle));
+        self.descend(
+            oracle,
+            OcpSqpStart { axes: &axes, point: &point, origin, perturbation, is_warm, is_rough, is_continued },
+        )
+    }
+
+    fn descend(&mut self, oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<bool> {
+        let (result, is_rough) = (sqp::search(oracle, start)?, start.is_rough);
         let is_stationary = result.verdict == Verdict::Stationary;
         let is_final = is_rough && is_stationary && oracle.space.free(true).is_empty();
         oracle.optimum = result.abandoned.or(result.end.as_ref().filter(|_| is_final).map(|end| end.result.cost));

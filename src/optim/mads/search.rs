@@ -10,7 +10,7 @@ use crate::optim::evidence::Evidence;
 use crate::optim::history::Step;
 use crate::optim::multistart::{self, Descend, Multistart};
 use crate::optim::oracle::Oracle;
-use crate::optim::settings::{Search, SqpPlan};
+use crate::optim::settings::{Continuation, Search, SqpPlan};
 use crate::optim::sqp::{DenseSqp, Verdict};
 
 /// The steps of the SQP on the violation alone: in real time, and otherwise.
@@ -40,6 +40,8 @@ pub struct Searches {
     /// The step that is under way, or that ended the last iteration.
     pub step: Step,
     has_relaxed: bool,
+    /// The start of the run, until continuation has been tried from it.
+    pub uncontinued: Option<Vec<f64>>,
     multistart: Multistart,
 }
 
@@ -52,6 +54,7 @@ impl Searches {
             start: None,
             step: Step::Poll,
             has_relaxed: descend.is_none(),
+            uncontinued: None,
             multistart: Multistart::default(),
         }
     }
@@ -71,9 +74,10 @@ impl Searches {
     /// Returns whether a search found a dominating point, so that the poll is skipped.
     pub fn run(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
         type Run = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
-        let steps: [(Step, Run); 8] = [
+        let steps: [(Step, Run); 9] = [
             (Step::Discrete, Searches::relaxation),
             (Step::DenseSqp, |own, oracle| own.local.run(oracle, &mut own.start, &mut own.step)),
+            (Step::Continuation, Searches::continuation),
             (Step::Discrete, Searches::discrete),
             (Step::DenseSqp, Searches::least_violation),
             (Step::Intervals, Searches::intervals),
@@ -108,6 +112,17 @@ impl Searches {
         } else {
             discrete::relax_and_round(oracle)
         }
+    }
+
+    fn continuation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+        let is_due = oracle.settings.continuation == Continuation::AfterTheFirstDescent
+            && !oracle.settings.is_warm
+            && self.local.verdict != Verdict::Unfinished;
+        let Some(mut point) = self.uncontinued.take_if(|_| is_due) else { return Ok(()) };
+        if let Some(best) = oracle.best() {
+            oracle.space.free(true).into_iter().for_each(|axis| point[axis] = best.point[axis]);
+        }
+        self.local.continue_from(oracle, &point)
     }
 
     /// An SQP lowers the worst violation of each constraint. Where that fails, what is wanted is the least H.

@@ -6,7 +6,7 @@
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::Blackbox;
 use crate::optim::budget::{Budgeted, Progress};
-use crate::optim::oracle::{Barrier, Mesh, Oracle, Trial};
+use crate::optim::oracle::{Barrier, Mesh, Oracle, SmoothPath, Trial};
 use crate::optim::random::Random;
 use crate::optim::settings::{Settings, SqpPlan};
 use crate::optim::space::Space;
@@ -38,6 +38,7 @@ struct Context<'a> {
     noise: Option<f64>,
     sqp: SqpPlan,
     usual_work: Option<f64>,
+    smooth_path: SmoothPath,
     seed: u64,
     start: Start<'a>,
     descend: Descend,
@@ -53,6 +54,7 @@ impl<'a> Context<'a> {
             noise: oracle.noise,
             sqp: oracle.sqp,
             usual_work: oracle.usual_work,
+            smooth_path: oracle.smooth_path.clone(),
             seed: (oracle.random.uniform() * 9e15) as u64,
             start,
             descend,
@@ -65,7 +67,7 @@ impl<'a> Context<'a> {
         let mut oracle = Oracle::new(blackbox, self.space, &settings, halt, &mut unobserved);
         (oracle.mesh, oracle.noise, oracle.random) =
             (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
-        (oracle.usual_work, oracle.sqp) = (self.usual_work, self.sqp);
+        (oracle.usual_work, oracle.sqp, oracle.smooth_path) = (self.usual_work, self.sqp, self.smooth_path.clone());
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));

@@ -6,7 +6,7 @@ use super::stopping::{Census, Finding, StoppingRule, is_same_optimum};
 use crate::optim::blackbox::Evaluation;
 use crate::optim::budget::Budgeted;
 use crate::optim::oracle::{Evaluated, Oracle, Trial, by_rank};
-use crate::optim::settings::Restarts;
+use crate::optim::settings::{Continuation, Restarts};
 use crate::optim::sqp::finds_no_rival;
 use crate::timings::Phase;
 
@@ -79,7 +79,8 @@ impl Multistart {
         if !goes_on(&self.census) {
             return Ok(());
         }
-        if is_staged && is_feasible && rule.is_some() && self.made == 0 {
+        let has_coarse_form = is_staged && settings.continuation != Continuation::BeforeEachDescent;
+        if has_coarse_form && is_feasible && rule.is_some() && self.made == 0 {
             self.is_confirmed = self.is_confirmed || finds_no_rival(oracle, &best)?;
             if self.is_confirmed {
                 return Ok(());

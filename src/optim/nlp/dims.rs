@@ -142,6 +142,14 @@ pub struct Discretisation {
     pub is_lifted: bool,
     /// Whether neighbouring stages are merged, and simulated loosely. A short NLP has no such form.
     pub is_coarse: bool,
+    /// Whether jumps and corners are spread out. Only a function with plateaus has such a form.
+    pub is_smoothed: bool,
+}
+
+impl Discretisation {
+    pub fn new(origin: Origin) -> Discretisation {
+        Discretisation { origin, is_lifted: true, is_coarse: false, is_smoothed: false }
+    }
 }
 
 /// The scaled point of the search space that an NLP's variables stand for.
@@ -182,6 +190,16 @@ pub trait OcpNlp {
 
     /// The work since the last call, as `Blackbox::work` counts it.
     fn take_work(&mut self) -> f64;
+
+    /// In a smooth form: how far the guard of each jump and corner gets from 0.
+    fn guard_ranges(&mut self, variables: &[f64]) -> Vec<f64>;
+
+    /// Spreads each over a width, in its guard's unit. At first, all are infinite.
+    fn set_widths(&mut self, widths: &[f64]);
+
+    fn may_jump(&self) -> bool;
+
+    fn has_corners(&self) -> bool;
 
     /// Whether corners have been replaced by unknowns, so that a solution may not be one of the function itself.
     fn is_lifted(&self) -> bool;

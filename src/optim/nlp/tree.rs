@@ -309,6 +309,26 @@ impl<C: OcpNlp> OcpNlp for Tree<C> {
         self.branches.iter_mut().map(|branch| branch.nlp.take_work()).sum()
     }
 
+    fn guard_ranges(&mut self, variables: &[f64]) -> Vec<f64> {
+        let of_each = self.branches.iter_mut().map(|branch| {
+            branch.gather(variables, &mut self.room);
+            branch.nlp.guard_ranges(&self.room.variables)
+        });
+        of_each.reduce(|most, own| most.iter().zip(own).map(|(most, own)| most.max(own)).collect()).unwrap_or_default()
+    }
+
+    fn set_widths(&mut self, widths: &[f64]) {
+        self.branches.iter_mut().for_each(|branch| branch.nlp.set_widths(widths));
+    }
+
+    fn may_jump(&self) -> bool {
+        self.branches[0].nlp.may_jump()
+    }
+
+    fn has_corners(&self) -> bool {
+        self.branches[0].nlp.has_corners()
+    }
+
     fn is_lifted(&self) -> bool {
         self.branches[0].nlp.is_lifted()
     }

@@ -22,6 +22,16 @@ use std::sync::Arc;
 /// The start, or where a search had got to, may be evaluated this long after a halt, so that even a tiny budget has a result.
 const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(300);
 
+/// What the run's first continuation has shown, which its restarts go by.
+#[derive(Clone, Debug, Default)]
+pub struct SmoothPath {
+    /// Of the guards.
+    pub ranges: Vec<f64>,
+    /// At the width where they are compared, and where the exact descent ended, if that was feasible.
+    pub smooth_cost: Option<f64>,
+    pub exact_cost: Option<f64>,
+}
+
 pub struct Oracle<'a> {
     pub blackbox: &'a mut dyn Blackbox,
     pub space: &'a Space,
@@ -42,6 +52,7 @@ pub struct Oracle<'a> {
     pub sqp: SqpPlan,
     /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
     pub usual_work: Option<f64>,
+    pub smooth_path: SmoothPath,
     /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
     pub optimum: Option<f64>,
     pub budget: Budget,
@@ -100,6 +111,7 @@ impl<'a> Oracle<'a> {
             growth: 0.0,
             optimum: None,
             usual_work: None,
+            smooth_path: SmoothPath::default(),
         }
     }
 

@@ -2,8 +2,8 @@
 
 use super::sqp::Reason;
 use super::{Opening, Strategy};
-use crate::model::{Domain, Model, Obstacle};
-use crate::optim::{Fallback, MOST_CMA_UNKNOWNS, Restarts, Search, SqpPlan, Step};
+use crate::model::{Model, Obstacle};
+use crate::optim::{Continuation, Fallback, MOST_CMA_UNKNOWNS, Restarts, Search, SqpPlan, Step};
 use crate::solution::StrategySummary;
 
 impl Strategy {
@@ -18,6 +18,11 @@ impl Strategy {
             None if self.settings.uses(Search::Model) => self.reason_for_the_sqp(model),
             None => "solver.searches leaves out the SQP.".into(),
         }];
+        if self.settings.continuation != Continuation::Never {
+            reasons.push(
+                "The model jumps or is flat in places, so its smooth form is solved, and sharpened in steps.".into(),
+            );
+        }
         if self.is_convex {
             reasons.push("The problem is convex, so any stationary point is a global optimum.".into());
         }
@@ -44,8 +49,7 @@ impl Strategy {
     /// Those that have anything to work on, in the order in which they are tried.
     fn searches(&self, model: &Model) -> Vec<&'static str> {
         let (settings, is_continuous) = (&self.settings, model.has_continuous_unknowns());
-        let nodes = model.inputs.iter().flat_map(|input| &input.nodes);
-        let is_discrete = model.variables.iter().map(|own| &own.domain).chain(nodes).any(Domain::is_discrete);
+        let is_discrete = model.has_discrete_unknowns();
         let has_free_times = model.inputs.iter().any(|input| input.free_switching);
         let sqps: &[Step] = match settings.sqp {
             _ if !settings.uses(Search::Model) => &[],
@@ -54,6 +58,9 @@ impl Strategy {
             SqpPlan::Stagewise(Fallback::Never) => &[Step::StagewiseSqp],
             SqpPlan::Stagewise(_) => &[Step::StagewiseSqp, Step::DenseSqp],
         };
+        let continuation = |when: Continuation| (settings.continuation == when).then_some(Step::Continuation);
+        let sqps = continuation(Continuation::BeforeEachDescent).into_iter().chain(sqps.iter().copied());
+        let sqps = sqps.chain(continuation(Continuation::AfterTheFirstDescent));
         let has_samples = is_continuous && model.unknowns() <= MOST_CMA_UNKNOWNS;
         let others = [
             (Step::Discrete, settings.uses(Search::Discrete) && is_discrete),
@@ -66,7 +73,7 @@ impl Strategy {
             Opening::Surrogate => Step::Surrogate.name(),
         });
         let others = others.into_iter().filter(|(_, is_used)| *is_used).map(|(step, _)| step);
-        opening.into_iter().chain(sqps.iter().copied().chain(others).map(Step::name)).collect()
+        opening.into_iter().chain(sqps.chain(others).map(Step::name)).collect()
     }
 
     fn reason_for_the_sqp(&self, model: &Model) -> String {
@@ -79,6 +86,7 @@ impl Strategy {
             Reason::FewerRequests => "it asks less of the external model".into(),
             Reason::TooManyUnknowns => format!("{unknowns} unknowns are too many for the dense one"),
             Reason::Recourse => "each scenario has inputs of its own".into(),
+            Reason::Jumps => "continuation runs on it".into(),
             Reason::GuessedStates => "it can start from the guesses for the states".into(),
         };
         format!("The {first} SQP leads, since {cause}.")

@@ -13,7 +13,7 @@ pub use tracking::{may_be_tracked, tracking_cost};
 use super::surrogate;
 use crate::error::{Error, Result};
 use crate::model::{Model, Obstacle, Scenario};
-use crate::optim::{Restarts, Search, Settings};
+use crate::optim::{Continuation, Fallback, Restarts, Search, Settings, SqpPlan};
 use crate::problem::limits;
 use crate::sim::Compiled;
 use sqp::Reason;
@@ -62,10 +62,16 @@ impl Strategy {
     pub fn choose(compiled: &Compiled, scenarios: &[Scenario], task: Task) -> Strategy {
         let model = &compiled.model;
         let mut settings = settings::for_task(model, task);
-        let (plan, reason, obstacles) = sqp::choose(compiled, settings.is_real_time);
+        let (plan, mut reason, obstacles) = sqp::choose(compiled, settings.is_real_time);
         settings.sqp = plan;
         let is_solve = matches!(task, Task::Solve { .. });
         let is_convex = is_solve && model.is_convex(scenarios);
+        if obstacles.is_empty() && !is_convex {
+            settings.continuation = sqp::continuation(compiled, &settings);
+        }
+        if settings.continuation == Continuation::BeforeEachDescent && !plan.is_stagewise_first() {
+            (settings.sqp, reason) = (SqpPlan::Stagewise(Fallback::TakesOver), Reason::Jumps);
+        }
         if is_convex && settings.restarts == Restarts::WhilePaying {
             settings.restarts = Restarts::UntilStationary;
         }

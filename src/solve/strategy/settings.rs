@@ -35,6 +35,7 @@ pub fn from_file(model: &Model) -> Settings {
         SearchName::Covariance => Search::Covariance,
         SearchName::Discrete => Search::Discrete,
         SearchName::Intervals => Search::Intervals,
+        SearchName::Continuation => Search::Continuation,
     };
     let is_expensive = model.external.is_some();
     Settings {

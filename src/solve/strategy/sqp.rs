@@ -1,8 +1,8 @@
 //! Orders the dense and the stage-wise SQP, by the work that each should take.
 
-use crate::model::{Model, Obstacle};
+use crate::model::{Model, Obstacle, Plateaus};
 use crate::ocp::StepWork;
-use crate::optim::{Fallback, SqpPlan};
+use crate::optim::{Continuation, Fallback, Search, Settings, SqpPlan};
 use crate::problem::limits;
 use crate::sim::Compiled;
 
@@ -29,6 +29,7 @@ pub enum Reason {
     TooManyUnknowns,
     Recourse,
     GuessedStates,
+    Jumps,
 }
 
 pub fn is_dense_possible(compiled: &Compiled) -> bool {
@@ -61,6 +62,25 @@ pub fn choose(compiled: &Compiled, is_real_time: bool) -> (SqpPlan, Reason, Vec<
     };
     let (plan, reason) = by_work(compiled, work, is_real_time);
     (plan, reason, obstacles)
+}
+
+/// Between jumps a descent on the exact model has little to go by. Beside a corner it mostly finds its way.
+pub fn continuation(compiled: &Compiled, settings: &Settings) -> Continuation {
+    let model = &compiled.model;
+    let is_possible = settings.uses(Search::Continuation)
+        && settings.uses(Search::Model)
+        && model.has_continuous_unknowns()
+        && !settings.is_real_time
+        && compiled.shape.intervals > 1;
+    // With integers or with free switching, whole descents from other starts are the better search.
+    let leads =
+        !model.has_discrete_unknowns() && !settings.is_warm && !model.inputs.iter().any(|input| input.free_switching);
+    match model.forms.plateaus {
+        _ if !is_possible => Continuation::Never,
+        Plateaus::None => Continuation::Never,
+        Plateaus::BetweenJumps if leads => Continuation::BeforeEachDescent,
+        _ => Continuation::AfterTheFirstDescent,
+    }
 }
 
 fn by_work(compiled: &Compiled, work: StepWork, is_real_time: bool) -> (SqpPlan, Reason) {

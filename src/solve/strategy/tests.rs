@@ -2,7 +2,7 @@
 
 use super::{Opening, Strategy, Task, tracking_cost};
 use crate::model::Role;
-use crate::optim::{Fallback, Restarts, SqpPlan};
+use crate::optim::{Continuation, Fallback, Restarts, SqpPlan};
 use crate::solve::Problem;
 
 const SOLVE: Task = Task::Solve { is_warm: false };
@@ -43,6 +43,19 @@ fn an_obstacle_is_named_and_refused_only_past_the_dense_limit() {
         let refusal = strategy.check_size(&problem.compiled).err().map(|error| error.to_string());
         assert_eq!(refusal.is_some_and(|text| text.contains("dynamics.v")), is_refused);
     }
+}
+
+#[test]
+fn continuation_leads_between_jumps_and_follows_beside_corners() {
+    let when = |rate, task| choose(&pendulum(10, &[("dynamics.v", rate)]), task).settings.continuation;
+    for rate in ["u - sign(v)", "if(x > 1, u, 2 * u)", "round(u) - x"] {
+        assert_eq!(when(rate, SOLVE), Continuation::BeforeEachDescent, "{rate}");
+    }
+    assert_eq!(when("max(u - 1, 0) - x", SOLVE), Continuation::AfterTheFirstDescent);
+    for rate in ["u - v * abs(v)", "u * sign(t - 1) - sin(x)", "u - sign(delay(v, 0.1))"] {
+        assert_eq!(when(rate, SOLVE), Continuation::Never, "{rate}");
+    }
+    assert_eq!(when("u - sign(v)", Task::Step { is_warm: true, is_outside: false }), Continuation::Never);
 }
 
 #[test]

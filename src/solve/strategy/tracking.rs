@@ -29,7 +29,7 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && (!model.contacts.has_first_order() || model.settings.mpc.iterations.is_some())
 // Between two ticks, the NLP does not know what a sampled state will become.
 && model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
-        && !model.inputs.is_empty()
+        && model.hybrid.variations.is_empty() && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
         && !model.variables.iter().any(|variable| variable.domain.is_discrete())
         && model.outputs.captures.iter().all(|capture| capture.time.is_none())

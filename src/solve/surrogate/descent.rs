@@ -17,9 +17,12 @@ const DIFFERENCE: f64 = 0.015;
 /// A radius that covers a whole range.
 const FAR: f64 = 1.0;
 /// A central difference on a noisy model is this many times the cube root of the relative noise, within these limits.
-const CENTRAL: (f64, f64, f64) = (1.0, 0.01, 0.12);
+const CENTRAL_PER_NOISE: f64 = 1.0;
+const SHORTEST_CENTRAL: f64 = 0.01;
+const LONGEST_CENTRAL: f64 = 0.12;
 /// It is shortened until its bend is within the first share of its rise, or the second of the samples themselves.
-const CURVATURE: (f64, f64) = (0.2, 0.02);
+const CURVATURE_PER_RISE: f64 = 0.2;
+const CURVATURE_PER_SIZE: f64 = 0.02;
 /// Differences that had to be shortened below this share are taken again.
 const REDONE: f64 = 0.3;
 /// The distance at which any visible change in the samples is their noise.
@@ -27,9 +30,11 @@ const PROBE: f64 = 1e-7;
 /// A worse trial that misses the plane by this many times the expected change would only spoil the derivatives.
 const WILD: f64 = 2.0;
 /// After a miss the radius is between these shares of the step, and the smaller the wilder that was.
-const SHRINKING: (f64, f64) = (0.1, 0.5);
+const LEAST_SHRINKING: f64 = 0.1;
+const MOST_SHRINKING: f64 = 0.5;
 /// A step that keeps more than the second share of its promise widens the region. Below the first, it is a miss.
-const REDUCTION_RATIO: (f64, f64) = (0.1, 0.6);
+const POOR_RATIO: f64 = 0.1;
+const GOOD_RATIO: f64 = 0.6;
 /// A round ends after so many misses in a row, or once its derivatives promise less than this share of what they have gained.
 const MOST_MISSES: usize = 3;
 const WORN: f64 = 0.03;
@@ -37,10 +42,13 @@ const MOST_STEPS: usize = 30;
 /// A simulation may fail for no reason, so the next is nearly as bold.
 const FAILED: f64 = 0.8;
 /// Rounds end when one gains less than this share of the cost: with forward differences, and with central ones.
-const ENOUGH: (f64, f64) = (3e-3, 3e-4);
-const MOST_ROUNDS: (usize, usize) = (40, 5);
+const ENOUGH_FORWARD: f64 = 3e-3;
+const ENOUGH_CENTRAL: f64 = 3e-4;
+const MOST_FORWARD_ROUNDS: usize = 40;
+const MOST_CENTRAL_ROUNDS: usize = 5;
 /// So many rounds in a row that gain less than this share show a curvature in the samples themselves.
-const SLOW: (f64, usize) = (0.2, 3);
+const SLOW_GAIN: f64 = 0.2;
+const SLOW_ROUNDS: usize = 3;
 /// A violation of 1 costs at least this many times the cost's size.
 const LEAST_PENALTY: f64 = 2.0;
 /// Steps into the margin aim this many times as far, so that noise does not undo them.
@@ -91,9 +99,9 @@ fn shortening(centre: &Sampled, sides: &[Sampled]) -> f64 {
     let size = norm(&centre.values().collect::<Vec<f64>>());
 
     let curvature = norm(&curvature).max(f64::MIN_POSITIVE);
-    (CURVATURE.0 * norm(&rise) / curvature)
-        .max((CURVATURE.1 * size / curvature).sqrt())
-        .clamp(SHRINKING.0 * REDONE, 1.0)
+    (CURVATURE_PER_RISE * norm(&rise) / curvature)
+        .max((CURVATURE_PER_SIZE * size / curvature).sqrt())
+        .clamp(LEAST_SHRINKING * REDONE, 1.0)
 }
 
 pub struct Ending {
@@ -248,13 +256,13 @@ impl Descent<'_, '_, '_> {
                 self.centre = trial;
             }
             self.surrogate.note(&self.centre.1, self.radius, gain > 0.0);
-            misses = if gain < REDUCTION_RATIO.0 * predicted_reduction { misses + 1 } else { 0 };
+            misses = if gain < POOR_RATIO * predicted_reduction { misses + 1 } else { 0 };
 
-            if gain > REDUCTION_RATIO.1 * predicted_reduction {
+            if gain > GOOD_RATIO * predicted_reduction {
                 self.radius = self.radius.max(2.0 * reach);
             } else if misses > 0 {
                 self.radius =
-                    (reach * (SHRINKING.1 / self.surprise.max(1.0).sqrt()).max(SHRINKING.0)).max(LEAST_RADIUS);
+                    (reach * (MOST_SHRINKING / self.surprise.max(1.0).sqrt()).max(LEAST_SHRINKING)).max(LEAST_RADIUS);
             }
             let has_moved = self.merit(&start) > self.merit(&self.centre.1);
             if misses >= if has_moved { MOST_MISSES - 1 } else { 2 * MOST_MISSES } || predicted_reduction < self.noise {
@@ -284,11 +292,11 @@ impl Descent<'_, '_, '_> {
     fn run(&mut self) -> Budgeted<bool> {
         let (mut slow, count) = (0, self.jacobian.len());
         let forward = self.forward_length()?;
-        for _ in 0..MOST_ROUNDS.0 {
+        for _ in 0..MOST_FORWARD_ROUNDS {
             self.difference(&vec![forward.min(self.radius); count], false)?;
-            let gain = self.round(ENOUGH.0)?;
-            slow = if gain < SLOW.0 { slow + 1 } else { 0 };
-            if gain < ENOUGH.0 || slow >= SLOW.1 {
+            let gain = self.round(ENOUGH_FORWARD)?;
+            slow = if gain < SLOW_GAIN { slow + 1 } else { 0 };
+            if gain < ENOUGH_FORWARD || slow >= SLOW_ROUNDS {
                 break;
             }
         }
@@ -297,7 +305,8 @@ impl Descent<'_, '_, '_> {
             return Ok(false);
         };
         self.noise = noise_estimate.cost;
-        let mut lengths = vec![(CENTRAL.0 * noise_estimate.level.cbrt()).clamp(CENTRAL.1, CENTRAL.2); count];
+        let mut lengths =
+            vec![(CENTRAL_PER_NOISE * noise_estimate.level.cbrt()).clamp(SHORTEST_CENTRAL, LONGEST_CENTRAL); count];
         for round in 1.. {
             for _ in 0..2 {
                 let sides = self.difference(&lengths, true)?;
@@ -308,10 +317,10 @@ impl Descent<'_, '_, '_> {
                 }
             }
             self.radius = self.radius.max(2.0 * self.length);
-            let (gain, enough) = (self.round(ENOUGH.1)?, ENOUGH.1.max(noise_estimate.level));
+            let (gain, enough) = (self.round(ENOUGH_CENTRAL)?, ENOUGH_CENTRAL.max(noise_estimate.level));
             if gain < enough && self.predicted_reduction < UNKEPT * enough {
                 break;
-            } else if gain < enough || round == MOST_ROUNDS.1 {
+            } else if gain < enough || round == MOST_CENTRAL_ROUNDS {
                 return Ok(false);
             }
         }

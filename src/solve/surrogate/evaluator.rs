@@ -4,7 +4,7 @@ use super::linear_model::{LinearModel, Sampled};
 use crate::expr::LANES;
 use crate::halt::Halt;
 use crate::model::{Constraint, Model, Plan};
-use crate::ocp::{Encoding, Objective, Screen, ShootingContext, SingleShooting, Window, state_sizes, structure};
+use crate::ocp::{Encoding, Objective, ShootingContext, SingleShooting, Window, state_sizes, structure};
 use crate::optim;
 use crate::optim::{
     Budget, Budgeted, Iteration, IterationOutcome, Memory, Progress, Record, Restarts, Search, Settings, Space,
@@ -189,20 +189,17 @@ impl<'b, 'a> Surrogate<'b, 'a> {
             state_sizes(&compiled.model, &self.scales.estimates),
         );
         let structure = structure(objective, scenarios, encoding, &sizes, SqpPlan::Dense);
-        let mut blackbox = SingleShooting {
-            context: ShootingContext { encoding, scenarios, objective, sizes: &sizes, prediction: None },
-            accuracy: Accuracy::for_search(&compiled.model, &self.scales.estimates, 1.0),
-            structure: Structure {
-                is_expensive: false,
-                violation_row: Some(scenarios.len() * compiled.shape.width),
-                batch: (LANES / 4 / scenarios.len()).max(1),
-                ..structure
-            },
-            screen: Screen::new(encoding, &space, scenarios, objective),
-            batch: BatchSimulator::new(compiled, scenarios, 1, Some(&mut linear_model)),
-            compiled,
-            first_failure: None,
+        let context =
+            ShootingContext { encoding, scenarios, objective, sizes: &sizes, prediction: None, event_times: &[] };
+        let structure = Structure {
+            is_expensive: false,
+            violation_row: Some(scenarios.len() * compiled.shape.width),
+            batch: (LANES / 4 / scenarios.len()).max(1),
+            ..structure
         };
+        let batch = BatchSimulator::new(compiled, scenarios, 1, Some(&mut linear_model));
+        let accuracy = Accuracy::for_search(&compiled.model, &self.scales.estimates, 1.0);
+        let mut blackbox = SingleShooting::new(batch, context, accuracy, (&space, structure));
         let settings = Settings {
             max_simulations: CHEAP_SIMULATIONS * (space.axes.len() as u64 + 1),
             searches: vec![Search::Model],

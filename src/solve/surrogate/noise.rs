@@ -5,6 +5,7 @@ use super::linear_model::Sampled;
 use crate::error::quoted;
 use crate::model::{Constraint, Model};
 use crate::optim::linalg::norm;
+use crate::optim::noise;
 use crate::optim::{Budgeted, Random};
 use crate::sim::Samples;
 use crate::solution::{Noise, Solution};
@@ -16,7 +17,8 @@ const SPACING: f64 = 1e-3;
 const FRESH: u32 = 5;
 const SHUFFLES: usize = 6;
 /// The margin is this many standard deviations, and this many times what the samples may have missed between them.
-const MARGIN: (f64, f64) = (3.0, 1.5);
+const MARGIN_IN_DEVIATIONS: f64 = 3.0;
+const MARGIN_PER_MISS: f64 = 1.5;
 /// Below this share of the cost, noise is the rounding of a sound model.
 const CLEAN: f64 = 1e-7;
 /// The highest difference of a smooth function is below this share of its third.
@@ -61,38 +63,20 @@ fn refined(samples: &Samples) -> Samples {
 /// From fresh simulations along a line. `None` if too few of them can be compared.
 pub fn assess(surrogate: &mut Surrogate, centre: &Sampled) -> Budgeted<Option<NoiseEstimate>> {
     let (mut random, axes) = (Random::new(surrogate.settings.seed), surrogate.axes());
-    let inward = |i: usize| {
-        if centre.point[i] + f64::from(FRESH) * SPACING < surrogate.space.axes[i].upper { SPACING } else { -SPACING }
-    };
-    let direction: Vec<f64> = axes.iter().map(|&i| inward(i) * random.between(0.3, 1.0)).collect();
-    let along = |k: u32| {
-        let mut point = centre.point.clone();
-        axes.iter()
-            .zip(&direction)
-            .for_each(|(&i, step)| point[i] = surrogate.space.axes[i].clamp(point[i] + f64::from(k) * step));
-        point
-    };
-    let (points, count) = ((1..=FRESH).filter(|_| !axes.is_empty()).map(along).collect(), centre.values().count());
+    let points = noise::line(&surrogate.space, (&axes, &centre.point), FRESH, SPACING, &mut random);
+    let count = centre.values().count();
     let all = [Some(centre.clone())].into_iter().chain(surrogate.sample(points)?).zip(0..);
     let line: Vec<(f64, Vec<f64>)> = all
         .filter_map(|(own, k)| Some((f64::from(k), own?.values().collect::<Vec<f64>>())))
         .filter(|own| own.1.len() == count)
         .collect();
-    // A divided difference, scaled so that it has the variance of the noise.
     let draw = |points: &[(f64, Vec<f64>)]| {
-        let weights: Vec<f64> = points
-            .iter()
-            .map(|own| {
-                points.iter().filter(|other| other.0 != own.0).map(|other| own.0 - other.0).product::<f64>().recip()
-            })
-            .collect();
-        let size = norm(&weights);
+        let weights = noise::weights(&points.iter().map(|own| own.0).collect::<Vec<f64>>());
         (0..count)
-            .map(|at| points.iter().zip(&weights).map(|(own, weight)| weight * own.1[at]).sum::<f64>() / size)
+            .map(|at| points.iter().zip(&weights).map(|(own, weight)| weight * own.1[at]).sum::<f64>())
             .collect::<Vec<f64>>()
     };
     // Noise is as large in a difference of any order, where a smooth function's die away.
-
     let is_smooth = line.len() > 4 && norm(&draw(&line)) < SMOOTH * norm(&draw(&line[..4]));
     let assessment = |own: &Sampled| surrogate.assessment((own, &[]), &centre.point);
     // So few draws may happen to cancel in a sum. With signs at random there are more, of a noise that has no memory.
@@ -130,8 +114,9 @@ impl NoiseEstimate {
             };
             shaken.iter().map(variance).fold(0.0, f64::max).sqrt()
         };
-        let needed =
-            |of: &dyn Fn(&Assessment) -> f64| MARGIN.0 * deviation(of) + MARGIN.1 * (of(finer) - of(plain)).max(0.0);
+        let needed = |of: &dyn Fn(&Assessment) -> f64| {
+            MARGIN_IN_DEVIATIONS * deviation(of) + MARGIN_PER_MISS * (of(finer) - of(plain)).max(0.0)
+        };
         let (cost, all) = (deviation(&|own| own.cost), &surrogate.batch.compiled.model.constraints);
         let inequalities = all
             .iter()

@@ -206,15 +206,15 @@ pub fn unchecked(batch: &BatchSimulator, plan: &Plan, rows: &[f64], objective: O
     checked
 }
 
-fn judge_rollouts(
+/// Each constraint's worst case, over the scenarios and both integrators.
+fn worst_of_all(
     batch: &BatchSimulator,
     plan: &Plan,
-    rollouts: Vec<Rollout>,
-    (estimates, scaling): (Vec<RangeEstimate>, Scaling),
-    twice: bool,
-) -> Checked {
+    rollouts: &[Rollout],
+    scaling: &Scaling,
+) -> IndexMap<String, ConstraintResult> {
     let (compiled, model) = (batch.compiled, &batch.compiled.model);
-    let (mut constraints, mut warnings) = (IndexMap::<String, ConstraintResult>::new(), Vec::new());
+    let mut constraints = IndexMap::<String, ConstraintResult>::new();
     let mut raise = |name: &str, case: ConstraintResult| match constraints.get_mut(name) {
         Some(worst) => worst.raise(case),
         None => drop(constraints.insert(name.into(), case)),
@@ -223,19 +223,33 @@ fn judge_rollouts(
         for (results, is_second) in
             [(&rollout.results, false)].into_iter().chain(rollout.second.iter().map(|second| (second, true)))
         {
-            let cases = worst_cases(model, (&scenario.name, &scaling), results, &rollout.recording.peaks);
+            let cases = worst_cases(model, (&scenario.name, scaling), results, &rollout.recording.peaks);
             cases
                 .filter(|(_, case)| !(is_second && case.satisfied))
                 .for_each(|(constraint, case)| raise(&constraint.name, case));
             if model.layout.segments > 1 {
                 let ((largest, segment), _) =
-                    Objective { compiled, scaling: &scaling, caution: 0.0 }.defects(plan, index, results);
+                    Objective { compiled, scaling, caution: 0.0 }.defects(plan, index, results);
                 let time = segment_start(model, segment, plan.start(), results[Model::FINAL_TIME]);
                 let defect = ConstraintResult::new(largest, TOLERANCE, Barrier::Progressive, &scenario.name, time);
                 // It is always tight, and holds nothing back.
                 raise(DEFECTS, ConstraintResult { active: false, ..defect });
             }
         }
+    }
+    constraints
+}
+
+fn judge_rollouts(
+    batch: &BatchSimulator,
+    plan: &Plan,
+    rollouts: Vec<Rollout>,
+    (estimates, scaling): (Vec<RangeEstimate>, Scaling),
+    twice: bool,
+) -> Checked {
+    let model = &batch.compiled.model;
+    let (mut constraints, mut warnings) = (worst_of_all(batch, plan, &rollouts, &scaling), Vec::new());
+    for (rollout, scenario) in rollouts.iter().zip(batch.scenarios) {
         let (cost, running) = (rollout.results[Model::COST], rollout.results[Model::RUNNING_COST]);
         let other = rollout.second.as_ref().map(|second| second[Model::COST]);
         if let Some(other) = other.filter(|other| (other - cost).abs() > 1e-5 * (cost.abs() + running.abs()) + 1e-7) {

@@ -72,8 +72,7 @@ pub fn trajectory_rows(model: &Model, recording: &Recording) -> Vec<Vec<f64>> {
 }
 
 impl Checked {
-    /// A solution with no search behind it. `with_rows` adds the trajectories.
-    pub fn describe(&self, model: &Model, scenarios: &[Scenario], with_rows: bool) -> Solution {
+    fn details(&self, model: &Model, scenarios: &[Scenario], with_rows: bool) -> Details {
         let plan = &self.plan.numbers;
         let mut details =
             Details { description: model.info.description.clone(), sign: model.cost.sign, ..Details::default() };
@@ -108,6 +107,15 @@ impl Checked {
             details.switching_times =
                 marked.flat_map(|input| &plan[input.times.clone()][1..input.intervals()]).copied().collect();
         }
+        details
+    }
+
+    /// A solution with no search behind it. `with_rows` adds the trajectories.
+    pub fn describe(&self, model: &Model, scenarios: &[Scenario], with_rows: bool) -> Solution {
+        let result = |(index, scenario): (usize, &Scenario)| {
+            let constants = model.constants.uncertain_values(scenario);
+            (scenario.name.clone(), ScenarioResult { constants, ..self.ending(model, index) })
+        };
         let mut solution = Solution {
             format: FORMAT,
             problem: model.info.name.clone(),
@@ -124,26 +132,14 @@ impl Checked {
             strategy: None,
             variables: model.variable_values(&self.plan),
             inputs: Default::default(),
-            scenarios: scenarios
-                .iter()
-                .enumerate()
-                .map(|(index, scenario)| {
-                    (
-                        scenario.name.clone(),
-                        ScenarioResult {
-                            constants: model.constants.uncertain_values(scenario),
-                            ..self.ending(model, index)
-                        },
-                    )
-                })
-                .collect(),
+            scenarios: scenarios.iter().enumerate().map(result).collect(),
             constraints: self.constraints.clone(),
             shooting: self.shooting(model, scenarios),
             fit: None,
             noise: None,
             uncertainty: None,
             warnings: [&self.warnings[..], &self.table_warnings(model)].concat(),
-            details,
+            details: self.details(model, scenarios, with_rows),
         };
         for input in &model.inputs {
             let signal = solution

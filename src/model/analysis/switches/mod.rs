@@ -122,6 +122,7 @@ impl Builder<'_> {
         let (model, graph) = (&self.model, &self.model.graph);
         let mut sought = vec![false; graph.size()];
         let mut may_jump = false;
+        let is_excess = |id: Id| model.hybrid.lifts.iter().any(|lift| lift.excess == id);
         let rates =
             model.components.iter().map(|component| component.rate).chain(model.implicit.residuals.iter().copied());
         let resets = model.hybrid.events.iter().filter(|event| !event.ends_simulation).map(|event| event.condition);
@@ -136,11 +137,12 @@ impl Builder<'_> {
             let node = graph.node(id);
             let is_time = [model.clock.now, model.clock.start, model.clock.end].contains(&id);
             sought[id.index()] = node.children().any(|child| sought[child.index()])
-                || (node == Node::Leaf && graph.tier(id) > Tier::Constant && !is_time);
+                || (node == Node::Leaf && graph.tier(id) > Tier::Constant && !is_time && !is_excess(id));
             let is_stair = matches!(node, Node::Stair(stair, _) if !self.continuous_tables.contains(&stair));
             may_jump |= sought[id.index()]
                 && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem | Binary::Atan2, ..)));
         }
+        may_jump |= !model.contacts.exact.is_empty();
         self.model.hybrid.may_jump = may_jump || !(model.hybrid.timers.is_empty() || model.end.is_static());
     }
 

@@ -50,8 +50,6 @@ impl Rewriter<'_> {
             && let Node::Binary(Binary::Min, left, right) = self.graph.node(smaller)
             && let (Node::Unary(Unary::Abs, left), Node::Unary(Unary::Abs, right)) =
                 (self.graph.node(left), self.graph.node(right))
-            && [Node::Binary(Binary::Sub, left, right), Node::Binary(Binary::Sub, right, left)]
-                .contains(&self.graph.node(gap))
         {
             let [gap, left, right] = [gap, left, right].map(|id| self.rewrite(id, Some(key)));
             let [left, right] = [left, right].map(|side| self.insert(Node::Unary(Unary::Abs, side)));

@@ -9,15 +9,11 @@ use crate::ocp::multiple_shooting::stage_function::{Argument, Kind, Value};
 use crate::optim::StageDims;
 
 impl Assembler<'_> {
-    /// Gives one scenario of a stage a lane, with its arguments, states and cost connected.
-    pub(super) fn assign_lane(&mut self, index: usize, stage: &StageDims, scenario: usize) -> (usize, usize) {
+    /// Each argument is a variable in some unit, or else a position in the plan.
+    fn sources(&self, index: usize, stage: &StageDims, scenario: usize) -> Vec<Result<(Unit, usize), usize>> {
         let (model, function, Parts { plan, grid, planned, units, .. }) =
             (self.model, self.function(index), &self.parts);
-        let (plan, grid, planned, units, own) = (*plan, *grid, *planned, *units, scenario * units.len());
-        if self.assembly.blocks.last().is_none_or(|block| block.kind != function.kind || block.lanes == Mask::ALL) {
-            self.assembly.blocks.push(Block::empty(model, function));
-        }
-        // Each argument is a variable in some unit, or else a position in the plan.
+        let own = scenario * units.len();
         let state = |i: usize| Ok((units[i], stage.variable + own + i));
         let unknown = |index: usize| Ok((self.assembly.unknowns[index].unit, self.copy(index)));
         let in_plan = |at: usize| match planned[at].filter(|&found| self.assembly.unknowns[found].life.1 >= index) {
@@ -29,13 +25,27 @@ impl Assembler<'_> {
             Argument::State(i) => state(i),
             Argument::Capture(i) => state(model.states.len() + i),
             Argument::Planned(_, at) => in_plan(at),
-            Argument::FinalTime => in_plan(model.layout.ends),
+            Argument::FinalTime => in_plan(model.layout.ends + if model.ends_at_an_event() { scenario } else { 0 }),
+            Argument::Elapsed => self.assembly.durations().map_or(Err(0), |sum| unknown(sum.total)),
+            Argument::Duration => {
+                self.assembly.durations().map_or(Err(0), |sum| unknown(sum.addends[index][0].unknown))
+            }
             Argument::Level(i) => in_plan(piece(i).ends.0),
             Argument::NextLevel(i) => in_plan(piece(i).ends.1),
             Argument::Lift(lift) => unknown(self.lifts[&(scenario, lift)]),
             Argument::Peak(watch) => unknown(self.peaks[&(scenario, watch)]),
         };
-        let sources: Vec<Result<(Unit, usize), usize>> = function.arguments.iter().map(source).collect();
+        function.arguments.iter().map(source).collect()
+    }
+
+    /// Gives one scenario of a stage a lane, with its arguments, states and cost connected.
+    pub(super) fn assign_lane(&mut self, index: usize, stage: &StageDims, scenario: usize) -> (usize, usize) {
+        let (model, function, plan, grid) = (self.model, self.function(index), self.parts.plan, self.parts.grid);
+        if self.assembly.blocks.last().is_none_or(|block| block.kind != function.kind || block.lanes == Mask::ALL) {
+            self.assembly.blocks.push(Block::empty(model, function));
+        }
+        let (sources, piece) =
+            (self.sources(index, stage, scenario), |feed: usize| grid.piece(model, feed, plan, index));
         let slot = (
             self.assembly.blocks.len() - 1,
             self.assembly.blocks[self.assembly.blocks.len() - 1].lanes.into_iter().count(),

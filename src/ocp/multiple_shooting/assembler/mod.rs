@@ -5,6 +5,7 @@
 
 mod lanes;
 mod rows;
+mod sums;
 
 use super::block::Block;
 use super::grid::ShootingGrid;
@@ -15,6 +16,7 @@ use crate::ocp::objective::Objective;
 use crate::optim::{Multiplier, OcpDims, StageDims};
 use rows::Row;
 use std::collections::HashMap;
+use sums::{Sum, Summed};
 
 /// An unknown that bounds others from above may be this many times its scale.
 const EPIGRAPH_REACH: f64 = 100.0;
@@ -74,6 +76,8 @@ pub struct Parts<'p> {
     /// The plan's unknowns, and which stands at each position of the plan.
     pub unknowns: Vec<Unknown>,
     pub planned: &'p [Option<usize>],
+    /// With free switching, each stage's share of the horizon.
+    pub durations: &'p [f64],
     /// For each scenario's states: the model's, the captures, then the cost so far if the worst scenario counts.
     pub units: &'p [Unit],
 }
@@ -90,6 +94,7 @@ pub struct Assembly {
     pub given_lanes: Vec<GivenLane>,
     /// The outputs that are parts of the model's constraints, each with the multiplier that a weight of 1 stands for.
     pub priced: Vec<(usize, Multiplier)>,
+    sums: Vec<Sum>,
 }
 
 /// A number of the plan, in this unit, that is added to an output.
@@ -146,6 +151,7 @@ impl Assembly {
             givens: Vec::new(),
             given_lanes: Vec::new(),
             priced: Vec::new(),
+            sums: Vec::new(),
         };
         let (readings, watches, peaks, lifts) = Default::default();
         let mut assembler = Assembler {
@@ -162,6 +168,8 @@ impl Assembly {
         };
         assembler.aim_constraints();
         assembler.add_epigraphs(last);
+        assembler.add_variations(last);
+        assembler.add_durations(last);
         let mut births = vec![Vec::new(); last + 1];
         assembler.assembly.unknowns.iter().enumerate().for_each(|(index, unknown)| births[unknown.life.0].push(index));
         let mut carried = Vec::new();
@@ -214,7 +222,11 @@ impl<'p> Assembler<'p> {
         for (scenario, argument) in
             (0..scenarios).flat_map(|scenario| function.arguments.iter().map(move |argument| (scenario, argument)))
         {
-            if let Argument::Lift(lift) = *argument {
+            let Argument::Lift(lift) = *argument else { continue };
+            if let Some(input) = self.model.hybrid.lifts[lift].variation {
+                let sum = self.assembly.sums.iter().find(|sum| sum.of == Summed::Moves { lift, input });
+                self.lifts.extend(sum.map(|sum| ((scenario, lift), sum.total)));
+            } else {
                 let size = self.parts.objective.scaling.guard_sizes.get(lift).copied().unwrap_or(1.0);
                 self.lifts.insert((scenario, lift), self.assembly.unknowns.len());
                 born.push(self.assembly.unknowns.len());
@@ -236,6 +248,7 @@ impl<'p> Assembler<'p> {
         for (output, &unknown) in (stage.output + scenarios * own..).zip(&present) {
             self.assembly.terms.push((output, self.copy(unknown), 1.0));
         }
+        self.add_addends(index, stage.output + scenarios * own, &present);
         let lanes: Vec<(usize, usize)> =
             (0..scenarios).map(|scenario| self.assign_lane(index, &stage, scenario)).collect();
         for (output, row) in (stage.cost() + 1..).zip(rows) {
@@ -276,6 +289,7 @@ impl<'p> Assembler<'p> {
             self.assembly.terms.push((output, self.copy(unknown), factor));
             self.assembly.unknowns[unknown].floors.extend(row.source.map(|_| output));
         }
+        row.floor_of.into_iter().for_each(|unknown| self.assembly.unknowns[unknown].floors.push(output));
     }
 
     /// The shares of the horizon over which a stage's value watches a signal.

@@ -21,9 +21,11 @@ const SPREAD: f64 = 10.0;
 const AMBITION: f64 = 0.4;
 const MOST_CORRECTIONS: usize = 2;
 /// A solution is blocked if after this many iterations this share of the way remains.
-const BLOCKED: (usize, f64) = (8, 0.5);
+const BLOCKED_AFTER: usize = 8;
+const BLOCKED_SHARE: f64 = 0.5;
 /// Without convexity the regularisation grows by this factor, from at least this much.
-const STIFFENING: (f64, f64) = (4.0, 1e-5);
+const REGULARISATION_RISE: f64 = 4.0;
+const LEAST_CONVEXIFICATION: f64 = 1e-5;
 
 /// A final time that collapses takes all control with it, so its relative change weighs this much more than a state's.
 const FIRMNESS: f64 = 10.0;
@@ -253,7 +255,7 @@ impl OcpQpIpm {
             if self.riccati.factor(dims, &at.jacobian, &stiffness).is_some() {
                 return Some(());
             }
-            self.regularisation = (STIFFENING.0 * self.regularisation).max(STIFFENING.1);
+            self.regularisation = (REGULARISATION_RISE * self.regularisation).max(LEAST_CONVEXIFICATION);
         }
         None
     }
@@ -338,7 +340,7 @@ impl OcpQpIpm {
     ) -> Option<f64> {
         let (mut open, mut was_last_refused) = (1.0, false);
         for iteration in 0..most_iterations {
-            if iteration == BLOCKED.0 && open > BLOCKED.1 {
+            if iteration == BLOCKED_AFTER && open > BLOCKED_SHARE {
                 self.recentre(at, barrier);
                 open = 1.0;
             }

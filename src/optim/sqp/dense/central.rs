@@ -9,8 +9,10 @@ use crate::optim::oracle::{Oracle, Trial};
 /// A second difference of the cost should be this many times its noise. Then the derivatives' noise costs a small part of that.
 const SIGNAL: f64 = 30.0;
 /// The first length and the longest, and the factors by which one may change at a time.
-const LENGTHS: (f64, f64) = (0.01, 0.2);
-const CHANGE: (f64, f64) = (0.05, 3.0);
+const FIRST_LENGTH: f64 = 0.01;
+const LONGEST: f64 = 0.2;
+const LEAST_FACTOR: f64 = 0.05;
+const LARGEST_FACTOR: f64 = 3.0;
 /// A descent goes on again after a stall if it has gained this many times the noise since the last.
 const WORTH_RESUMING: f64 = 5.0;
 
@@ -25,7 +27,12 @@ pub struct Central {
 
 impl Central {
     pub fn new(size: usize, noise: f64) -> Central {
-        Central { lengths: vec![LENGTHS.0; size], hessian_diagonal: vec![0.0; size], noise, stalled_at: f64::INFINITY }
+        Central {
+            lengths: vec![FIRST_LENGTH; size],
+            hessian_diagonal: vec![0.0; size],
+            noise,
+            stalled_at: f64::INFINITY,
+        }
     }
 
     pub fn is_worth_resuming(&mut self, cost: f64) -> bool {
@@ -65,7 +72,7 @@ impl Central {
                 let wanted = (SIGNAL * self.noise * cost.abs() / self.hessian_diagonal[j].abs().max(f64::MIN_POSITIVE))
                     .sqrt()
                     / ahead.max(-behind);
-                self.lengths[j] = (self.lengths[j] * wanted.clamp(CHANGE.0, CHANGE.1)).min(LENGTHS.1);
+                self.lengths[j] = (self.lengths[j] * wanted.clamp(LEAST_FACTOR, LARGEST_FACTOR)).min(LONGEST);
             }
         }
         Ok(Some(Linearisation::new(values, jacobian, axes.len())))

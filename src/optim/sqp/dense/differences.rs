@@ -3,7 +3,8 @@
 use super::terms::Terms;
 use crate::optim::blackbox::{Purpose, Sparsity};
 use crate::optim::budget::Budgeted;
-use crate::optim::linalg::{largest, norm};
+use crate::optim::linalg::{dot, largest, norm};
+use crate::optim::noise;
 use crate::optim::oracle::{Oracle, Trial};
 use std::ops::Range;
 
@@ -47,37 +48,50 @@ fn groups(axes: &[usize], sparsity: Option<&Sparsity>) -> Vec<Vec<usize>> {
     groups
 }
 
+/// The noise is measured at so many further points, which lie so close that a smooth function is a parabola there.
+const NOISE_POINTS: u32 = 6;
+const NOISE_SPACING: f64 = 2e-5;
+
 /// The relative noise in the terms, from third differences along a line.
 fn estimate_noise(oracle: &mut Oracle, terms: &Terms, axes: &[usize], centre: &Trial) -> Budgeted<f64> {
-    let inward = |i: usize| if centre.point[i] + 0.01 < oracle.space.axes[i].upper { 1.0 } else { -1.0 };
-    let direction: Vec<f64> = axes.iter().map(|&i| inward(i) * oracle.random.between(0.5, 1.0)).collect();
-    let along = |k: u32| {
-        let mut point = centre.point.clone();
-        axes.iter().zip(&direction).for_each(|(&i, d)| point[i] += 2e-5 * f64::from(k) * d);
-        point
-    };
-    let trials = oracle.evaluate((1..=6).map(along).collect(), Purpose::Difference)?;
+    let points = noise::line(oracle.space, (axes, &centre.point), NOISE_POINTS, NOISE_SPACING, &mut oracle.random);
+    let trials = oracle.evaluate(points, Purpose::Difference)?;
     let Some(table) =
         [centre].into_iter().chain(&trials).map(|trial| terms.of(&trial.result.rows)).collect::<Option<Vec<_>>>()
     else {
         return Ok(0.0);
     };
-    // A third difference of independent errors has twenty times their variance.
+    let third = noise::weights(&[0.0, 1.0, 2.0, 3.0]);
     let deviation = |values: &[f64]| {
-        let thirds: Vec<f64> = values.windows(4).map(|v| v[3] - 3.0 * v[2] + 3.0 * v[1] - v[0]).collect();
-        norm(&thirds) / (20.0 * thirds.len() as f64).sqrt()
+        let draws: Vec<f64> = values.windows(third.len()).map(|own| dot(&third, own)).collect();
+        norm(&draws) / (draws.len() as f64).sqrt()
     };
     let costs: Vec<f64> = table.iter().map(|row| terms.cost(row)).collect();
     oracle.cost_noise = Some(deviation(&costs) / largest(&costs)).filter(|noise| noise.is_finite()).unwrap_or(0.0);
     let relative = |term: usize| {
         let values: Vec<f64> = table.iter().map(|row| row[term]).collect();
-        let size = largest(&values) + (values[6] - values[0]).abs() / 1.2e-4;
+        let size =
+            largest(&values) + (values[values.len() - 1] - values[0]).abs() / (f64::from(NOISE_POINTS) * NOISE_SPACING);
         // A result that does not move at all may be rounded too coarsely to show it.
         if values.iter().all(|&value| value == values[0]) { None } else { Some(deviation(&values) / size) }
     };
     let mut levels: Vec<f64> = (0..terms.count()).filter_map(relative).collect();
     levels.sort_by(f64::total_cmp);
     Ok(levels.get(levels.len() * 3 / 4).copied().unwrap_or(1e-4))
+}
+
+/// The terms at a trial that may have moved several axes, as they would be had it moved this one alone.
+fn terms_moved_by(
+    axis: usize,
+    terms: &Terms,
+    (centre, trial): (&Trial, &Trial),
+    sparsity: Option<&Sparsity>,
+) -> Option<Vec<f64>> {
+    let Some(sparsity) = sparsity.filter(|_| !trial.result.rows.is_empty()) else {
+        return terms.of(&trial.result.rows);
+    };
+    let own = |(row, stages)| if overlap(stages, &sparsity.axes[axis]) { trial } else { centre }.result.rows[row];
+    terms.of(&sparsity.rows.iter().enumerate().map(own).collect::<Vec<f64>>())
 }
 
 /// Forward differences, or backward ones at a bound or where the simulation fails. `None` if the centre has no rows.
@@ -114,20 +128,9 @@ pub fn linearise(
                 portion.iter().zip(&trials).flat_map(|(group, trial)| group.iter().map(move |&j| (j, trial)))
             {
                 let run = trial.point[axes[j]] - centre.point[axes[j]];
-                let moved_terms = match sparsity.filter(|_| !trial.result.rows.is_empty()) {
-                    Some(sparsity) => {
-                        let own = |(row, stages)| {
-                            if overlap(stages, &sparsity.axes[axes[j]]) {
-                                trial.result.rows[row]
-                            } else {
-                                centre.result.rows[row]
-                            }
-                        };
-                        terms.of(&sparsity.rows.iter().enumerate().map(own).collect::<Vec<f64>>())
-                    }
-                    None => terms.of(&trial.result.rows),
-                };
-                let Some(moved_terms) = moved_terms.filter(|_| run != 0.0) else {
+                let Some(moved_terms) =
+                    terms_moved_by(axes[j], terms, (centre, trial), sparsity).filter(|_| run != 0.0)
+                else {
                     failed.push(vec![j]);
                     continue;
                 };

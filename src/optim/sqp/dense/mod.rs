@@ -38,9 +38,11 @@ const ROUGH_PRECISION: f64 = 1e-7;
 /// Before any curvature is known, a predicted reduction must be this much smaller to prove anything.
 const UNLEARNT: f64 = 1e-2;
 /// A step of these lengths did what the model said. In real time it is the last, within this many times the precision.
-const FORESEEN: (std::ops::Range<f64>, f64) = (WHOLE..1.4, 10.0);
+const FORESEEN_LENGTHS: std::ops::Range<f64> = WHOLE..1.4;
+const LAST_STEP_PRECISIONS: f64 = 10.0;
 /// What differences cannot resolve: a relative gain or a move of this size, or a gain of so many times the precision.
-const UNRESOLVED: (f64, f64) = (1e-6, 100.0);
+const UNRESOLVED_SIZE: f64 = 1e-6;
+const UNRESOLVED_PRECISIONS: f64 = 100.0;
 /// On a noisy model, a failure with less predicted reduction than this is put down to the noise.
 const WITHIN_NOISE: f64 = 1e-3;
 
@@ -78,6 +80,15 @@ fn lagrangian_gradient(linear: &Linearisation, weights: &[f64]) -> Vec<f64> {
         add_scaled(&mut gradient, weight, linear.gradient(term));
     }
     gradient
+}
+
+/// What a step is measured by.
+struct Sizes {
+    /// The cost's largest gradient, which sets the first Hessian.
+    steepness: f64,
+    /// A gain below this share of `scale` is not pursued.
+    precision: f64,
+    scale: f64,
 }
 
 impl DenseSqp {
@@ -197,6 +208,21 @@ impl DenseSqp {
         }
     }
 
+    fn sizes(&mut self, oracle: &Oracle, cost: f64, gradient: f64) -> Sizes {
+        let (first_cost, first_gradient) = *self.first.get_or_insert((cost.abs(), gradient));
+        let least = LEAST_STEEPNESS * first_gradient.min(cost.abs().max(gradient) * (1.0 / LEAST_STEEPNESS));
+        let rough = if self.is_rough { ROUGH_PRECISION } else { 0.0 };
+        Sizes {
+            steepness: Some(gradient.max(least)).filter(|&own| own > 0.0).unwrap_or(cost.abs().max(LEAST_STEEPNESS)),
+            precision: oracle
+                .settings
+                .precision
+                .max(rough)
+                .max(oracle.noise.map_or(0.0, |noise| noise.max(ROUGH_PRECISION))),
+            scale: cost.abs() + LEAST_COST * first_cost.min(first_gradient) + oracle.settings.least_cost,
+        }
+    }
+
     fn step_from(&mut self, oracle: &mut Oracle, centre: &Trial, linear: &Linearisation) -> Budgeted<Verdict> {
         let (cost, is_feasible) = (self.terms.cost(&linear.values), self.terms.admit(&centre.result));
         let gradient = self
@@ -210,18 +236,19 @@ impl DenseSqp {
         } else if largest(&linear.norms) == 0.0 || (gradient == 0.0 && is_feasible) {
             return Ok(if self.steps == 0 { Verdict::Blind } else { Verdict::Stalled });
         }
-        let (first_cost, first_gradient) = *self.first.get_or_insert((cost.abs(), gradient));
-        let steepness = Some(
-            gradient.max(LEAST_STEEPNESS * first_gradient.min(cost.abs().max(gradient) * (1.0 / LEAST_STEEPNESS))),
-        )
-        .filter(|&gradient| gradient > 0.0)
-        .unwrap_or(cost.abs().max(LEAST_STEEPNESS));
-        let precision = oracle
-            .settings
-            .precision
-            .max(if self.is_rough { ROUGH_PRECISION } else { 0.0 })
-            .max(oracle.noise.map_or(0.0, |noise| noise.max(ROUGH_PRECISION)));
-        let scale = cost.abs() + LEAST_COST * first_cost.min(first_gradient) + oracle.settings.least_cost;
+        let sizes = self.sizes(oracle, cost, gradient);
+        self.try_steps(oracle, centre, linear, sizes)
+    }
+
+    /// Until one is accepted, or the trust region has failed too often.
+    fn try_steps(
+        &mut self,
+        oracle: &mut Oracle,
+        centre: &Trial,
+        linear: &Linearisation,
+        Sizes { steepness, precision, scale }: Sizes,
+    ) -> Budgeted<Verdict> {
+        let is_feasible = self.terms.admit(&centre.result);
         loop {
             let step = self.propose(oracle, centre, linear, steepness);
             oracle.check_halt()?;
@@ -245,11 +272,12 @@ impl DenseSqp {
                 {
                     self.accept(centre, linear, step, &accepted);
                     // A small step that did just what the model said leaves too little to pay for new linearisations.
-                    let was_foreseen =
-                        has_learnt && accepted.trial.result.is_feasible() && FORESEEN.0.contains(&accepted.length);
+                    let was_foreseen = has_learnt
+                        && accepted.trial.result.is_feasible()
+                        && FORESEEN_LENGTHS.contains(&accepted.length);
                     if was_foreseen
                         && oracle.settings.is_real_time
-                        && predicted_reduction <= FORESEEN.1 * precision * scale
+                        && predicted_reduction <= LAST_STEP_PRECISIONS * precision * scale
                     {
                         return Ok(Verdict::Stationary);
                     }
@@ -257,8 +285,8 @@ impl DenseSqp {
                 }
                 // What is left to gain is within the error of the differences.
                 if is_feasible
-                    && (predicted_reduction <= UNRESOLVED.0.max(UNRESOLVED.1 * precision) * scale
-                        || largest(&step.direction) < UNRESOLVED.0)
+                    && (predicted_reduction <= UNRESOLVED_SIZE.max(UNRESOLVED_PRECISIONS * precision) * scale
+                        || largest(&step.direction) < UNRESOLVED_SIZE)
                 {
                     return Ok(at_rest);
                 }

@@ -8,7 +8,8 @@ use crate::optim::linalg::largest;
 /// A step that stays infeasible within this share of the radius is held back by the cost. The urgency then grows by a
 /// factor, up to a limit.
 const HELD_BACK: f64 = 0.9;
-const URGENCY: (f64, f64) = (10.0, 1e6);
+const URGENCY_FACTOR: f64 = 10.0;
+const MOST_URGENCY: f64 = 1e6;
 /// A penalty is at least this many times its multiplier, and this share of what balances the cost's slope.
 const MARGIN: f64 = 1.25;
 const LEAST_SHARE: f64 = 0.01;
@@ -31,7 +32,7 @@ impl Default for Penalties {
 impl Penalties {
     pub fn update(&mut self, terms: &Terms, linear: &Linearisation, step: &Step, (radius, steepness): (f64, f64)) {
         self.urgency = match step.is_elastic {
-            true if largest(&step.direction) < HELD_BACK * radius => (URGENCY.0 * self.urgency).min(URGENCY.1),
+            true if largest(&step.direction) < HELD_BACK * radius => (URGENCY_FACTOR * self.urgency).min(MOST_URGENCY),
             true => self.urgency,
             false => 1.0,
         };

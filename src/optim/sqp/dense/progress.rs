@@ -8,13 +8,17 @@ use crate::optim::sqp::verdict::Verdict;
 /// Progress is judged over this many steps.
 pub const WINDOW: usize = 12;
 /// Over those, it creeps if it gains less than this share of its penalty, or this many times its precision.
-const CREEPING: (f64, f64) = (1e-2, 100.0);
+const CREEPING_SHARE_OF_PENALTY: f64 = 1e-2;
+const CREEPING_PRECISIONS: f64 = 100.0;
 /// The most steps, and how many more for each unknown: alone, and as one of many.
-const MOST_STEPS: (usize, usize) = (500, 5);
-const ROUGH_STEPS: (usize, usize) = (100, 2);
+const MOST_STEPS: usize = 500;
+const MOST_STEPS_PER_UNKNOWN: usize = 5;
+const ROUGH_STEPS: usize = 100;
+const ROUGH_STEPS_PER_UNKNOWN: usize = 2;
 /// One of many ends this near the best point, or once it predicts this share of its lag after so many steps.
 const SAME_POINT: f64 = 0.01;
-const HOPELESS: (f64, usize) = (1e-4, 3);
+const HOPELESS_SHARE: f64 = 1e-4;
+const STEPS_BEFORE_GIVING_UP: usize = 3;
 /// A descent that creeps with a relative predicted reduction below this has arrived.
 const NEARLY_NOTHING: f64 = 1e-5;
 
@@ -27,21 +31,22 @@ impl DenseSqp {
         if let Some(known) = known.filter(|known| known.result.cost < current.result.cost) {
             let gap = (current.result.cost - known.result.cost) / known.result.cost.abs();
             if distance(&known.point, &current.point) < SAME_POINT
-                || (predicted_reduction < HOPELESS.0 * gap && self.steps > HOPELESS.1)
+                || (predicted_reduction < HOPELESS_SHARE * gap && self.steps > STEPS_BEFORE_GIVING_UP)
             {
                 return Verdict::Stationary;
             }
         }
-        let most_steps = if self.is_rough { ROUGH_STEPS } else { MOST_STEPS };
-        let most_steps = most_steps.0 + most_steps.1 * self.axes.len();
+        let (most_steps, per_unknown) =
+            if self.is_rough { (ROUGH_STEPS, ROUGH_STEPS_PER_UNKNOWN) } else { (MOST_STEPS, MOST_STEPS_PER_UNKNOWN) };
+        let most_steps = most_steps + per_unknown * self.axes.len();
         let (merit, size) = (self.merit(current), self.terms.cost(&self.recent[self.recent.len() - 1]).abs());
         let gained = self.terms.merit(&self.recent[0], &self.penalty.penalties) - merit;
         let creeps = self.recent.len() == WINDOW
             && gained
                 < if self.penalty.was_elastic {
-                    CREEPING.0 * (merit - current.result.cost)
+                    CREEPING_SHARE_OF_PENALTY * (merit - current.result.cost)
                 } else {
-                    CREEPING.1 * precision * size
+                    CREEPING_PRECISIONS * precision * size
                 };
         match creeps || self.steps >= most_steps {
             true if is_feasible && predicted_reduction < NEARLY_NOTHING && self.trust_region.is_roomy() => {

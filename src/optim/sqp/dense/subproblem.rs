@@ -309,20 +309,23 @@ impl Subproblem<'_> {
         }
     }
 
-    fn solve_over(&self, free: Vec<usize>, lines: &Lines, warm: &WarmStart) -> Option<Step> {
-        let (n, size) = (self.linear.size, free.len() + lines.extras.len());
-        let coefficients = |line: &Line, out: &mut Vec<f64>| {
-            let first = out.len();
-            out.resize(first + size, 0.0);
-            for gradient in line.terms.iter().map(|&term| self.linear.gradient(term)) {
-                out[first..].iter_mut().zip(&free).for_each(|(entry, &j)| *entry += line.sign * gradient[j]);
-            }
-            line.extras
-                .iter()
-                .for_each(|&(extra, sign)| out[first + free.len() + extra] += sign * lines.extras[extra].scale);
-        };
+    /// Appends a line's coefficients, for the free unknowns and the extra ones.
+    fn add_coefficients(&self, line: &Line, (free, lines): (&[usize], &Lines), out: &mut Vec<f64>) {
+        let first = out.len();
+        out.resize(first + free.len() + lines.extras.len(), 0.0);
+        for gradient in line.terms.iter().map(|&term| self.linear.gradient(term)) {
+            out[first..].iter_mut().zip(free).for_each(|(entry, &j)| *entry += line.sign * gradient[j]);
+        }
+        line.extras
+            .iter()
+            .for_each(|&(extra, sign)| out[first + free.len() + extra] += sign * lines.extras[extra].scale);
+    }
+
+    /// The QP with its objective and bounds, and no rows yet.
+    fn bounded_qp(&self, free: &[usize], lines: &Lines) -> Qp {
+        let n = self.linear.size;
         let mut qp = Qp { equalities: lines.equalities.len(), halt: self.halt.clone(), ..Qp::default() };
-        coefficients(&lines.objective, &mut qp.linear);
+        self.add_coefficients(&lines.objective, (free, lines), &mut qp.linear);
         qp.hessian = free.iter().flat_map(|&i| free.iter().map(move |&j| self.hessian[i * n + j])).collect();
         qp.hessian
             .iter_mut()
@@ -342,10 +345,15 @@ impl Subproblem<'_> {
             qp.lower.push(if extra.is_slack { 0.0 } else { f64::NEG_INFINITY });
             qp.upper.push(f64::INFINITY);
         }
+        qp
+    }
+
+    fn solve_over(&self, free: Vec<usize>, lines: &Lines, warm: &WarmStart) -> Option<Step> {
+        let (n, size, mut qp) = (self.linear.size, free.len() + lines.extras.len(), self.bounded_qp(&free, lines));
         let (mut rows, mut likely) = (Vec::new(), Vec::new());
         likely.extend((free.len()..size).filter(|&i| qp.lower[i] == 0.0).map(Constraint::Lower));
         for line in lines.equalities.iter().chain(&lines.inequalities) {
-            coefficients(line, &mut qp.rows);
+            self.add_coefficients(line, (&free, lines), &mut qp.rows);
             let row = &mut qp.rows[rows.len() * size..];
             let length = norm(row).max(1e-7 * self.scale_of(std::slice::from_ref(line), &lines.extras)).max(1e-200);
             row.iter_mut().for_each(|entry| *entry /= length);

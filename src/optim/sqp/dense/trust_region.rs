@@ -2,7 +2,8 @@
 
 const FIRST_RADIUS: f64 = 0.5;
 /// A failure shrinks the radius by this factor, down to what differences can still resolve.
-const SHRINKING: (f64, f64) = (0.1, 1e-7);
+const SHRINKING: f64 = 0.1;
+const LEAST_RESOLVED_RADIUS: f64 = 1e-7;
 /// Below this radius a step's predicted reduction says more about the radius than about the problem.
 const CRAMPED: f64 = 1e-3;
 /// A step counts as whole from the first share of its length, and as a step at all from the second.
@@ -43,7 +44,7 @@ impl TrustRegion {
     }
 
     pub fn shrink(&mut self) {
-        self.radius = (SHRINKING.0 * self.radius).max(SHRINKING.1);
+        self.radius = (SHRINKING * self.radius).max(LEAST_RESOLVED_RADIUS);
     }
 
     /// After this share of a step was taken, which moved an unknown by `reach`.

@@ -44,7 +44,7 @@ pub fn finds_no_rival(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
 
 fn search_coarsely(oracle: &mut Oracle, best: &Trial) -> Budgeted<bool> {
     let (axes, discretisation) =
-        (oracle.space.free(false), Discretisation { origin: Origin::Simulation, is_lifted: true, is_coarse: true });
+        (oracle.space.free(false), Discretisation { is_coarse: true, ..Discretisation::new(Origin::Simulation) });
     let Some((nlp, _)) = oracle.blackbox.ocp_nlp(oracle.space, (&axes, &best.point), discretisation, oracle.halt)
     else {
         return Ok(false);

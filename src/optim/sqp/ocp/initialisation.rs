@@ -1,6 +1,6 @@
 //! Where a descent starts, and how boldly. The cost is scaled to vary by about 1.
 
-use crate::optim::nlp::OcpNlp;
+use crate::optim::nlp::{OcpDims, OcpNlp};
 use crate::optim::random::Random;
 use std::f64::consts::PI;
 
@@ -14,28 +14,45 @@ pub struct Initialisation {
     pub is_modest: bool,
 }
 
-/// The NLP's start, with the controls this share of their range inside their bounds.
-fn inside(nlp: &dyn OcpNlp, room: f64) -> Vec<f64> {
+/// With the controls this share of their range inside their bounds.
+fn inside(dims: &OcpDims, variables: &[f64], room: f64) -> Vec<f64> {
     let place = |(value, (lower, upper)): (&f64, &(f64, f64))| {
         let room = room * (upper - lower).min(1.0);
         value.clamp(lower + room, upper - room)
     };
-    nlp.start().iter().zip(&nlp.dims().bounds).map(place).collect()
+    variables.iter().zip(&dims.bounds).map(place).collect()
 }
 
 impl Initialisation {
     pub fn cold(nlp: &dyn OcpNlp) -> Initialisation {
-        Initialisation { variables: inside(nlp, 1e-2), gap: 0.3, penalty: 10.0, regularisation: 1.0, is_modest: true }
+        Initialisation {
+            variables: inside(nlp.dims(), nlp.start(), 1e-2),
+            gap: 0.3,
+            penalty: 10.0,
+            regularisation: 1.0,
+            is_modest: true,
+        }
     }
 
     /// Near an optimum, which the barrier must not push it away from.
     pub fn warm(nlp: &dyn OcpNlp) -> Initialisation {
-        Initialisation { variables: inside(nlp, 1e-6), gap: 1e-5, ..Initialisation::cold(nlp) }
+        Initialisation { variables: inside(nlp.dims(), nlp.start(), 1e-6), gap: 1e-5, ..Initialisation::cold(nlp) }
     }
 
     /// At an optimum of the same problem on another grid.
     pub fn nearby(nlp: &dyn OcpNlp) -> Initialisation {
-        Initialisation { variables: inside(nlp, 1e-3), gap: 1e-3, regularisation: 0.1, ..Initialisation::cold(nlp) }
+        Initialisation {
+            variables: inside(nlp.dims(), nlp.start(), 1e-3),
+            gap: 1e-3,
+            regularisation: 0.1,
+            ..Initialisation::cold(nlp)
+        }
+    }
+
+    /// At an optimum of a slightly different function on the same grid.
+    pub fn resumed(dims: &OcpDims, variables: &[f64]) -> Initialisation {
+        let variables = inside(dims, variables, 1e-5);
+        Initialisation { variables, gap: 1e-4, penalty: 10.0, regularisation: 0.1, is_modest: true }
     }
 
     /// With a few slow random waves added to each state, since optima mostly differ in the way that they take. Which

@@ -16,7 +16,8 @@ const LEAST_PROGRESS: f64 = 0.7;
 /// A state that is not weighed by the merit could otherwise run away. No step opens a gap past this many units.
 const LARGEST_DEFECT: f64 = 1.0;
 /// The margin by which relief must outweigh its cost, and the most that the penalties are raised for that.
-const EMPHASIS: (f64, f64) = (1.2, 100.0);
+const RELIEF_MARGIN: f64 = 1.2;
+const MOST_EMPHASIS: f64 = 100.0;
 
 /// The share of a step that is taken, and the share of its predicted reduction that it kept.
 #[derive(Clone, Copy, Debug)]
@@ -62,7 +63,7 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
             let (gain, relief) = (cost - predicted.0 - length * length * curvature, penalty - predicted.1);
             if length == 1.0 && relief > 0.0 {
                 // Meeting the constraints may cost more than their multipliers say, but must never look like a loss.
-                emphasis = (-EMPHASIS.0 * gain.min(cost - predicted.0) / relief).clamp(1.0, EMPHASIS.1);
+                emphasis = (-RELIEF_MARGIN * gain.min(cost - predicted.0) / relief).clamp(1.0, MOST_EMPHASIS);
             }
             let predicted_reduction = gain + emphasis * relief;
             first_prediction = if length == 1.0 { predicted_reduction } else { first_prediction };

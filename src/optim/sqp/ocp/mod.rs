@@ -4,6 +4,7 @@
 //! finds is offered to the barrier as any other point is.
 
 mod coarse_multistart;
+mod continuation;
 mod drift;
 mod initialisation;
 mod iterate;
@@ -26,6 +27,7 @@ use crate::optim::linalg::largest;
 use crate::optim::nlp::{Discretisation, OcpNlp, Origin, Placement};
 use crate::optim::oracle::{Oracle, Trial};
 use crate::optim::random::Random;
+use continuation::{Course, Lead};
 use initialisation::Initialisation;
 use iterate::OcpSqp;
 use projection::growth;
@@ -40,6 +42,8 @@ struct Termination {
 
 const ALONE: Termination = Termination { precision: 1e-8, most_steps: 600 };
 const ONE_OF_MANY: Termination = Termination { precision: 1e-6, most_steps: 200 };
+/// Continuation ends near an optimum. An exact descent that takes longer than this from there is creeping along corners.
+const MOST_STEPS_AFTER_CONTINUATION: usize = 60;
 /// One of many may take this many times the work of the first, and this much more.
 const WORK_FACTOR: f64 = 3.0;
 const EXTRA_WORK: f64 = 3e7;
@@ -64,6 +68,8 @@ pub struct OcpSqpStart<'b> {
     pub is_warm: bool,
     /// Whether it is one descent of many.
     pub is_rough: bool,
+    /// Whether the function's smooth form is followed first.
+    pub is_continued: bool,
 }
 
 pub struct OcpSqpResult {
@@ -92,6 +98,12 @@ fn regularity(oracle: &Oracle) -> Regularity {
     }
 }
 
+/// The work at which a descent that starts now is given up.
+fn allowance(oracle: &Oracle, is_rough: bool) -> f64 {
+    let usual = oracle.usual_work.filter(|_| is_rough);
+    usual.map_or(f64::INFINITY, |usual| oracle.work + WORK_FACTOR * usual + EXTRA_WORK)
+}
+
 /// Descends from a point.
 pub fn search(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
     let outcome = attempts(oracle, start);
@@ -107,6 +119,14 @@ pub fn search(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult>
 
 /// Corners are lifted first, and left as they are if that proves to change the problem.
 fn attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
+    match if start.is_continued { continuation::follow(oracle, start)? } else { Lead::Nowhere } {
+        Lead::To(course) => return finish(oracle, start, &course),
+        Lead::Abandoned(abandoned) => {
+            let verdict = if abandoned.is_some() { Verdict::Stationary } else { Verdict::Stalled };
+            return Ok(OcpSqpResult { verdict, abandoned, ..OcpSqpResult::BLIND });
+        }
+        Lead::Nowhere => {}
+    }
     let (mut outcome, was_lifted) = attempt(oracle, start, true)?;
     if outcome.verdict != Verdict::Stationary && was_lifted {
         outcome = attempt(oracle, start, false)?.0;
@@ -133,7 +153,7 @@ fn attempt(oracle: &mut Oracle, start: OcpSqpStart, lifted: bool) -> Budgeted<(O
     let Some((nlp, place)) = oracle.blackbox.ocp_nlp(
         oracle.space,
         (start.axes, start.point),
-        Discretisation { origin: start.origin, is_lifted: lifted, is_coarse: false },
+        Discretisation { is_lifted: lifted, ..Discretisation::new(start.origin) },
         oracle.halt,
     ) else {
         return on_a_line(oracle);
@@ -157,30 +177,58 @@ fn attempt(oracle: &mut Oracle, start: OcpSqpStart, lifted: bool) -> Budgeted<(O
     {
         return on_a_line(oracle);
     }
-    let outcome = descend(oracle, (&mut sqp, &place), start.is_rough);
-    if matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::MaxIterations | Stop::Interrupted))
-        && sqp.steps > 0
-        && !start.is_rough
-    {
+    Ok((descend_or_salvage(oracle, (&mut sqp, &place), OcpSqpStart { is_continued: false, ..start })?, is_lifted))
+}
+
+/// Descends on the exact function from the end of continuation.
+fn finish(oracle: &mut Oracle, start: OcpSqpStart, course: &Course) -> Budgeted<OcpSqpResult> {
+    for is_lifted in [true, false] {
+        let discretisation = Discretisation { is_lifted, ..Discretisation::new(Origin::Line) };
+        let built = oracle.blackbox.ocp_nlp(oracle.space, (start.axes, &course.point), discretisation, oracle.halt);
+        let Some((nlp, place)) = built else { break };
+        let (mut variables, was_lifted, regularity) = (nlp.start().to_vec(), nlp.is_lifted(), regularity(oracle));
+        course.impose(nlp.dims(), &mut variables);
+        let initialisation = Initialisation::resumed(nlp.dims(), &variables);
+        let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else { break };
+        let outcome = descend_or_salvage(oracle, (&mut sqp, &place), start)?;
+        if let Some(end) = outcome.end.as_ref().filter(|end| end.result.is_feasible() && !start.is_rough) {
+            oracle.smooth_path.exact_cost = Some(end.result.cost);
+        }
+        if outcome.verdict == Verdict::Stationary || !was_lifted {
+            return Ok(outcome);
+        }
+    }
+    let end = oracle.search(vec![course.point.clone()])?.pop();
+    Ok(OcpSqpResult { verdict: Verdict::Stalled, end, ..OcpSqpResult::BLIND })
+}
+
+/// If a budget ends the run's own descent, what that had reached is still offered.
+fn descend_or_salvage(
+    oracle: &mut Oracle,
+    (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
+    start: OcpSqpStart,
+) -> Budgeted<OcpSqpResult> {
+    let outcome = descend(oracle, (sqp, place), start);
+    let is_halted =
+        matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::MaxIterations | Stop::Interrupted));
+    if is_halted && sqp.steps > 0 && !start.is_rough {
         oracle.salvage(place(&sqp.at.variables));
     }
-    Ok((outcome?, is_lifted))
+    outcome
 }
 
 fn descend(
     oracle: &mut Oracle,
     (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
-    is_rough: bool,
+    OcpSqpStart { is_rough, is_continued, .. }: OcpSqpStart,
 ) -> Budgeted<OcpSqpResult> {
     let Termination { precision, most_steps } = if is_rough { ONE_OF_MANY } else { ALONE };
+    let most_steps = if is_continued { MOST_STEPS_AFTER_CONTINUATION } else { most_steps };
     let precision = precision.max(oracle.settings.precision);
     let known =
         oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
     let (mut verdict, wants_any) = (Verdict::Unfinished, oracle.structure().costs.is_empty());
-    let allowance = oracle
-        .usual_work
-        .filter(|_| is_rough)
-        .map_or(f64::INFINITY, |usual| oracle.work + WORK_FACTOR * usual + EXTRA_WORK);
+    let allowance = allowance(oracle, is_rough);
     while verdict == Verdict::Unfinished && sqp.steps < most_steps && oracle.work < allowance {
         oracle.allow_step()?;
         verdict = sqp.step(oracle, precision)?;

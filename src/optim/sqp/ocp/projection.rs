@@ -9,7 +9,8 @@ use crate::optim::nlp::{OcpDims, OcpNlp, Placement};
 use crate::optim::oracle::{Oracle, Trial};
 
 /// Defects and violations are closed to this before a whole simulation is tried.
-const CLOSED: (f64, f64) = (1e-10, 5e-8);
+const CLOSED_DEFECT: f64 = 1e-10;
+const CLOSED_VIOLATION: f64 = 5e-8;
 const MOST_CORRECTIONS: usize = 8;
 const MOST_ROLLS: usize = 4;
 /// Each retreat: the share of the cost that it gives up, and its regularisation.
@@ -29,12 +30,17 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         move_inside(&self.dims, variables, self.qp.correction(&self.dims, &self.at.jacobian, &self.errors));
     }
 
-    /// Makes the trial a copy of the present variables, corrected until its defects and violations are within `closed`.
-    pub(super) fn close_defects(&mut self, meter: &mut dyn Meter, closed: (f64, f64)) -> Budgeted<()> {
+    /// Makes the trial a copy of the present variables, corrected until its defects and violations are within these limits.
+    pub(super) fn close_defects(
+        &mut self,
+        meter: &mut dyn Meter,
+        most_defect: f64,
+        most_violation: f64,
+    ) -> Budgeted<()> {
         self.trial.take_from(&self.at.variables, &self.at.outputs);
         let distance = |own: &Self| {
             let (defect, violation) = own.shortfall(&own.trial.variables, &own.trial.outputs);
-            (defect / closed.0).max(violation / closed.1)
+            (defect / most_defect).max(violation / most_violation)
         };
         let mut least = distance(self);
         for _ in 0..MOST_CORRECTIONS {
@@ -78,9 +84,9 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         place: &Placement,
         insists: bool,
     ) -> Budgeted<Option<Trial>> {
-        self.close_defects(oracle, CLOSED)?;
+        self.close_defects(oracle, CLOSED_DEFECT, CLOSED_VIOLATION)?;
         let (defect, violation) = self.shortfall(&self.trial.variables, &self.trial.outputs);
-        let is_near = defect < 1e-6 && violation < 8.0 * CLOSED.1;
+        let is_near = defect < 1e-6 && violation < 8.0 * CLOSED_VIOLATION;
         let mut offered = None;
         for roll in 0..if is_near { MOST_ROLLS } else { 2 * usize::from(insists) } {
             if roll > 0 {

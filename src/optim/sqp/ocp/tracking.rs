@@ -12,7 +12,8 @@ use crate::optim::sqp::verdict::Verdict;
 /// A constraint with more room than this share of its size is left out.
 const REACH: f64 = 0.003;
 /// The penalty is this many times the largest multiplier at the initialisation, and may rise by this factor within a step.
-const PENALTY: (f64, f64) = (10.0, 16.0);
+const PENALTY_PER_MULTIPLIER: f64 = 10.0;
+const MOST_PENALTY_RISE: f64 = 16.0;
 /// How much more expensive a constraint is that the plan would keep as it is.
 const FIRMNESS: f64 = 100.0;
 /// A constraint that a new state moves by less than this share of its size is not broken by that state.
@@ -22,7 +23,8 @@ const LEAST_PENALTY: f64 = 300.0;
 /// A Newton step leaves about the square of its error. It is taken to leave at least this share of its predicted reduction.
 const LEAST_LEFT: f64 = 1e-3;
 /// Defects are closed to this before a whole simulation is tried, and violations to this.
-const CLOSED: (f64, f64) = (2e-8, 2e-7);
+const CLOSED_DEFECT: f64 = 2e-8;
+const CLOSED_VIOLATION: f64 = 2e-7;
 /// The derivatives are trusted to tell the effect of defects only while no state strays further than this, in its unit.
 const MOST_STRAY: f64 = 1e-2;
 const HASTY_ITERATIONS: usize = 3;
@@ -137,7 +139,8 @@ impl<C: OcpNlp> TrackingSqp<C> {
             (sqp.barrier, sqp.qp.closing) = (floor, 1.0);
             (sqp.streaks.failures, sqp.streaks.idle, sqp.streaks.short) = (0, 0, 0);
         }
-        sqp.highest_penalty = if must_violate && self.has_arrived { self.penalty } else { PENALTY.1 * self.penalty };
+        sqp.highest_penalty =
+            if must_violate && self.has_arrived { self.penalty } else { MOST_PENALTY_RISE * self.penalty };
         if self.has_arrived || must_violate {
             self.rank_constraints();
         }
@@ -157,8 +160,9 @@ impl<C: OcpNlp> TrackingSqp<C> {
         let verdict = if has_settled { Verdict::Stationary } else { verdict };
         if verdict == Verdict::Stationary && !self.has_arrived {
             let inequalities = &mut sqp.qp.inequalities;
-            self.penalty =
-                (PENALTY.0 * inequalities.strain() * inequalities.penalty).min(sqp.highest_penalty).max(LEAST_PENALTY);
+            self.penalty = (PENALTY_PER_MULTIPLIER * inequalities.strain() * inequalities.penalty)
+                .min(sqp.highest_penalty)
+                .max(LEAST_PENALTY);
             (inequalities.reach, self.has_arrived) = (REACH, true);
         }
         Ok(verdict)
@@ -183,7 +187,7 @@ impl<C: OcpNlp> TrackingSqp<C> {
     /// Closes the defects, so that one whole simulation does what the stages say. Each `attempt` closes them further.
     pub fn close_defects(&mut self, meter: &mut dyn Meter, attempt: i32) -> Budgeted<()> {
         let sqp = &mut self.sqp;
-        sqp.close_defects(meter, (CLOSED.0 * 0.1f64.powi(attempt), CLOSED.1))?;
+        sqp.close_defects(meter, CLOSED_DEFECT * 0.1f64.powi(attempt), CLOSED_VIOLATION)?;
         std::mem::swap(&mut sqp.at.variables, &mut sqp.trial.variables);
         std::mem::swap(&mut sqp.at.outputs, &mut sqp.trial.outputs);
         Ok(())

@@ -20,25 +20,33 @@ const LEAST_RELIEF: f64 = 1e-3;
 /// A violation below this is within the tolerance.
 const MET: f64 = 1e-7;
 /// The regularisation's factor after a good step, and its least value.
-const EASING: (f64, f64) = (0.2, 1e-10);
+const EASING: f64 = 0.2;
+const LEAST_REGULARISATION: f64 = 1e-10;
 /// The least regularisation after a shortened step. After a failure: its factor, and its least value.
 const REGULARISATION_WHEN_SHORT: f64 = 1e-4;
-const REGULARISATION_ON_FAILURE: (f64, f64) = (30.0, 1e-2);
+const FACTOR_ON_FAILURE: f64 = 30.0;
+const LEAST_AFTER_FAILURE: f64 = 1e-2;
 /// Failures are forgiven after a step of at least this length.
 const MOST_FAILURES: usize = 5;
 const REAL_STEP: f64 = 0.05;
 /// Defects wider than this may be more than an unstable plant can close at once. The share that is asked for then changes
 /// by these factors, down to the last. If the regularisation grows regardless, the guess cannot be followed.
 const LARGE_DEFECT: f64 = 1e-2;
-const CLOSING: (f64, f64, f64) = (2.0, 0.3, 0.02);
+const CLOSING_RISE: f64 = 2.0;
+const CLOSING_FALL: f64 = 0.3;
+const LEAST_CLOSING: f64 = 0.02;
 const HOPELESS_REGULARISATION: f64 = 1e8;
 /// Where a peak wanders between the nodes, the last digits come slowly. So a descent also ends when it has predicted no
 /// more than this many times its precision, this many times in a row: unregularised, and damped.
-const IDLE: (f64, usize, usize) = (100.0, 3, 9);
+const IDLE_PRECISIONS: f64 = 100.0;
+const IDLE_STEPS: usize = 3;
+const IDLE_STEPS_IF_REGULARISED: usize = 9;
 /// After so many steps that were cut short, the curvature is suspected of being too rough.
 const SHORT_STEPS: usize = 2;
 /// The first blur, its factor after every few poor steps, and the least.
-const BLUR: (f64, f64, f64) = (2e-2, 0.25, 1e-5);
+const FIRST_BLUR: f64 = 2e-2;
+const BLUR_FACTOR: f64 = 0.25;
+const LEAST_BLUR: f64 = 1e-5;
 const POOR_STEPS: usize = 4;
 /// A descent that ends under more regularisation than this, among corners, has not shown an optimum.
 const JAMMED: f64 = 1e3;
@@ -75,7 +83,8 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
             return Verdict::Stalled;
         }
         let asks_too_much = has_large_defects && (solved < SOLVED || (!is_whole && largest(&self.qp.step) > 1.0));
-        self.qp.closing = (self.qp.closing * if asks_too_much { CLOSING.1 } else { CLOSING.0 }).clamp(CLOSING.2, 1.0);
+        self.qp.closing =
+            (self.qp.closing * if asks_too_much { CLOSING_FALL } else { CLOSING_RISE }).clamp(LEAST_CLOSING, 1.0);
         self.reduction_ratio =
             accepted.filter(|_| is_whole && solved > SOLVED).map(|accepted| accepted.reduction_ratio);
         let is_good = is_whole && accepted.is_some_and(|accepted| accepted.reduction_ratio > GOOD);
@@ -106,8 +115,8 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
             self.barrier = gap.min(wanted) / self.qp.terms();
         }
         let optimality_gap = gap.max(self.predicted_reduction);
-        self.streaks.idle = if optimality_gap <= IDLE.0 * enough { self.streaks.idle + 1 } else { 0 };
-        let is_idle = self.streaks.idle >= if is_unregularised { IDLE.1 } else { IDLE.2 };
+        self.streaks.idle = if optimality_gap <= IDLE_PRECISIONS * enough { self.streaks.idle + 1 } else { 0 };
+        let is_idle = self.streaks.idle >= if is_unregularised { IDLE_STEPS } else { IDLE_STEPS_IF_REGULARISED };
         let is_exact = optimality_gap <= enough && (is_unregularised || accepted.is_none());
         match !is_strained && !is_blurred && (is_idle || is_exact) {
             // Corners that are still in the way drive the regularisation up until every step is tiny, optimum or not.
@@ -128,8 +137,9 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         let is_first = !std::mem::replace(&mut self.streaks.has_blurred, true);
         self.streaks.poor = 0;
         if is_first || self.blur > 0.0 {
-            self.blur =
-                Some(if is_first { BLUR.0 } else { self.blur * BLUR.1 }).filter(|&blur| blur >= BLUR.2).unwrap_or(0.0);
+            self.blur = Some(if is_first { FIRST_BLUR } else { self.blur * BLUR_FACTOR })
+                .filter(|&blur| blur >= LEAST_BLUR)
+                .unwrap_or(0.0);
             self.nlp.blur(self.blur);
             (self.qp.regularisation, self.streaks.failures, self.is_linearised) =
                 (self.qp.regularisation.min(1.0), 0, false);
@@ -141,15 +151,14 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         if length < 1.0 {
             *regularisation = regularisation.max(REGULARISATION_WHEN_SHORT) / length;
         } else if reduction_ratio > GOOD {
-            *regularisation = (*regularisation * EASING.0).max(EASING.1);
+            *regularisation = (*regularisation * EASING).max(LEAST_REGULARISATION);
         }
         self.streaks.failures *= usize::from(length < REAL_STEP);
     }
 
     fn fail(&mut self) -> Verdict {
         self.streaks.failures += 1;
-        self.qp.regularisation =
-            (REGULARISATION_ON_FAILURE.0 * self.qp.regularisation).max(REGULARISATION_ON_FAILURE.1);
+        self.qp.regularisation = (FACTOR_ON_FAILURE * self.qp.regularisation).max(LEAST_AFTER_FAILURE);
         // The first curvature was taken with no multipliers.
         if self.steps == 1 {
             self.take_multipliers(1.0);

@@ -1,0 +1,57 @@
+//! What a result says of how it was found and how sure it is. Expected values are from analysis.
+
+use crate::support::{assert_near, file};
+
+const CART: &str = "time.end = 1; states = { x = 0, v = 0 }; dynamics = { x = 'v', v = 'u' }; cost.running = 'u^2'; \
+    inputs.u = { kind = 'hold', intervals = 8, min = -40, max = 40 }; constraints.boundary.there = 'x == 1'";
+
+#[test]
+fn a_limit_that_varies_with_time_is_priced_for_a_shift_of_all_of_it() {
+    // The input rides 1 + t + c, so the cost is the integral of (t + c - 2)^2, whose slope in c is -3.
+    let text =
+        "time.end = 1; states.x = 0; dynamics.x = 'u'; cost.running = '(u - 3)^2'; constraints.path.cap = 'u <= 1 + t'";
+    for intervals in [4, 200] {
+        let input = format!("inputs.u = {{ kind = 'linear', intervals = {intervals}, min = 0, max = 5 }}");
+        let run = file(&format!("{text}; {input}")).run("solve p.toml --json").exits(0);
+        assert_near(run.number("constraints.cap.price"), 3.0, 0.03);
+    }
+}
+
+#[test]
+fn the_history_tells_the_two_sqps_apart() {
+    for (intervals, wanted) in [(8, "dense_sqp"), (400, "stagewise_sqp")] {
+        let scratch = file(CART);
+        let run = scratch.run(&format!("solve p.toml --json --out o --set inputs.u.intervals={intervals}")).exits(0);
+        assert_eq!(run.field("strategy.searches.0"), wanted);
+        let first = &scratch.table("o/history.csv")[0];
+        assert_eq!((first["step"].as_str(), first["solver"].as_str()), ("model", wanted));
+        assert!(run.number("timings.differences") > 0.0 && run.number("timings.check") > 0.0);
+    }
+}
+
+#[test]
+fn validate_refuses_what_solve_would_and_names_the_cause() {
+    let scratch = file(&CART.replace("v = 'u'", "v = 'u - delay(x, 0.2)'"));
+    scratch.run("validate p.toml").exits(0).says("a delayed signal");
+    for command in ["validate", "solve"] {
+        scratch.run(&format!("{command} p.toml --set inputs.u.intervals=20000")).exits(2).says("a delayed signal");
+    }
+}
+
+#[test]
+fn a_guess_that_the_search_never_left_is_not_called_an_optimum() {
+    let stuck = "time.end = 3; states = { x = 0, v = 0 }; dynamics = { x = 'v', v = 'u - 2 * sign(v)' }; \
+        inputs.u = { kind = 'hold', intervals = 60, min = -5, max = 5 }; \
+        cost = { running = 'u^2', terminal = '100 * (x - 1)^2' }; solver = { searches = ['model'], restarts = 0 }";
+    let run = file(stuck).run("solve p.toml --json").exits(0);
+    assert_near(run.number("cost"), 100.0, 1e-3);
+    assert_eq!((run.field("stop"), run.field("optimality")), ("converged".into(), "unconfirmed".into()));
+    assert!(!run.err.contains("Converged"), "{}", run.err);
+}
+
+#[test]
+fn a_run_that_is_cut_short_is_unconfirmed() {
+    let run = file(&CART.replace("x == 1", "x <= 1").replace("u^2", "(u - 1)^2"))
+        .run("solve p.toml --json --max-simulations 2");
+    assert_eq!(run.exits(0).field("optimality"), "unconfirmed");
+}
