@@ -16,7 +16,7 @@ pub use objective::{Objective, worst_cases};
 pub use prediction::Prediction;
 pub use scaling::{
     Scaling, deepen, error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, find_scales,
-    find_tiny_scales, sample_plans, state_sizes,
+    find_tiny_scales, leave_plateaus, sample_plans, state_sizes,
 };
 
 pub use single_shooting::{SingleShooting, structure};

@@ -20,8 +20,21 @@ pub struct StationaryPoint {
     pub multipliers: Option<Vec<Multiplier>>,
 }
 
+/// Whether finite differences can see all of the cost. A term that is ten million times another hides that one, and a descent
+/// then looks stationary as soon as the large term is at its least.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum CostResolution {
+    /// The cost is not that far below its spread, or a descent from elsewhere has ended at the same cost.
+    #[default]
+    Resolved,
+    Untested,
+    /// No descent from elsewhere has.
+    Disputed,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Evidence {
+    pub resolution: CostResolution,
     /// Whether the first-order conditions hold there, in the continuous unknowns.
     pub is_stationary: bool,
     pub multipliers: Option<Vec<Multiplier>>,

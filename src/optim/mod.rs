@@ -24,7 +24,7 @@ pub use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Purpose, Sp
 pub use budget::{Budget, Budgeted, Meter, Progress};
 pub use cma_es::MOST_UNKNOWNS as MOST_CMA_UNKNOWNS;
 pub use cvar::tail_mean;
-pub use evidence::{Evidence, Multiplier};
+pub use evidence::{CostResolution, Evidence, Multiplier};
 pub use history::{Iteration, Record, Step};
 pub use least_squares::{GaussNewton, LeastSquares, Resolution, Squares, SumOfSquares};
 pub use mads::{Memory, Minimizer, Minimum, Outputs, run};

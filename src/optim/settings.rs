@@ -79,7 +79,8 @@ pub enum Restarts {
     AtMost(usize),
     /// For as long as the stopping rule allows.
     WhilePaying,
-    /// The same, but only until one descent has met the first-order conditions, as is enough for a convex problem.
+    /// The same, but only until one descent has met the first-order conditions and resolved the cost, as is enough for a convex
+    /// problem.
     UntilStationary,
 }
 
@@ -109,6 +110,8 @@ pub struct Settings {
     pub least_cost: f64,
     /// A gain in cost that is too small to count, however near to zero the cost is.
     pub least_gain: f64,
+    /// How much the cost varies over the ranges of the unknowns, or 0 if that is not known.
+    pub cost_spread: f64,
     /// Whether the start is thought to be near an optimum already.
     pub is_warm: bool,
     /// The run ends at once if errors are found to grow more than this, for the caller to split the horizon.
@@ -147,6 +150,7 @@ impl Default for Settings {
             precision: 1e-10,
             least_cost: 0.0,
             least_gain: 1e-9,
+            cost_spread: 0.0,
             is_warm: false,
             most_growth: f64::INFINITY,
             is_real_time: false,

@@ -34,6 +34,10 @@ fn remedy(solution: &Solution) -> &'static str {
             "Small changes to this plan gain nothing, as when friction or a dead band holds the system. Try a guess that \
              sets it moving, or guesses for the states.\n"
         }
+        Some(Unconfirmed::BadlyScaled) => {
+            "Descents from different starts disagree, because one term of the cost dwarfs the others. Lower its weight, write it as a \
+             constraint, or narrow the bounds.\n"
+        }
         Some(Unconfirmed::IllPosed) => "Do as the warning says, and solve again.\n",
         _ => "",
     }

@@ -22,6 +22,8 @@ pub enum Unconfirmed {
     CutShort,
     Stalled,
     Plateau,
+    /// The problem is convex, but descents from different starts end at different costs.
+    BadlyScaled,
     /// An unknown has run away, or errors grow too much. A warning says which.
     IllPosed,
 }

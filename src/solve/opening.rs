@@ -5,6 +5,7 @@ use super::strategy::{Opening, Strategy};
 use super::surrogate::{self, NoiseEstimate, Surrogate};
 use crate::halt::Halt;
 use crate::model::Plan;
+use crate::ocp::leave_plateaus;
 use crate::optim::{Progress, Record, Settings};
 use crate::sim::BatchSimulator;
 
@@ -31,6 +32,10 @@ pub fn open(
     observer: &mut dyn FnMut(&Progress),
 ) -> Handover {
     let (model, mut start) = (&batch.compiled.model, Handover::new(plan, strategy.settings.clone()));
+    if !(strategy.settings.is_warm || strategy.settings.is_plain()) && model.layout.segments == 1 {
+        batch.obey(halt.clone());
+        leave_plateaus(batch, &mut start.plan);
+    }
     match strategy.opening {
         None => {}
         Some(Opening::Fit { restarts }) => {

@@ -210,6 +210,7 @@ impl Search<'_> {
             max_simulations: self.settings.max_simulations - found.record.progress.simulations,
             target: self.settings.target.map(|target| target - origin),
             least_gain: least_gain(scaling),
+            cost_spread: scaling.cost_spread,
             ..self.settings.clone()
         };
         let (memory, record) = (std::mem::take(&mut self.memory), &mut found.record);
@@ -253,7 +254,9 @@ impl Search<'_> {
         }
         if !found.checked.as_ref().is_ok_and(|old| is_worse(&checked, old)) {
             let has_descended = found.evidence.has_descended || evidence.has_descended;
-            (found.checked, found.evidence) = (checked, Evidence { has_descended, ..evidence });
+            // A polish makes no restarts, so it has nothing to add on that.
+            let resolution = if round.number > 0 { found.evidence.resolution } else { evidence.resolution };
+            (found.checked, found.evidence) = (checked, Evidence { has_descended, resolution, ..evidence });
         }
         is_confirmed
     }

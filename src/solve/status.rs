@@ -7,7 +7,7 @@ use crate::error::brief;
 use crate::halt::Stop;
 use crate::model::{Model, Plan};
 use crate::ocp::{Encoding, Window, error_growth};
-use crate::optim::{Evidence, MOST_CMA_UNKNOWNS, Random, Space};
+use crate::optim::{CostResolution, Evidence, MOST_CMA_UNKNOWNS, Random, Space};
 use crate::sim::{Accuracy, BatchSimulator, Ending, NOISE_LEVEL};
 use crate::solution::{Optimality, Solution, Unconfirmed};
 use crate::timings::Phase;
@@ -107,8 +107,14 @@ impl Assessment {
             Err(Unconfirmed::IllPosed)
         } else if self.is_on_plateau {
             Err(Unconfirmed::Plateau)
+        } else if self.is_convex && evidence.resolution == CostResolution::Disputed {
+            Err(Unconfirmed::BadlyScaled)
         } else if evidence.is_stationary && (self.has_converged || !self.has_integers) {
-            Ok(if self.is_convex { Optimality::Global } else { Optimality::Local })
+            Ok(if self.is_convex && evidence.resolution == CostResolution::Resolved {
+                Optimality::Global
+            } else {
+                Optimality::Local
+            })
         } else if !self.has_converged {
             Err(Unconfirmed::CutShort)
         } else if evidence.has_stalled && !self.may_rest_on_a_corner {

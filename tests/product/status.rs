@@ -50,6 +50,29 @@ fn a_guess_that_the_search_never_left_is_not_called_an_optimum() {
 }
 
 #[test]
+fn a_term_that_dwarfs_the_others_never_gives_a_wrong_global_optimum() {
+    let box_of_two = "time.end = 1; states.x = 0; dynamics.x = '0'; variables = { p = { min = -1, max = 1 }, q = { min = -1, max = 1 } }";
+    let ramp =
+        "time.end = 1; states.x = 0; dynamics.x = 'u'; inputs.u = { kind = 'hold', intervals = 20, min = -5, max = 5 }";
+    for (text, cost, optimum) in [
+        (box_of_two, "cost.terminal = '1e8 * (p - 0.3)^2 + 1e-3 * (q - 0.7)^2'", 0.0),
+        (box_of_two, "cost.terminal = '1e6 * (p + q - 0.3)^2 + 1e-3 * (q - 0.7)^2'", 0.0),
+        (ramp, "cost = { running = '(u - 2 * t)^2', terminal = '1e10 * (x - 1)^2' }", 1.0 / 1200.0),
+    ] {
+        let run = file(&format!("{text}; {cost}")).run("solve p.toml --json").exits(0);
+        assert!(run.number("cost") < optimum + 2e-6 || run.field("optimality") == "unconfirmed", "{cost}: {}", run.err);
+    }
+}
+
+#[test]
+fn a_limit_that_jumps_with_the_state_has_no_price() {
+    let limited =
+        CART.replace("boundary.there = 'x == 1'", "path.slow = 'v <= if(x < 0.3, 1, 50)'; cost.terminal = '-30 * x'");
+    let run = file(&limited).run("solve p.toml --json --set solver.restarts=0").exits(0);
+    assert!(run.field("constraints.slow.active") == true && run.field("constraints.slow").get("price").is_none());
+}
+
+#[test]
 fn a_run_that_is_cut_short_is_unconfirmed() {
     let run = file(&CART.replace("x == 1", "x <= 1").replace("u^2", "(u - 1)^2"))
         .run("solve p.toml --json --max-simulations 2");

@@ -20,6 +20,11 @@ impl Model {
             && self.branches() == 1
     }
 
+    /// Whether an expression jumps as the unknowns vary, or an impact may pass a node.
+    pub fn may_jump(&self) -> bool {
+        self.hybrid.may_jump || !self.contacts.exact.is_empty()
+    }
+
     /// Whether nothing in the dynamics, the cost or a constraint has a corner or a jump.
     pub fn is_smooth(&self) -> bool {
         let rates = self.components.iter().filter(|component| component.controlled).map(|component| component.rate);

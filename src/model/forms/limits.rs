@@ -108,18 +108,18 @@ impl Splitter<'_> {
     }
 }
 
-/// Returns whether any constraint has changed.
-pub fn make_continuous(model: &mut Model, continuous_tables: &HashSet<Stair>) -> bool {
-    let (is_sought, mut has_changed) = (sought_nodes(model), false);
+/// Returns the watches that have changed.
+pub fn make_continuous(model: &mut Model, continuous_tables: &HashSet<Stair>) -> Vec<usize> {
+    let (is_sought, mut changed) = (sought_nodes(model), Vec::new());
     let mut splitter = Splitter { graph: &mut model.graph, is_sought, continuous_tables };
-    for watch in model.outputs.watches.iter_mut().filter(|watch| watch.is_residual) {
+    for (index, watch) in model.outputs.watches.iter_mut().enumerate().filter(|(_, watch)| watch.is_residual) {
         // A residual is a gap over a positive scale, and a jump of that scale moves no zero.
         let new = match splitter.graph.node(watch.node) {
             Node::Binary(Binary::Div, gap, scale) => splitter.split(gap).map(|gap| splitter.graph.div(gap, scale)),
             _ => splitter.split(watch.node),
         };
-        has_changed |= new.is_some();
+        changed.extend(new.map(|_| index));
         watch.node = new.unwrap_or(watch.node);
     }
-    has_changed
+    changed
 }

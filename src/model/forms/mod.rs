@@ -41,6 +41,8 @@ pub struct Forms {
     pub smooth: Option<Arc<Model>>,
     /// With the same optima, if the model as written does not suit the stages.
     pub staged: Option<Arc<Model>>,
+    /// The watches that this form has made continuous. Their multipliers also price the place of the jump.
+    pub split_watches: Vec<usize>,
     /// In the smooth form itself.
     pub transitions: Vec<Transition>,
 }
@@ -103,7 +105,8 @@ impl Builder<'_> {
     pub fn add_staged_form(&mut self) {
         let may_differ = self.model.ends_at_an_event() || !self.model.outputs.watches.is_empty();
         let Some(mut form) = may_differ.then(|| self.copy_for_the_stages()).flatten() else { return };
-        if limits::make_continuous(&mut form, &self.continuous_tables) | end_event::make_final_time_free(&mut form) {
+        self.model.forms.split_watches = limits::make_continuous(&mut form, &self.continuous_tables);
+        if end_event::make_final_time_free(&mut form) || !self.model.forms.split_watches.is_empty() {
             self.model.forms.staged = self.finish_form(form);
         }
     }

@@ -260,7 +260,7 @@ impl Differences {
             let (mut size, mut done) = (site.inward(argument, JACOBIAN_STEP * self.coarseness), Mask::NONE);
             for is_first in [true, false] {
                 done = connection.lanes & self.run_moved(runner, site, &[(argument, size)], stepping);
-                if is_first && runner.model.hybrid.may_jump {
+                if is_first && runner.model.may_jump() {
                     done = done & !self.jumped(site);
                 }
                 if done == connection.lanes {

@@ -263,7 +263,7 @@ impl OcpNlp for MultipleShooting<'_> {
     }
 
     fn may_jump(&self) -> bool {
-        self.compiled.model.hybrid.may_jump
+        self.compiled.model.may_jump()
     }
 
     fn has_corners(&self) -> bool {

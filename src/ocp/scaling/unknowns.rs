@@ -1,6 +1,6 @@
 //! Finds the scale of each unknown whose bounds do not give it, by moving it by every power of ten.
 
-use crate::model::{Constraint, Model, Plan};
+use crate::model::{Constraint, Domain, Layout, Model, Plan};
 use crate::ocp::encoding::{Encoding, TINY};
 use crate::optim::Axis;
 use crate::sim::{Accuracy, NOISE_LEVEL};
@@ -17,6 +17,8 @@ const MATERIAL_GAIN: f64 = 0.1;
 const MATERIAL_CHANGE: f64 = 0.5;
 /// A wild move may make the model stiff or blow it up, and is not followed for long.
 const PATIENCE: f64 = 1_000.0;
+/// A cost that changes by less than this share when a variable is halved does not depend on it there.
+const FLAT: f64 = 1e-4;
 /// Any move at all changes a cost below this by half, which says nothing of scales.
 const SOLVED: f64 = 1e-9;
 /// With more open unknowns than this, each keeps its default.
@@ -100,6 +102,43 @@ fn probe(
     let tried: Vec<(i32, f64)> = powers.flat_map(|power| [(power, 1.0), (power, -1.0)]).collect();
     let results = evaluate(batch, &tried.iter().map(moved).collect::<Vec<Plan>>());
     tried.iter().zip(results).filter_map(|(tried, result)| Some((tried.0, result?))).collect()
+}
+
+/// Moves each variable whose guess lies on a plateau to the power of ten that is best, if that is tiny and better than 0 too.
+/// A rate of 1e-6 within bounds of 0 and 1 is found so, although from 1e-3 up every value gives the same result.
+pub fn leave_plateaus(batch: &mut BatchSimulator, plan: &mut Plan) {
+    let model = &batch.compiled.model;
+    let holds_zero = |(_, domain): &(usize, &Domain)| {
+        let range = domain.max - domain.min;
+        !domain.is_discrete() && range.is_finite() && domain.min < TINY * range && -TINY * range < domain.max
+    };
+    let probed: Vec<_> =
+        (Layout::VARIABLES..).zip(model.variables.iter().map(|own| &own.domain)).filter(holds_zero).collect();
+    if probed.is_empty() || probed.len() > MOST_PROBED || model.external.is_some() || !model.end.is_static() {
+        return;
+    }
+    let with = |plan: &Plan, (at, domain): (usize, &Domain), value: f64| {
+        let mut moved = plan.clone();
+        moved.numbers[at] = value.clamp(domain.min, domain.max);
+        moved
+    };
+    let halved = probed.iter().map(|&own| with(plan, own, plan.numbers[own.0] / 2.0));
+    let mut responses = evaluate(batch, &halved.chain([plan.clone()]).collect::<Vec<Plan>>());
+    let Some(base) = responses.pop().flatten() else { return };
+    let is_flat = |moved: &Response| (moved.cost - base.cost).abs() <= FLAT * base.cost.abs();
+    for (own, _) in probed.into_iter().zip(responses).filter(|(_, moved)| moved.as_ref().is_some_and(is_flat)) {
+        let sizes = (NEAR..=FAR).map(|power| (own.1.max - own.1.min) * 10f64.powi(-power));
+        let mut plans: Vec<Plan> =
+            sizes.flat_map(|size| [size, -size]).chain([0.0]).map(|value| with(plan, own, value)).collect();
+        let mut results = evaluate(batch, &plans);
+        let least = results.pop().flatten().map_or(base.cost, |at_zero| at_zero.cost.min(base.cost));
+        let costs = results.iter().enumerate().filter_map(|(index, result)| Some((index, result.as_ref()?.cost)));
+        let best =
+            costs.min_by(|a, b| a.1.total_cmp(&b.1)).filter(|(_, cost)| *cost < least - MATERIAL_GAIN * least.abs());
+        if let Some((index, _)) = best.filter(|_| plan.numbers[own.0] != 0.0) {
+            *plan = plans.swap_remove(index);
+        }
+    }
 }
 
 /// At the end of a search: the unknowns that lie at next to nothing within their bounds, where the mesh is too coarse for

@@ -145,7 +145,7 @@ pub fn structure(
         violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
         rounding: objective.scaling.rounding,
         sparsity,
-        may_jump: model.hybrid.may_jump,
+        may_jump: model.may_jump(),
         is_smooth: model.is_smooth(),
         batch: if is_expensive { 1 } else { (LANES / scenarios.len()).max(1) },
         is_expensive,

@@ -64,7 +64,7 @@ impl Searches {
     }
 
     pub fn evidence(&self, oracle: &Oracle) -> Evidence {
-        self.local.evidence(oracle)
+        Evidence { resolution: self.multistart.resolution(oracle), ..self.local.evidence(oracle) }
     }
 
     pub fn into_hessian(self) -> Option<(Vec<usize>, Vec<f64>)> {

@@ -5,6 +5,7 @@ use super::starts::{far, near};
 use super::stopping::{Census, Finding, StoppingRule, is_same_optimum};
 use crate::optim::blackbox::Evaluation;
 use crate::optim::budget::Budgeted;
+use crate::optim::evidence::CostResolution;
 use crate::optim::oracle::{Evaluated, Oracle, Trial, by_rank};
 use crate::optim::settings::{Continuation, Restarts};
 use crate::optim::sqp::finds_no_rival;
@@ -12,6 +13,9 @@ use crate::timings::Phase;
 
 /// Rearrangements that bring nothing may take this much work.
 const REARRANGING_WORK: f64 = 4e8;
+/// A descent resolves a cost down to this share of its spread. One within so many least gains of 0 has nothing left to hide.
+const RESOLVED_SHARE: f64 = 1e-7;
+const NEGLIGIBLE_GAINS: f64 = 1e3;
 /// With no feasible point, a restart has gained if it leaves less than this share of the violation.
 const VIOLATION_LEFT: f64 = 0.5;
 
@@ -61,6 +65,16 @@ fn cost_if_feasible(trial: &Trial) -> f64 {
 }
 
 impl Multistart {
+    pub fn resolution(&self, oracle: &Oracle) -> CostResolution {
+        let (cost, settings) = (oracle.best().map_or(0.0, |best| best.result.cost.abs()), oracle.settings);
+        let is_hidden = cost < RESOLVED_SHARE * settings.cost_spread && cost > NEGLIGIBLE_GAINS * settings.least_gain;
+        match is_hidden && !self.is_confirmed && !self.census.has_repeated_the_best() {
+            false => CostResolution::Resolved,
+            true if self.made == 0 => CostResolution::Untested,
+            true => CostResolution::Disputed,
+        }
+    }
+
     /// Restarts until one finds a dominating point, or until the rule ends them. `is_stationary` is said of the best point.
     pub fn run(&mut self, oracle: &mut Oracle, descend: Descend, is_stationary: bool) -> Budgeted<()> {
         let Some(best) = oracle.best() else { return Ok(()) };
@@ -68,7 +82,9 @@ impl Multistart {
         let (is_feasible, is_staged, settings) = (best.result.is_feasible(), are_staged(oracle), oracle.settings);
         let (most, rule) = match settings.restarts {
             Restarts::AtMost(most) => (most, None),
-            Restarts::UntilStationary if is_stationary => (0, None),
+            Restarts::UntilStationary if is_stationary && self.resolution(oracle) == CostResolution::Resolved => {
+                (0, None)
+            }
             _ if !is_allowed(oracle) => (0, None),
             _ => (usize::MAX, Some(rule(oracle))),
         };

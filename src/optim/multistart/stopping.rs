@@ -134,6 +134,11 @@ impl Census {
             && self.work < rule.work.after(others.map(worth).sum())
     }
 
+    /// Whether a restart from afar has found the best optimum again.
+    pub fn has_repeated_the_best(&self) -> bool {
+        self.optima.iter().min_by(|a, b| a.cost.total_cmp(&b.cost)).is_some_and(|best| best.confirmations > 0)
+    }
+
     /// By Good and Turing, this is the share of the restarts whose optimum was seen only once.
     fn chance_of_new(&self) -> f64 {
         let singles = self.optima.iter().filter(|seen| seen.confirmations == 0).count();

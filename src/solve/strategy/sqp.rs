@@ -40,7 +40,7 @@ pub fn is_dense_possible(compiled: &Compiled) -> bool {
 /// The dense SQP gets further along corners, and is seldom stopped by the jump that stops the stages.
 fn fallback(model: &Model) -> Fallback {
     let node_states = model.layout.size - model.layout.segment_states;
-    if model.hybrid.may_jump {
+    if model.may_jump() {
         Fallback::TakesOver
     } else if !model.is_smooth() || model.unknowns() + node_states <= FEW_UNKNOWNS {
         Fallback::AfterStall

@@ -23,13 +23,16 @@ pub fn may_be_tracked(model: &Model) -> bool {
     };
     model.settings.mpc.horizon == Horizon::Receding
         && matches!(model.end, End::Fixed(_))
-&& model.external.is_none() && model.branches() == 1 && !model.hybrid.may_jump
+        && model.external.is_none()
+        && model.branches() == 1
+        && !model.hybrid.may_jump
         && model.hybrid.events.is_empty()
         // The best plan for an overflow mostly lies on its corner, where the SQP alone stops short.
         && (!model.contacts.has_first_order() || model.settings.mpc.iterations.is_some())
-// Between two ticks, the NLP does not know what a sampled state will become.
-&& model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
-        && model.hybrid.variations.is_empty() && !model.inputs.is_empty()
+        // Between two ticks, the NLP does not know what a sampled state will become.
+        && model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
+        && model.hybrid.variations.is_empty()
+        && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
         && !model.variables.iter().any(|variable| variable.domain.is_discrete())
         && model.outputs.captures.iter().all(|capture| capture.time.is_none())

@@ -80,6 +80,9 @@ fn rows_during<'r>(rows: &'r [Vec<f64>], part: &Part, during: Option<(f64, f64)>
 /// What the minimised cost falls by, for each unit that is added to a part's greater side.
 fn price_of_part(batch: &BatchSimulator, checked: &Checked, part: &Part, shares: &[Share]) -> Option<f64> {
     let (model, sides) = (&batch.compiled.model, [part.sides.lesser, part.sides.greater]);
+    if part.watch.is_some_and(|watch| model.forms.split_watches.contains(&watch)) {
+        return None;
+    }
     let steady = sides.into_iter().rev().find(|&side| model.graph.tier(side) == Tier::Constant);
     let mut total = 0.0;
     for own in shares.chunk_by(|a, b| a.scenario == b.scenario) {

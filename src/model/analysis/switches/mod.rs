@@ -142,7 +142,7 @@ impl Builder<'_> {
             may_jump |= sought[id.index()]
                 && (is_stair || graph.is_test(id) || matches!(node, Node::Binary(Binary::Rem | Binary::Atan2, ..)));
         }
-        may_jump |= !model.contacts.exact.is_empty();
+
         self.model.hybrid.may_jump = may_jump || !(model.hybrid.timers.is_empty() || model.end.is_static());
     }
 
