@@ -78,3 +78,20 @@ fn a_run_that_is_cut_short_is_unconfirmed() {
         .run("solve p.toml --json --max-simulations 2");
     assert_eq!(run.exits(0).field("optimality"), "unconfirmed");
 }
+
+#[test]
+fn a_step_of_a_loop_does_not_inherit_the_hessian_of_a_failure() {
+    // The dense SQP fails in the second step. CMA-ES has no Hessian, and gives the third step's optimum.
+    let text = "time.end = 2; states.x = 0.1; algebraic.z = 0; equations.valve = 'z^3 + z == x + 0.2 * u'; \
+        dynamics.x = 'u - 0.9 * x + 0.1 - 0.2 * delay(x, 1) - 0.2 * z'; constants.goal = 1; \
+        inputs.u = { kind = 'hold', intervals = 3, previous = 0, min = -1.5, max = 1.5 }; \
+        cost = { running = '(x - goal)^2 + 0.1 * u^2', terminal = '0.2 * (x - 0.5)^2', scenarios = 'mean' }; \
+        constraints.path.top = 'x <= 0.7'; scenarios = { low.goal = 0.9, high.goal = 1.1 }; \
+        mpc = { period = 1, steps = 3 }; solver = { restarts = 0, min_frame = 1e-3 }";
+    let [own, sampled] = ["", "--set solver.searches=['covariance']"].map(|flags| {
+        let scratch = file(text);
+        scratch.run(&format!("mpc p.toml --out o {flags}")).exits(0);
+        scratch.column("o/steps.csv", "cost")[2]
+    });
+    assert!(own < sampled + 1e-3, "{own} against {sampled}");
+}

@@ -60,6 +60,8 @@ pub struct DenseSqp {
     terms: Terms,
     current: Option<Trial>,
     bfgs: Option<Bfgs>,
+    /// Whether a failure has replaced the Hessian by one that only keeps the steps short.
+    was_reset: bool,
     central: Option<Central>,
     trust_region: TrustRegion,
     penalty: Penalties,
@@ -111,6 +113,7 @@ impl DenseSqp {
             terms,
             current,
             bfgs,
+            was_reset: false,
             central: None,
             weights: None,
             trust_region,
@@ -128,8 +131,9 @@ impl DenseSqp {
         DenseSqp { terms: Terms::of_one_row(row), ..DenseSqp::new(axes, None, true) }
     }
 
+    /// One that was reset is far too steep, and would make the next run look stationary at its start.
     pub fn into_hessian(self) -> Option<(Vec<usize>, Vec<f64>)> {
-        self.bfgs.filter(|bfgs| bfgs.updates > 0).map(|bfgs| (self.axes, bfgs.matrix))
+        self.bfgs.filter(|bfgs| bfgs.updates > 0 && !self.was_reset).map(|bfgs| (self.axes, bfgs.matrix))
     }
 
     pub fn current(&self) -> Option<Trial> {
@@ -300,7 +304,7 @@ impl DenseSqp {
             // Start again with short steps, which put feasibility first.
             self.trust_region.shrink();
             self.bfgs = Some(Bfgs::uniform(self.axes.len(), steepness / self.trust_region.radius));
-            self.warm = WarmStart::default();
+            (self.warm, self.was_reset) = (WarmStart::default(), true);
         }
     }
 
