@@ -3,6 +3,7 @@
 mod baselines;
 mod closed_loop;
 mod estimation;
+mod forms;
 mod kernels;
 mod scaling;
 
@@ -42,12 +43,13 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Problem {
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let sections: [(&str, fn()); 9] = [
+    let sections: [(&str, fn()); 10] = [
         ("rates", kernels::rates),
         ("simulations", kernels::simulations),
         ("sizes", scaling::sizes),
         ("threads", scaling::threads),
         ("intervals", scaling::intervals),
+        ("forms", forms::intervals),
         ("uncertainty", scaling::uncertainty),
         ("warm", closed_loop::warm_starts),
         ("estimators", estimation::estimators),
