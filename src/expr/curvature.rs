@@ -211,6 +211,7 @@ impl Graph {
 
     /// The root of such a sum is a norm.
     fn is_sum_of_affine_squares(&self, root: Id, of: &impl Fn(Id) -> Convexity) -> bool {
+        let root = if let Node::Binary(Binary::Snap(Edge::Zero), sum, _) = self.node(root) { sum } else { root };
         let is_sum = |id: Id| matches!(self.node(id), Node::Binary(Binary::Add, ..));
         self.reachable(&[root], is_sum).into_iter().all(|id| match self.node(id) {
             Node::Binary(Binary::Add, ..) => true,

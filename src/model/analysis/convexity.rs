@@ -138,9 +138,13 @@ impl<'m> Proof<'m> {
             let floor = if pass < PASSES_FOR_FIXED_STATES { Curvature::Fixed } else { Curvature::Affine };
             let mut has_changed = false;
             let sources = own.sources.iter().map(|source| (source, floor));
-            for (&(leaf, node), least) in sources.chain(own.peaks.iter().map(|peak| (peak, Curvature::Convex))) {
+            let all = sources.chain(own.peaks.iter().map(|peak| (peak, Curvature::Convex)));
+            // All are found before any leaf changes, since the other nodes' shapes follow from the leaves as they were.
+            let found: Vec<(Id, Curvature)> =
+                all.map(|(&(leaf, node), least)| (leaf, self.refined(node).plus(least))).collect();
+            for (leaf, curvature) in found {
                 let old = self.shapes[leaf.index()].curvature;
-                let new = old.plus(self.refined(node)).plus(least);
+                let new = old.plus(curvature);
                 if new == Curvature::Unknown {
                     return false;
                 }
