@@ -7,14 +7,21 @@ const CART: &str = "time.end = 1; states = { x = 0, v = 0 }; dynamics = { x = 'v
 
 #[test]
 fn a_limit_that_varies_with_time_is_priced_for_a_shift_of_all_of_it() {
-    // The input rides 1 + t + c, so the cost is the integral of (t + c - 2)^2, whose slope in c is -3.
-    let text =
-        "time.end = 1; states.x = 0; dynamics.x = 'u'; cost.running = '(u - 3)^2'; constraints.path.cap = 'u <= 1 + t'";
+    // It binds at the end, so the input is 1.5 + c, and the cost (c - 1.5)^2 has a slope of -3.
+    let text = "time.end = 1; states.x = 0; dynamics.x = 'u'; cost.running = '(u - 3)^2'; constraints.path.cap = 'x <= 0.5 + t'";
     for intervals in [4, 200] {
-        let input = format!("inputs.u = {{ kind = 'linear', intervals = {intervals}, min = 0, max = 5 }}");
+        let input = format!("inputs.u = {{ kind = 'hold', intervals = {intervals}, min = 0, max = 5 }}");
         let run = file(&format!("{text}; {input}")).run("solve p.toml --json").exits(0);
         assert_near(run.number("constraints.cap.price"), 3.0, 0.03);
     }
+}
+
+#[test]
+fn a_limit_that_a_linear_input_rides_has_no_price() {
+    let text = "time.end = 1; states.x = 0; dynamics.x = 'u'; cost.running = '(u - 3)^2'; constraints.path.cap = 'u <= 1 + t'; \
+        inputs.u = { kind = 'linear', intervals = 4, min = 0, max = 5 }";
+    let limit = file(text).run("solve p.toml --json").exits(0).field("constraints.cap");
+    assert!(limit["active"] == true && limit.get("price").is_none(), "{limit}");
 }
 
 #[test]

@@ -2,9 +2,10 @@
 
 use super::check::Checked;
 use super::explain::Scene;
-use crate::expr::Tier;
-use crate::model::{Constraint, Model, Part, Plan, Written};
+use crate::expr::{Id, Tier};
+use crate::model::{Constraint, Input, Model, Part, Plan, Written};
 use crate::optim::Multiplier;
+use crate::problem::InputKind;
 use crate::sim::{BatchSimulator, Compiled, Grid, segment_start};
 use crate::solution::ConstraintResult;
 use indexmap::IndexMap;
@@ -77,10 +78,23 @@ fn rows_during<'r>(rows: &'r [Vec<f64>], part: &Part, during: Option<(f64, f64)>
     Some(&rows[first..rows.partition_point(|row| row[0] <= until).max(first + 1)])
 }
 
+/// Whether a leaf is part of an input's value.
+fn reads(model: &Model, input: &Input, leaf: Id) -> bool {
+    leaf == input.level || model.plan_leaves.iter().any(|(own, at)| *own == leaf && input.values.contains(at))
+}
+
 /// What the minimised cost falls by, for each unit that is added to a part's greater side.
 fn price_of_part(batch: &BatchSimulator, checked: &Checked, part: &Part, shares: &[Share]) -> Option<f64> {
     let (model, sides) = (&batch.compiled.model, [part.sides.lesser, part.sides.greater]);
-    if part.watch.is_some_and(|watch| model.forms.split_watches.contains(&watch)) {
+    // A curve that rides a limit ties all along each window, and the differences of such a peak count it more than once.
+    let is_curve = |id: Id| {
+        model
+            .inputs
+            .iter()
+            .any(|input| input.kind != InputKind::Hold && !input.nodes.is_empty() && reads(model, input, id))
+    };
+    let is_unknown = |watch: usize| model.forms.split_watches.contains(&watch) || model.graph.depends(&sides, is_curve);
+    if part.watch.is_some_and(is_unknown) {
         return None;
     }
     let steady = sides.into_iter().rev().find(|&side| model.graph.tier(side) == Tier::Constant);
