@@ -80,6 +80,8 @@ impl Assessment {
         let growth = is_whole.then(|| error_growth(batch, &checked.plan, &checked.estimates));
         let may_be_flat = may_simulate && !(model.is_smooth() || strategy.is_convex || model.states.is_empty());
 
+        // An interval that has shrunk to nothing is a corner too.
+        let has_free_times = model.inputs.iter().any(|input| input.free_switching);
         Assessment {
             is_feasible: checked.feasible,
             is_trivial: !model.cost.is_given || !space.axes.iter().any(|axis| axis.is_free()),
@@ -89,7 +91,7 @@ impl Assessment {
             is_warm: strategy.settings.is_warm || strategy.opening.is_some(),
             may_rest_on_a_corner: evidence.is_poll_complete
                 && unknowns <= MOST_CMA_UNKNOWNS
-                && !(model.is_smooth() && model.has_stages()),
+                && (has_free_times || !(model.is_smooth() && model.has_stages())),
             is_on_plateau: may_be_flat && !evidence.has_descended && is_on_plateau(batch, (&encoding, &space), checked),
             has_run_away: !is_fitted && point[..encoding.node_states.start].iter().any(|z| z.abs() > RUNAWAY),
             growth: growth.filter(|growth| *growth > MOST_GROWTH && growth.is_finite()),

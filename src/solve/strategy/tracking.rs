@@ -19,7 +19,9 @@ pub struct TrackingCost {
 /// Whether every step's problem has the same NLP, and nothing in it jumps.
 pub fn may_be_tracked(model: &Model) -> bool {
     let is_smoothly_gridded = |input: &Input| {
-        matches!(input.kind, InputKind::Hold | InputKind::Linear) && !input.nodes.iter().any(|node| node.is_discrete())
+        matches!(input.kind, InputKind::Hold | InputKind::Linear)
+            && !input.free_switching
+            && !input.nodes.iter().any(|node| node.is_discrete())
     };
     model.settings.mpc.horizon == Horizon::Receding
         && matches!(model.end, End::Fixed(_))
