@@ -31,6 +31,7 @@ fn are_staged(oracle: &Oracle) -> bool {
 /// The rule that suits the descents.
 fn rule(oracle: &Oracle) -> StoppingRule {
     match oracle.space.free(true).is_empty() {
+        true if are_staged(oracle) && oracle.structure().may_jump => StoppingRule::STAGEWISE_ACROSS_JUMPS,
         true if are_staged(oracle) => StoppingRule::STAGEWISE,
         true => StoppingRule::DENSE,
         false => StoppingRule::DISCRETE,

@@ -70,6 +70,12 @@ impl StoppingRule {
         work: Allowance { at_first: 2e9, per_rival: 5e8, at_most: 8e9, while_infeasible: 4e9 },
         confirmations: Some(2),
     };
+
+    /// Locating jumps takes about twice as long again as the steps that are counted as work.
+    pub const STAGEWISE_ACROSS_JUMPS: StoppingRule = StoppingRule {
+        work: Allowance { at_first: 7e8, per_rival: 2e8, at_most: 2.7e9, while_infeasible: 4e9 },
+        ..StoppingRule::STAGEWISE
+    };
 }
 
 #[derive(Clone, Copy, Debug)]
