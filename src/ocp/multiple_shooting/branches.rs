@@ -1,6 +1,6 @@
 //! A plan with recourse as a tree: an NLP for each scenario, which all share the first nodes and the variables.
 
-use super::build::{Basis, ShootingContext};
+use super::context::{Basis, ShootingContext};
 use super::stages::MultipleShooting;
 use crate::halt::Halt;
 use crate::model::{Model, RiskMeasure};

@@ -1,6 +1,7 @@
 //! Builds the NLP for a point, and chooses the variables that it starts from.
 
 use super::assembler::{Assembly, Parts, Unit, Unknown};
+use super::context::{Basis, ShootingContext};
 use super::differences::Differences;
 use super::grid::{ShootingGrid, coarse_stride, free_input};
 
@@ -10,13 +11,11 @@ use super::stages::MultipleShooting;
 use super::state_guess;
 use super::state_guess::StateGuess;
 use crate::halt::Halt;
-use crate::model::{Model, Plan, Scenario};
+use crate::model::{Model, Plan};
 use crate::ocp::encoding::Encoding;
-use crate::ocp::objective::Objective;
 use crate::ocp::prediction::Prediction;
 use crate::optim::{Discretisation, OcpNlp, Origin, Space};
-use crate::sim::StageSampler;
-use crate::sim::{Accuracy, Compiled};
+use crate::sim::Accuracy;
 use std::collections::BTreeMap;
 
 /// Derivatives need far less accuracy than values, since an error in them moves the optimum only to second order.
@@ -30,20 +29,6 @@ const HEADROOM: f64 = 0.01;
 
 /// An external model's own error control leaves ripples in its answers, so its differences are this much longer.
 const EXTERNAL_COARSENESS: f64 = 1024.0;
-
-/// What an NLP is built on.
-#[derive(Clone, Copy)]
-pub struct ShootingContext<'a> {
-    pub encoding: &'a Encoding<'a>,
-    pub scenarios: &'a [Scenario],
-    pub objective: Objective<'a>,
-    /// Where an earlier plan was expected to go. If given, the states start there.
-    pub prediction: Option<&'a Prediction>,
-    /// Each state's usual size, or 0 if that is not known.
-    pub sizes: &'a [f64],
-    /// With an end event: when that comes in each scenario, at the point that the NLP starts from.
-    pub event_times: &'a [f64],
-}
 
 /// The plan's unknowns among `axes`, their axes, and which stands at each position of the plan.
 fn unknowns(
@@ -135,9 +120,6 @@ fn assemble(context: ShootingContext, (space, axes): (&Space, &[usize]), mut par
     assembly.dims.own_states = own_states;
     (assembly, axes)
 }
-
-/// The model or one of its forms, what it is built on, and the way to an external model.
-pub type Basis<'a, 'c> = (&'a Compiled, ShootingContext<'c>, Option<StageSampler<'a>>);
 
 impl<'a> MultipleShooting<'a> {
     /// `None` if there is no horizon, or the states cannot be started from `origin`.

@@ -4,6 +4,7 @@ mod assembler;
 mod block;
 mod branches;
 mod build;
+mod context;
 mod differences;
 mod grid;
 mod hessian_refresh;
@@ -18,7 +19,7 @@ mod step_work;
 mod widths;
 
 pub use branches::tree;
-pub use build::ShootingContext;
+pub use context::ShootingContext;
 pub use shift::places;
 pub use stages::MultipleShooting;
 pub use state_guess::guessed;

@@ -1,7 +1,7 @@
 //! Simulates the stages of one block, from their arguments to their values.
 
 use super::block::Block;
-use super::build::Basis;
+use super::context::Basis;
 use super::grid::{ShootingGrid, feed, is_gridded};
 use super::requests::Requests;
 use super::stage_function::{Argument, Kind, StageFunction, Value, cost_components};

@@ -1,6 +1,7 @@
 //! Runs the engine until it converges or a budget ends.
 
 use super::engine::Mads;
+use super::memory::Memory;
 use super::poll;
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Evaluation, Purpose};
@@ -11,17 +12,6 @@ use crate::optim::multistart::find_start;
 use crate::optim::oracle::{Barrier, IterationOutcome, Oracle, Trial};
 use crate::optim::settings::Settings;
 use crate::optim::space::Space;
-
-/// What one run can hand to the next on a similar problem.
-#[derive(Clone, Debug, Default)]
-pub struct Memory {
-    pub frame: Option<f64>,
-    /// η, for a run that continues another on the same problem.
-    pub eta: Option<f64>,
-    /// The dense SQP's Hessian, and the axes that it is over.
-    pub(super) hessian: Option<(Vec<usize>, Vec<f64>)>,
-    pub(super) noise: Option<f64>,
-}
 
 pub struct Report {
     /// The best feasible point, or else the least violating. `None` if no point could be evaluated.

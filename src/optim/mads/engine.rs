@@ -1,6 +1,6 @@
 //! One iteration of MADS: search, poll, then update the barrier and the frame.
 
-use super::driver::Memory;
+use super::memory::Memory;
 use super::poll::poll;
 use super::search::Searches;
 use crate::halt::Stop;

@@ -1,6 +1,7 @@
 //! MADS on a Rust closure.
 
-use super::driver::{Memory, run};
+use super::driver::run;
+use super::memory::Memory;
 use crate::error::Error;
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Composite, Condition, Evaluation, Purpose, Structure};

@@ -4,6 +4,7 @@ mod discrete;
 mod driver;
 mod engine;
 mod local;
+mod memory;
 mod minimizer;
 #[cfg(test)]
 mod paper;
@@ -13,5 +14,6 @@ mod search;
 #[cfg(test)]
 mod tests;
 
-pub use driver::{Memory, run};
+pub use driver::run;
+pub use memory::Memory;
 pub use minimizer::{Minimizer, Minimum, Outputs};

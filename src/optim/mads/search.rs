@@ -1,8 +1,8 @@
 //! The search steps, in their order, and when each has something new to try. Each tries a finite set of mesh points.
 
 use super::discrete;
-use super::driver::Memory;
 use super::local::LocalSearch;
+use super::memory::Memory;
 use super::rest::Rest;
 use crate::optim::budget::Budgeted;
 use crate::optim::cma_es;
