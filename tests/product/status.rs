@@ -87,8 +87,8 @@ fn a_run_that_is_cut_short_is_unconfirmed() {
 }
 
 #[test]
-fn a_step_of_a_loop_does_not_inherit_the_hessian_of_a_failure() {
-    // The dense SQP fails in the second step. CMA-ES has no Hessian, and gives the third step's optimum.
+fn a_step_of_a_loop_does_not_inherit_the_hessian_of_a_corner() {
+    // The dense SQP creeps along a corner in the second step. CMA-ES has no Hessian, and gives the third step's optimum.
     let text = "time.end = 2; states.x = 0.1; algebraic.z = 0; equations.valve = 'z^3 + z == x + 0.2 * u'; \
         dynamics.x = 'u - 0.9 * x + 0.1 - 0.2 * delay(x, 1) - 0.2 * z'; constants.goal = 1; \
         inputs.u = { kind = 'hold', intervals = 3, previous = 0, min = -1.5, max = 1.5 }; \

@@ -41,7 +41,7 @@ pub struct Differences {
     moved: Vec<Lane>,
     /// Each value's weight in the sum whose curvature is wanted, with 0 for those that have none.
     weights: Vec<(usize, Lane)>,
-    /// Per argument: the sum's slope, and the move for curvature.
+    /// Per argument: the sum's gradient, and the move for curvature.
     jacobian: Vec<Lane>,
     moves: Vec<Move>,
     /// The curvature in each curved argument and each pair. With corners, those to the other side follow.

@@ -20,14 +20,14 @@ const FAR: f64 = 1.0;
 const CENTRAL_PER_NOISE: f64 = 1.0;
 const SHORTEST_CENTRAL: f64 = 0.01;
 const LONGEST_CENTRAL: f64 = 0.12;
-/// It is shortened until its bend is within the first share of its rise, or the second of the samples themselves.
+/// It is shortened until its curvature is within the first share of its rise, or the second of the samples themselves.
 const CURVATURE_PER_RISE: f64 = 0.2;
 const CURVATURE_PER_SIZE: f64 = 0.02;
 /// Differences that had to be shortened below this share are taken again.
 const REDONE: f64 = 0.3;
 /// The distance at which any visible change in the samples is their noise.
 const PROBE: f64 = 1e-7;
-/// A worse trial that misses the plane by this many times the expected change would only spoil the derivatives.
+/// A worse trial that misses the linear model by this many times the expected change would only spoil the derivatives.
 const WILD: f64 = 2.0;
 /// After a miss the radius is between these shares of the step, and the smaller the wilder that was.
 const LEAST_SHRINKING: f64 = 0.1;
@@ -56,7 +56,7 @@ const AIM: f64 = 1.3;
 /// A round that gains nothing of a promise this many times as large has met a curvature, and no optimum.
 const UNKEPT: f64 = 20.0;
 const MOST_RETREATS: usize = 5;
-/// Beyond these, a solve on the plane takes longer than most simulators.
+/// Beyond these, a solve on the linear model takes longer than most simulators.
 const MOST_UNKNOWNS: usize = 150;
 
 /// A cost that is linear in all that the file knows would leave only steepest descent. The dense SQP learns a curvature.
@@ -90,7 +90,7 @@ pub fn suits(model: &Model) -> bool {
         && domains.all(|domain| !domain.is_discrete())
 }
 
-/// The factor on the length of a central difference that keeps its bend a small part of its rise.
+/// The factor on the length of a central difference that keeps its curvature a small part of its rise.
 fn shortening(centre: &Sampled, sides: &[Sampled]) -> f64 {
     let [ahead, behind] = sides else { return 1.0 };
     let all = ahead.values().zip(behind.values()).zip(centre.values());
@@ -164,7 +164,7 @@ impl Descent<'_, '_, '_> {
     }
 
     /// A step much shorter than the differences knows less than they do, and changes little. Returns how far the trial
-    /// missed the plane, as a multiple of the change that was expected.
+    /// missed the linear model, as a multiple of the change that was expected.
     fn learn(&mut self, trial: &Sampled, is_better: bool) -> f64 {
         let step: Vec<f64> = trial.point.iter().zip(&self.centre.0.point).map(|(to, from)| to - from).collect();
         let mut missed: Vec<f64> = trial.values().zip(self.centre.0.values()).map(|(to, from)| to - from).collect();

@@ -15,7 +15,7 @@ use crate::sim::{BatchSimulator, Ending};
 use crate::solve::scales::Scales;
 use crate::timings::Phase;
 
-/// The cheap simulations that one solve on a plane may take, for each unknown, and the relative gain that it pursues.
+/// The cheap simulations that one solve on a linear model may take, for each unknown, and the relative gain that it pursues.
 const CHEAP_SIMULATIONS: u64 = 150;
 const PRECISION: f64 = 1e-7;
 
@@ -99,7 +99,7 @@ impl<'b, 'a> Surrogate<'b, 'a> {
         Ok(all)
     }
 
-    /// At a point of the plane through `anchor`.
+    /// At a point of the linear model through `anchor`.
     pub fn assessment(&self, (anchor, jacobian): (&Sampled, &[Vec<f64>]), point: &[f64]) -> Option<Assessment> {
         let (compiled, mut linear_model) =
             (self.batch.compiled, LinearModel { encoding: &self.encoding, space: &self.space, anchor, jacobian });
@@ -172,7 +172,7 @@ impl<'b, 'a> Surrogate<'b, 'a> {
         (assessment.cost - self.scales.scaling.cost_origin).abs()
     }
 
-    /// The optimum on a plane, within `radius` of its anchor.
+    /// The optimum on a linear model, within `radius` of its anchor.
     pub fn optimum(
         &self,
         (anchor, jacobian): (&Sampled, &[Vec<f64>]),

@@ -35,7 +35,7 @@ pub struct LinearModel<'p> {
     pub encoding: &'p Encoding<'p>,
     pub space: &'p Space,
     pub anchor: &'p Sampled,
-    /// For each axis, the slope of each of the anchor's values. Empty for none.
+    /// For each axis, the gradient of each of the anchor's values. Empty for none.
     pub jacobian: &'p [Vec<f64>],
 }
 

@@ -19,7 +19,7 @@ pub struct Riccati {
     /// its pivot in `inverses`.
     factors: Vec<f64>,
     inverses: Vec<f64>,
-    /// The slope of the cost to go, and of each control when it was eliminated.
+    /// The gradient of the cost to go, and of each control when it was eliminated.
     pulls: Vec<f64>,
     product: Vec<f64>,
     active: Vec<f64>,

@@ -24,7 +24,7 @@ impl Bfgs {
         Some(Bfgs { matrix, updates: 1 })
     }
 
-    /// Learns that the Lagrangian's slope changed by `change` over `step`.
+    /// Learns that the Lagrangian's gradient changed by `change` over `step`.
     pub fn update(&mut self, step: &[f64], mut change: Vec<f64>) {
         let mut expected = times(&self.matrix, step);
         let (seen, mut modelled) = (dot(step, &change), dot(step, &expected));

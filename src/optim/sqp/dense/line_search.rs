@@ -1,4 +1,4 @@
-//! Tries several lengths of a step at once, then bends it back onto the constraints and tries again.
+//! Tries several lengths of a step at once, then corrects it back onto the constraints and tries again.
 
 use super::DenseSqp;
 use super::differences::Linearisation;

@@ -30,7 +30,7 @@ use trust_region::{TrustRegion, WHOLE};
 const FIRST_STEP: f64 = 0.1;
 /// A move by others that is longer than this makes the curvature and the penalties stale.
 const FAR_MOVE: f64 = 0.05;
-/// A slope, and a cost, that tend to zero are measured against these shares of their first values.
+/// A gradient, and a cost, that tend to zero are measured against these shares of their first values.
 const LEAST_STEEPNESS: f64 = 1e-6;
 const LEAST_COST: f64 = 1e-8;
 /// The precision of one descent of many, and of any on a noisy model.
@@ -46,6 +46,9 @@ const UNRESOLVED_PRECISIONS: f64 = 100.0;
 /// On a noisy model, a failure with less predicted reduction than this is put down to the noise.
 const WITHIN_NOISE: f64 = 1e-3;
 
+/// The curvature of a problem that has only moved on by a step does not grow by more than this factor.
+const MOST_HESSIAN_GROWTH: f64 = 10.0;
+
 /// The last step, whose effect on the derivatives the next linearisations will show.
 struct SecantPair {
     moved: Vec<f64>,
@@ -60,8 +63,8 @@ pub struct DenseSqp {
     terms: Terms,
     current: Option<Trial>,
     bfgs: Option<Bfgs>,
-    /// Whether a failure has replaced the Hessian by one that only keeps the steps short.
-    was_reset: bool,
+    /// The Hessian that an earlier run handed on.
+    inherited: Option<Vec<f64>>,
     central: Option<Central>,
     trust_region: TrustRegion,
     penalty: Penalties,
@@ -72,7 +75,7 @@ pub struct DenseSqp {
     /// The terms at each recent point, and the number of steps since the last move by others.
     recent: Vec<Vec<f64>>,
     steps: usize,
-    /// The cost's size and slope at the first point, which give it a scale when it tends to zero.
+    /// The cost's size and gradient at the first point, which give it a scale when it tends to zero.
     first: Option<(f64, f64)>,
 }
 
@@ -106,6 +109,7 @@ impl DenseSqp {
                 updates: 1,
             })
         });
+        let inherited = bfgs.as_ref().map(|bfgs| bfgs.matrix.clone());
         let (terms, current, trust_region, penalty, warm, secant, recent, first) = Default::default();
         DenseSqp {
             axes,
@@ -113,7 +117,7 @@ impl DenseSqp {
             terms,
             current,
             bfgs,
-            was_reset: false,
+            inherited,
             central: None,
             weights: None,
             trust_region,
@@ -131,9 +135,12 @@ impl DenseSqp {
         DenseSqp { terms: Terms::of_one_row(row), ..DenseSqp::new(axes, None, true) }
     }
 
-    /// One that was reset is far too steep, and would make the next run look stationary at its start.
+    /// Failures, and short steps across a corner, leave a Hessian so steep that the next run would look stationary at its
+    /// start. The one from before serves that run better.
     pub fn into_hessian(self) -> Option<(Vec<usize>, Vec<f64>)> {
-        self.bfgs.filter(|bfgs| bfgs.updates > 0 && !self.was_reset).map(|bfgs| (self.axes, bfgs.matrix))
+        let own = self.bfgs.filter(|bfgs| bfgs.updates > 0)?.matrix;
+        let before = self.inherited.filter(|before| largest(&own) > MOST_HESSIAN_GROWTH * largest(before));
+        Some((self.axes, before.unwrap_or(own)))
     }
 
     pub fn current(&self) -> Option<Trial> {
@@ -304,7 +311,7 @@ impl DenseSqp {
             // Start again with short steps, which put feasibility first.
             self.trust_region.shrink();
             self.bfgs = Some(Bfgs::uniform(self.axes.len(), steepness / self.trust_region.radius));
-            (self.warm, self.was_reset) = (WarmStart::default(), true);
+            self.warm = WarmStart::default();
         }
     }
 

@@ -10,7 +10,7 @@ use crate::optim::linalg::largest;
 const HELD_BACK: f64 = 0.9;
 const URGENCY_FACTOR: f64 = 10.0;
 const MOST_URGENCY: f64 = 1e6;
-/// A penalty is at least this many times its multiplier, and this share of what balances the cost's slope.
+/// A penalty is at least this many times its multiplier, and this share of what balances the cost's gradient.
 const MARGIN: f64 = 1.25;
 const LEAST_SHARE: f64 = 0.01;
 const LEAST_GRADIENT: f64 = 1e-3;

@@ -11,7 +11,7 @@ use std::collections::HashSet;
 /// The most kinks that get an unknown of their own. Others are modelled by their largest piece.
 const MOST_EPIGRAPHS: usize = 700;
 
-/// The share of a differenced slope that may be error, and how closely equalities must agree to count as one.
+/// The share of a differenced gradient that may be error, and how closely equalities must agree to count as one.
 const GRADIENT_ERROR: f64 = 2e-5;
 const AGREEMENT: f64 = 3e-7;
 /// Comparing equalities takes the square of their number, and past this they are the defects of multiple shooting.
@@ -42,7 +42,7 @@ pub struct Subproblem<'a> {
     pub hessian: &'a [f64],
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
-    /// The size of the cost's slope, or a stand-in for it.
+    /// The size of the cost's gradient, or a stand-in for it.
     pub steepness: f64,
     /// Multiplies the penalty of slacks.
     pub urgency: f64,
@@ -237,7 +237,7 @@ impl Subproblem<'_> {
             pieces.iter_mut().for_each(|line| line.owner = Some(index));
             if is_elastic && !pieces.is_empty() && (is_equality || requirement.violation(values) > 0.0) {
                 pieces.iter_mut().for_each(|line| line.extras.push((lines.extras.len(), -1.0)));
-                // A requirement with hardly any slope would otherwise be infinitely far away, and outweigh all others.
+                // A requirement with hardly any gradient would otherwise be infinitely far away, and outweigh all others.
                 lines.extras.push(Extra { scale: most.max(requirement.violation(values) / 5.0), is_slack: true });
             }
             if is_equality && !is_elastic { &mut lines.equalities } else { &mut lines.inequalities }.extend(pieces);
@@ -247,7 +247,7 @@ impl Subproblem<'_> {
     }
 
     /// Leaves out each equality that the earlier ones imply, as one that all scenarios share is implied many times.
-    /// Its slope differs from theirs only by the error of the differences, which would pass for a further constraint.
+    /// Its gradient differs from theirs only by the error of the differences, which would pass for a further constraint.
     fn drop_repeated(&self, equalities: &mut Vec<Line>) {
         let mut basis: Vec<(Vec<f64>, f64)> = Vec::new();
         equalities.retain(|line| {

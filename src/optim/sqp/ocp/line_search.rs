@@ -1,4 +1,4 @@
-//! Finds how much of a step to take, and bends it back onto the constraints.
+//! Finds how much of a step to take, and corrects it back onto the constraints.
 
 use super::iterate::OcpSqp;
 use crate::optim::budget::{Budgeted, Meter};
@@ -105,7 +105,7 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         }))
     }
 
-    /// Evaluates the trial, and bends it back to the outputs that were wanted for as long as that pays.
+    /// Evaluates the trial, and corrects it towards the outputs that were wanted for as long as that pays.
     fn try_trial(&mut self, meter: &mut dyn Meter, reduction_ratio: impl Fn((f64, f64)) -> f64) -> Budgeted<f64> {
         self.dims.continuity().for_each(|(output, variable)| self.wanted[output] -= self.trial.variables[variable]);
         let mut last = f64::NEG_INFINITY;
