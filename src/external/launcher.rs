@@ -6,7 +6,7 @@ use super::protocol::{Fault, Reply, Request, read_reply};
 use super::worker::Worker;
 use crate::expr::ScalarProgram;
 use crate::halt::Halt;
-use crate::model::{Backend, End, External, Model};
+use crate::model::{Backend, External, Model};
 use crate::sim::{Job, Samples};
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -46,7 +46,7 @@ impl Launcher<'_> {
     pub fn simulate(&self, slot: &mut Option<Worker>, question: &Question, halt: &Halt) -> Option<Answer> {
         let mut reached = 0;
         let fault = match self.attempt(slot, question, halt, &mut reached)? {
-            Err(fault) if reached > 1 && !question.continues && matches!(self.model.end, End::Event(_)) => fault,
+            Err(fault) if reached > 1 && !question.continues && self.model.ends_at_an_event() => fault,
             answer => return Some(answer),
         };
         let shorter = self.attempt(slot, &self.shortened(question.job, false, reached), halt, &mut 0)?;

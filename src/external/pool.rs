@@ -124,7 +124,7 @@ fn require_even_steps(document: &Document, model: &Model, external: &External) -
     )
     .unwrap_or_default();
     let is_even = times.windows(2).all(|pair| ((pair[1].0 - pair[0].0) / external.step - 1.0).abs() < 1e-6);
-    if is_even && model.end.is_static() && !model.inputs.iter().any(|input| input.free_switching) {
+    if is_even && model.end.is_static() && !model.has_free_switching() {
         return Ok(());
     }
     let message = "this FMU cannot vary its step size, so the final time and every input node must be fixed, and a whole number of steps from the start";

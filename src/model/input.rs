@@ -35,6 +35,11 @@ pub struct Input {
 }
 
 impl Input {
+    /// Whether it is read piece by piece, between nodes in time.
+    pub fn is_gridded(&self) -> bool {
+        matches!(self.kind, InputKind::Hold | InputKind::Linear)
+    }
+
     pub fn intervals(&self) -> usize {
         self.nodes.len() - usize::from(self.kind != InputKind::Hold)
     }

@@ -188,6 +188,10 @@ impl Model {
         self.domains().any(|domain| !domain.is_discrete() && domain.min < domain.max)
     }
 
+    pub fn has_free_switching(&self) -> bool {
+        self.inputs.iter().any(|input| input.free_switching)
+    }
+
     pub fn has_discrete_unknowns(&self) -> bool {
         self.domains().any(Domain::is_discrete)
     }

@@ -4,7 +4,6 @@ use super::Model;
 use super::domain::Domain;
 use super::input::Input;
 use crate::expr::{Id, ScalarProgram};
-use crate::problem::InputKind;
 
 #[derive(Clone, Debug)]
 pub enum End {
@@ -48,7 +47,7 @@ impl End {
 impl Model {
     /// A closed loop's period: the file's, or one interval of the finest input, or a twentieth of the horizon where no input has intervals.
     pub fn default_period(&self) -> f64 {
-        let gridded = self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
+        let gridded = self.inputs.iter().filter(|input| input.is_gridded());
         let interval = |input: &Input| {
             let uneven =
                 input.shares.iter().flat_map(|shares| shares.windows(2)).map(|pair| pair[1] - pair[0]).reduce(f64::min);

@@ -1,6 +1,6 @@
 //! Tolerances, scaled to how large each state really gets and to the length of the horizon.
 
-use crate::model::{End, Model};
+use crate::model::Model;
 use crate::problem::{Method, limits};
 
 const DEFAULT_RTOL: f64 = 1e-7;
@@ -146,7 +146,7 @@ impl Accuracy {
         }
         // An end event may come long before the latest time allowed.
         let longest = estimates.iter().map(|estimate| estimate.span).fold(0.0, f64::max);
-        if longest > 0.0 && matches!(model.end, End::Event(_)) {
+        if longest > 0.0 && model.ends_at_an_event() {
             accuracy.max_step = accuracy.max_step.min(longest.max(model.longest_span() / 1000.0) / 64.0);
         }
         Accuracy { fewest_steps: 160.0, most_steps: 10.0 * accuracy.most_steps, ..accuracy }

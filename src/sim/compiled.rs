@@ -151,9 +151,7 @@ pub struct Compiled {
 fn grids(model: &Model) -> Vec<Grid> {
     let mut grids = Vec::new();
     let ends_differ = model.layout.scenarios > 1 && matches!(model.end, End::Free(_));
-    for (index, input) in
-        model.inputs.iter().enumerate().filter(|(_, input)| matches!(input.kind, InputKind::Hold | InputKind::Linear))
-    {
+    for (index, input) in model.inputs.iter().enumerate().filter(|(_, input)| input.is_gridded()) {
         let outlived =
             input.kind == InputKind::Linear && (input.until.is_some() || ends_differ || model.role.is_driven());
         let last = input.intervals() - usize::from(!outlived);

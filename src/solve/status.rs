@@ -81,7 +81,7 @@ impl Assessment {
         let may_be_flat = may_simulate && !(model.is_smooth() || strategy.is_convex || model.states.is_empty());
 
         // An interval that has shrunk to nothing is a corner too.
-        let has_free_times = model.inputs.iter().any(|input| input.free_switching);
+        let has_free_times = model.has_free_switching();
         Assessment {
             is_feasible: checked.feasible,
             is_trivial: !model.cost.is_given || !space.axes.iter().any(|axis| axis.is_free()),

@@ -8,7 +8,6 @@ use crate::expr::{Binary, Convexity, Curvature, Id, Node, Tier, Unary};
 use crate::model::Model;
 use crate::model::build::Builder;
 use crate::model::constants::Scenario;
-use crate::model::domain::Domain;
 use crate::model::plan::Layout;
 use crate::model::timing::End;
 use crate::problem::InputKind;
@@ -69,17 +68,9 @@ struct Proof<'m> {
 impl Model {
     /// Whether the problem is proved convex, with the constants of these scenarios.
     pub fn is_convex(&self, scenarios: &[Scenario]) -> bool {
-        let nodes = self.inputs.iter().flat_map(|input| &input.nodes);
-        let mut domains = self.variables.iter().map(|variable| &variable.domain).chain(nodes);
-        !domains.any(Domain::is_discrete) && self.is_convex_if_relaxed(scenarios)
-    }
-
-    /// The same, if discrete unknowns could lie between their levels.
-    pub fn is_convex_if_relaxed(&self, scenarios: &[Scenario]) -> bool {
         let own = &self.as_written;
-        let has_fixed_times =
-            matches!(self.end, End::Fixed(_)) && !self.inputs.iter().any(|input| input.free_switching);
-        if !has_fixed_times || self.external.is_some() || self.constants.has_ranges() {
+        let has_fixed_times = matches!(self.end, End::Fixed(_)) && !self.has_free_switching();
+        if !has_fixed_times || self.has_discrete_unknowns() || self.external.is_some() || self.constants.has_ranges() {
             return false;
         }
         let pairs = own.sources.iter().chain(&own.peaks).flat_map(|&(leaf, node)| [leaf, node]);

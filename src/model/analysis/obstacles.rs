@@ -67,7 +67,7 @@ impl Model {
 
     /// Each of its intervals becomes a stage with a duration of its own, so nothing else may cut the horizon.
     fn obstacle_to_free_durations(&self, input: &Input) -> Option<&'static str> {
-        let gridded = self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
+        let gridded = self.inputs.iter().filter(|input| input.is_gridded());
         let has_fixed_times = input.until.is_some()
             || self.layout.segments > 1
             || self.ends_at_an_event()
@@ -117,7 +117,7 @@ impl Model {
 
     /// The terms at the final time that read the nodes of a whole input, other than through its `variation`.
     fn add_spanning_terms(&self, found: &mut Vec<Obstacle>) {
-        let gridded = || self.inputs.iter().filter(|input| matches!(input.kind, InputKind::Hold | InputKind::Linear));
+        let gridded = || self.inputs.iter().filter(|input| input.is_gridded());
         let is_node = |id: Id| {
             let place = self.plan_leaves.iter().find(|leaf| leaf.0 == id).map(|leaf| leaf.1);
             gridded().any(|input| place.is_some_and(|at| input.values.contains(&at)))

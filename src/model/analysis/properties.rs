@@ -2,7 +2,6 @@
 
 use crate::expr::{Binary, Id, Node, Tier, Unary};
 
-use crate::model::timing::End;
 use crate::model::{Component, Model};
 
 impl Model {
@@ -14,10 +13,7 @@ impl Model {
 
     /// Whether the horizon may be cut into segments, each of which every scenario starts from a stored state.
     pub fn may_be_split(&self) -> bool {
-        self.is_restartable()
-            && !matches!(self.end, End::Event(_))
-            && !self.constants.has_ranges()
-            && self.branches() == 1
+        self.is_restartable() && !self.ends_at_an_event() && !self.constants.has_ranges() && self.branches() == 1
     }
 
     /// Whether an expression jumps as the unknowns vary, or an impact may pass a node.

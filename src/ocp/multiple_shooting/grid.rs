@@ -20,10 +20,6 @@ pub struct ShootingGrid {
     pub stride: usize,
 }
 
-pub fn is_gridded(input: &Input) -> bool {
-    matches!(input.kind, InputKind::Hold | InputKind::Linear)
-}
-
 /// The input whose switching times are free. A model with stages has no other grid beside it.
 pub fn free_input(model: &Model) -> Option<usize> {
     model.inputs.iter().position(|input| input.free_switching)
@@ -33,7 +29,7 @@ pub fn free_input(model: &Model) -> Option<usize> {
 pub fn feeds(model: &Model) -> impl Iterator<Item = (usize, &Input)> {
     (0..model.inputs.len() + model.delays.inputs.len())
         .map(|index| (index, feed(model, index).0))
-        .filter(|(_, input)| is_gridded(input))
+        .filter(|(_, input)| input.is_gridded())
 }
 
 /// A feed's input, and the leaves for its level, its slope and the start of its piece.
@@ -54,7 +50,7 @@ pub struct Piece {
 
 /// The stride of the coarse grid, if there is one. A limit on moves ties each node to its neighbour.
 pub fn coarse_stride(model: &Model) -> Option<usize> {
-    let gridded = || model.inputs.iter().filter(|input| is_gridded(input));
+    let gridded = || model.inputs.iter().filter(|input| input.is_gridded());
     let stride = gridded().map(Input::intervals).max()?.div_ceil(COARSE_INTERVALS);
     let is_free =
         |input: &Input| input.max_change.is_none() && !input.free_switching && input.intervals() >= 4 * stride;
@@ -76,7 +72,7 @@ impl ShootingGrid {
         let nodes = model
             .inputs
             .iter()
-            .filter(|input| is_gridded(input))
+            .filter(|input| input.is_gridded())
             .flat_map(|input| plan.numbers[input.times.clone()].iter().step_by(stride));
         let segments = (1..model.layout.segments).map(|segment| segment_start(model, segment, start, end));
         let delayed_inputs = model.delays.inputs.iter().flat_map(|delayed_input| {
@@ -160,7 +156,7 @@ impl ShootingGrid {
         lives[model.layout.ends] = Some((0, last));
         for input in model.planned_inputs() {
             let lives = &mut lives[input.values.clone()];
-            if !is_gridded(input) {
+            if !input.is_gridded() {
                 lives.fill(Some((0, last)));
                 continue;
             }

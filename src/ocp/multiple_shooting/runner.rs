@@ -2,7 +2,7 @@
 
 use super::block::Block;
 use super::context::Basis;
-use super::grid::{ShootingGrid, feed, is_gridded};
+use super::grid::{ShootingGrid, feed};
 use super::requests::Requests;
 use super::stage_function::{Argument, Kind, StageFunction, Value, cost_components};
 use crate::expr::{LANES, Lane, Mask};
@@ -50,7 +50,7 @@ impl<'a> Runner<'a> {
             is_exact: true,
             runs: 0.0,
             requests: sampler.map(|sampler| Requests::new(sampler, plan, halt)),
-            has_variables: !model.variables.is_empty() || model.planned_inputs().any(|input| !is_gridded(input)),
+            has_variables: !model.variables.is_empty() || model.planned_inputs().any(|input| !input.is_gridded()),
         };
         runner.load_plan(plan);
         runner

@@ -1,7 +1,7 @@
 //! The three things that a stage can compute, as functions from lanes to lanes: the initial state, one interval, and
 //! the final readings.
 
-use super::grid::{feed, feeds, free_input, is_gridded};
+use super::grid::{feed, feeds, free_input};
 use crate::expr::{Binary, Id, Node, Unary};
 use crate::model::{End, Layout, Model, Watch};
 use crate::problem::{Barrier, InputKind};
@@ -129,7 +129,7 @@ impl Argument {
 
 fn arguments(model: &Model, kind: Kind, lifts: &[usize]) -> Vec<Argument> {
     let is_of_a_grid = |at: usize| {
-        model.inputs.iter().any(|own| is_gridded(own) && (own.values.start..own.values.end + 2).contains(&at))
+        model.inputs.iter().any(|own| own.is_gridded() && (own.values.start..own.values.end + 2).contains(&at))
     };
     let global = model.plan_leaves.iter().filter(|&&(_, at)| at != Layout::START && !is_of_a_grid(at));
     let global = global.map(|&(leaf, at)| Argument::Planned(leaf, at));

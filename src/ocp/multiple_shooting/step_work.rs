@@ -1,7 +1,6 @@
 //! The work that one step of each SQP should take, counted from the model's sizes without simulating.
 
 use super::assembler::{counts_the_worst, side_by_side};
-use super::grid::is_gridded;
 use super::stage_function::{Kind, StageFunction};
 use crate::expr::LANES;
 use crate::model::{DelayedInput, Input, Model};
@@ -30,7 +29,7 @@ pub struct StepWork {
 
 /// The variables of one stage.
 fn width(model: &Model) -> f64 {
-    let nodes = |input: &Input| match is_gridded(input) {
+    let nodes = |input: &Input| match input.is_gridded() {
         true => 1 + usize::from(input.kind == InputKind::Linear || input.max_change.is_some()),
         false => input.nodes.len(),
     };

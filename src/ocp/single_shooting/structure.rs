@@ -162,7 +162,7 @@ fn sparsity(compiled: &Compiled, encoding: &Encoding) -> Option<Sparsity> {
         || model.outputs.watches.iter().any(|watch| !watch.is_residual)
         || model.constraints.iter().any(|constraint| constraint.barrier == Barrier::Penalty)
         || model.plan_leaves.len() > 1 + model.variables.len()
-        || model.inputs.iter().any(|input| input.free_switching);
+        || model.has_free_switching();
     if segments == 1 || !model.end.is_static() || couples_segments {
         return None;
     }

@@ -50,7 +50,7 @@ impl Strategy {
     fn searches(&self, model: &Model) -> Vec<&'static str> {
         let (settings, is_continuous) = (&self.settings, model.has_continuous_unknowns());
         let is_discrete = model.has_discrete_unknowns();
-        let has_free_times = model.inputs.iter().any(|input| input.free_switching);
+        let has_free_times = model.has_free_switching();
         let sqps: &[Step] = match settings.sqp {
             _ if !settings.uses(Search::Model) => &[],
             SqpPlan::Dense => &[Step::DenseSqp],

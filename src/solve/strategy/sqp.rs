@@ -73,8 +73,7 @@ pub fn continuation(compiled: &Compiled, settings: &Settings) -> Continuation {
         && !settings.is_real_time
         && compiled.shape.intervals > 1;
     // With integers or with free switching, whole descents from other starts are the better search.
-    let leads =
-        !model.has_discrete_unknowns() && !settings.is_warm && !model.inputs.iter().any(|input| input.free_switching);
+    let leads = !model.has_discrete_unknowns() && !settings.is_warm && !model.has_free_switching();
     match model.forms.plateaus {
         _ if !is_possible => Continuation::Never,
         Plateaus::None => Continuation::Never,

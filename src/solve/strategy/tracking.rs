@@ -4,7 +4,7 @@ use super::settings;
 use crate::model::{End, Input, Model};
 use crate::ocp::StepWork;
 use crate::optim::Search;
-use crate::problem::{Horizon, InputKind};
+use crate::problem::Horizon;
 use crate::sim::Compiled;
 
 /// A warm dense SQP takes about this many times the steps of a stage-wise one.
@@ -19,9 +19,7 @@ pub struct TrackingCost {
 /// Whether every step's problem has the same NLP, and nothing in it jumps.
 pub fn may_be_tracked(model: &Model) -> bool {
     let is_smoothly_gridded = |input: &Input| {
-        matches!(input.kind, InputKind::Hold | InputKind::Linear)
-            && !input.free_switching
-            && !input.nodes.iter().any(|node| node.is_discrete())
+        input.is_gridded() && !input.free_switching && !input.nodes.iter().any(|node| node.is_discrete())
     };
     model.settings.mpc.horizon == Horizon::Receding
         && matches!(model.end, End::Fixed(_))

@@ -85,7 +85,7 @@ pub fn suits(model: &Model) -> bool {
         && model.layout.segments == 1
         && model.branches() == 1
         && (1..=MOST_UNKNOWNS).contains(&model.unknowns())
-        && !model.inputs.iter().any(|input| input.free_switching)
+        && !model.has_free_switching()
         && !model.constraints.iter().any(|own| own.barrier == crate::Barrier::Extreme)
         && domains.all(|domain| !domain.is_discrete())
 }

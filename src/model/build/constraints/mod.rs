@@ -9,7 +9,6 @@ use crate::error::Result;
 use crate::expr::{Binary, Id, Node, Tier};
 use crate::model::constraints::{Constraint, Limit, Part, Sides, TOLERANCE, Written};
 use crate::model::source::Source;
-use crate::model::timing::End;
 use crate::model::{Component, Role, Watch};
 use crate::problem;
 use crate::problem::{Barrier, Expr, Key, ShortOrLong, limits};
@@ -77,7 +76,7 @@ impl Builder<'_> {
                 Comparison::new(shortfall, zero, false),
             );
         }
-        if matches!(self.model.end, End::Event(_)) {
+        if self.model.ends_at_an_event() {
             self.end_event_must_come();
         }
         Ok(penalties)

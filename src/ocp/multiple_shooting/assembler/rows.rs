@@ -2,7 +2,6 @@
 
 use super::{Assembler, Parts, side_by_side};
 use crate::model::{Input, Model, Part, TOLERANCE};
-use crate::ocp::multiple_shooting::grid::is_gridded;
 use crate::ocp::multiple_shooting::stage_function::{Value, WatchShape};
 
 /// Inequalities aim this far into their tolerance, so that one which the start only just meets has an inside.
@@ -96,7 +95,7 @@ impl Assembler<'_> {
         for (input, limit) in self.model.inputs.iter().filter(|input| input.max_change.is_some()).zip(limits) {
             let most = input.max_change.unwrap_or(0.0);
             let factor = objective.scaling.gain(&limit.parts[0]) / most.max(1.0);
-            let nodes = match is_gridded(input) {
+            let nodes = match input.is_gridded() {
                 true => grid.moves(input, plan, stage),
                 false if stage == 0 => usize::from(plan.numbers[input.values.end + 1] <= 0.0)..input.nodes.len(),
                 false => continue,
