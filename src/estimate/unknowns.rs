@@ -12,6 +12,8 @@ use std::ops::Range;
 
 /// The most times for the past of one state. Each costs two simulations a step, and errors are smooth enough for so few.
 const MOST_PAST_TIMES: usize = 24;
+/// Times within this share of a period have one entry.
+const SAME_AGE: f64 = 1e-3;
 
 /// The entries for the past of one state, the latest first.
 #[derive(Clone, PartialEq)]
@@ -20,7 +22,8 @@ struct DelayedPast {
     /// A delay line that remembers it.
     line: usize,
     entries: Range<usize>,
-    spacing: f64,
+    /// How long before the present, or before its last sample, each of them is.
+    ages: Vec<f64>,
     /// Its longest delay.
     lag: f64,
 }
@@ -28,11 +31,9 @@ struct DelayedPast {
 impl DelayedPast {
     /// The time from which the state has had its present value, and the time of each entry.
     fn times(&self, model: &Model, at: &Snapshot) -> (f64, impl DoubleEndedIterator<Item = f64>) {
-        let (latest, oldest) = match model.sample_timer().filter(|_| model.is_sampled(self.state)) {
-            Some(timer) => (at.last_sample(&Clock::of(model), timer.every), f64::INFINITY),
-            None => (at.time, self.lag),
-        };
-        (latest, (1..=self.entries.len()).map(move |back| latest - (back as f64 * self.spacing).min(oldest)))
+        let sampling = model.sample_timer().filter(|_| model.is_sampled(self.state));
+        let latest = sampling.map_or(at.time, |timer| at.last_sample(&Clock::of(model), timer.every));
+        (latest, self.ages.iter().map(move |age| latest - age))
     }
 
     /// The snapshot's own value at each of these times. `None` at the start, when the past is the present.
@@ -42,18 +43,55 @@ impl DelayedPast {
     }
 }
 
-/// Each delayed state's line with the longest delay, and that delay.
-fn longest_delays(model: &Model, scenario: &Scenario) -> Vec<(usize, usize, f64)> {
+/// The delays of one state.
+struct Delays {
+    state: usize,
+    /// The line with the longest, and that delay.
+    line: usize,
+    longest: f64,
+    lags: Vec<f64>,
+}
+
+impl Delays {
+    /// The ages of at most `most` entries. With one at each earlier step or sample, entries move along unchanged, and nothing
+    /// is interpolated twice.
+    fn ages(&self, model: &Model, most: usize) -> Vec<f64> {
+        let (clock, sampling) = (Clock::of(model), model.sample_timer().filter(|_| model.is_sampled(self.state)));
+        let unit = sampling.map_or(clock.period, |timer| timer.every);
+        let units = |lag: f64| ((lag - clock.tolerance(lag)) / unit).ceil().max(1.0);
+        let stride = (units(self.longest) / most as f64).ceil();
+        let steps = (1..=(units(self.longest) / stride).ceil() as usize).map(|back| back as f64 * stride * unit);
+        if sampling.is_some() {
+            return steps.collect();
+        }
+        let mut ages: Vec<f64> = steps.map(|age| age.min(self.longest)).collect();
+        // A reading between two entries would be their mean. An exact one then fixes that mean and leaves them to alternate.
+        for &lag in self.lags.iter().filter(|&&lag| stride == 1.0 && lag > 0.0) {
+            let own = (0..units(lag) as usize).map(|back| lag - back as f64 * unit);
+            let new: Vec<f64> =
+                own.filter(|age| ages.iter().all(|known| (known - age).abs() > SAME_AGE * unit)).collect();
+            if ages.len() + new.len() <= most {
+                ages.extend(new);
+            }
+        }
+        ages.sort_by(f64::total_cmp);
+        ages
+    }
+}
+
+fn delays_of_states(model: &Model, scenario: &Scenario) -> Vec<Delays> {
     let mut values = model.scalar_values(scenario);
     model.load_plan(&model.guess(), 0, &mut values);
     let lags: Vec<_> = model.delays.lines.iter().map(|line| line.lag).collect();
     crate::expr::ScalarProgram::new(&model.graph, &lags).run(&model.graph, &mut values);
-    let longest = |state: usize| {
+    let of = |state: usize| {
         let lines = model.delays.lines.iter().enumerate();
         let own = lines.filter(|(_, line)| matches!(line.origin, LineOrigin::State(own) if own == state));
-        own.map(|(index, line)| (state, index, values[line.lag.index()])).max_by(|a, b| a.2.total_cmp(&b.2))
+        let own: Vec<(usize, f64)> = own.map(|(index, line)| (index, values[line.lag.index()])).collect();
+        let &(line, longest) = own.iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
+        Some(Delays { state, line, longest, lags: own.iter().map(|&(_, lag)| lag).collect() })
     };
-    (0..model.states.len()).filter_map(longest).filter(|&(.., lag)| lag > 0.0).collect()
+    (0..model.states.len()).filter_map(of).filter(|own| own.longest > 0.0).collect()
 }
 
 #[derive(Clone, PartialEq)]
@@ -75,16 +113,13 @@ impl Unknowns {
             let index = unknowns.index(own);
             unknowns.bounds[index] = own.bounds;
         }
-        let (delays, clock) = (longest_delays(model, scenario), Clock::of(model));
-        let most = (limits::ESTIMATES / delays.len().max(1)).clamp(1, MOST_PAST_TIMES) as f64;
-        for (state, line, lag) in delays {
-            // With a time at each earlier step or sample, entries move along unchanged, and nothing is interpolated twice.
-            let unit = model.sample_timer().filter(|_| model.is_sampled(state)).map_or(clock.period, |own| own.every);
-            let units = ((lag - clock.tolerance(lag)) / unit).ceil().max(1.0);
-            let (stride, first) = ((units / most).ceil(), unknowns.bounds.len());
-            let entries = first..first + (units / stride).ceil() as usize;
-            unknowns.bounds.resize(entries.end, unknowns.bounds[state]);
-            unknowns.pasts.push(DelayedPast { state, line, entries, spacing: stride * unit, lag });
+        let delays = delays_of_states(model, scenario);
+        let most = (limits::ESTIMATES / delays.len().max(1)).clamp(1, MOST_PAST_TIMES);
+        for own in delays {
+            let (ages, first) = (own.ages(model, most), unknowns.bounds.len());
+            let entries = first..first + ages.len();
+            unknowns.bounds.resize(entries.end, unknowns.bounds[own.state]);
+            unknowns.pasts.push(DelayedPast { state: own.state, line: own.line, entries, ages, lag: own.longest });
         }
         unknowns
     }

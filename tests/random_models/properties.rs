@@ -12,7 +12,7 @@ type Verdict = Result<(), String>;
 const SIMULATION_ERROR: f64 = 2e-6;
 const SEARCH_ERROR: f64 = 1e-3;
 /// The first estimates are wrong by 0.06, and under their drift the spreads settle at up to 0.002.
-const ESTIMATION_ERROR: f64 = 6e-3;
+const ESTIMATION_ERROR: f64 = 2e-3;
 
 fn options() -> Options {
     Options::default().threads(1)
