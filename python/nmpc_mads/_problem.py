@@ -120,6 +120,7 @@ class Problem:
         max_simulations: int | None = None,
         max_time: float | None = None,
         target: float | None = None,
+        effort: str | None = None,
         warm_start: Plan = None,
         threads: int | None = None,
         progress: bool | Show | None = None,
@@ -130,7 +131,8 @@ class Problem:
         `progress` is shown on a terminal and in a notebook unless it is False. It may be a function, which is called
         with the work done, all of it or else 0, and the best feasible cost or else None.
         """
-        problem = self._budgeted("solver", seed, max_simulations, max_time).replace(_given({"solver.target": target}))
+        problem = self._budgeted("solver", seed, max_simulations, max_time)
+        problem = problem.replace(_given({"solver.target": target, "solver.effort": effort}))
         with shown(progress, "simulations") as show:
             run = self._run(threads, warm_start)._replace(show=show)
             return self._result(Solution, lambda: problem._inner.solve(run))

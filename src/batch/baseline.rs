@@ -3,7 +3,7 @@
 use crate::error::{Error, ErrorKind, Result, brief};
 use crate::halt::Stop;
 use crate::output::{json, replace_all};
-use crate::problem::FORMAT;
+use crate::problem::{FORMAT, Override};
 use crate::solution::{Comparison, Solution, StoredPlan, Verdict, read_json};
 use crate::solve::{Options, Problem};
 use serde::{Deserialize, Serialize};
@@ -115,6 +115,18 @@ fn compare(
     }
 }
 
+/// A baseline may come from a longer search than the default, so a worse result is sought again thoroughly.
+fn solve(problem: &Problem, known: Option<(&Baseline, Tolerance)>, options: &Options) -> Result<Solution> {
+    let (first, model) = (problem.solve(options)?, problem.model());
+    let is_worse = |(baseline, tolerance): (&Baseline, Tolerance)| {
+        baseline.feasible && model.cost.sign * (first.cost - baseline.cost) > tolerance.around(baseline.cost)
+    };
+    if !(first.details.wants_effort && model.settings.solver.effort.is_none() && known.is_some_and(is_worse)) {
+        return Ok(first);
+    }
+    problem.with(&[Override::new("solver.effort", "thorough")])?.solve(options)
+}
+
 fn update(solution: &Solution, path: &Path) -> Result<(Verdict, String)> {
     let now = state(solution.feasible, solution.cost);
     if !solution.feasible && read_json::<Baseline>(path).is_ok_and(|old| old.feasible) {
@@ -161,7 +173,7 @@ pub fn check_problem(
             ));
         }
         let baseline: Option<Baseline> = tolerance.map(|_| read_json(path)).transpose()?;
-        let solved = problem.solve(options);
+        let solved = solve(&problem, baseline.as_ref().zip(tolerance), options);
         out.zip(solved.as_ref().ok()).map_or(Ok(()), |(folder, solution)| solution.write(folder))?;
         (cost, baseline_cost) =
             (solved.as_ref().ok().map(|solution| solution.cost), baseline.as_ref().map(|baseline| baseline.cost));

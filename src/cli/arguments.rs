@@ -161,6 +161,9 @@ pub struct Common {
 
 #[derive(Args, Default)]
 pub struct Search {
+    /// How hard to look beyond the first optimum
+    #[arg(long, value_parser = ["quick", "normal", "thorough"])]
+    effort: Option<String>,
     /// Stop after this many simulations
     #[arg(long, value_name = "N")]
     max_simulations: Option<f64>,
@@ -268,7 +271,7 @@ pub struct Batch {
     #[arg(long, value_name = "KEY=LAW", requires = "sample")]
     pub draw: Vec<Draw>,
     /// Replay this plan in every case, and solve none
-    #[arg(long, value_name = "SOLUTION", conflicts_with_all = ["warm_start", "target", "max_time", "max_simulations"])]
+    #[arg(long, value_name = "SOLUTION", conflicts_with_all = ["warm_start", "target", "max_time", "max_simulations", "effort"])]
     pub plan: Option<PathBuf>,
     /// Run only every nth case, from the ith, counting from 1. The last shard to end writes the summary
     #[arg(long, value_name = "I/N", conflicts_with = "slurm")]
@@ -369,7 +372,9 @@ impl Common {
             .into_iter()
             .filter_map(|(table, key, value)| Some(Override { key: format!("{table}.{key}"), value: value?.into() }));
         let seed = self.seed.map(|seed| Override { key: "solver.seed".into(), value: seed.into() });
-        Problem::open(path, &self.set.iter().cloned().chain(flags).chain(seed).collect::<Vec<_>>(), role)
+        let effort =
+            search.effort.as_deref().map(|effort| Override { key: "solver.effort".into(), value: effort.into() });
+        Problem::open(path, &self.set.iter().cloned().chain(flags).chain(seed).chain(effort).collect::<Vec<_>>(), role)
     }
 
     pub fn options(&self, search: &Search, interrupt: &Arc<AtomicBool>) -> Result<Options> {

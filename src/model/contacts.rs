@@ -107,10 +107,6 @@ impl Contacts {
         entries.any(|entry| entry.component == state)
     }
 
-    pub fn has_first_order(&self) -> bool {
-        self.declared.iter().any(|contact| contact.order == Order::First)
-    }
-
     /// All that must be evaluated to make the state jump.
     pub fn jump_nodes(&self) -> Vec<Id> {
         let mut nodes = Vec::new();

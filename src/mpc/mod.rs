@@ -17,6 +17,7 @@ mod plant;
 mod predictions;
 mod ranges;
 mod replanning;
+mod review;
 mod saved;
 mod sensing;
 mod shift;

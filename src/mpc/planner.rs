@@ -1,7 +1,8 @@
 //! Keeps the plan from step to step, and chooses which search improves it.
 
-use super::outcome::{Allowance, LoopOutcome, Present, Shortage};
+use super::outcome::{Allowance, Cost, LoopOutcome, Present, Shortage, Standing};
 use super::replanning::{Replanning, Unstable};
+use super::review::Reviews;
 use super::shift::shifted;
 use super::tracking::Tracking;
 use crate::error::Result;
@@ -9,7 +10,7 @@ use crate::model::Plan;
 use crate::ocp::{Encoding, Prediction};
 use crate::optim::Progress;
 use crate::solve;
-use crate::solve::{Options, Problem, Scales, Start, may_be_tracked, tracking_cost};
+use crate::solve::{Options, Problem, Scales, Start, may_be_tracked, tracking_cost, wants_reviews};
 
 /// Each failure of the stage-wise SQP doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
@@ -18,6 +19,8 @@ const MOST_FAILURES: f64 = 10.0;
 const ESTIMATE_ERROR: f64 = 10.0;
 /// Jacobians stay good for one step while the constants move by less than this share.
 const SLIGHT_CHANGE: f64 = 0.02;
+/// A review takes about as long as this many warm steps, so it is not begun with less time left.
+const REVIEW_IN_STEPS: f64 = 20.0;
 
 /// A copy starts again from the plan, since the stage-wise SQP cannot be copied.
 #[derive(Default)]
@@ -38,6 +41,7 @@ pub struct Planner {
     /// The stage-wise SQP's recent failures, and the steps for which it still rests.
     failures: f64,
     rest: u32,
+    reviews: Reviews,
     /// Solves every step from the file's guess, to measure what warm starts save.
     pub is_cold: bool,
     /// Whether it has been recalled, and has yet to build its stages again.
@@ -52,15 +56,26 @@ pub struct SavedPlanner {
     replanning: Replanning,
     failures: f64,
     rest: u32,
+    #[serde(default)]
+    reviews: Reviews,
 }
-
 /// The problem and how to run it.
 pub type Task<'t> = (&'t Problem, &'t Options);
 
 impl Planner {
     pub fn new(plan: Plan) -> Planner {
-        let (prediction, replanning, track) = Default::default();
-        Planner { plan, prediction, replanning, track, failures: 0.0, rest: 0, is_cold: false, is_recalled: false }
+        let (prediction, replanning, track, reviews) = Default::default();
+        Planner {
+            plan,
+            prediction,
+            replanning,
+            track,
+            reviews,
+            failures: 0.0,
+            rest: 0,
+            is_cold: false,
+            is_recalled: false,
+        }
     }
 
     /// Takes up a problem that differs in the values of its constants, or that has been compiled again.
@@ -169,6 +184,52 @@ impl Planner {
         is_first: bool,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
+        let outcome = self.search((problem, options), (now, allowance), is_first, observer)?;
+        let is_warm = !is_first && !self.is_cold && matches!(outcome.standing, Standing::Feasible);
+        let has_time = allowance.seconds_left() > REVIEW_IN_STEPS * allowance.began.elapsed().as_secs_f64();
+        let may_review =
+            is_warm && has_time && outcome.simulations < allowance.simulations && wants_reviews(problem.model());
+        match outcome.cost.filter(|_| may_review) {
+            Some(cost) if self.reviews.is_due(cost.size() + now.least_cost) => {
+                Ok(self.review((problem, options), (now, allowance), (outcome, cost), observer))
+            }
+            _ => Ok(outcome),
+        }
+    }
+
+    /// Runs continuation after a step, and takes its plan if that is better.
+    fn review(
+        &mut self,
+        task: Task,
+        (now, allowance): (&Present, &Allowance),
+        (outcome, cost): (LoopOutcome, Cost),
+        observer: &mut dyn FnMut(&Progress),
+    ) -> LoopOutcome {
+        let (mut plan, mut prediction, mut replanning) =
+            (self.plan.clone(), Prediction::default(), self.replanning.clone());
+        now.snapshot.into_iter().for_each(|snapshot| snapshot.write(task.0.model(), &mut plan));
+        let (left, start) = (allowance.after(outcome.simulations), (&mut plan, &mut prediction));
+        let Ok(second) = replanning.step(task, (now, &left, solve::Task::Review), start, observer) else {
+            return outcome;
+        };
+        let found = second.cost.filter(|_| matches!(second.standing, Standing::Feasible));
+        let (gain, simulations) =
+            (found.map_or(0.0, |found| cost.total - found.total), outcome.simulations + second.simulations);
+        if !self.reviews.note(cost.size() + now.least_cost, gain) {
+            return LoopOutcome { simulations, ..outcome };
+        }
+        (self.plan, self.prediction, self.replanning, self.track) = (plan, prediction, replanning, Track(None));
+        LoopOutcome { simulations, shortage: None, ..second }
+    }
+
+    /// By the stage-wise SQP if that can do it, and else by the whole search.
+    fn search(
+        &mut self,
+        (problem, options): (&mut Problem, &Options),
+        (now, allowance): (&Present, &Allowance),
+        is_first: bool,
+        observer: &mut dyn FnMut(&Progress),
+    ) -> Result<LoopOutcome> {
         let mut spent = match self.track((problem, options), now, allowance, is_first) {
             Ok(outcome) => return Ok(outcome),
             Err(spent) => spent,
@@ -178,7 +239,11 @@ impl Planner {
             let mut plan = self.shifted(problem, now);
             match self.replanning.step(
                 (problem, options),
-                (now, &allowance.after(spent), !is_first && !self.is_cold),
+                (
+                    now,
+                    &allowance.after(spent),
+                    solve::Task::Step { is_warm: !is_first && !self.is_cold, is_outside: now.is_outside },
+                ),
                 (&mut plan, &mut self.prediction),
                 observer,
             ) {
@@ -225,12 +290,13 @@ impl Planner {
             replanning: self.replanning.clone(),
             failures: self.failures,
             rest: self.rest,
+            reviews: self.reviews.clone(),
         }
     }
 
     /// Forgets all else.
-    pub fn recall(&mut self, SavedPlanner { plan, prediction, mut replanning, failures, rest }: SavedPlanner) {
+    pub fn recall(&mut self, SavedPlanner { plan, prediction, mut replanning, failures, rest, reviews }: SavedPlanner) {
         (replanning.memory, replanning.scales) = Default::default();
-        *self = Planner { prediction, replanning, failures, rest, is_recalled: true, ..Planner::new(plan) };
+        *self = Planner { prediction, replanning, failures, rest, reviews, is_recalled: true, ..Planner::new(plan) };
     }
 }

@@ -62,9 +62,9 @@ fn dense_step(model: &Model) -> u64 {
 
 impl Replanning {
     /// The strategy's, within this step's budget.
-    fn settings(&self, problem: &Problem, (now, allowance): (&Present, &Allowance), is_warm: bool) -> Settings {
-        let (model, mut settings) =
-            (problem.model(), problem.strategy(Task::Step { is_warm, is_outside: now.is_outside }).settings);
+    fn settings(&self, problem: &Problem, (now, allowance): (&Present, &Allowance), task: Task) -> Settings {
+        let (model, mut settings) = (problem.model(), problem.strategy(task).settings);
+        let is_warm = settings.is_warm;
         settings.seed = settings.seed.wrapping_add(self.steps);
         settings.max_simulations = match allowance {
             Allowance { simulations: u64::MAX, seconds: None, .. } => Settings::default().max_simulations,
@@ -96,11 +96,12 @@ impl Replanning {
     pub fn step(
         &mut self,
         (problem, options): (&Problem, &Options),
-        (now, allowance, is_warm): (&Present, &Allowance, bool),
+        (now, allowance, task): (&Present, &Allowance, Task),
         (plan, prediction): (&mut Plan, &mut Prediction),
         observer: &mut dyn FnMut(&Progress),
     ) -> std::result::Result<LoopOutcome, Unstable> {
-        let (model, settings) = (problem.model(), self.settings(problem, (now, allowance), is_warm));
+        let (model, settings) = (problem.model(), self.settings(problem, (now, allowance), task));
+        let is_warm = settings.is_warm;
         let memory = if is_warm { self.warm_memory(&settings) } else { Memory::default() };
         let seconds = allowance.seconds.map(|budget| (budget - self.reserve).max(LEAST_SHARE_OF_TIME * budget));
         let (halt, most_growth) = (options.halt(allowance.began, seconds), settings.most_growth);

@@ -272,6 +272,14 @@ impl<'a> Encoding<'a> {
         plan
     }
 
+    /// `point` with the final times of a plan.
+    pub fn encode_times(&self, plan: &Plan, point: &[f64]) -> Vec<f64> {
+        let (mut point, ends) = (point.to_vec(), self.model.layout.final_times());
+        let slots = point.iter_mut().zip(&self.slots).filter(|(_, slot)| ends.contains(&slot.at));
+        slots.for_each(|(own, slot)| *own = slot.rank(&plan.numbers));
+        point
+    }
+
     /// The nearest point to a plan.
     pub fn encode(&self, plan: &Plan) -> Vec<f64> {
         let mut point: Vec<f64> = self.slots.iter().map(|slot| slot.rank(&plan.numbers)).collect();

@@ -87,7 +87,7 @@ impl Distribution {
 /// Samples are ordered by the SQP's merit if there is one, and else by feasibility, then cost.
 pub fn search(oracle: &mut Oracle, spread: f64, model: Option<&DenseSqp>) -> Budgeted<Option<Trial>> {
     let (space, axes) = (oracle.space, oracle.space.free(false));
-    let (n, began) = (axes.len(), oracle.work);
+    let (n, until) = (axes.len(), oracle.work + MOST_WORK.min(oracle.work_left()));
     let Some(centre) = oracle.best().filter(|_| (1..=MOST_UNKNOWNS).contains(&n)) else { return Ok(None) };
     let score = |trial: &Trial| match model {
         Some(model) => (0.0, model.merit(trial)),
@@ -127,7 +127,7 @@ pub fn search(oracle: &mut Oracle, spread: f64, model: Option<&DenseSqp>) -> Bud
         if learned.is_none()
             || idle > 25 + 2 * n
             || !(1e-8..1e12).contains(&distribution.width())
-            || oracle.work - began > MOST_WORK
+            || oracle.work > until
         {
             break;
         }

@@ -44,4 +44,6 @@ pub struct Evidence {
     pub is_poll_complete: bool,
     /// Whether the point is better than the start.
     pub has_descended: bool,
+    /// Whether the effort's limit ended the searches, and not their own rules.
+    pub is_out_of_work: bool,
 }

@@ -4,6 +4,7 @@ mod blackbox;
 mod budget;
 mod cma_es;
 mod cvar;
+mod effort;
 mod evidence;
 mod history;
 mod kernels;
@@ -24,6 +25,7 @@ pub use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Purpose, Sp
 pub use budget::{Budget, Budgeted, Meter, Progress};
 pub use cma_es::MOST_UNKNOWNS as MOST_CMA_UNKNOWNS;
 pub use cvar::tail_mean;
+pub use effort::Effort;
 pub use evidence::{CostResolution, Evidence, Multiplier};
 pub use history::{Iteration, Record, Step};
 pub use least_squares::{GaussNewton, LeastSquares, Resolution, Squares, SumOfSquares};

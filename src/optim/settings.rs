@@ -1,5 +1,7 @@
 //! What can be chosen about a search.
 
+use super::effort::Effort;
+
 /// The directions of the poll step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -37,6 +39,8 @@ pub enum Continuation {
     Never,
     /// Once, from the same start, when the first descent has ended.
     AfterTheFirstDescent,
+    /// The same, although the start is thought to be near an optimum.
+    AfterAWarmDescent,
     /// Ahead of each stage-wise descent that does not start near an optimum.
     BeforeEachDescent,
 }
@@ -102,6 +106,7 @@ pub struct Settings {
     pub sqp: SqpPlan,
     pub continuation: Continuation,
     pub restarts: Restarts,
+    pub effort: Effort,
     /// Restarts that are allowed beyond those, while there is no feasible point.
     pub rescues: usize,
     /// The relative gain in cost that the SQP no longer pursues.
@@ -146,6 +151,7 @@ impl Default for Settings {
             continuation: Continuation::Never,
             sqp: SqpPlan::Dense,
             restarts: Restarts::WhilePaying,
+            effort: Effort::Thorough,
             rescues: 0,
             precision: 1e-10,
             least_cost: 0.0,

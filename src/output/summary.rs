@@ -27,6 +27,9 @@ fn optimality(solution: &Solution) -> &'static str {
 fn remedy(solution: &Solution) -> &'static str {
     match solution.details.unconfirmed {
         Some(Unconfirmed::CutShort) if solution.stop != Stop::Target => CUT_SHORT,
+        Some(Unconfirmed::Stalled) | None if solution.details.wants_effort => {
+            "The search had not run out of things to try: --effort thorough goes on for longer.\n"
+        }
         Some(Unconfirmed::Stalled) => {
             "Try another guess, guesses for the states, tighter bounds, or a coarser grid whose answer is the --warm-start.\n"
         }

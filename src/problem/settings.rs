@@ -35,6 +35,18 @@ pub enum SearchName {
     Continuation,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum EffortName {
+    /// One descent, with its continuation.
+    Quick,
+    /// Also looks for other optima. On a model that is not smooth, it spends about as much again on that.
+    #[default]
+    Normal,
+    /// Looks for other optima for as long as that pays.
+    Thorough,
+}
+
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Solver {
@@ -58,7 +70,9 @@ pub struct Solver {
     pub opportunistic: Option<bool>,
     /// The search steps. Default: all of them. An empty list is plain MADS.
     pub searches: Option<Vec<SearchName>>,
-    /// The most restarts to make. Default: until several in a row bring nothing.
+    /// How hard to look beyond the first optimum. Default: normal.
+    pub effort: Option<EffortName>,
+    /// The most restarts to make, whatever the effort. Default: as many as the effort allows.
     pub restarts: Option<Count>,
     /// Segments of multiple shooting, where 1 is single shooting. Default: as many as the growth of errors needs.
     pub shooting: Option<Count>,

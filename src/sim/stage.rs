@@ -129,6 +129,12 @@ impl<'a> StageSimulator<'a> {
         &mut self.integrator.ode_state.step.from
     }
 
+    /// Takes each event's condition just before the horizon, so that one which the first input turns true fires.
+    pub fn recall_conditions(&mut self, conditions: &[f64]) {
+        let failed = self.integrator.switching.events.failed_before.iter_mut();
+        failed.zip(conditions).for_each(|(failed, &held)| *failed = if held == 0.0 { Mask::ALL } else { Mask::NONE });
+    }
+
     /// Evaluates what follows from the constants and the variables.
     #[inline(always)]
     pub fn prepare_run(&mut self) {

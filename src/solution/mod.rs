@@ -254,6 +254,8 @@ pub(crate) struct Details {
     pub narrowed: Vec<(String, f64)>,
     pub history: Vec<Iteration>,
     pub unconfirmed: Option<Unconfirmed>,
+    /// Whether the search would have gone on at a higher `solver.effort`.
+    pub wants_effort: bool,
 }
 
 /// The part of a solution or a baseline that says what to do.

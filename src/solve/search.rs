@@ -254,9 +254,11 @@ impl Search<'_> {
         }
         if !found.checked.as_ref().is_ok_and(|old| is_worse(&checked, old)) {
             let has_descended = found.evidence.has_descended || evidence.has_descended;
+            let is_out_of_work = found.evidence.is_out_of_work || evidence.is_out_of_work;
             // A polish makes no restarts, so it has nothing to add on that.
             let resolution = if round.number > 0 { found.evidence.resolution } else { evidence.resolution };
-            (found.checked, found.evidence) = (checked, Evidence { has_descended, resolution, ..evidence });
+            (found.checked, found.evidence) =
+                (checked, Evidence { has_descended, is_out_of_work, resolution, ..evidence });
         }
         is_confirmed
     }

@@ -132,6 +132,7 @@ impl Assessment {
         let optimality = self.optimality();
         (solution.optimality, solution.details.unconfirmed) =
             (Some(optimality.unwrap_or(Optimality::Unconfirmed)), optimality.err());
+        solution.details.wants_effort = self.evidence.is_out_of_work && optimality != Ok(Optimality::Global);
         if let Some(multipliers) = self.evidence.multipliers.as_ref().filter(|_| optimality.is_ok()) {
             add_prices(batch, checked, multipliers, &mut solution.constraints);
         }

@@ -13,11 +13,12 @@ use crate::optim::{Budgeted, Discretisation, Meter, OcpNlp, Origin, Regularity, 
 
 use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
+use crate::model::Input;
 /// A horizon that is moved by less than this share of an interval keeps its derivatives, and by this, its values too.
 const MOVE_KEEPING_JACOBIAN: f64 = 0.1;
 const MOVE_KEEPING_VALUES: f64 = 1e-9;
 /// The relative gain that is left to feedback. A step of few iterations does not reach its optimum anyway, and a higher
-/// barrier lets it go further towards it.
+/// barrier lets it go further towards it. Between jumps, the last digits would take most of the iterations.
 const PRECISION: f64 = 1e-6;
 const HASTY_PRECISION: f64 = 1e-4;
 /// A step that misses its promise by more than this share shows that the curvature has aged.
@@ -71,18 +72,19 @@ impl<'a> Tracker<'a> {
         encoding.scales.clone_from(&scales.unknowns);
         let (values, sizes) = (encoding.encode(plan), estimated_state_sizes(model, &scales.estimates));
         let space = encoding.space(&values, &state_sizes(model, &scales.estimates));
-        let objective = Objective { compiled, scaling: &scales.scaling, caution: 0.0 };
+        let Some(staged) = compiled.staged_form() else { return Ok(None) };
+        let objective = Objective { compiled: staged, scaling: &scales.scaling, caution: 0.0 };
         let context =
             ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction, event_times: &[] };
         let (accuracy, axes, point) =
             (Accuracy::for_search(model, &scales.estimates, 1.0), space.free(false), space.to_scaled(&values));
         let is_hasty = model.settings.mpc.iterations.is_some();
-        let precision = if is_hasty { HASTY_PRECISION } else { PRECISION };
+        let precision = if is_hasty || model.may_jump() { HASTY_PRECISION } else { PRECISION };
         let regularity = Regularity { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
         for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
             let discretisation = Discretisation::new(origin);
             let Some(mut nlp) = MultipleShooting::new(
-                (compiled, context, None),
+                (staged, context, None),
                 &accuracy,
                 &space,
                 (&axes, &point),
@@ -120,8 +122,11 @@ impl<'a> Tracker<'a> {
 
     /// Whether the NLP is still the right one for a horizon that takes up the inputs last applied.
     pub fn fits(&self, window: Window) -> bool {
-        let mut limited = self.compiled.model.inputs.iter().filter(|input| input.max_change.is_some());
-        limited.all(|input| self.plan.numbers[input.values.end + 1] > 0.0 && window.is_joined == self.window.is_joined)
+        let (model, has_previous) =
+            (&self.compiled.model, |input: &Input| self.plan.numbers[input.values.end + 1] > 0.0);
+        let mut limited = model.inputs.iter().filter(|input| input.max_change.is_some());
+        limited.all(|input| has_previous(input) && window.is_joined == self.window.is_joined)
+            && model.hybrid.variations.iter().all(|&(input, _)| has_previous(&model.inputs[input]))
     }
 
     /// Whether the derivatives are of no use once the horizon has moved this far.

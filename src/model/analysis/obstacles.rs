@@ -137,8 +137,9 @@ impl Model {
             End::Event(_) => {
                 return found.extend(self.obstacle_to_an_end_event().map(|cause| Obstacle::new("time.end", cause)));
             }
-            End::Free(_) if self.final_times() > 1 => {
-                found.push(Obstacle::new("time.end", "each scenario has a final time of its own"))
+            End::Free(_) if self.final_times() > 1 && (self.branches() > 1 || self.layout.segments > 1) => {
+                let cause = "each scenario has a final time of its own, together with recourse or segments";
+                found.push(Obstacle::new("time.end", cause))
             }
             _ => {}
         }

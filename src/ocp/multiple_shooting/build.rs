@@ -3,7 +3,7 @@
 use super::assembler::{Assembly, Parts, Unit, Unknown};
 use super::context::{Basis, ShootingContext};
 use super::differences::Differences;
-use super::grid::{ShootingGrid, coarse_stride, free_input};
+use super::grid::{ShootingGrid, coarse_stride};
 
 use super::runner::Runner;
 use super::stage_function::{Kind, StageFunction};
@@ -12,79 +12,24 @@ use super::state_guess;
 use super::state_guess::StateGuess;
 use crate::halt::Halt;
 use crate::model::{Model, Plan};
-use crate::ocp::encoding::Encoding;
+
 use crate::ocp::prediction::Prediction;
 use crate::optim::{Discretisation, OcpNlp, Origin, Space};
 use crate::sim::Accuracy;
 use std::collections::BTreeMap;
 
+use super::grid::has_tails;
+use super::unknowns::{PlanUnknowns, take_durations};
 /// Derivatives need far less accuracy than values, since an error in them moves the optimum only to second order.
 const LOOSENING: f64 = 100.0;
 /// A start that needs this many steps in one interval is no better than one that fails.
 const CRAWLING_STEPS: f64 = 1000.0;
-/// An end event comes within this share of the longest horizon, so that a whole simulation is sure to find it.
-const LATEST_EVENT: f64 = 1.0 - 1e-5;
+
 /// An epigraph starts this far above what it bounds.
 const HEADROOM: f64 = 0.01;
 
 /// An external model's own error control leaves ripples in its answers, so its differences are this much longer.
 const EXTERNAL_COARSENESS: f64 = 1024.0;
-
-/// The plan's unknowns among `axes`, their axes, and which stands at each position of the plan.
-fn unknowns(
-    encoding: &Encoding,
-    space: &Space,
-    (axes, plan): (&[usize], &Plan),
-    grid: &ShootingGrid,
-) -> (Vec<Unknown>, Vec<usize>, Vec<Option<usize>>) {
-    let model = encoding.model;
-    let read = model
-        .graph
-        .reachable(&model.final_rows().map(|row| model.outputs.readings[row].1).collect::<Vec<_>>(), |_| true);
-    let lives =
-        grid.lives(model, plan, |level| read.binary_search(&level).is_ok() || !model.implicit.unknowns.is_empty());
-    let (mut found, mut own_axes, mut planned) = (Vec::new(), Vec::new(), vec![None; lives.len()]);
-    for &index in axes {
-        let Some((at, life)) = encoding.plan_position(index).and_then(|at| Some((at, lives[at]?))) else { continue };
-        let axis = space.axes[index];
-        let value_at = |z: f64| encoding.value_of(index, axis.to_value(z));
-        // Levels that are unevenly spaced are relaxed over their whole range.
-        let (low, high) = (axis.clamp(0.0), axis.clamp(axis.clamp(0.0) + 1.0));
-        let (low, high) = if high > low { (low, high) } else { (axis.clamp(high - 1.0), high) };
-        let unit = Unit { origin: value_at(low), scale: (value_at(high) - value_at(low)) / (high - low) };
-        let (bounds, value) = ((axis.lower - low, axis.upper - low), (plan.numbers[at] - unit.origin) / unit.scale);
-        planned[at] = Some(found.len());
-        found.push(Unknown { unit, bounds, value, life, planned: Some(at), copies: Vec::new(), floors: Vec::new() });
-        own_axes.push(index);
-    }
-    (found, own_axes, planned)
-}
-
-/// With an end event: adds each scenario's final time, which is no unknown of the search, as one of the NLP.
-fn add_event_times(
-    model: &Model,
-    plan: &Plan,
-    times: &[f64],
-    (unknowns, planned): (&mut Vec<Unknown>, &mut [Option<usize>]),
-    last: usize,
-) {
-    for (at, &time) in model.layout.final_times().zip(times) {
-        let unit = Unit { origin: plan.start(), scale: plan.numbers[at] - plan.start() };
-        let (bounds, value, life) = ((0.0, LATEST_EVENT), unit.variable(time), (0, last));
-        planned[at] = Some(unknowns.len());
-        unknowns.push(Unknown { unit, bounds, value, life, planned: None, copies: Vec::new(), floors: Vec::new() });
-    }
-}
-
-/// With free switching: lays that input on an even grid, so that no interval is empty, and returns the true shares.
-fn take_durations(encoding: &Encoding, plan: &mut Plan) -> Vec<f64> {
-    let Some(input) = free_input(encoding.model).map(|index| &encoding.model.inputs[index]) else { return Vec::new() };
-    let ((start, end), starts) = (encoding.span(input, plan), &plan.numbers[input.times.clone()][..input.intervals()]);
-    let ends = starts[1..].iter().chain([&end]);
-    let durations = starts.iter().zip(ends).map(|(since, until)| (until - since) / (end - start)).collect();
-    encoding.lay_grid(input, plan);
-    durations
-}
 
 /// For values, and for derivatives. A state's absolute tolerance follows its unit.
 fn accuracies(accuracy: &Accuracy, units: &[Unit], is_coarse: bool) -> [Accuracy; 2] {
@@ -106,19 +51,15 @@ fn differences(model: &Model, rounding: f64) -> Differences {
     differences
 }
 
-/// The assembly, and the axis of each of its first unknowns.
-fn assemble(context: ShootingContext, (space, axes): (&Space, &[usize]), mut parts: Parts) -> (Assembly, Vec<usize>) {
-    let (model, plan, own_states) = (context.encoding.model, parts.plan, context.scenarios.len() * parts.units.len());
-    let (mut unknowns, axes, mut planned) = unknowns(context.encoding, space, (axes, plan), parts.grid);
-    let free_end = planned[model.layout.ends];
-    add_event_times(model, plan, context.event_times, (&mut unknowns, &mut planned), parts.grid.intervals() + 1);
-    parts.unknowns = unknowns;
-    let mut assembly = Assembly::new(Parts { planned: &planned, ..parts });
+fn assemble(parts: Parts, unknowns: Vec<Unknown>, runner: &Runner) -> Assembly {
+    let (start, own_states) = (parts.plan.start(), runner.scenarios.len() * parts.units.len());
+    let free_end = parts.planned[runner.model.layout.ends].filter(|_| runner.is_stretched);
+    let mut assembly = Assembly::new(parts, unknowns);
     if let Some(end) = free_end.map(|unknown| &assembly.unknowns[unknown]) {
-        assembly.dims.stretches.push((end.copies[0], (plan.start() - end.unit.origin) / end.unit.scale));
+        assembly.dims.stretches.push((end.copies[0], end.unit.variable(start)));
     }
     assembly.dims.own_states = own_states;
-    (assembly, axes)
+    assembly
 }
 
 impl<'a> MultipleShooting<'a> {
@@ -155,14 +96,15 @@ impl<'a> MultipleShooting<'a> {
         (compiled, context, sampler): Basis<'a, '_>,
         accuracy: &Accuracy,
         (space, axes, plan): (&Space, &[usize], &mut Plan),
-        Discretisation { is_coarse, is_lifted, .. }: Discretisation,
+        Discretisation { is_coarse, is_lifted, is_preliminary, .. }: Discretisation,
         halt: &Halt,
     ) -> Option<(MultipleShooting<'a>, Vec<Vec<StateGuess>>)> {
         let (ShootingContext { encoding, scenarios, objective, sizes, .. }, model) = (context, &compiled.model);
         let (durations, plan) = (&take_durations(encoding, plan), &*plan);
         let grid = ShootingGrid::new(model, &scenarios[0], plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
-        (durations.is_empty() || durations.len() == grid.intervals()).then_some(())?;
-        let runner = Runner::new((compiled, context, sampler), (plan, &grid), halt);
+        (durations.is_empty() || durations.len() + usize::from(has_tails(model)) == grid.intervals()).then_some(())?;
+        let mut runner = Runner::new((compiled, context, sampler), (plan, &grid), halt);
+        runner.is_stretched |= is_preliminary;
         let has_corners = model.hybrid.lifts.iter().any(|lift| lift.variation.is_none());
         let is_lifted = is_lifted && has_corners && model.external.is_none();
         let functions = [Kind::Start, Kind::Interval, Kind::Finish]
@@ -174,18 +116,20 @@ impl<'a> MultipleShooting<'a> {
             .map(|scenario| StateGuess::of_states(encoding.model, scenario, plan, &grid))
             .collect();
         let units = state_guess::units(objective, &guesses[0], sizes, accuracy);
+        let PlanUnknowns { all, axes, planned, tails } =
+            PlanUnknowns::new(context, (space, axes), (plan, &grid), is_preliminary);
+
         let parts = Parts {
             objective,
             plan,
             grid: &grid,
             functions: &functions,
-            unknowns: Vec::new(),
-            planned: &[],
+            planned: &planned,
             durations,
+            tails: &tails,
             units: &units,
         };
-        let ((assembly, axes), (start, arguments, values)) =
-            (assemble(context, (space, axes), parts), Default::default());
+        let (assembly, (start, arguments, values)) = (assemble(parts, all, &runner), Default::default());
         let nlp = MultipleShooting {
             accuracies: accuracies(accuracy, &units[..model.states.len()], is_coarse),
             differences: differences(model, objective.scaling.rounding),
@@ -194,6 +138,7 @@ impl<'a> MultipleShooting<'a> {
             is_stale: false,
             compiled,
             axes,
+            tails,
             grid,
             units,
             functions,

@@ -13,8 +13,9 @@ pub const HESSIAN_STEP: f64 = 1.0 / (1 << 12) as f64;
 /// A difference below this share of its terms is rounding.
 const ROUNDING: f64 = 2.0 * f64::EPSILON;
 
-/// A state that changes by this many units over a move for a derivative has jumped.
+/// A state that changes by this many units over a move for a derivative has jumped, and by this many over one for curvature.
 const LEAST_JUMP: f64 = 1e-3;
+const LEAST_JUMP_IN_CURVATURE: f64 = 1e-2;
 
 /// Steps that suit a state at rest may be far too long for its fast modes, so they are chosen this far from it.
 const NUDGE: f64 = 3e-4;
@@ -231,11 +232,11 @@ impl Differences {
 
     /// The lanes in which the last move has pushed a reset into or out of the stage, as it does one that falls on a node.
     #[inline(always)]
-    fn jumped(&self, site: &Site) -> Mask {
+    fn jumped(&self, site: &Site, least: f64) -> Mask {
         let mut lanes = Mask::NONE;
         for (index, output) in site.block.values.iter().enumerate() {
             if matches!(site.function.values[index], Value::State(_)) {
-                lanes |= Lane::splat(LEAST_JUMP).below(((self.moved[index] - self.base[index]) * output.scale).abs());
+                lanes |= Lane::splat(least).below(((self.moved[index] - self.base[index]) * output.scale).abs());
             }
         }
         lanes
@@ -261,7 +262,7 @@ impl Differences {
             for is_first in [true, false] {
                 done = connection.lanes & self.run_moved(runner, site, &[(argument, size)], stepping);
                 if is_first && runner.model.may_jump() {
-                    done = done & !self.jumped(site);
+                    done = done & !self.jumped(site, LEAST_JUMP);
                 }
                 if done == connection.lanes {
                     break;
@@ -406,7 +407,12 @@ impl Differences {
         let (mut error, mut total) = (Lane::ZERO, Lane::ZERO);
         for i in (0..connections.len()).filter(|&i| function.is_paired[i] && connections[i].lanes.some()) {
             let size = site.inward(i, HESSIAN_STEP * self.coarseness.sqrt()) * side;
-            let rise = self.run_moved(runner, site, &[(i, size)], stepping).select(self.rise(), Lane::NAN);
+            let mut done = self.run_moved(runner, site, &[(i, size)], stepping);
+            // A stage that is shorter than the move loses its reset to both sides.
+            if runner.model.has_resets() && runner.model.may_jump() {
+                done.remove(self.jumped(site, LEAST_JUMP_IN_CURVATURE * self.coarseness.sqrt()));
+            }
+            let rise = done.select(self.rise(), Lane::NAN);
             let mut linear = self.jacobian[i] * size;
             if stepping != Stepping::FollowingBlindly {
                 let further = self.run_moved(runner, site, &[(i, size * 2.0)], stepping).select(self.rise(), Lane::NAN);

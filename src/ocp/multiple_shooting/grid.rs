@@ -6,6 +6,7 @@ use crate::problem::InputKind;
 use crate::sim::segment_start;
 use std::ops::{Range, RangeInclusive};
 
+use crate::model::End;
 /// Times closer than this share of the horizon are one.
 const SAME_TIME: f64 = 1e-10;
 /// A coarse grid has about this many intervals, which fill two blocks of lanes.
@@ -23,6 +24,21 @@ pub struct ShootingGrid {
 /// The input whose switching times are free. A model with stages has no other grid beside it.
 pub fn free_input(model: &Model) -> Option<usize> {
     model.inputs.iter().position(|input| input.free_switching)
+}
+
+/// Whether each scenario has a final time of its own. The inputs' grids then end at the earliest, and a last interval takes
+/// each scenario on from there to its own.
+pub fn has_tails(model: &Model) -> bool {
+    matches!(model.end, End::Free(_)) && model.final_times() > 1
+}
+
+/// Whether the grid has an end that is hard to search for as it stands. In the preliminary form it stretches up to an end
+/// event, so that no stage is empty, or ends before all the final times, so that any may prove the earliest.
+pub fn has_preliminary_form(model: &Model) -> bool {
+    let may_stretch = |input: &Input| input.until.is_none() && input.kind != InputKind::Polynomial;
+    let is_plain =
+        model.inputs.iter().all(may_stretch) && model.delays.inputs.is_empty() && model.layout.scenarios == 1;
+    has_tails(model) || (model.ends_at_an_event() && is_plain && !model.has_discrete_unknowns())
 }
 
 /// The signals that are read from the plan piece by piece: the gridded inputs, then the delayed inputs. Each has its input.
@@ -90,6 +106,7 @@ impl ShootingGrid {
         times.extend([start, end]);
         times.sort_by(f64::total_cmp);
         times.dedup_by(|later, earlier| *later - *earlier <= same);
+        times.extend(has_tails(model).then(|| end + (end - start) / times.len() as f64));
         let mut grid = ShootingGrid { times, captures: Vec::new(), stride };
         grid.captures = captures.into_iter().map(|time| grid.nearest(time)).collect();
         (end > start && end.is_finite()).then_some(grid)

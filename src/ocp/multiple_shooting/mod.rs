@@ -16,10 +16,12 @@ mod stage_function;
 mod stages;
 mod state_guess;
 mod step_work;
+mod unknowns;
 mod widths;
 
 pub use branches::tree;
 pub use context::ShootingContext;
+pub use grid::has_preliminary_form;
 pub use shift::places;
 pub use stages::MultipleShooting;
 pub use state_guess::guessed;

@@ -8,6 +8,7 @@ use crate::optim::{Placement, Space};
 use crate::sim::segment_start;
 use std::ops::Range;
 
+use crate::problem::InputKind;
 impl MultipleShooting<'_> {
     /// For each state at the start of a segment of multiple shooting, in the plan's order: its variable and its unit.
     pub(super) fn node_states(&self) -> impl Iterator<Item = (usize, Unit)> {
@@ -60,7 +61,7 @@ impl MultipleShooting<'_> {
         let sources =
             self.axes.iter().copied().zip(unknowns).chain(encoding.node_states.clone().zip(self.node_states()));
         let (sources, space, point): (Vec<_>, _, _) = (sources.collect(), space.clone(), point.to_vec());
-        let durations = self.assembly.duration_variables();
+        let (durations, grid_end) = (self.assembly.duration_variables(), self.grid_end());
         Box::new(move |variables| {
             let mut point = point.clone();
             for &(axis, (variable, unit)) in &sources {
@@ -77,7 +78,55 @@ impl MultipleShooting<'_> {
                 point[axis] = space.axes[axis].to_scaled(variables[at] / left);
                 left -= variables[at];
             }
-            point
+            match &grid_end {
+                Some(end) => space.to_scaled(&end.place(encoding, variables, &space.to_values(&point))),
+                None => point,
+            }
         })
+    }
+
+    /// `None` if that is simply the plan's final time.
+    fn grid_end(&self) -> Option<GridEnd> {
+        let source = |unknown: usize| (self.assembly.unknowns[unknown].copies[0], self.assembly.unknowns[unknown].unit);
+        let (model, unknowns) = (&self.compiled.model, &self.assembly.unknowns);
+        let end = match model.ends_at_an_event() {
+            true => self.runner.is_stretched.then_some(self.axes.len()),
+            false => unknowns.iter().position(|own| own.planned == Some(model.layout.ends) && !self.tails.is_empty()),
+        };
+        Some(GridEnd { end: source(end?), tails: self.tails.iter().map(|tail| tail.map(source)).collect() })
+    }
+}
+
+/// The variables and the units of the end of an NLP's grid, and of each scenario's tail after that.
+struct GridEnd {
+    end: (usize, Unit),
+    tails: Vec<Option<(usize, Unit)>>,
+}
+
+impl GridEnd {
+    /// Sets the final times of a point. If the plan's grid then ends later than the NLP's, its inputs are moved onto it.
+    fn place(&self, encoding: &Encoding, variables: &[f64], point: &[f64]) -> Vec<f64> {
+        let (model, mut plan) = (encoding.model, encoding.decode(point));
+        let (start, end) = (plan.start(), self.end.1.value(variables[self.end.0]));
+        for (own, tail) in plan.numbers[model.layout.final_times()].iter_mut().zip(&self.tails) {
+            *own = end + tail.map_or(0.0, |(at, unit)| unit.scale * variables[at]);
+        }
+        let stretched = encoding.decode(&encoding.encode_times(&plan, point));
+        let (mut plan, until) = (stretched.clone(), model.earliest_end(&stretched));
+        let share = (end - start) / (until - start);
+        for input in model.inputs.iter().filter(|input| input.is_gridded() && share < 1.0) {
+            let times = &stretched.numbers[input.times.clone()];
+            for (node, &time) in times.iter().enumerate() {
+                if input.free_switching {
+                    plan.numbers[input.times.start + node] = start + share * (time - start);
+                    continue;
+                }
+                let next =
+                    if input.kind == InputKind::Hold { times.get(node + 1).copied().unwrap_or(until) } else { time };
+                plan.numbers[input.values.start + node] =
+                    input.value(&stretched, start + ((time + next) / 2.0 - start) / share);
+            }
+        }
+        if share < 1.0 { encoding.encode(&plan) } else { encoding.encode_times(&plan, point) }
     }
 }

@@ -10,8 +10,13 @@ use crate::halt::Halt;
 use crate::model::{End, Model, Plan, Scenario};
 use crate::sim::{Accuracy, StageInterval, StageSimulator, Stepping};
 
-/// A free duration is longer by this share of the horizon, so that it has a step whose length can be differenced.
-const LEAST_DURATION: f64 = 1e-9;
+/// As the arguments of these names have them.
+#[derive(Default)]
+struct FreeTimes {
+    elapsed: Lane,
+    duration: Option<Lane>,
+    tail: Option<Lane>,
+}
 
 /// Evaluates stage functions.
 pub struct Runner<'a> {
@@ -25,6 +30,8 @@ pub struct Runner<'a> {
     pub lateness: f64,
     /// For each `initial` and `at`: whether it is taken at the start.
     pub is_initial: Vec<bool>,
+    /// Whether the grid stretches with the final time.
+    pub is_stretched: bool,
     /// While set, the lifts' unknowns are ignored.
     pub is_exact: bool,
     pub runs: f64,
@@ -47,6 +54,7 @@ impl<'a> Runner<'a> {
             delay: context.encoding.window.delay,
             is_initial: grid.captures.iter().map(|&grid_node| grid_node == 0).collect(),
             lateness: 0.0,
+            is_stretched: !model.end.is_static(),
             is_exact: true,
             runs: 0.0,
             requests: sampler.map(|sampler| Requests::new(sampler, plan, halt)),
@@ -67,6 +75,7 @@ impl<'a> Runner<'a> {
         let (model, registers) = (self.model, self.simulator.registers());
         let leaves = model.plan_leaves.iter().copied().chain([(model.clock.end, model.layout.ends)]);
         leaves.for_each(|(leaf, at)| registers[leaf] = Lane::splat(plan.numbers[at]));
+        self.simulator.recall_conditions(&plan.numbers[model.layout.past.conditions.clone()]);
         self.load_constants(&[0; LANES]);
     }
 
@@ -77,12 +86,11 @@ impl<'a> Runner<'a> {
         self.simulator.prepare_run();
     }
 
-    /// Sets everything but the lifts. Returns the final time and the interval.
+    /// Sets the states and the leaves that are arguments, and returns the arguments that place the stage in time.
     #[inline(always)]
-    fn load(&mut self, function: &StageFunction, block: &Block, arguments: &[Lane]) -> (Lane, (Lane, Lane)) {
-        let (model, (start, planned_end)) = (self.model, self.horizon);
+    fn load_arguments(&mut self, function: &StageFunction, arguments: &[Lane]) -> FreeTimes {
+        let (model, mut times) = (self.model, FreeTimes::default());
         self.simulator.components().fill(Lane::ZERO);
-        let (mut elapsed, mut duration) = (Lane::ZERO, None);
         for (argument, &value) in function.arguments.iter().zip(arguments) {
             match *argument {
                 Argument::State(i) => self.simulator.components()[i] = value,
@@ -91,24 +99,33 @@ impl<'a> Runner<'a> {
                 Argument::Level(i) => self.simulator.registers()[feed(model, i).1[0]] = value,
                 Argument::Capture(i) => self.simulator.registers()[model.outputs.captures[i].leaf] = value,
                 Argument::Peak(i) => self.simulator.registers()[model.outputs.watches[i].peak] = value,
-                Argument::Elapsed => elapsed = value,
-                Argument::Duration => duration = Some(value),
+                Argument::Elapsed => times.elapsed = value,
+                Argument::Duration => times.duration = Some(value),
+                Argument::Tail => times.tail = Some(value - self.horizon.0),
                 Argument::NextLevel(_) | Argument::Lift(_) => {}
             }
         }
         if self.has_variables {
             self.simulator.prepare_run();
         }
+        times
+    }
+
+    /// Sets everything but the lifts. Returns the final time and the interval.
+    #[inline(always)]
+    fn load(&mut self, function: &StageFunction, block: &Block, arguments: &[Lane]) -> (Lane, (Lane, Lane)) {
+        let (model, (start, planned_end)) = (self.model, self.horizon);
+        let FreeTimes { elapsed, duration, tail } = self.load_arguments(function, arguments);
         let registers = self.simulator.registers();
         if let End::Computed { node, .. } = model.end {
             registers[model.clock.end] = registers[node] + self.delay;
         }
-        let (end, is_static) = (registers[model.clock.end], model.end.is_static());
+        let (end, is_static) = (registers[model.clock.end], !self.is_stretched);
         let stretch = (end - start) / (planned_end - start);
         let stretched = |time: Lane| if is_static { time + self.lateness } else { (time - start) * stretch + start };
         let free = duration.map(|duration| {
             let since = elapsed * (end - start) + start;
-            (since, since + (duration + LEAST_DURATION) * (end - start))
+            (since, since + duration * (end - start))
         });
         let placed = |(since, until): (Lane, Lane)| free.unwrap_or((stretched(since), stretched(until)));
         for (argument, &value) in function.arguments.iter().zip(arguments) {
@@ -119,6 +136,13 @@ impl<'a> Runner<'a> {
             }
         }
         let (since, until) = placed(block.interval);
+        if let Some(tail) = tail {
+            let is_tail = block.interval.0.equals(Lane::splat(planned_end));
+            // The other stages must not take the end of the grid for the final time.
+            let own_end = end + is_tail.select(tail, end - start);
+            registers[model.clock.end] = own_end;
+            return (own_end, (is_tail.select(end, since), is_tail.select(own_end, until)));
+        }
         // The stages after an end event are empty.
         (end, if model.ends_at_an_event() { (since.min(end), until.min(end)) } else { (since, until) })
     }

@@ -76,6 +76,7 @@ impl MultipleShooting<'_> {
                 unknown.planned.map_or(variables[unknown.copies[0]], |at| unknown.unit.variable(plan.numbers[at]));
             unknown.copies.iter().for_each(|&at| variables[at] = value.max(lower + ROOM).min(upper - ROOM));
         }
+        self.assembly.add_up(variables);
     }
 
     pub fn write_plan(&self, variables: &[f64], plan: &mut Plan) {

@@ -7,6 +7,7 @@ use crate::model::{End, Layout, Model, Watch};
 use crate::problem::{Barrier, InputKind};
 use std::collections::HashSet;
 
+use super::grid::has_tails;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Start,
@@ -20,6 +21,8 @@ pub enum Argument {
     /// A leaf that takes its value from this position in the plan, whatever the stage.
     Planned(Id, usize),
     FinalTime,
+    /// With a final time for each scenario: how much later than the earliest it is, plus the start.
+    Tail,
     /// With free switching: the shares of the horizon before the stage, and in it.
     Elapsed,
     Duration,
@@ -116,7 +119,7 @@ impl Argument {
         match self {
             Argument::State(i) => vec![model.components[i].leaf],
             Argument::Planned(leaf, _) => vec![leaf],
-            Argument::FinalTime => vec![model.clock.end],
+            Argument::FinalTime | Argument::Tail => vec![model.clock.end],
             Argument::Elapsed => vec![model.clock.now],
             Argument::Duration => Vec::new(),
             Argument::Level(i) | Argument::NextLevel(i) => feed(model, i).1[..2].to_vec(),
@@ -138,6 +141,7 @@ fn arguments(model: &Model, kind: Kind, lifts: &[usize]) -> Vec<Argument> {
     }
     let mut arguments: Vec<Argument> = (0..model.states.len()).map(Argument::State).chain(global).collect();
     arguments.push(Argument::FinalTime);
+    arguments.extend(has_tails(model).then_some(Argument::Tail));
     if kind == Kind::Interval && free_input(model).is_some() {
         arguments.extend([Argument::Elapsed, Argument::Duration]);
     }
@@ -236,7 +240,7 @@ impl StageFunction {
         // The length of an interval multiplies every rate.
         let stretches = |argument: &Argument| match (&model.end, argument) {
             (_, Argument::Duration) => true,
-            (End::Free(_) | End::Event(_), Argument::FinalTime) => {
+            (End::Free(_) | End::Event(_), Argument::FinalTime | Argument::Tail) => {
                 is_interval || curved.binary_search(&model.clock.now).is_ok()
             }
             (End::Computed { node, .. }, &Argument::Planned(leaf, _)) => {

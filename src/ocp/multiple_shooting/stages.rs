@@ -20,6 +20,8 @@ pub struct MultipleShooting<'a> {
     pub(super) compiled: &'a Compiled,
     /// The axis of each of the plan's unknowns.
     pub(super) axes: Vec<usize>,
+    /// As `PlanUnknowns::tails`.
+    pub(super) tails: Vec<Option<usize>>,
     pub(super) grid: ShootingGrid,
     pub(super) units: Vec<Unit>,
     pub(super) functions: [StageFunction; 3],

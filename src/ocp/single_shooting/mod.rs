@@ -3,6 +3,7 @@
 mod rearrange;
 mod structure;
 
+use super::multiple_shooting::has_preliminary_form;
 pub use rearrange::Nodes;
 pub use structure::structure;
 
@@ -136,6 +137,7 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
     where
         Self: 's,
     {
+        (!discretisation.is_preliminary || has_preliminary_form(&self.compiled.model)).then_some(())?;
         let compiled =
             if discretisation.is_smoothed { self.compiled.smooth_form() } else { self.compiled.staged_form() }?;
         let context = ShootingContext { objective: Objective { compiled, ..self.context.objective }, ..self.context };

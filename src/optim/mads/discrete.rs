@@ -19,6 +19,8 @@ const MOST_MOVES: usize = 2_000;
 const MOST_NUMBERS: usize = 4_000_000;
 /// Where the integers are most of a long NLP, the few others are quicker to search densely.
 const FEW_UNKNOWNS: usize = 30;
+/// The most work in one series of moves.
+const MOST_WORK: f64 = 2e9;
 const POURING_REACH: usize = 3;
 /// Steps of the SQP for the continuous unknowns, after a move of the integers.
 const REFINING_STEPS: usize = 30;
@@ -180,11 +182,11 @@ fn moves(oracle: &Oracle, point: &[f64], kind: usize) -> Vec<Move> {
 
 /// Takes the best move for as long as one gains. With continuous unknowns too, promising moves are refined.
 pub fn descend(oracle: &mut Oracle, is_nested: bool) -> Budgeted<()> {
-    let (space, began) = (oracle.space, oracle.work);
+    let (space, until) = (oracle.space, oracle.work + MOST_WORK.min(oracle.work_left()));
     let (kinds, refined) = if oracle.structure().is_expensive { (1, 2) } else { (3, if is_nested { 3 } else { 12 }) };
     let mut kind = 0;
     while let Some(centre) =
-        oracle.best().filter(|_| kind < kinds && !space.free(true).is_empty() && oracle.work - began < 2e9)
+        oracle.best().filter(|_| kind < kinds && !space.free(true).is_empty() && oracle.work < until)
     {
         let apply = |change: &Move| {
             let mut point = centre.point.clone();
@@ -205,7 +207,7 @@ pub fn descend(oracle: &mut Oracle, is_nested: bool) -> Budgeted<()> {
         trials.dedup_by(|a, b| a.point == b.point);
         for trial in trials.iter().take(refined) {
             refine(oracle, trial)?;
-            if has_gained(oracle) {
+            if has_gained(oracle) || oracle.is_out_of_work() {
                 break;
             }
         }

@@ -13,6 +13,7 @@ use crate::optim::oracle::{Barrier, IterationOutcome, Oracle, Trial};
 use crate::optim::settings::Settings;
 use crate::optim::space::Space;
 
+use crate::optim::history::Step;
 pub struct Report {
     /// The best feasible point, or else the least violating. `None` if no point could be evaluated.
     pub best: Option<(Vec<f64>, Evaluation)>,
@@ -42,7 +43,8 @@ pub fn run(
     record.progress = oracle.budget.spent;
     let barrier = &oracle.barriers[0];
     let evidence = Evidence {
-        is_poll_complete: !poll::is_partial(&oracle),
+        is_poll_complete: !poll::is_partial(&oracle) && mads.frame.size() < settings.min_frame,
+        is_out_of_work: oracle.is_out_of_work(),
         has_descended: barrier.best.as_ref().zip(first).is_some_and(|(best, first)| barrier.is_gain(best, &first)),
         ..mads.searches.evidence(&oracle)
     };
@@ -97,7 +99,13 @@ fn converge(mads: &mut Mads, oracle: &mut Oracle, record: &mut Record) -> Budget
             eta: barrier.eta,
         });
         tried?;
-        if outcome == IterationOutcome::Unsuccessful && mads.frame.size() < oracle.settings.min_frame {
+        // A poll that still gains with no work left is creeping along a corner.
+        let is_creeping = mads.searches.step == Step::Poll && oracle.is_out_of_work();
+        if if outcome == IterationOutcome::Unsuccessful {
+            mads.frame.size() < oracle.settings.min_frame
+        } else {
+            is_creeping
+        } {
             break;
         }
     }

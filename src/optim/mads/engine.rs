@@ -65,7 +65,7 @@ impl Mads {
             IterationOutcome::Unsuccessful => {
                 // Where simulations are expensive, one failed poll confirms a stationary point.
                 let shrinks = SHRINKS_WHEN_STATIONARY * (1 + i32::from(oracle.structure().is_expensive));
-                self.frame.shrink(if self.searches.is_stationary() { shrinks } else { 1 })
+                self.frame.shrink(if self.searches.is_stationary() || oracle.is_out_of_work() { shrinks } else { 1 })
             }
         }
         outcome

@@ -85,7 +85,9 @@ impl LocalSearch {
     /// `start` is that of the run, until the stage-wise SQP has taken it. `step` is left naming the SQP that gained last.
     pub fn run(&mut self, oracle: &mut Oracle, start: &mut Option<Vec<f64>>, step: &mut Step) -> Budgeted<()> {
         let plan = oracle.sqp;
-        if self.dense.is_none() || (self.verdict != Verdict::Unfinished && !self.rest.is_over(oracle)) {
+        if self.dense.is_none()
+            || (self.verdict != Verdict::Unfinished && (oracle.is_out_of_work() || !self.rest.is_over(oracle)))
+        {
             return Ok(());
         }
         if self.verdict != Verdict::Unfinished {
@@ -121,7 +123,10 @@ impl LocalSearch {
             return Ok(());
         }
         // After continuation has led to a feasible point, the dense SQP only finishes, and the restarts keep to the stages.
-        first = first.filter(|_| oracle.smooth_path.exact_cost.is_none());
+        if oracle.smooth_path.exact_cost.is_some() {
+            first = None;
+            oracle.limit_work();
+        }
         if first.is_some() && !self.is_nested {
             oracle.sqp = SqpPlan::Dense;
         }
@@ -138,7 +143,10 @@ impl LocalSearch {
     fn run_dense(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         let steps = if oracle.settings.is_real_time { STEPS_IN_ONE_GO } else { STEPS_BETWEEN_LOOKS };
         while let Some(dense) = self.dense.as_mut().filter(|_| self.verdict == Verdict::Unfinished) {
-            self.verdict = dense.run(oracle, steps)?;
+            self.verdict = match dense.run(oracle, steps)? {
+                Verdict::Unfinished if oracle.is_out_of_work() => Verdict::Stalled,
+                verdict => verdict,
+            };
             if self.verdict == Verdict::Stationary && !self.is_nested {
                 self.stationary = dense.stationary_point().or(self.stationary.take());
             }

@@ -6,6 +6,7 @@ use super::memory::Memory;
 use super::rest::Rest;
 use crate::optim::budget::Budgeted;
 use crate::optim::cma_es;
+use crate::optim::effort::Effort;
 use crate::optim::evidence::Evidence;
 use crate::optim::history::Step;
 use crate::optim::multistart::{self, Descend, Multistart};
@@ -74,10 +75,12 @@ impl Searches {
     /// Returns whether a search found a dominating point, so that the poll is skipped.
     pub fn run(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
         type Run = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
-        let steps: [(Step, Run); 9] = [
+        let first_descent: [(Step, Run); 3] = [
             (Step::Discrete, Searches::relaxation),
             (Step::DenseSqp, |own, oracle| own.local.run(oracle, &mut own.start, &mut own.step)),
             (Step::Continuation, Searches::continuation),
+        ];
+        let others: [(Step, Run); 6] = [
             (Step::Discrete, Searches::discrete),
             (Step::DenseSqp, Searches::least_violation),
             (Step::Intervals, Searches::intervals),
@@ -87,10 +90,19 @@ impl Searches {
         ];
         let is_recovering = oracle.settings.is_recovering && oracle.settings.is_warm;
         let first: Option<(Step, Run)> = is_recovering.then_some((Step::DenseSqp, Searches::least_violation));
-        for (step, search) in first.into_iter().chain(steps) {
+        let mut gains = |oracle: &mut Oracle, (step, search): (Step, Run)| -> Budgeted<bool> {
             self.step = step;
             search(self, oracle)?;
-            if oracle.barrier().dominating().is_some() {
+            Ok(oracle.barrier().dominating().is_some())
+        };
+        for search in first.into_iter().chain(first_descent) {
+            if gains(oracle, search)? {
+                return Ok(true);
+            }
+        }
+        oracle.limit_work();
+        for search in others {
+            if !oracle.is_out_of_work() && gains(oracle, search)? {
                 return Ok(true);
             }
         }
@@ -115,9 +127,11 @@ impl Searches {
     }
 
     fn continuation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        let is_due = oracle.settings.continuation == Continuation::AfterTheFirstDescent
-            && !oracle.settings.is_warm
-            && self.local.verdict != Verdict::Unfinished;
+        let is_wanted = match oracle.settings.continuation {
+            Continuation::AfterTheFirstDescent => !oracle.settings.is_warm,
+            when => when == Continuation::AfterAWarmDescent,
+        };
+        let is_due = is_wanted && self.local.verdict != Verdict::Unfinished;
         let Some(mut point) = self.uncontinued.take_if(|_| is_due) else { return Ok(()) };
         if let Some(best) = oracle.best() {
             oracle.space.free(true).into_iter().for_each(|axis| point[axis] = best.point[axis]);
@@ -162,8 +176,9 @@ impl Searches {
         {
             multistart::rearrange(oracle, descend)?;
             // A success leaves other intervals to move.
-            if oracle.barrier().dominating().is_none() {
-                self.rests.intervals.at = oracle.best();
+            match oracle.barrier().dominating() {
+                Some(_) => oracle.work_limit.renew(oracle.work),
+                None => self.rests.intervals.at = oracle.best(),
             }
         }
         Ok(())
@@ -186,6 +201,8 @@ impl Searches {
             Verdict::Blind => SPREAD_ON_A_PLATEAU,
             _ if self.descend.is_none() || structure.is_expensive => return Ok(()),
             Verdict::Stalled => SPREAD_AT_A_KINK,
+            // Continuation has looked past the ledges already.
+            _ if oracle.smooth_path.exact_cost.is_some() && oracle.settings.effort != Effort::Thorough => return Ok(()),
             _ if structure.may_jump && is_first && multistart::is_allowed(oracle) => SPREAD_ON_A_LEDGE,
             _ => return Ok(()),
         };
@@ -210,6 +227,7 @@ impl Searches {
         if !self.multistart.is_over {
             // A restart's descent is rough, so its end is new ground for the SQP, whatever that gained before.
             self.local.rest.wake();
+            oracle.work_limit.renew(oracle.work);
         }
         Ok(())
     }

@@ -15,6 +15,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
+use crate::optim::effort::WorkLimit;
 /// Runs MADS from a start, under the innermost barrier.
 pub type Descend = fn(&mut Oracle, &Trial) -> Budgeted<()>;
 
@@ -38,6 +39,7 @@ struct Context<'a> {
     noise: Option<f64>,
     sqp: SqpPlan,
     usual_work: Option<f64>,
+    work_left: f64,
     smooth_path: SmoothPath,
     seed: u64,
     start: Start<'a>,
@@ -54,6 +56,7 @@ impl<'a> Context<'a> {
             noise: oracle.noise,
             sqp: oracle.sqp,
             usual_work: oracle.usual_work,
+            work_left: oracle.work_left(),
             smooth_path: oracle.smooth_path.clone(),
             seed: (oracle.random.uniform() * 9e15) as u64,
             start,
@@ -68,6 +71,7 @@ impl<'a> Context<'a> {
         (oracle.mesh, oracle.noise, oracle.random) =
             (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
         (oracle.usual_work, oracle.sqp, oracle.smooth_path) = (self.usual_work, self.sqp, self.smooth_path.clone());
+        oracle.work_limit = WorkLimit::of(self.work_left);
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));

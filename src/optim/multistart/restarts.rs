@@ -42,13 +42,14 @@ fn rule(oracle: &Oracle) -> StoppingRule {
 pub fn rearrange(oracle: &mut Oracle, descend: Descend) -> Budgeted<()> {
     let Some(best) = oracle.best() else { return Ok(()) };
     let _timed = Phase::Restarts.begin();
-    let (starts, mut work) = (oracle.blackbox.rearrangements(&oracle.space.to_values(&best.point)), 0.0);
+    let starts = oracle.blackbox.rearrangements(&oracle.space.to_values(&best.point));
+    let mut left = REARRANGING_WORK.min(oracle.work_left());
     let start = |oracle: &mut Oracle, number: usize| {
         Ok(oracle.search(vec![oracle.space.to_scaled(&starts[number])])?.swap_remove(0))
     };
     descents::run(oracle, 0..starts.len(), (&start, descend), |descent| {
-        work += descent.work;
-        work < REARRANGING_WORK
+        left -= descent.work;
+        left > 0.0
     })
 }
 
@@ -103,6 +104,7 @@ impl Multistart {
                 return Ok(());
             }
         }
+        let mut left = oracle.work_left();
         let numbers = self.made..most.max(if is_feasible { 0 } else { settings.rescues });
         descents::run(oracle, numbers, (&|oracle, number| start(oracle, &best, number), descend), |descent| {
             // A dense descent does not say whether it has ended at an optimum.
@@ -114,8 +116,8 @@ impl Multistart {
                 work: descent.work,
             };
             self.census.note(finding, settings.least_gain);
-            self.made += 1;
-            goes_on(&self.census)
+            (self.made, left) = (self.made + 1, left - descent.work);
+            left > 0.0 && goes_on(&self.census)
         })
     }
 }

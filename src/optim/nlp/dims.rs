@@ -144,11 +144,13 @@ pub struct Discretisation {
     pub is_coarse: bool,
     /// Whether jumps and corners are spread out. Only a function with plateaus has such a form.
     pub is_smoothed: bool,
+    /// Whether it is an easier problem, whose optimum only shows where to start. Few functions have such a form.
+    pub is_preliminary: bool,
 }
 
 impl Discretisation {
     pub fn new(origin: Origin) -> Discretisation {
-        Discretisation { origin, is_lifted: true, is_coarse: false, is_smoothed: false }
+        Discretisation { origin, is_lifted: true, is_coarse: false, is_smoothed: false, is_preliminary: false }
     }
 }
 

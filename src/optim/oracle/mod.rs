@@ -5,6 +5,7 @@ mod cache;
 mod frame;
 mod trial;
 
+use super::effort::WorkLimit;
 pub use barrier::{Barrier, IterationOutcome};
 pub use frame::{Frame, Mesh};
 pub use trial::{Evaluated, Trial, by_rank};
@@ -58,6 +59,7 @@ pub struct Oracle<'a> {
     pub budget: Budget,
     /// Like `Blackbox::work`, with the searches' own arithmetic added.
     pub work: f64,
+    pub work_limit: WorkLimit,
     pub halt: &'a Halt,
     observer: &'a mut dyn FnMut(&Progress),
     cache: Cache,
@@ -104,6 +106,7 @@ impl<'a> Oracle<'a> {
             cost_noise: 0.0,
             budget: Budget::new(settings.max_simulations),
             work: 0.0,
+            work_limit: WorkLimit::default(),
             halt,
             observer,
             cache,
@@ -117,6 +120,21 @@ impl<'a> Oracle<'a> {
 
     pub fn structure(&self) -> &Structure {
         self.blackbox.structure()
+    }
+
+    /// Once there is a feasible point, limits the further work of the run itself by its effort.
+    pub fn limit_work(&mut self) {
+        if self.barriers.len() == 1 && self.barriers[0].feasible.is_some() {
+            self.work_limit.begin(self.settings.effort, self.work, self.sqp.is_stagewise_first());
+        }
+    }
+
+    pub fn work_left(&self) -> f64 {
+        self.work_limit.left(self.work)
+    }
+
+    pub fn is_out_of_work(&self) -> bool {
+        self.work_left() <= 0.0
     }
 
     /// Takes in what a separate descent found and spent.

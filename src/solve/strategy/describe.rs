@@ -6,6 +6,7 @@ use crate::model::{Model, Obstacle};
 use crate::optim::{Continuation, Fallback, MOST_CMA_UNKNOWNS, Restarts, Search, SqpPlan, Step};
 use crate::solution::StrategySummary;
 
+use crate::optim::Effort;
 impl Strategy {
     pub fn describe(&self, model: &Model) -> StrategySummary {
         let has_sqp = self.settings.uses(Search::Model) && model.has_continuous_unknowns();
@@ -39,6 +40,9 @@ impl Strategy {
                 Restarts::AtMost(most) => format!("at most {most}"),
                 _ if self.settings.is_plain() => "none".into(),
                 Restarts::UntilStationary => "only if the first descent fails".into(),
+                Restarts::WhilePaying if self.settings.effort == Effort::Normal => {
+                    "for about the work of the first descent, and again after each gain".into()
+                }
                 Restarts::WhilePaying => "until they stop finding better optima".into(),
             },
             reasons,

@@ -8,7 +8,7 @@ mod tests;
 mod tracking;
 
 pub use settings::{MOST_GROWTH, segments_for};
-pub use tracking::{may_be_tracked, tracking_cost};
+pub use tracking::{may_be_tracked, tracking_cost, wants_reviews};
 
 use super::surrogate;
 use crate::error::{Error, Result};
@@ -25,6 +25,8 @@ pub enum Task {
     Solve { is_warm: bool },
     /// A controller's step on the whole search, from a state that may be outside the limits.
     Step { is_warm: bool, is_outside: bool },
+    /// Continuation after a controller's warm step, which may have ended on a plateau.
+    Review,
 }
 
 /// A search that comes before MADS, where the problem has more structure to offer.
@@ -67,7 +69,7 @@ impl Strategy {
         let is_solve = matches!(task, Task::Solve { .. });
         let is_convex = is_solve && model.is_convex(scenarios);
         if obstacles.is_empty() && !is_convex {
-            settings.continuation = sqp::continuation(compiled, &settings);
+            settings.continuation = sqp::continuation(compiled, &settings, task);
         }
         if settings.continuation == Continuation::BeforeEachDescent && !plan.is_stagewise_first() {
             (settings.sqp, reason) = (SqpPlan::Stagewise(Fallback::TakesOver), Reason::Jumps);

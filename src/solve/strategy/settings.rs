@@ -5,6 +5,8 @@ use crate::model::Model;
 use crate::optim::{Poll, Restarts, Search, Settings};
 use crate::problem::{PollName, SearchName};
 
+use crate::optim::Effort;
+use crate::problem::EffortName;
 /// Past this growth of errors, the last digits of the unknowns decide where the trajectory ends.
 pub const MOST_GROWTH: f64 = 1e7;
 const MOST_SEGMENTS: f64 = 100.0;
@@ -26,6 +28,20 @@ const PRECISION_PER_NOISE: f64 = 0.04;
 /// A segment for each tenfold growth of errors.
 pub fn segments_for(growth: f64) -> usize {
     growth.log10().ceil().min(MOST_SEGMENTS) as usize
+}
+
+/// The searches of a smooth model, or of an external one, end by their own rules. Among jumps and corners there is always
+/// a little more to find.
+fn effort(model: &Model) -> Effort {
+    let solver = &model.settings.solver;
+    let is_rough = model.external.is_none() && (!model.is_smooth() || model.has_discrete_unknowns());
+    let is_plain = solver.searches.as_ref().is_some_and(|names| !names.contains(&SearchName::Model));
+    match solver.effort.unwrap_or_default() {
+        _ if is_plain || solver.restarts.is_some_and(|most| most.0 > 0) => Effort::Thorough,
+        EffortName::Quick => Effort::Quick,
+        EffortName::Normal if is_rough && model.estimation.data.is_none() => Effort::Normal,
+        _ => Effort::Thorough,
+    }
 }
 
 pub fn from_file(model: &Model) -> Settings {
@@ -57,9 +73,11 @@ pub fn from_file(model: &Model) -> Settings {
         searches: solver.searches.as_ref().map_or(defaults.searches, |names| names.iter().map(search).collect()),
         restarts: match solver.restarts {
             Some(most) => Restarts::AtMost(most.0 as usize),
-            None if is_expensive => Restarts::NONE,
+            None if solver.effort == Some(EffortName::Quick) => Restarts::NONE,
+            None if is_expensive && solver.effort != Some(EffortName::Thorough) => Restarts::NONE,
             None => Restarts::WhilePaying,
         },
+        effort: effort(model),
         precision: if is_expensive { EXTERNAL_PRECISION } else { defaults.precision },
         most_growth: if solver.shooting.is_none() && model.may_be_split() { MOST_GROWTH } else { f64::INFINITY },
         ..Settings::default()
@@ -71,6 +89,7 @@ pub fn for_task(model: &Model, task: Task) -> Settings {
     let (is_warm, is_outside) = match task {
         Task::Solve { is_warm } => return Settings { is_warm, ..settings },
         Task::Step { is_warm, is_outside } => (is_warm, is_outside),
+        Task::Review => (true, false),
     };
     if is_warm || is_outside || model.settings.mpc.iterations.is_some() {
         (settings.restarts, settings.precision, settings.is_real_time) = (Restarts::NONE, REAL_TIME_PRECISION, true);
@@ -78,6 +97,7 @@ pub fn for_task(model: &Model, task: Task) -> Settings {
     }
     if is_warm {
         (settings.is_warm, settings.most_growth) = (true, f64::INFINITY);
+        settings.effort = if task == Task::Review { Effort::Quick } else { Effort::Thorough };
         settings.rescues = if settings.is_plain() || is_outside { 0 } else { RESCUES };
     }
     Settings { is_recovering: is_outside, ..settings }

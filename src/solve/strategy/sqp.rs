@@ -6,6 +6,7 @@ use crate::optim::{Continuation, Fallback, Search, Settings, SqpPlan};
 use crate::problem::limits;
 use crate::sim::Compiled;
 
+use super::Task;
 /// The steps to expect of the dense SQP, which learns its Hessian, and of the stage-wise one, which differences it.
 const DENSE_STEPS: f64 = 10.0;
 const DENSE_STEPS_PER_UNKNOWN: f64 = 0.5;
@@ -65,18 +66,19 @@ pub fn choose(compiled: &Compiled, is_real_time: bool) -> (SqpPlan, Reason, Vec<
 }
 
 /// Between jumps a descent on the exact model has little to go by. Beside a corner it mostly finds its way.
-pub fn continuation(compiled: &Compiled, settings: &Settings) -> Continuation {
+pub fn continuation(compiled: &Compiled, settings: &Settings, task: Task) -> Continuation {
     let model = &compiled.model;
     let is_possible = settings.uses(Search::Continuation)
         && settings.uses(Search::Model)
         && model.has_continuous_unknowns()
-        && !settings.is_real_time
+        && (!settings.is_real_time || task == Task::Review)
         && compiled.shape.intervals > 1;
     // With integers or with free switching, whole descents from other starts are the better search.
     let leads = !model.has_discrete_unknowns() && !settings.is_warm && !model.has_free_switching();
     match model.forms.plateaus {
         _ if !is_possible => Continuation::Never,
         Plateaus::None => Continuation::Never,
+        _ if task == Task::Review => Continuation::AfterAWarmDescent,
         Plateaus::BetweenJumps if leads => Continuation::BeforeEachDescent,
         _ => Continuation::AfterTheFirstDescent,
     }

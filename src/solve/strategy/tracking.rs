@@ -7,6 +7,8 @@ use crate::optim::Search;
 use crate::problem::Horizon;
 use crate::sim::Compiled;
 
+use crate::model::Plateaus;
+use crate::problem::SearchName;
 /// A warm dense SQP takes about this many times the steps of a stage-wise one.
 const TRACKING_LEAD: f64 = 5.0;
 
@@ -16,7 +18,7 @@ pub struct TrackingCost {
     pub simulations: u64,
 }
 
-/// Whether every step's problem has the same NLP, and nothing in it jumps.
+/// Whether every step's problem has the same NLP.
 pub fn may_be_tracked(model: &Model) -> bool {
     let is_smoothly_gridded = |input: &Input| {
         input.is_gridded() && !input.free_switching && !input.nodes.iter().any(|node| node.is_discrete())
@@ -25,17 +27,23 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && matches!(model.end, End::Fixed(_))
         && model.external.is_none()
         && model.branches() == 1
-        && !model.hybrid.may_jump
         && model.hybrid.events.is_empty()
-        // The best plan for an overflow mostly lies on its corner, where the SQP alone stops short.
-        && (!model.contacts.has_first_order() || model.settings.mpc.iterations.is_some())
         // Between two ticks, the NLP does not know what a sampled state will become.
         && model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
-        && model.hybrid.variations.is_empty()
         && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
         && !model.variables.iter().any(|variable| variable.domain.is_discrete())
         && model.outputs.captures.iter().all(|capture| capture.time.is_none())
+}
+
+/// Whether warm steps may end on a plateau that continuation can leave. A real-time iteration has no time for that.
+pub fn wants_reviews(model: &Model) -> bool {
+    let is_listed =
+        |name: SearchName| model.settings.solver.searches.as_ref().is_none_or(|names| names.contains(&name));
+    model.forms.plateaus == Plateaus::BetweenJumps
+        && model.settings.mpc.iterations.is_none()
+        && is_listed(SearchName::Continuation)
+        && is_listed(SearchName::Model)
 }
 
 /// `None` if each step is to be searched whole.

@@ -8,6 +8,7 @@ use crate::ocp::multiple_shooting::grid::feeds;
 use crate::ocp::multiple_shooting::stage_function::{Argument, Kind, Value};
 use crate::optim::StageDims;
 
+use crate::model::Layout;
 impl Assembler<'_> {
     /// Each argument is a variable in some unit, or else a position in the plan.
     fn sources(&self, index: usize, stage: &StageDims, scenario: usize) -> Vec<Result<(Unit, usize), usize>> {
@@ -27,8 +28,14 @@ impl Assembler<'_> {
             Argument::Planned(_, at) => in_plan(at),
             Argument::FinalTime => in_plan(model.layout.ends + if model.ends_at_an_event() { scenario } else { 0 }),
             Argument::Elapsed => self.assembly.durations().map_or(Err(0), |sum| unknown(sum.total)),
-            Argument::Duration => {
-                self.assembly.durations().map_or(Err(0), |sum| unknown(sum.addends[index][0].unknown))
+            Argument::Duration => self
+                .assembly
+                .durations()
+                .and_then(|sum| sum.addends[index].first())
+                .map_or(Err(0), |own| unknown(own.unknown)),
+            Argument::Tail => {
+                let tail = self.parts.tails[scenario % self.parts.tails.len()];
+                tail.filter(|_| index >= grid.intervals()).map_or(Err(Layout::START), unknown)
             }
             Argument::Level(i) => in_plan(piece(i).ends.0),
             Argument::NextLevel(i) => in_plan(piece(i).ends.1),

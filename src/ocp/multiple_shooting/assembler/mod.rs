@@ -21,6 +21,9 @@ use sums::{Sum, Summed};
 /// An unknown that bounds others from above may be this many times its scale.
 const EPIGRAPH_REACH: f64 = 100.0;
 
+/// A free duration is at least this share of the horizon, so that it has a step whose length can be differenced.
+pub const LEAST_DURATION: f64 = 1e-9;
+
 /// A quantity is `origin + scale * variable`.
 #[derive(Clone, Copy, Debug)]
 pub struct Unit {
@@ -73,11 +76,12 @@ pub struct Parts<'p> {
     pub plan: &'p Plan,
     pub grid: &'p ShootingGrid,
     pub functions: &'p [StageFunction; 3],
-    /// The plan's unknowns, and which stands at each position of the plan.
-    pub unknowns: Vec<Unknown>,
+    /// Which unknown stands at each position of the plan.
     pub planned: &'p [Option<usize>],
     /// With free switching, each stage's share of the horizon.
     pub durations: &'p [f64],
+    /// With a final time for each scenario, the unknown for each one's tail. The earliest has none.
+    pub tails: &'p [Option<usize>],
     /// For each scenario's states: the model's, the captures, then the cost so far if the worst scenario counts.
     pub units: &'p [Unit],
 }
@@ -139,8 +143,9 @@ pub fn counts_the_worst(model: &Model) -> bool {
 }
 
 impl Assembly {
-    pub fn new(mut parts: Parts) -> Assembly {
-        let (objective, unknowns) = (parts.objective, std::mem::take(&mut parts.unknowns));
+    /// `unknowns` are the plan's.
+    pub fn new(parts: Parts, unknowns: Vec<Unknown>) -> Assembly {
+        let objective = parts.objective;
         let (model, last) = (&objective.compiled.model, parts.grid.intervals() + 1);
         let assembly = Assembly {
             dims: OcpDims::default(),

@@ -4,6 +4,7 @@ use super::{Assembler, Parts, side_by_side};
 use crate::model::{Input, Model, Part, TOLERANCE};
 use crate::ocp::multiple_shooting::stage_function::{Value, WatchShape};
 
+use crate::ocp::multiple_shooting::stage_function::Kind;
 /// Inequalities aim this far into their tolerance, so that one which the start only just meets has an inside.
 const LEEWAY: f64 = 1e-7;
 
@@ -69,7 +70,18 @@ impl Assembler<'_> {
         }
         self.limit_moves(stage, &mut rows);
         self.bound_sums(stage, &mut rows);
+        if function.kind == Kind::Finish {
+            self.limit_tails(&mut rows);
+        }
         rows
+    }
+
+    /// No tail may take its scenario past the latest final time.
+    fn limit_tails(&self, rows: &mut Vec<Row>) {
+        let Some(end) = self.parts.planned[self.model.layout.ends] else { return };
+        let constant = -self.assembly.unknowns[end].bounds.1;
+        let row = |&tail: &usize| Row { unknowns: vec![(end, 1.0), (tail, 1.0)], constant, ..Row::default() };
+        rows.extend(self.parts.tails.iter().flatten().map(row));
     }
 
     /// The move into a node, times `factor`.

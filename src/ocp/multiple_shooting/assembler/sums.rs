@@ -3,6 +3,7 @@
 use super::rows::Row;
 use super::{Assembler, Assembly, Unknown};
 
+use super::LEAST_DURATION;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Summed {
     /// Each addend is an epigraph for the size of a move.
@@ -62,7 +63,8 @@ impl Assembler<'_> {
         let scale = DURATION_UNIT / durations.len() as f64;
         for (node, duration) in durations.iter().enumerate() {
             sum.addends[node + 1].push(Addend { node, unknown: unknowns.len() });
-            unknowns.push(Unknown { value: duration / scale, ..above_zero(scale, (node + 1, node + 1)) });
+            let (value, bounds) = (duration.max(LEAST_DURATION) / scale, (LEAST_DURATION / scale, f64::INFINITY));
+            unknowns.push(Unknown { value, bounds, ..above_zero(scale, (node + 1, node + 1)) });
         }
         self.assembly.sums.push(sum);
     }

@@ -22,7 +22,8 @@ const MOST_DESCENTS: usize = 6;
 
 /// The cost at the optimum that a descent reaches, if any.
 fn settle(oracle: &mut Oracle, nlp: Box<dyn OcpNlp + '_>, initialisation: Initialisation) -> Budgeted<Option<f64>> {
-    let allowance = oracle.work + oracle.usual_work.map_or(f64::INFINITY, |usual| usual + EXTRA_WORK);
+    let allowance =
+        oracle.work + oracle.usual_work.map_or(f64::INFINITY, |usual| usual + EXTRA_WORK).min(oracle.work_left());
     let regularity = regularity(oracle);
     let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else { return Ok(None) };
     let mut verdict = Verdict::Unfinished;

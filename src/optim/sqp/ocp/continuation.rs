@@ -18,9 +18,9 @@ const SAME_PATH: f64 = 1e-3;
 const ASTRAY: f64 = 1e-2;
 
 /// How far a descent goes: only to learn the ranges, at the first width, and at each later one.
-struct Level {
-    precision: f64,
-    most_steps: usize,
+pub struct Level {
+    pub precision: f64,
+    pub most_steps: usize,
 }
 
 const MEASURING: Level = Level { precision: 1e-2, most_steps: 30 };
@@ -54,7 +54,7 @@ impl Course {
 type Nlp<'a> = Box<dyn OcpNlp + 'a>;
 
 /// Descends at the NLP's present widths, unless the start cannot be evaluated.
-fn descend<'a>(
+pub fn descend<'a>(
     oracle: &mut Oracle,
     (nlp, initialisation): (Nlp<'a>, Initialisation),
     level: &Level,
@@ -96,10 +96,7 @@ pub fn follow(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Lead> {
         nlp = end.nlp;
         oracle.smooth_path.ranges = nlp.guard_ranges(&end.at.variables);
     }
-    let mut initialisation = match start.perturbation > 0.0 {
-        true => Initialisation::perturbed(&*nlp, start.perturbation, &mut oracle.random),
-        false => Initialisation::cold(&*nlp),
-    };
+    let mut initialisation = Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random);
     let mut lead = Lead::Nowhere;
     for (number, share) in WIDTHS.into_iter().enumerate() {
         nlp.set_widths(&oracle.smooth_path.ranges.iter().map(|range| share * range).collect::<Vec<f64>>());

@@ -55,6 +55,11 @@ impl Initialisation {
         Initialisation { variables, gap: 1e-4, penalty: 10.0, regularisation: 0.1, is_modest: true }
     }
 
+    /// Cold, or perturbed if `size` is positive.
+    pub fn afar(nlp: &dyn OcpNlp, size: f64, random: &mut Random) -> Initialisation {
+        if size > 0.0 { Initialisation::perturbed(nlp, size, random) } else { Initialisation::cold(nlp) }
+    }
+
     /// With a few slow random waves added to each state, since optima mostly differ in the way that they take. Which
     /// one is found also depends on how the first steps weigh the cost against the constraints, so that varies too.
     pub fn perturbed(nlp: &dyn OcpNlp, size: f64, random: &mut Random) -> Initialisation {

@@ -10,6 +10,7 @@ mod initialisation;
 mod iterate;
 mod line_search;
 mod merit;
+mod preliminary;
 mod projection;
 mod step;
 mod tracking;
@@ -33,6 +34,7 @@ use iterate::OcpSqp;
 use projection::growth;
 use std::ops::Range;
 
+use crate::optim::effort::Effort;
 /// How far a descent goes.
 struct Termination {
     /// The relative gain that it no longer pursues.
@@ -44,6 +46,10 @@ const ALONE: Termination = Termination { precision: 1e-8, most_steps: 600 };
 const ONE_OF_MANY: Termination = Termination { precision: 1e-6, most_steps: 200 };
 /// Continuation ends near an optimum. An exact descent that takes longer than this from there is creeping along corners.
 const MOST_STEPS_AFTER_CONTINUATION: usize = 60;
+/// Its last digits come slowly too. Short of a thorough effort, it ends after so many steps in a row that predict a smaller
+/// relative gain than this.
+const SLOW_STEPS: usize = 3;
+const SLOW_GAIN: f64 = 1e-5;
 /// One of many may take this many times the work of the first, and this much more.
 const WORK_FACTOR: f64 = 3.0;
 const EXTRA_WORK: f64 = 3e7;
@@ -101,7 +107,7 @@ fn regularity(oracle: &Oracle) -> Regularity {
 /// The work at which a descent that starts now is given up.
 fn allowance(oracle: &Oracle, is_rough: bool) -> f64 {
     let usual = oracle.usual_work.filter(|_| is_rough);
-    usual.map_or(f64::INFINITY, |usual| oracle.work + WORK_FACTOR * usual + EXTRA_WORK)
+    usual.map_or(f64::INFINITY, |usual| oracle.work + (WORK_FACTOR * usual + EXTRA_WORK).min(oracle.work_left()))
 }
 
 /// Descends from a point.
@@ -117,8 +123,11 @@ pub fn search(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult>
     }
 }
 
-/// Corners are lifted first, and left as they are if that proves to change the problem.
+/// Easier forms of the function show where its own descent should start.
 fn attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
+    let prepared = if start.is_warm { None } else { preliminary::solve(oracle, start)? };
+    let afar = start;
+    let start = OcpSqpStart { point: prepared.as_deref().unwrap_or(start.point), ..start };
     match if start.is_continued { continuation::follow(oracle, start)? } else { Lead::Nowhere } {
         Lead::To(course) => return finish(oracle, start, &course),
         Lead::Abandoned(abandoned) => {
@@ -127,6 +136,18 @@ fn attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
         }
         Lead::Nowhere => {}
     }
+    if prepared.is_some() {
+        let near = OcpSqpStart { origin: Origin::Simulation, perturbation: 0.0, is_warm: true, ..start };
+        let outcome = exact_attempts(oracle, near)?;
+        if outcome.verdict == Verdict::Stationary || start.is_rough {
+            return Ok(outcome);
+        }
+    }
+    exact_attempts(oracle, afar)
+}
+
+/// Corners are lifted first, and left as they are if that proves to change the problem.
+fn exact_attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
     let (mut outcome, was_lifted) = attempt(oracle, start, true)?;
     if outcome.verdict != Verdict::Stationary && was_lifted {
         outcome = attempt(oracle, start, false)?.0;
@@ -161,8 +182,7 @@ fn attempt(oracle: &mut Oracle, start: OcpSqpStart, lifted: bool) -> Budgeted<(O
     let is_lifted = nlp.is_lifted();
     let initialisation = match start.is_warm {
         true => Initialisation::warm(&*nlp),
-        false if start.perturbation > 0.0 => Initialisation::perturbed(&*nlp, start.perturbation, &mut oracle.random),
-        false => Initialisation::cold(&*nlp),
+        false => Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random),
     };
     let regularity = regularity(oracle);
     let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else {
@@ -228,7 +248,7 @@ fn descend(
     let known =
         oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
     let (mut verdict, wants_any) = (Verdict::Unfinished, oracle.structure().costs.is_empty());
-    let allowance = allowance(oracle, is_rough);
+    let (allowance, mut slow_steps) = (allowance(oracle, is_rough), 0);
     while verdict == Verdict::Unfinished && sqp.steps < most_steps && oracle.work < allowance {
         oracle.allow_step()?;
         verdict = sqp.step(oracle, precision)?;
@@ -236,6 +256,10 @@ fn descend(
         let (cost, optimality_gap, (defect, violation)) =
             (sqp.cost(), sqp.optimality_gap(), sqp.shortfall(&sqp.at.variables, &sqp.at.outputs));
         let is_near = defect.max(violation) < NEAR;
+        slow_steps = if is_near && optimality_gap < SLOW_GAIN && !sqp.is_jammed() { slow_steps + 1 } else { 0 };
+        if is_continued && slow_steps == SLOW_STEPS && oracle.settings.effort != Effort::Thorough {
+            verdict = Verdict::Stationary;
+        }
         if let Some(known) = known.filter(|_| is_near && optimality_gap < SETTLED && sqp.is_unregularised()) {
             let lead = (cost - known) / known.abs();
             if lead > HOPELESS * optimality_gap || (lead > 0.0 && optimality_gap < SETTLED / HOPELESS) {

@@ -137,6 +137,10 @@ impl<C: OcpNlp> TrackingSqp<C> {
         if self.has_arrived {
             sqp.qp.inequalities.set_penalty(self.penalty);
             (sqp.barrier, sqp.qp.closing) = (floor, 1.0);
+            // What the last problem's final digits needed would make any start of this one look stationary.
+            if sqp.qp.patience == usize::MAX {
+                sqp.qp.regularisation = sqp.qp.regularisation.min(sqp.size());
+            }
             (sqp.streaks.failures, sqp.streaks.idle, sqp.streaks.short) = (0, 0, 0);
         }
         sqp.highest_penalty =

@@ -119,11 +119,15 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         let is_idle = self.streaks.idle >= if is_unregularised { IDLE_STEPS } else { IDLE_STEPS_IF_REGULARISED };
         let is_exact = optimality_gap <= enough && (is_unregularised || accepted.is_none());
         match !is_strained && !is_blurred && (is_idle || is_exact) {
-            // Corners that are still in the way drive the regularisation up until every step is tiny, optimum or not.
-            true if has_corners && !is_unregularised && self.qp.regularisation > JAMMED => Verdict::Stalled,
+            true if !is_unregularised && self.is_jammed() => Verdict::Stalled,
             true => Verdict::Stationary,
             false => Verdict::Unfinished,
         }
+    }
+
+    /// Corners that are still in the way drive the regularisation up until every step is tiny, optimum or not.
+    pub fn is_jammed(&self) -> bool {
+        self.regularity.has_corners && self.qp.regularisation > JAMMED
     }
 
     /// Whether the last predicted reduction was the model's own, and not what the regularisation left of it.

@@ -1,0 +1,52 @@
+//! How much work a run may spend once its first descent has ended at a feasible point.
+
+/// At normal effort, that is this many times the descent's own work.
+const MULTIPLE: f64 = 1.0;
+/// A dense descent is cheap and ends at the nearest optimum, so many of them are allowed. A stage-wise one reaches further.
+const LEAST_AFTER_DENSE: f64 = 1e9;
+const LEAST_AFTER_STAGEWISE: f64 = 2e7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    /// None.
+    Quick,
+    /// In proportion to that descent, and as much again after each restart that gains.
+    Normal,
+    /// As much as each search's own rule allows.
+    Thorough,
+}
+
+/// In the units of `Oracle::work`. There is no limit before it has begun.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct WorkLimit {
+    allowance: f64,
+    until: Option<f64>,
+}
+
+impl WorkLimit {
+    /// For a restart, which counts its own work from 0.
+    pub fn of(allowance: f64) -> WorkLimit {
+        WorkLimit { allowance, until: Some(allowance) }
+    }
+
+    /// Only the first call counts. `work` is all that has been done so far.
+    pub fn begin(&mut self, effort: Effort, work: f64, is_stagewise: bool) {
+        if self.until.is_none() {
+            let least = if is_stagewise { LEAST_AFTER_STAGEWISE } else { LEAST_AFTER_DENSE };
+            self.allowance = match effort {
+                Effort::Quick => 0.0,
+                Effort::Normal => (MULTIPLE * work).max(least),
+                Effort::Thorough => f64::INFINITY,
+            };
+            self.until = Some(work + self.allowance);
+        }
+    }
+
+    pub fn renew(&mut self, work: f64) {
+        self.until = self.until.map(|_| work + self.allowance);
+    }
+
+    pub fn left(&self, work: f64) -> f64 {
+        self.until.map_or(f64::INFINITY, |until| until - work)
+    }
+}
