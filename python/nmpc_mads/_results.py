@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The fields that the JSON leaves out where they are empty.
 OPTIONAL: tuple[str, ...] = ("shooting", "fit", "noise", "uncertainty", "terminal_cost", "final_estimate", "error")
-OPTIONAL += ("optimality", "strategy", "timings")
+OPTIONAL += ("optimality", "strategy", "timings", "relaxed_cost", "relaxation_gap")
 # The lists that hold words, and so stay lists when they are empty too.
 WORDS = ("warnings", "outside", "rejected", "searches", "reasons", "obstacles")
 
@@ -141,6 +141,8 @@ class Solution(_Result):
     _outcome: _native.Outcome
     stop: str
     optimality: str | None
+    relaxed_cost: float | None
+    relaxation_gap: float | None
     strategy: Named | None
     timings: Named | None
     failed_simulations: int

@@ -20,6 +20,8 @@ pub struct Constraint {
     pub has_default_tolerance: bool,
     /// Whether it is an input's `max_change`.
     pub limits_moves: bool,
+    /// Whether it is the `min_hold` of a discrete input, which the schedule keeps and no SQP can change.
+    pub is_dwell_time: bool,
     pub parts: Vec<Part>,
     /// The reading that enters H: the violation's integral along a path, or its size at the boundary.
     pub amount: usize,
@@ -83,6 +85,11 @@ pub enum Written {
 }
 
 impl Constraint {
+    /// Whether the stages take it as it stands, as a function of their states.
+    pub fn is_staged(&self) -> bool {
+        self.barrier.is_enforced() && !self.limits_moves && !self.is_dwell_time
+    }
+
     pub fn new(name: String, text: &str) -> Constraint {
         Constraint {
             name,
@@ -91,6 +98,7 @@ impl Constraint {
             tolerance: TOLERANCE,
             has_default_tolerance: true,
             limits_moves: false,
+            is_dwell_time: false,
             text: text.into(),
             names: Vec::new(),
             parts: Vec::new(),

@@ -15,6 +15,7 @@ use crate::problem::{Calendar, Integrator, Key, Mpc, Solver};
 use indexmap::IndexMap;
 use std::path::PathBuf;
 
+use super::analysis::OnOff;
 /// What is told to the user, and changes no result.
 #[derive(Clone, Debug, Default)]
 pub struct Info {
@@ -39,6 +40,7 @@ pub struct Hybrid {
     /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
     pub switch_times: Vec<(usize, Id)>,
     pub lifts: Vec<Lift>,
+    pub on_off: Vec<OnOff>,
     /// Each `variation` of a hold or linear input: that input, and the sum of its moves.
     pub variations: Vec<(usize, Id)>,
     pub narrow_features: NarrowFeatures,

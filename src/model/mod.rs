@@ -25,7 +25,7 @@ mod table;
 mod timers;
 mod timing;
 
-pub use analysis::{Kink, Obstacle, Piece, Switch};
+pub use analysis::{Kink, Obstacle, OnOff, Piece, Switch};
 pub use build::ascend;
 pub use constants::{Follower, Range, Scenario};
 pub use constraints::{Constraint, Limit, Part, TOLERANCE, Written};
@@ -220,8 +220,7 @@ impl Model {
 
     /// The readings that the last stage needs: the cost, then the boundary constraints' rows.
     pub fn final_rows(&self) -> impl Iterator<Item = usize> {
-        let enforced =
-            self.constraints.iter().filter(|constraint| constraint.barrier.is_enforced() && !constraint.limits_moves);
+        let enforced = self.constraints.iter().filter(|constraint| constraint.is_staged());
         let parts = enforced.flat_map(|constraint| &constraint.parts).filter(|part| part.watch.is_none());
         [Model::COST].into_iter().chain(parts.map(|part| part.row))
     }

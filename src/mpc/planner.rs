@@ -208,6 +208,8 @@ impl Planner {
         let (mut plan, mut prediction, mut replanning) =
             (self.plan.clone(), Prediction::default(), self.replanning.clone());
         now.snapshot.into_iter().for_each(|snapshot| snapshot.write(task.0.model(), &mut plan));
+        // A plan at rest says nothing about how far the states can move.
+        replanning.scales = None;
         let (left, start) = (allowance.after(outcome.simulations), (&mut plan, &mut prediction));
         let Ok(second) = replanning.step(task, (now, &left, solve::Task::Review), start, observer) else {
             return outcome;

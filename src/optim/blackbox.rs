@@ -1,6 +1,6 @@
 //! What the engine asks of a function, and what the function may tell it about its results.
 
-use super::nlp::{Discretisation, OcpNlp, Placement};
+use super::nlp::{Discretisation, OcpNlp, Placement, Schedule};
 use super::space::Space;
 use crate::halt::Halt;
 use std::ops::Range;
@@ -76,6 +76,8 @@ pub struct Structure {
     pub conditions: Vec<Condition>,
     /// Runs of unknowns that sample one signal in time order.
     pub sequences: Vec<Range<usize>>,
+    /// Runs of continuous unknowns that are off outside these ranges, and at which the results jump.
+    pub on_ranges: Vec<(Range<usize>, (f64, f64))>,
     /// Unknowns that follow from the others through equalities, and that restarts leave alone.
     pub dependent: Range<usize>,
     pub sparsity: Option<Sparsity>,
@@ -127,6 +129,14 @@ pub trait Blackbox {
         _cut: Discretisation,
         _halt: &Halt,
     ) -> Option<(Box<dyn OcpNlp + 'a>, Placement<'a>)>
+    where
+        Self: 'a,
+    {
+        None
+    }
+
+    /// The same NLP, for a search that tries its stages one at a time.
+    fn schedule_nlp<'a>(&self, _space: &Space, _from: (&[usize], &[f64]), _halt: &Halt) -> Option<Schedule<'a>>
     where
         Self: 'a,
     {

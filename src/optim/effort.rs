@@ -5,6 +5,15 @@ const MULTIPLE: f64 = 1.0;
 /// A dense descent is cheap and ends at the nearest optimum, so many of them are allowed. A stage-wise one reaches further.
 const LEAST_AFTER_DENSE: f64 = 1e9;
 const LEAST_AFTER_STAGEWISE: f64 = 2e7;
+/// Enough to polish some of a short schedule's neighbours.
+const LEAST_AFTER_A_SCHEDULE: f64 = 1e8;
+
+#[derive(Clone, Copy)]
+pub enum Descent {
+    Dense,
+    Stagewise,
+    Schedule,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
@@ -29,13 +38,17 @@ impl WorkLimit {
         WorkLimit { allowance, until: Some(allowance) }
     }
 
-    /// Only the first call counts. `work` is all that has been done so far.
-    pub fn begin(&mut self, effort: Effort, work: f64, is_stagewise: bool) {
+    /// Only the first call counts. It is given the work of the first descent, and all that has been done so far.
+    pub fn begin(&mut self, effort: Effort, descent: Descent, (first, work): (f64, f64)) {
         if self.until.is_none() {
-            let least = if is_stagewise { LEAST_AFTER_STAGEWISE } else { LEAST_AFTER_DENSE };
+            let least = match descent {
+                Descent::Dense => LEAST_AFTER_DENSE,
+                Descent::Stagewise => LEAST_AFTER_STAGEWISE,
+                Descent::Schedule => LEAST_AFTER_A_SCHEDULE,
+            };
             self.allowance = match effort {
                 Effort::Quick => 0.0,
-                Effort::Normal => (MULTIPLE * work).max(least),
+                Effort::Normal => (MULTIPLE * first).max(least),
                 Effort::Thorough => f64::INFINITY,
             };
             self.until = Some(work + self.allowance);

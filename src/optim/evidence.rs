@@ -46,4 +46,6 @@ pub struct Evidence {
     pub has_descended: bool,
     /// Whether the effort's limit ended the searches, and not their own rules.
     pub is_out_of_work: bool,
+    /// As `Oracle::relaxed_cost`.
+    pub relaxed_cost: Option<f64>,
 }

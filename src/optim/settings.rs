@@ -31,8 +31,9 @@ pub enum Search {
     Intervals,
     /// Follows the optimum of a smooth form of the function, as its jumps are made ever sharper.
     Continuation,
+    /// Chooses the modes along a horizon by a beam search, which their relaxation guides.
+    Schedule,
 }
-
 /// When the `Continuation` search is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Continuation {
@@ -105,6 +106,10 @@ pub struct Settings {
     pub searches: Vec<Search>,
     pub sqp: SqpPlan,
     pub continuation: Continuation,
+    /// Whether the `Schedule` search has anything to work on.
+    pub has_schedule: bool,
+    /// Whether the optimum of the relaxation is a bound on the cost.
+    pub is_relaxation_convex: bool,
     pub restarts: Restarts,
     pub effort: Effort,
     /// Restarts that are allowed beyond those, while there is no feasible point.
@@ -147,9 +152,12 @@ impl Default for Settings {
                 Search::Discrete,
                 Search::Intervals,
                 Search::Continuation,
+                Search::Schedule,
             ],
             continuation: Continuation::Never,
             sqp: SqpPlan::Dense,
+            has_schedule: false,
+            is_relaxation_convex: false,
             restarts: Restarts::WhilePaying,
             effort: Effort::Thorough,
             rescues: 0,

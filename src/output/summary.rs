@@ -56,6 +56,7 @@ pub fn strategy_lines(strategy: &StrategySummary) -> Vec<String> {
             "stagewise_sqp" => "the stage-wise SQP",
             "gauss_newton" => "Gauss-Newton",
             "surrogate" => "a surrogate model",
+            "schedule" => "a beam search of the modes",
             "discrete" => "discrete moves",
             "intervals" => "moves of intervals",
             "covariance" => "CMA-ES",
@@ -166,6 +167,17 @@ pub fn advice(solution: &Solution) -> &'static str {
     }
 }
 
+/// What the relaxation shows about an answer, as a sentence.
+pub fn relaxation(solution: &Solution) -> Option<String> {
+    let (cost, gap) = solution.relaxed_cost.zip(solution.relaxation_gap)?;
+    let meaning = match solution.details.is_bounded {
+        true => "It is convex, so no plan can do better than that.",
+        false if gap < 0.0 => "The plan does better, so that is only a local optimum of the relaxation.",
+        false => "It is not proved convex, so that is an estimate and no bound.",
+    };
+    Some(format!("The relaxation costs {}, a gap of {}%. {meaning}", brief(cost), significant(100.0 * gap)))
+}
+
 pub fn summary(solution: &Solution) -> String {
     let error = |name: &String| {
         let error = solution.fit.as_ref().and_then(|fit| *fit.standard_errors.get(name)?);
@@ -185,7 +197,8 @@ pub fn summary(solution: &Solution) -> String {
     let noise = noise
         .map(|noise| format!("  the model's noise moves the cost by about {:.1e}\n", noise.cost))
         .unwrap_or_default();
-    let ranges = solution.uncertainty.as_ref().map(|own| format!("{}\n", own.note)).unwrap_or_default();
+    let notes = solution.uncertainty.as_ref().map(|own| own.note.clone()).into_iter().chain(relaxation(solution));
+    let ranges: String = notes.map(|note| note + "\n").collect();
     let constraints = constraint_lines(&solution.constraints, solution.scenarios.len() > 1);
     format!(
         "{}: {}\n{variables}{constraints}{noise}{}{ranges}{}",

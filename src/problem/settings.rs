@@ -33,6 +33,8 @@ pub enum SearchName {
     Intervals,
     /// Solves with each jump and plateau smoothed, and then ever less so.
     Continuation,
+    /// Chooses the levels of discrete inputs, and when inputs are off, by a beam search along the horizon.
+    Schedule,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]

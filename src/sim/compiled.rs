@@ -99,6 +99,7 @@ pub struct Compiled {
     /// The model's other forms, each compiled when it is first needed.
     smooth: OnceLock<Box<Compiled>>,
     staged: OnceLock<Box<Compiled>>,
+    relaxed: OnceLock<Box<Compiled>>,
     /// In a smooth form, the guards of its transitions.
     pub(super) transitions: Program,
     pub(super) per_run: Program,
@@ -337,6 +338,7 @@ impl Compiled {
             implicit_effort: 0.0,
             smooth: OnceLock::new(),
             staged: OnceLock::new(),
+            relaxed: OnceLock::new(),
             transitions: instant(&roots.transitions),
             shape: Shape::new(&model, &grids),
             per_run: Program::compile(graph, &all, Tier::Constant..=Tier::Run, isa),
@@ -395,6 +397,11 @@ impl Compiled {
             Some(form) => Some(self.staged.get_or_init(|| self.compile_form(form))),
             None => (!self.model.ends_at_an_event()).then_some(self),
         }
+    }
+
+    pub fn relaxed_form(&self) -> Option<&Compiled> {
+        let Some(form) = &self.model.forms.relaxed else { return self.staged_form() };
+        Some(self.relaxed.get_or_init(|| self.compile_form(form)))
     }
 
     /// Evaluates all that is fixed over an interval, and compiles the rest of `roots`.

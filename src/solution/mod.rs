@@ -40,6 +40,13 @@ pub struct Solution {
     pub optimality: Option<Optimality>,
     /// The cost over all scenarios, with the user's sign.
     pub cost: f64,
+    /// With discrete unknowns or on/off inputs: the optimum once they may lie between their levels. It is a bound on `cost`
+    /// only if that relaxation is convex.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relaxed_cost: Option<f64>,
+    /// For a feasible plan: how much worse `cost` is than `relaxed_cost`, as a share of the larger in size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relaxation_gap: Option<f64>,
     /// The points simulated in the search, each with all its scenarios.
     pub simulations: u64,
     /// Those that could not be completed.
@@ -209,6 +216,8 @@ pub struct Column {
     pub table: &'static str,
     pub unit: Option<String>,
     pub limits: Vec<f64>,
+    /// For an input that is switched, its value while it is off.
+    pub off: Option<f64>,
 }
 
 /// A limit that moves, or a table that the model reads, in the first scenario. NaN where it does not apply.
@@ -256,6 +265,8 @@ pub(crate) struct Details {
     pub unconfirmed: Option<Unconfirmed>,
     /// Whether the search would have gone on at a higher `solver.effort`.
     pub wants_effort: bool,
+    /// Whether `relaxed_cost` is a bound.
+    pub is_bounded: bool,
 }
 
 /// The part of a solution or a baseline that says what to do.

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Optimality {
-    /// No plan on this grid costs less: the problem is proved convex, and the first-order conditions hold.
+    /// No plan on this grid costs less: the problem is proved convex and the first-order conditions hold, or a convex
+    /// relaxation costs as much.
     Global,
     /// No plan nearby costs less: the first-order conditions hold, or the poll has closed at the end of a descent.
     Local,

@@ -220,8 +220,9 @@ impl Search<'_> {
         record.append(report.record, origin);
         (found.stop, found.memory) = (report.stop, report.memory);
         found.growth = Some(report.growth).filter(|&growth| growth > settings.most_growth);
-        let best =
-            report.best.map(|(point, best)| (point, Evaluation { cost: best.cost + origin, ..best }, report.evidence));
+        let evidence =
+            Evidence { relaxed_cost: report.evidence.relaxed_cost.map(|cost| cost + origin), ..report.evidence };
+        let best = report.best.map(|(point, best)| (point, Evaluation { cost: best.cost + origin, ..best }, evidence));
         best.ok_or_else(|| match &blackbox.first_failure {
             Some((scenario, failure)) => Error::simulation(format!(
                 "none of the {simulations} points tried could be simulated; at the first, {}",
@@ -255,10 +256,11 @@ impl Search<'_> {
         if !found.checked.as_ref().is_ok_and(|old| is_worse(&checked, old)) {
             let has_descended = found.evidence.has_descended || evidence.has_descended;
             let is_out_of_work = found.evidence.is_out_of_work || evidence.is_out_of_work;
+            let relaxed_cost = found.evidence.relaxed_cost.or(evidence.relaxed_cost);
             // A polish makes no restarts, so it has nothing to add on that.
             let resolution = if round.number > 0 { found.evidence.resolution } else { evidence.resolution };
             (found.checked, found.evidence) =
-                (checked, Evidence { has_descended, is_out_of_work, resolution, ..evidence });
+                (checked, Evidence { has_descended, is_out_of_work, relaxed_cost, resolution, ..evidence });
         }
         is_confirmed
     }

@@ -12,6 +12,7 @@ use crate::sim::{Accuracy, BatchSimulator, Ending, NOISE_LEVEL};
 use crate::solution::{Optimality, Solution, Unconfirmed};
 use crate::timings::Phase;
 
+use crate::optim::{Settings, is_same_optimum};
 /// An unknown this many times its scale from the guess has probably not stopped at an optimum.
 const RUNAWAY: f64 = 1e9;
 /// A plan is on a plateau if moves of this share of each range leave the states as they were.
@@ -26,6 +27,9 @@ pub struct Assessment {
     is_trivial: bool,
     is_convex: bool,
     has_integers: bool,
+    /// Whether the relaxation is convex and has been solved, and whether the answer costs no more than that.
+    is_bounded: bool,
+    meets_its_bound: bool,
     /// Whether the search ended by itself, and whether it began near an optimum.
     has_converged: bool,
     is_warm: bool,
@@ -80,13 +84,19 @@ impl Assessment {
         let growth = is_whole.then(|| error_growth(batch, &checked.plan, &checked.estimates));
         let may_be_flat = may_simulate && !(model.is_smooth() || strategy.is_convex || model.states.is_empty());
 
+        let bound = evidence.relaxed_cost.filter(|_| strategy.settings.is_relaxation_convex);
+        let origin = scales.scaling.cost_origin;
         // An interval that has shrunk to nothing is a corner too.
         let has_free_times = model.has_free_switching();
         Assessment {
             is_feasible: checked.feasible,
             is_trivial: !model.cost.is_given || !space.axes.iter().any(|axis| axis.is_free()),
             is_convex: strategy.is_convex,
-            has_integers: model.has_discrete_unknowns(),
+            has_integers: model.has_discrete_unknowns() || strategy.settings.has_schedule,
+            is_bounded: bound.is_some(),
+            meets_its_bound: bound.is_some_and(|bound| {
+                is_same_optimum(checked.cost - origin, bound - origin, Settings::default().least_gain)
+            }),
             has_converged: stop == Stop::Converged,
             is_warm: strategy.settings.is_warm || strategy.opening.is_some(),
             may_rest_on_a_corner: evidence.is_poll_complete
@@ -103,7 +113,7 @@ impl Assessment {
         let evidence = &self.evidence;
         if !self.is_feasible {
             Err(Unconfirmed::Infeasible)
-        } else if self.is_trivial {
+        } else if self.is_trivial || self.meets_its_bound {
             Ok(Optimality::Global)
         } else if self.has_run_away || self.growth.is_some() {
             Err(Unconfirmed::IllPosed)
@@ -132,6 +142,13 @@ impl Assessment {
         let optimality = self.optimality();
         (solution.optimality, solution.details.unconfirmed) =
             (Some(optimality.unwrap_or(Optimality::Unconfirmed)), optimality.err());
+        if let Some(relaxed) = self.evidence.relaxed_cost {
+            let size = checked.cost.abs().max(relaxed.abs());
+            solution.relaxed_cost = Some(batch.compiled.model.cost.sign * relaxed + 0.0);
+            solution.relaxation_gap =
+                self.is_feasible.then(|| if size > 0.0 { (checked.cost - relaxed) / size } else { 0.0 });
+        }
+        solution.details.is_bounded = self.is_bounded;
         solution.details.wants_effort = self.evidence.is_out_of_work && optimality != Ok(Optimality::Global);
         if let Some(multipliers) = self.evidence.multipliers.as_ref().filter(|_| optimality.is_ok()) {
             add_prices(batch, checked, multipliers, &mut solution.constraints);

@@ -6,7 +6,6 @@
 use super::quadratic;
 use crate::expr::{Binary, Convexity, Curvature, Id, Node, Tier, Unary};
 use crate::model::Model;
-use crate::model::build::Builder;
 use crate::model::constants::Scenario;
 use crate::model::plan::Layout;
 use crate::model::timing::End;
@@ -30,9 +29,9 @@ pub struct AsWritten {
     cost: Id,
 }
 
-impl Builder<'_> {
+impl Model {
     pub fn keep_as_written(&mut self) {
-        let model = &mut self.model;
+        let model = self;
         let mut own = AsWritten { cost: model.outputs.readings[Model::COST].1, ..AsWritten::default() };
         let leaf = |state: usize| model.components[state].leaf;
         let integrated = model.components.iter().filter(|component| component.controlled);
@@ -48,7 +47,8 @@ impl Builder<'_> {
         own.conditions.extend(model.delays.lines.iter().map(|line| line.lag));
         own.conditions.extend(model.outputs.captures.iter().filter_map(|capture| capture.time));
         own.equalities.extend(&model.implicit.residuals);
-        for constraint in model.constraints.iter().filter(|constraint| constraint.barrier.is_enforced()) {
+        // No relaxation has a dwell time.
+        for constraint in model.constraints.iter().filter(|own| own.barrier.is_enforced() && !own.is_dwell_time) {
             for part in &constraint.parts {
                 let gap = model.graph.sub(part.sides.lesser, part.sides.greater);
                 if part.is_equality { &mut own.equalities } else { &mut own.inequalities }.push(gap);
@@ -68,9 +68,19 @@ struct Proof<'m> {
 impl Model {
     /// Whether the problem is proved convex, with the constants of these scenarios.
     pub fn is_convex(&self, scenarios: &[Scenario]) -> bool {
+        !self.has_discrete_unknowns() && self.is_convex_between_levels(scenarios)
+    }
+
+    /// Whether its relaxation is, so that the optimum of that is a bound on the cost of any plan.
+    pub fn is_relaxation_convex(&self, scenarios: &[Scenario]) -> bool {
+        let form = self.forms.relaxed.as_deref().unwrap_or(self);
+        form.hybrid.events.len() == self.hybrid.events.len() && form.is_convex_between_levels(scenarios)
+    }
+
+    fn is_convex_between_levels(&self, scenarios: &[Scenario]) -> bool {
         let own = &self.as_written;
         let has_fixed_times = matches!(self.end, End::Fixed(_)) && !self.has_free_switching();
-        if !has_fixed_times || self.has_discrete_unknowns() || self.external.is_some() || self.constants.has_ranges() {
+        if !has_fixed_times || self.external.is_some() || self.constants.has_ranges() {
             return false;
         }
         let pairs = own.sources.iter().chain(&own.peaks).flat_map(|&(leaf, node)| [leaf, node]);
@@ -98,6 +108,7 @@ impl<'m> Proof<'m> {
                 None => set(leaf, Curvature::Fixed, &[guess.numbers[at]]),
             }
         }
+        model.forms.weights().for_each(|leaf| set(leaf, Curvature::Affine, &[0.0, 1.0]));
         set(model.clock.now, Curvature::Fixed, &[model.start, end]);
         set(model.clock.end, Curvature::Fixed, &[end]);
         let inputs = model.planned_inputs().filter(|input| input.kind != InputKind::Polynomial);

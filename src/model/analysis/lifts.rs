@@ -117,17 +117,22 @@ impl Lifter<'_> {
 }
 
 /// The corners under `roots` that a held input decides, and that nothing moves within an interval but a jump in time.
-/// If they `may_move`, those that any input has a say in.
+/// If they `may_move`, those that any input or sampled state has a say in.
 fn input_corners(model: &Model, roots: &[Id], may_move: bool) -> HashSet<Id> {
     let graph = &model.graph;
     let (mut moving, mut stateful, mut planned) = (HashSet::new(), HashSet::new(), HashSet::new());
+    let sampled: Vec<Id> = (0..model.states.len())
+        .filter(|&state| may_move && model.is_sampled(state))
+        .map(|state| model.components[state].leaf)
+        .collect();
     let mut nodes = graph.reachable(roots, |_| true);
     for &id in &nodes {
         let (node, is_leaf) = (graph.node(id), graph.node(id) == Node::Leaf);
         let inherits = |set: &HashSet<Id>| node.children().any(|child| set.contains(&child));
-        let is_instant = is_leaf && graph.tier(id) == Tier::Instant;
+        let is_sampled = is_leaf && sampled.contains(&id);
+        let is_instant = is_leaf && graph.tier(id) == Tier::Instant && !is_sampled;
         let is_stateful = (is_instant && id != model.clock.now) || inherits(&stateful);
-        let is_planned = model.inputs.iter().any(|input| input.level == id) || inherits(&planned);
+        let is_planned = is_sampled || model.inputs.iter().any(|input| input.level == id) || inherits(&planned);
         let is_stair = matches!(node, Node::Stair(..)) || graph.is_test(id);
         let is_moving = is_instant || (inherits(&moving) && (!is_stair || is_stateful || is_planned));
         for (set, is) in [(&mut moving, is_moving), (&mut stateful, is_stateful), (&mut planned, is_planned)] {
@@ -167,10 +172,7 @@ impl Model {
         self.lift_variations();
         let model = self;
         let inequalities = |is_path: bool| {
-            let enforced = model
-                .constraints
-                .iter()
-                .filter(|constraint| constraint.barrier.is_enforced() && !constraint.limits_moves);
+            let enforced = model.constraints.iter().filter(|constraint| constraint.is_staged());
             enforced
                 .flat_map(|constraint| &constraint.parts)
                 .filter(move |part| part.watch.is_some() == is_path && !part.is_equality)

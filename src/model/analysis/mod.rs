@@ -6,6 +6,7 @@ mod kinks;
 mod lifts;
 mod narrow_features;
 mod obstacles;
+mod on_off;
 mod properties;
 mod quadratic;
 
@@ -16,5 +17,6 @@ pub use kinks::{Kink, Piece, RunningKink};
 pub use lifts::{Lift, is_corner_in_disguise};
 pub use narrow_features::NarrowFeatures;
 pub use obstacles::Obstacle;
+pub use on_off::OnOff;
 
 pub use switches::Switch;

@@ -93,7 +93,9 @@ impl Model {
         builder.settings()?;
         builder.estimated()?;
         builder.refuse_idle_overrides()?;
-        builder.keep_as_written();
+        builder.model.keep_as_written();
+        builder.model.find_on_off_inputs(&builder.scenarios[0]);
+        builder.add_relaxed_form();
         builder.add_smooth_form();
         builder.model.lift_corners();
         builder.add_staged_form();

@@ -4,6 +4,7 @@
 mod compliance;
 mod end_event;
 mod limits;
+mod mixture;
 mod smoothing;
 
 use super::build::Builder;
@@ -41,10 +42,22 @@ pub struct Forms {
     pub smooth: Option<Arc<Model>>,
     /// With the same optima, if the model as written does not suit the stages.
     pub staged: Option<Arc<Model>>,
-    /// The watches that this form has made continuous. Their multipliers also price the place of the jump.
+    /// For a schedule, unless the numbers between its levels are a good relaxation as they stand.
+    pub relaxed: Option<Arc<Model>>,
+    /// Whether this is that form, and then the modes that it mixes.
+    pub is_relaxed: bool,
+    pub mode_groups: Vec<mixture::ModeGroup>,
+    /// The watches that the staged form has made continuous. Their multipliers also price the place of the jump.
     pub split_watches: Vec<usize>,
     /// In the smooth form itself.
     pub transitions: Vec<Transition>,
+}
+
+impl Forms {
+    /// The leaves for the weights of the modes.
+    pub fn weights(&self) -> impl Iterator<Item = Id> {
+        self.mode_groups.iter().flat_map(|group| group.weights.iter().copied())
+    }
 }
 
 /// For each node, whether it reads a state, a continuous input or a continuous variable.
@@ -52,6 +65,7 @@ fn sought_nodes(model: &Model) -> Vec<bool> {
     let (graph, clock) = (&model.graph, model.clock);
     let mut given: HashSet<Id> = [clock.now, clock.start, clock.end, clock.ended].into();
     given.extend(model.hybrid.lifts.iter().map(|lift| lift.excess));
+    let settled: HashSet<Id> = model.hybrid.on_off.iter().flat_map(|own| &own.tests).map(|&(test, _)| test).collect();
     let mut given_places = HashSet::new();
     for input in &model.inputs {
         let is_discrete = input.nodes.iter().any(Domain::is_discrete);
@@ -65,6 +79,8 @@ fn sought_nodes(model: &Model) -> Vec<bool> {
     let mut is_sought = vec![false; graph.size()];
     for id in graph.ids() {
         is_sought[id.index()] = match graph.node(id) {
+            // Whether an input is on is for the schedule to choose.
+            _ if settled.contains(&id) => false,
             Node::Leaf => graph.tier(id) > Tier::Constant && !given.contains(&id),
             node => node.children().any(|child| is_sought[child.index()]),
         };
@@ -98,6 +114,19 @@ impl Builder<'_> {
             form.lift_variations();
             self.model.forms.smooth = self.finish_form(form);
             self.model.forms.plateaus = if self.model.forms.smooth.is_some() { plateaus } else { Plateaus::None };
+        }
+    }
+
+    /// Before the corners are lifted, since it has corners of its own.
+    pub fn add_relaxed_form(&mut self) {
+        let Some(mut form) = self.model.is_schedule().then(|| self.copy_for_the_stages()).flatten() else { return };
+        if mixture::relax(&mut form) {
+            form.forms.is_relaxed = true;
+            form.keep_as_written();
+            form.lift_corners();
+            limits::make_continuous(&mut form, &self.continuous_tables);
+            end_event::make_final_time_free(&mut form);
+            self.model.forms.relaxed = self.finish_form(form);
         }
     }
 

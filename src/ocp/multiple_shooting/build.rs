@@ -92,7 +92,7 @@ impl<'a> MultipleShooting<'a> {
     }
 
     /// The NLP with no start yet, and what the file says of each scenario's states.
-    fn lay_out(
+    pub(super) fn lay_out(
         (compiled, context, sampler): Basis<'a, '_>,
         accuracy: &Accuracy,
         (space, axes, plan): (&Space, &[usize], &mut Plan),

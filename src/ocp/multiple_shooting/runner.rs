@@ -94,7 +94,7 @@ impl<'a> Runner<'a> {
         for (argument, &value) in function.arguments.iter().zip(arguments) {
             match *argument {
                 Argument::State(i) => self.simulator.components()[i] = value,
-                Argument::Planned(leaf, _) => self.simulator.registers()[leaf] = value,
+                Argument::Planned(leaf, _) | Argument::Weight(leaf) => self.simulator.registers()[leaf] = value,
                 Argument::FinalTime => self.simulator.registers()[model.clock.end] = value,
                 Argument::Level(i) => self.simulator.registers()[feed(model, i).1[0]] = value,
                 Argument::Capture(i) => self.simulator.registers()[model.outputs.captures[i].leaf] = value,

@@ -30,6 +30,8 @@ pub enum Argument {
     Level(usize),
     NextLevel(usize),
     Lift(usize),
+    /// The leaf for the weight of a mode, in a relaxed form.
+    Weight(Id),
     Capture(usize),
     Peak(usize),
 }
@@ -118,7 +120,7 @@ impl Argument {
     fn leaves(self, model: &Model) -> Vec<Id> {
         match self {
             Argument::State(i) => vec![model.components[i].leaf],
-            Argument::Planned(leaf, _) => vec![leaf],
+            Argument::Planned(leaf, _) | Argument::Weight(leaf) => vec![leaf],
             Argument::FinalTime | Argument::Tail => vec![model.clock.end],
             Argument::Elapsed => vec![model.clock.now],
             Argument::Duration => Vec::new(),
@@ -132,7 +134,7 @@ impl Argument {
 
 fn arguments(model: &Model, kind: Kind, lifts: &[usize]) -> Vec<Argument> {
     let is_of_a_grid = |at: usize| {
-        model.inputs.iter().any(|own| own.is_gridded() && (own.values.start..own.values.end + 2).contains(&at))
+        model.inputs.iter().any(|own| own.is_gridded() && (own.times.start..own.values.end + 2).contains(&at))
     };
     let global = model.plan_leaves.iter().filter(|&&(_, at)| at != Layout::START && !is_of_a_grid(at));
     let global = global.map(|&(leaf, at)| Argument::Planned(leaf, at));
@@ -150,6 +152,7 @@ fn arguments(model: &Model, kind: Kind, lifts: &[usize]) -> Vec<Argument> {
         arguments.extend((input.kind == InputKind::Linear).then_some(Argument::NextLevel(index)));
     }
     arguments.extend(lifts.iter().copied().map(Argument::Lift));
+    arguments.extend(model.forms.weights().filter(|_| kind == Kind::Interval).map(Argument::Weight));
     if kind == Kind::Finish {
         arguments.extend((0..model.outputs.captures.len()).map(Argument::Capture));
         let peaks = bounded_watches(model).filter(|&watch| !model.outputs.watches[watch].is_residual);

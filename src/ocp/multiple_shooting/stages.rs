@@ -43,7 +43,7 @@ pub struct MultipleShooting<'a> {
 }
 
 impl MultipleShooting<'_> {
-    fn start_outputs(&self, outputs: &mut [f64]) {
+    pub(super) fn start_outputs(&self, outputs: &mut [f64]) {
         outputs.copy_from_slice(&self.assembly.constants);
         self.assembly.givens.iter().for_each(|given| outputs[given.output] += given.term);
     }

@@ -5,7 +5,7 @@ use super::grid::ShootingGrid;
 use crate::expr::{ScalarProgram, Tier};
 use crate::model::{Model, Plan, Scenario};
 use crate::ocp::objective::Objective;
-use crate::sim::Accuracy;
+use crate::sim::{Accuracy, NOISE_LEVEL};
 
 /// A range estimate in which a state grew this many times past all that the file says of it has run away.
 const RUNAWAY: f64 = 1e4;
@@ -62,7 +62,8 @@ impl StateGuess {
     }
 
     fn size(&self) -> f64 {
-        self.guess.iter().flatten().chain(&self.end).fold(self.initial.abs(), |most, value| most.max(value.abs()))
+        let all = self.guess.iter().flatten().chain(&self.end).chain([&self.initial]);
+        all.map(|value| value.abs()).filter(|&size| size > NOISE_LEVEL).fold(0.0, f64::max)
     }
 }
 
@@ -74,12 +75,9 @@ pub fn units(
     accuracy: &Accuracy,
 ) -> Vec<Unit> {
     let (model, told) = (&objective.compiled.model, state_guesses.iter().map(StateGuess::size).collect::<Vec<f64>>());
-    let growth = estimated_sizes
-        .iter()
-        .zip(&told)
-        .filter(|(_, told)| **told > 0.0)
-        .map(|(seen, told)| seen / told)
-        .fold(0.0, f64::max);
+    let growths = estimated_sizes.iter().zip(&told).filter(|(_, told)| **told > 0.0).map(|(seen, told)| seen / told);
+    // A state that friction holds starts at nearly 0 whatever its size, so with jumps one state alone proves nothing.
+    let growth = growths.reduce(if model.may_jump() { f64::min } else { f64::max }).unwrap_or(0.0);
     let trust = if growth > RUNAWAY { 10.0 / growth } else { 1.0 };
     let positive = |scale: f64| if scale > 0.0 && scale.is_finite() { scale } else { 1.0 };
     let unit = |i: usize| match accuracy.cap[i].is_finite()

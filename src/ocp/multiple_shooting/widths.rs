@@ -3,6 +3,7 @@
 use super::stage_function::Kind;
 use super::stages::MultipleShooting;
 use crate::expr::Lane;
+use crate::sim::NOISE_LEVEL;
 
 /// A guard that stays at 0 has no range to go by, and is taken to be of order 1.
 const RANGE_AT_REST: f64 = 1.0;
@@ -31,7 +32,7 @@ impl MultipleShooting<'_> {
                 *range = block.lanes.into_iter().fold(*range, |most, lane| most.max(guard[lane].abs()));
             }
         }
-        let usable = |range: f64| if range > 0.0 && range.is_finite() { range } else { RANGE_AT_REST };
+        let usable = |range: f64| if range > NOISE_LEVEL && range.is_finite() { range } else { RANGE_AT_REST };
         ranges.into_iter().zip(transitions).map(|(range, own)| usable(range).min(own.largest_range)).collect()
     }
 }

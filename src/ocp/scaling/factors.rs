@@ -20,6 +20,8 @@ pub struct Scaling {
     gains: Vec<f64>,
     /// The size of each lift's guard, of each watch and of each capture.
     pub guard_sizes: Vec<f64>,
+    /// Those of the relaxed form, if there is one.
+    pub relaxed_guard_sizes: Option<Vec<f64>>,
     pub watch_sizes: Vec<f64>,
     pub capture_sizes: Vec<f64>,
     /// The cost near the guess, without its sign.
@@ -59,6 +61,7 @@ impl Spreads {
             set(delayed_input.level, planned(model.inputs[delayed_input.input].values.clone()))
         });
         model.delays.lines.iter().for_each(|line| set(line.leaf, UNKNOWN));
+        model.forms.weights().for_each(|leaf| set(leaf, (0.0, 1.0)));
         for (i, component) in model.components.iter().enumerate() {
             set(component.leaf, range_of(estimates, i).unwrap_or(UNKNOWN));
         }
@@ -127,6 +130,10 @@ impl Scaling {
         if estimates.is_empty() {
             return scaling;
         }
+        scaling.relaxed_guard_sizes = model.forms.relaxed.as_ref().map(|form| {
+            Spreads::new(form, scenario, plans, estimates)
+                .sizes(form, form.hybrid.lifts.iter().map(|lift| lift.guard).collect())
+        });
         if !(model.constraints.is_empty()
             && model.hybrid.lifts.is_empty()
             && model.outputs.watches.is_empty()

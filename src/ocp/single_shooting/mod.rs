@@ -7,12 +7,12 @@ use super::multiple_shooting::has_preliminary_form;
 pub use rearrange::Nodes;
 pub use structure::structure;
 
-use super::multiple_shooting::{MultipleShooting, ShootingContext, tree};
+use super::multiple_shooting::{MultipleShooting, ShootingContext, StageExpander, tree};
 use super::objective::Objective;
 use super::screen::Screen;
 use crate::halt::Halt;
 use crate::model::{Model, Scenario};
-use crate::optim::{Blackbox, Discretisation, Evaluation, OcpNlp, Placement, Purpose, Space, Structure};
+use crate::optim::{Blackbox, Discretisation, Evaluation, OcpNlp, Placement, Purpose, Schedule, Space, Structure};
 use crate::sim::{Accuracy, BatchSimulator, Compiled, Ending, Failure, Job, Simulator};
 use std::borrow::BorrowMut;
 
@@ -138,8 +138,11 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
         Self: 's,
     {
         (!discretisation.is_preliminary || has_preliminary_form(&self.compiled.model)).then_some(())?;
-        let compiled =
-            if discretisation.is_smoothed { self.compiled.smooth_form() } else { self.compiled.staged_form() }?;
+        let compiled = match discretisation {
+            Discretisation { is_smoothed: true, .. } => self.compiled.smooth_form(),
+            Discretisation { is_relaxed: true, .. } => self.compiled.relaxed_form(),
+            _ => self.compiled.staged_form(),
+        }?;
         let context = ShootingContext { objective: Objective { compiled, ..self.context.objective }, ..self.context };
         let sampler = self.batch.borrow().stage_sampler();
         if self.compiled.model.branches() > 1 {
@@ -153,6 +156,20 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
         let stages = MultipleShooting::new(parts, &self.accuracy, space, from, discretisation, halt)?;
         let placement = stages.placement(self.context.encoding, space, from.1);
         Some((Box::new(stages), placement))
+    }
+
+    fn schedule_nlp<'s>(&self, space: &Space, from: (&[usize], &[f64]), halt: &Halt) -> Option<Schedule<'s>>
+    where
+        Self: 's,
+    {
+        let (compiled, encoding) = (self.compiled.staged_form()?, self.context.encoding);
+        let (objective, event_times) =
+            (Objective { compiled, ..self.context.objective }, &self.event_times(&space.to_values(from.1)));
+        let context = ShootingContext { objective, event_times, ..self.context };
+        let stages = StageExpander::new((compiled, context, None), &self.accuracy, space, from, halt)?;
+        let (layout, place) =
+            (stages.nlp.schedule_layout(encoding, space, from.1), stages.nlp.placement(encoding, space, from.1));
+        Some(Schedule { stages: Box::new(stages), layout, place })
     }
 
     fn repair(&mut self, point: &mut [f64]) -> bool {

@@ -141,6 +141,12 @@ pub fn structure(
             .chain(encoding.own_stretches().map(|own| own.1))
             .filter(|values| !values.is_empty())
             .collect(),
+        on_ranges: model
+            .hybrid
+            .on_off
+            .iter()
+            .map(|own| (encoding.values[own.input].clone(), own.counts_as_on))
+            .collect(),
         dependent: encoding.node_states.clone(),
         violation_row: (sparsity.is_none() && !is_expensive).then_some(scenarios.len() * compiled.shape.width),
         rounding: objective.scaling.rounding,

@@ -25,30 +25,21 @@ const POURING_REACH: usize = 3;
 /// Steps of the SQP for the continuous unknowns, after a move of the integers.
 const REFINING_STEPS: usize = 30;
 
-/// Optimises the continuous unknowns, if there are any, from a trial.
-fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<()> {
-    let axes = oracle.space.free(false);
+/// Optimises the continuous unknowns, if there are any, from a trial. Returns where that ends.
+pub fn refine(oracle: &mut Oracle, trial: &Trial) -> Budgeted<Option<Trial>> {
+    let axes = oracle.movable_axes(&trial.point);
     if axes.is_empty() || !oracle.settings.uses(Search::Model) {
-        return Ok(());
+        Ok(None)
     } else if is_staged(oracle, axes.len()) {
-        sqp::search(
-            oracle,
-            OcpSqpStart {
-                axes: &axes,
-                point: &trial.point,
-                origin: Origin::Simulation,
-                perturbation: 0.0,
-                is_warm: true,
-                is_rough: true,
-                is_continued: false,
-            },
-        )?;
+        let start =
+            OcpSqpStart { is_warm: true, is_rough: true, ..OcpSqpStart::cold(&axes, &trial.point, Origin::Simulation) };
+        Ok(sqp::search(oracle, start)?.end)
     } else {
         let mut model = DenseSqp::new(axes, None, true);
         model.move_to(trial.clone());
         model.run(oracle, REFINING_STEPS)?;
+        Ok(model.current())
     }
-    Ok(())
 }
 
 /// Whether these many unknowns are for the stage-wise SQP.
@@ -63,15 +54,7 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
             if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
         let found = sqp::search(
             oracle,
-            OcpSqpStart {
-                axes: &axes,
-                point: &start.point,
-                origin,
-                perturbation: 0.0,
-                is_warm,
-                is_rough: true,
-                is_continued: false,
-            },
+            OcpSqpStart { is_warm, is_rough: true, ..OcpSqpStart::cold(&axes, &start.point, origin) },
         )?;
         if found.verdict == Verdict::Stationary || !oracle.sqp.has_dense() {
             return Ok(found.end);
@@ -95,9 +78,17 @@ pub fn relax_and_round(oracle: &mut Oracle) -> Budgeted<()> {
         oracle.budget.spent.steps = steps;
     }
     let Some(relaxed) = relaxed? else { return Ok(()) };
-    // Carrying each rounding error into the next interval keeps the signal's integral close to the relaxed one's.
+    if relaxed.result.is_feasible() {
+        oracle.note_relaxed_cost(relaxed.result.cost);
+    }
+    round_by_sums(oracle, &relaxed.point)
+}
+
+/// Carrying each rounding error into the next interval keeps a signal's integral close to the relaxed one's.
+pub fn round_by_sums(oracle: &mut Oracle, relaxed: &[f64]) -> Budgeted<()> {
+    let space = oracle.space;
     let rounded = |bias: f64| {
-        let mut point = relaxed.point.clone();
+        let mut point = relaxed.to_vec();
         point
             .iter_mut()
             .zip(&space.axes)
@@ -106,18 +97,18 @@ pub fn relax_and_round(oracle: &mut Oracle) -> Budgeted<()> {
         for sequence in oracle.structure().sequences.iter().filter(|sequence| space.axes[sequence.start].is_integer) {
             let mut carried = bias * space.axes[sequence.start].unit();
             for i in sequence.clone() {
-                point[i] = space.axes[i].round(relaxed.point[i] + carried);
-                carried += relaxed.point[i] - point[i];
+                point[i] = space.axes[i].round(relaxed[i] + carried);
+                carried += relaxed[i] - point[i];
             }
         }
         point
     };
     let biases = [0.0, 0.25, -0.25, 0.45, -0.45, 0.12, -0.12, 0.35, -0.35];
-    let points = biases.into_iter().map(rounded).chain([relaxed.point.clone()]).collect();
+    let points = biases.into_iter().map(rounded).chain([relaxed.to_vec()]).collect();
     let mut trials = oracle.search(points)?;
     trials.sort_by(by_rank);
     trials.dedup_by(|a, b| a.point == b.point);
-    trials.iter().take(3).try_for_each(|trial| refine(oracle, trial))
+    trials.iter().take(3).try_for_each(|trial| refine(oracle, trial).map(drop))
 }
 
 /// Moves that empty or fill one node from another nearby, and keep their sum. They step over a cost of being on.
@@ -183,7 +174,14 @@ fn moves(oracle: &Oracle, point: &[f64], kind: usize) -> Vec<Move> {
 /// Takes the best move for as long as one gains. With continuous unknowns too, promising moves are refined.
 pub fn descend(oracle: &mut Oracle, is_nested: bool) -> Budgeted<()> {
     let (space, until) = (oracle.space, oracle.work + MOST_WORK.min(oracle.work_left()));
-    let (kinds, refined) = if oracle.structure().is_expensive { (1, 2) } else { (3, if is_nested { 3 } else { 12 }) };
+    // A beam search has had the choice of all that the larger moves could do.
+    let (kinds, refined) = if oracle.structure().is_expensive
+        || (oracle.is_scheduled && (oracle.space.free(false).is_empty() || 0.0 > 0.0))
+    {
+        (1, 2)
+    } else {
+        (3, if is_nested { 3 } else { 12 })
+    };
     let mut kind = 0;
     while let Some(centre) =
         oracle.best().filter(|_| kind < kinds && !space.free(true).is_empty() && oracle.work < until)

@@ -45,6 +45,7 @@ pub fn run(
     let evidence = Evidence {
         is_poll_complete: !poll::is_partial(&oracle) && mads.frame.size() < settings.min_frame,
         is_out_of_work: oracle.is_out_of_work(),
+        relaxed_cost: oracle.relaxed_cost,
         has_descended: barrier.best.as_ref().zip(first).is_some_and(|(best, first)| barrier.is_gain(best, &first)),
         ..mads.searches.evidence(&oracle)
     };

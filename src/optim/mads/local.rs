@@ -68,6 +68,13 @@ impl LocalSearch {
         }
     }
 
+    /// After the schedule search. With no continuous unknown, there is nothing to descend along.
+    pub fn take_schedule(&mut self) {
+        if self.dense.is_none() {
+            self.verdict = Verdict::Stationary;
+        }
+    }
+
     pub fn rescue(&mut self, oracle: &mut Oracle, start: &mut Option<Vec<f64>>) -> Budgeted<()> {
         if self.run_stagewise(oracle, start)? {
             (self.verdict, self.rest.at) = (Verdict::Stationary, oracle.best());
@@ -164,17 +171,8 @@ impl LocalSearch {
 
     /// Continuation from a point, as a search of its own.
     pub fn continue_from(&mut self, oracle: &mut Oracle, point: &[f64]) -> Budgeted<()> {
-        let (axes, origin) = (oracle.space.free(false), Origin::Guess);
-        let start = OcpSqpStart {
-            axes: &axes,
-            point,
-            origin,
-            perturbation: 0.0,
-            is_warm: false,
-            is_rough: false,
-            is_continued: true,
-        };
-        if self.descend(oracle, start)? {
+        let axes = oracle.movable_axes(point);
+        if self.descend(oracle, OcpSqpStart { is_continued: true, ..OcpSqpStart::cold(&axes, point, Origin::Guess) })? {
             (self.verdict, self.rest.at) = (Verdict::Stationary, oracle.best());
         }
         Ok(())
@@ -194,7 +192,10 @@ impl LocalSearch {
             _ => Origin::Simulation,
         };
         let perturbation = if is_rough && is_first { sqp::random_perturbation(&mut oracle.random) } else { 0.0 };
-        let (axes, is_continued) = (oracle.space.free(false), is_first && self.is_continued(oracle));
+        let (axes, is_continued) = (oracle.movable_axes(&point), is_first && self.is_continued(oracle));
+        if axes.is_empty() {
+            return Ok(true);
+        }
         self.descend(
             oracle,
             OcpSqpStart { axes: &axes, point: &point, origin, perturbation, is_warm, is_rough, is_continued },

@@ -14,6 +14,7 @@ mod search;
 #[cfg(test)]
 mod tests;
 
+pub use discrete::{refine, round_by_sums};
 pub use driver::run;
 pub use memory::Memory;
 pub use minimizer::{Minimizer, Minimum, Outputs};

@@ -11,6 +11,7 @@ use crate::optim::evidence::Evidence;
 use crate::optim::history::Step;
 use crate::optim::multistart::{self, Descend, Multistart};
 use crate::optim::oracle::Oracle;
+use crate::optim::schedule;
 use crate::optim::settings::{Continuation, Search, SqpPlan};
 use crate::optim::sqp::{DenseSqp, Verdict};
 
@@ -40,6 +41,7 @@ pub struct Searches {
     pub start: Option<Vec<f64>>,
     /// The step that is under way, or that ended the last iteration.
     pub step: Step,
+    has_scheduled: bool,
     has_relaxed: bool,
     /// The start of the run, until continuation has been tried from it.
     pub uncontinued: Option<Vec<f64>>,
@@ -48,13 +50,16 @@ pub struct Searches {
 
 impl Searches {
     pub fn new(oracle: &Oracle, memory: Memory, descend: Option<Descend>) -> Searches {
+        // A run that continues another only polishes its answer.
+        let continues = memory.eta.is_some() && oracle.settings.has_schedule;
         Searches {
             descend,
             local: LocalSearch::new(oracle, memory.hessian, descend.is_none()),
             rests: Rests::default(),
             start: None,
             step: Step::Poll,
-            has_relaxed: descend.is_none(),
+            has_scheduled: false,
+            has_relaxed: descend.is_none() || continues,
             uncontinued: None,
             multistart: Multistart::default(),
         }
@@ -75,7 +80,14 @@ impl Searches {
     /// Returns whether a search found a dominating point, so that the poll is skipped.
     pub fn run(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
         type Run = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
-        let first_descent: [(Step, Run); 3] = [
+        if let Some(start) =
+            self.start.take_if(|_| self.descend.is_none() && oracle.is_scheduled && oracle.best().is_none())
+        {
+            oracle.optimum = schedule::restart(oracle, &start)?;
+            return Ok(false);
+        }
+        let first_descent: [(Step, Run); 4] = [
+            (Step::Schedule, Searches::schedule),
             (Step::Discrete, Searches::relaxation),
             (Step::DenseSqp, |own, oracle| own.local.run(oracle, &mut own.start, &mut own.step)),
             (Step::Continuation, Searches::continuation),
@@ -111,7 +123,28 @@ impl Searches {
 
     /// For a start that has no result, as one has that cannot be simulated to the end.
     pub fn rescue(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        if oracle.sqp == SqpPlan::Dense { Ok(()) } else { self.local.rescue(oracle, &mut self.start) }
+        self.schedule(oracle)?;
+        if oracle.sqp == SqpPlan::Dense || oracle.is_scheduled {
+            Ok(())
+        } else {
+            self.local.rescue(oracle, &mut self.start)
+        }
+    }
+
+    fn schedule(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+        let Some(start) =
+            self.start.clone().filter(|_| oracle.settings.has_schedule && !self.has_relaxed && !self.has_scheduled)
+        else {
+            return Ok(());
+        };
+        self.has_scheduled = true;
+        self.has_relaxed = schedule::search(oracle, &start)?;
+        // If it has found nothing feasible, the searches that know no stages go on as if it had not run.
+        if self.has_relaxed && oracle.barrier().feasible.is_some() {
+            (self.start, oracle.is_scheduled) = (None, true);
+            self.local.take_schedule();
+        }
+        Ok(())
     }
 
     fn relaxation(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
@@ -134,7 +167,10 @@ impl Searches {
         let is_due = is_wanted && self.local.verdict != Verdict::Unfinished;
         let Some(mut point) = self.uncontinued.take_if(|_| is_due) else { return Ok(()) };
         if let Some(best) = oracle.best() {
-            oracle.space.free(true).into_iter().for_each(|axis| point[axis] = best.point[axis]);
+            let movable = oracle.movable_axes(&best.point);
+            (0..point.len())
+                .filter(|axis| movable.binary_search(axis).is_err())
+                .for_each(|axis| point[axis] = best.point[axis]);
         }
         self.local.continue_from(oracle, &point)
     }

@@ -25,6 +25,7 @@ pub type Start<'a> = &'a (dyn Fn(&mut Oracle, usize) -> Budgeted<Trial> + Sync);
 pub struct Descent {
     pub end: Option<Trial>,
     pub optimum: Option<f64>,
+    relaxed_cost: Option<f64>,
     pub work: f64,
     progress: Progress,
     stop: Option<Stop>,
@@ -41,6 +42,8 @@ struct Context<'a> {
     usual_work: Option<f64>,
     work_left: f64,
     smooth_path: SmoothPath,
+    relaxed_cost: Option<f64>,
+    is_scheduled: bool,
     seed: u64,
     start: Start<'a>,
     descend: Descend,
@@ -58,6 +61,8 @@ impl<'a> Context<'a> {
             usual_work: oracle.usual_work,
             work_left: oracle.work_left(),
             smooth_path: oracle.smooth_path.clone(),
+            relaxed_cost: oracle.relaxed_cost,
+            is_scheduled: oracle.is_scheduled,
             seed: (oracle.random.uniform() * 9e15) as u64,
             start,
             descend,
@@ -71,7 +76,8 @@ impl<'a> Context<'a> {
         (oracle.mesh, oracle.noise, oracle.random) =
             (self.mesh.clone(), self.noise, Random::new(self.seed.wrapping_add(number as u64)));
         (oracle.usual_work, oracle.sqp, oracle.smooth_path) = (self.usual_work, self.sqp, self.smooth_path.clone());
-        oracle.work_limit = WorkLimit::of(self.work_left);
+        (oracle.relaxed_cost, oracle.is_scheduled, oracle.work_limit) =
+            (self.relaxed_cost, self.is_scheduled, WorkLimit::of(self.work_left));
         oracle.barriers.push(self.barrier.clone());
         let ran = (self.start)(&mut oracle, number).and_then(|start| {
             oracle.barriers.push(Barrier::for_settings(&settings));
@@ -85,6 +91,7 @@ impl<'a> Context<'a> {
         Descent {
             end: overall.or(oracle.best()),
             optimum: oracle.optimum,
+            relaxed_cost: oracle.relaxed_cost,
             work: oracle.work,
             progress: oracle.budget.spent,
             stop: ran.err(),
@@ -129,6 +136,7 @@ pub fn run(
                 context.run(oracle.blackbox, number, budget, halt)
             });
             oracle.absorb(descent.end.as_ref(), descent.progress, descent.work);
+            descent.relaxed_cost.into_iter().for_each(|cost| oracle.note_relaxed_cost(cost));
             outcome = descent.stop.map_or(Ok(()), Err);
             if outcome.is_err() | !goes_on(&descent) | oracle.barrier().dominating().is_some() {
                 break;

@@ -25,15 +25,15 @@ pub fn is_allowed(oracle: &Oracle) -> bool {
 }
 
 fn are_staged(oracle: &Oracle) -> bool {
-    oracle.sqp.is_stagewise_first() && oracle.space.free(true).is_empty()
+    oracle.is_scheduled || (oracle.sqp.is_stagewise_first() && oracle.space.free(true).is_empty())
 }
 
 /// The rule that suits the descents.
 fn rule(oracle: &Oracle) -> StoppingRule {
-    match oracle.space.free(true).is_empty() {
-        true if are_staged(oracle) && oracle.structure().may_jump => StoppingRule::STAGEWISE_ACROSS_JUMPS,
-        true if are_staged(oracle) => StoppingRule::STAGEWISE,
-        true => StoppingRule::DENSE,
+    match are_staged(oracle) {
+        true if oracle.structure().may_jump => StoppingRule::STAGEWISE_ACROSS_JUMPS,
+        true => StoppingRule::STAGEWISE,
+        false if oracle.space.free(true).is_empty() => StoppingRule::DENSE,
         false => StoppingRule::DISCRETE,
     }
 }
@@ -87,7 +87,7 @@ impl Multistart {
             Restarts::UntilStationary if is_stationary && self.resolution(oracle) == CostResolution::Resolved => {
                 (0, None)
             }
-            _ if !is_allowed(oracle) => (0, None),
+            _ if !is_allowed(oracle) || (oracle.is_scheduled && settings.is_relaxation_convex) => (0, None),
             _ => (usize::MAX, Some(rule(oracle))),
         };
         if is_feasible || !is_staged {
@@ -97,7 +97,8 @@ impl Multistart {
         if !goes_on(&self.census) {
             return Ok(());
         }
-        let has_coarse_form = is_staged && settings.continuation != Continuation::BeforeEachDescent;
+        let has_coarse_form =
+            is_staged && !oracle.is_scheduled && settings.continuation != Continuation::BeforeEachDescent;
         if has_coarse_form && is_feasible && rule.is_some() && self.made == 0 {
             self.is_confirmed = self.is_confirmed || finds_no_rival(oracle, &best)?;
             if self.is_confirmed {
@@ -134,7 +135,7 @@ fn has_gained(descent: &Descent, best: &Trial, least_gain: f64) -> bool {
 /// Two far starts, then a near one. Spare lanes offer a choice, and one time in three the best is taken.
 fn start(oracle: &mut Oracle, best: &Trial, number: usize) -> Budgeted<Trial> {
     let (round, turn) = (number / 3, number % 3);
-    let is_near = turn == 2 || (turn == 1 && !oracle.space.free(true).is_empty());
+    let is_near = turn == 2 || (turn == 1 && !are_staged(oracle) && !oracle.space.free(true).is_empty());
     if are_staged(oracle) {
         // The stages start from states of their own, so a simulation of this point would go to waste.
         let point = if is_near && best.result.is_feasible() {

@@ -146,11 +146,20 @@ pub struct Discretisation {
     pub is_smoothed: bool,
     /// Whether it is an easier problem, whose optimum only shows where to start. Few functions have such a form.
     pub is_preliminary: bool,
+    /// Whether each stage takes a mixture of its modes.
+    pub is_relaxed: bool,
 }
 
 impl Discretisation {
     pub fn new(origin: Origin) -> Discretisation {
-        Discretisation { origin, is_lifted: true, is_coarse: false, is_smoothed: false, is_preliminary: false }
+        Discretisation {
+            origin,
+            is_lifted: true,
+            is_coarse: false,
+            is_smoothed: false,
+            is_preliminary: false,
+            is_relaxed: false,
+        }
     }
 }
 

@@ -5,7 +5,8 @@ mod cache;
 mod frame;
 mod trial;
 
-use super::effort::WorkLimit;
+use super::effort::{Descent, Effort, WorkLimit};
+use super::schedule;
 pub use barrier::{Barrier, IterationOutcome};
 pub use frame::{Frame, Mesh};
 pub use trial::{Evaluated, Trial, by_rank};
@@ -54,6 +55,10 @@ pub struct Oracle<'a> {
     /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
     pub usual_work: Option<f64>,
     pub smooth_path: SmoothPath,
+    /// The optimum with the integers free to lie between their levels, once that has been found.
+    pub relaxed_cost: Option<f64>,
+    /// Whether the schedule search has led to a feasible point, so that restarts repeat that search.
+    pub is_scheduled: bool,
     /// The cost of the optimum at which a restart's descent ended, or for which it was heading when it was given up.
     pub optimum: Option<f64>,
     pub budget: Budget,
@@ -115,6 +120,8 @@ impl<'a> Oracle<'a> {
             optimum: None,
             usual_work: None,
             smooth_path: SmoothPath::default(),
+            relaxed_cost: None,
+            is_scheduled: false,
         }
     }
 
@@ -122,10 +129,38 @@ impl<'a> Oracle<'a> {
         self.blackbox.structure()
     }
 
+    /// Keeps the best optimum of the relaxation.
+    pub fn note_relaxed_cost(&mut self, cost: f64) {
+        self.relaxed_cost = Some(self.relaxed_cost.map_or(cost, |known| known.min(cost)));
+    }
+
+    /// The continuous axes, without those that are off at a point.
+    pub fn movable_axes(&self, point: &[f64]) -> Vec<usize> {
+        let is_off = |axis: usize| {
+            let mut ranges = self.structure().on_ranges.iter().filter(|_| self.settings.has_schedule);
+            ranges.any(|(axes, (low, high))| {
+                axes.contains(&axis) && !(*low..=*high).contains(&self.space.axes[axis].to_value(point[axis]))
+            })
+        };
+        self.space.free(false).into_iter().filter(|&axis| !is_off(axis)).collect()
+    }
+
     /// Once there is a feasible point, limits the further work of the run itself by its effort.
     pub fn limit_work(&mut self) {
         if self.barriers.len() == 1 && self.barriers[0].feasible.is_some() {
-            self.work_limit.begin(self.settings.effort, self.work, self.sqp.is_stagewise_first());
+            let is_proved = self.settings.is_relaxation_convex
+                && self.relaxed_cost.is_some_and(|bound| schedule::is_within(self, bound, 0.0));
+            let effort = if is_proved { Effort::Quick } else { self.settings.effort };
+            // The restarts of a schedule are descents of its relaxation.
+            let work = self.usual_work.filter(|_| self.is_scheduled).unwrap_or(self.work);
+            let kind = if self.is_scheduled {
+                Descent::Schedule
+            } else if self.sqp.is_stagewise_first() {
+                Descent::Stagewise
+            } else {
+                Descent::Dense
+            };
+            self.work_limit.begin(effort, kind, (work, self.work));
         }
     }
 

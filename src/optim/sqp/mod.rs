@@ -5,5 +5,5 @@ mod ocp;
 mod verdict;
 
 pub use dense::DenseSqp;
-pub use ocp::{OcpSqpStart, Regularity, TrackingSqp, finds_no_rival, random_perturbation, search};
+pub use ocp::{OcpSqpStart, Regularity, Relaxation, TrackingSqp, finds_no_rival, random_perturbation, relax, search};
 pub use verdict::Verdict;

@@ -27,6 +27,8 @@ pub enum Style {
     /// Dashed: a limit, and something to follow.
     Limit,
     Guide,
+    /// So thick that it fills most of its row.
+    Bars,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -70,6 +72,8 @@ pub struct Chart {
     pub band: Vec<(f64, f64, f64)>,
     pub map: Option<Map>,
     pub is_logarithmic: bool,
+    /// Names for the heights 0, 1, 2 and so on, in place of numbers.
+    pub rows: Vec<String>,
 }
 
 impl Series {
@@ -87,7 +91,7 @@ impl Series {
 
     /// About so many points at most. A line keeps the extremes of each stretch, so no spike is lost.
     pub fn thinned(&self, most: usize) -> Vec<(f64, f64)> {
-        let stride = self.points.len().div_ceil(most.max(1));
+        let stride = if self.style == Style::Bars { 1 } else { self.points.len().div_ceil(most.max(1)) };
         if stride <= 1 || self.style == Style::Dots {
             return self.points.iter().copied().step_by(stride.max(1)).collect();
         }

@@ -74,6 +74,7 @@ pub fn closed_loop_report(run: &ClosedLoop) -> String {
     let mut page = Page::new(&run.problem, &run.description);
     page.verdict(run.feasible, &format!("Closed loop: {}", closed_loop_headline(run)), &run.warnings);
     constraint_table(&mut page, &run.constraints, &run.trajectories);
+    super::timeline::add_timeline(&mut page, &run.trajectories);
     let mut signals = Signals::new(&run.trajectories, "");
     signals.predictions = Some(&run.predictions);
     let mut steps: Vec<(usize, f64)> = run.predictions.courses.iter().map(|own| (own.0, run.log[own.0].t)).collect();

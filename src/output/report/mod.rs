@@ -10,6 +10,7 @@ mod page;
 mod signals;
 mod solution;
 mod still;
+mod timeline;
 
 pub use batch::batch_report;
 pub use closed_loop::closed_loop_report;

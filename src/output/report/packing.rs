@@ -52,7 +52,7 @@ impl Packing {
         });
         self.charts.push(json!({
             "xLabel": chart.x_label, "series": series, "limits": chart.limits, "marks": chart.marks, "includes": chart.includes,
-            "band": band, "map": map, "isLogarithmic": chart.is_logarithmic,
+            "band": band, "map": map, "isLogarithmic": chart.is_logarithmic, "rows": chart.rows,
         }));
         self.charts.len() - 1
     }

@@ -5,6 +5,8 @@ const MARGIN = { top: 8, right: 14, bottom: 38 };
 const FONT = "12px system-ui, sans-serif";
 const LIMIT = [180, 35, 24];
 const MOST_TIP_LINES = 9;
+const MOST_LETTERS = 14;
+const BAR_HEIGHT = 0.6;
 
 const rgba = ([r, g, b], opacity = 1) => `rgba(${r},${g},${b},${opacity})`;
 
@@ -169,7 +171,8 @@ class Plot {
     Object.assign(pen, { font: FONT, fillStyle: "#3c4650", textBaseline: "middle" });
     this.height = element.clientHeight - MARGIN.top - MARGIN.bottom;
     const isWhole = chart.isLogarithmic || chart.map?.y.every(Number.isInteger);
-    const yTicks = ticks(this.y, this.height / 36, isWhole).map(([value, text]) => [value, chart.isLogarithmic ? `1e${value}` : text]);
+    const yTicks = chart.rows?.length ? chart.rows.map((name, row) => [row, name.slice(0, MOST_LETTERS)])
+      : ticks(this.y, this.height / 36, isWhole).map(([value, text]) => [value, chart.isLogarithmic ? `1e${value}` : text]);
     const widest = labels => Math.max(0, ...labels.map(([, text]) => pen.measureText(text).width));
     this.left = Math.max(46, widest(yTicks) + 10) + (yLabel ? 16 : 0);
     this.width = element.clientWidth - this.left - MARGIN.right;
@@ -207,7 +210,8 @@ class Plot {
     }
     const isFaint = style === "faint" && !this.page.singlesOut(series), dashes = series.stripes ?? { limit: [10, 6], guide: [5, 4] }[style] ?? [];
     // A line that fills the plot is far quicker to draw as a hairline.
-    const width = style === "line" && end - first < 4 * this.width ? 2 : style === "guide" ? 1.5 : 1;
+    const width = style === "bars" ? BAR_HEIGHT * (this.toY(0) - this.toY(1))
+      : style === "line" && end - first < 4 * this.width ? 2 : style === "guide" ? 1.5 : 1;
     this.stroke(pen, rgba(colour, isFaint ? 0.3 : 1), width, dashes, () => this.trace(pen, series, first, end));
   }
 
@@ -271,7 +275,7 @@ class Plot {
     if (!found.length) return [];
     const label = ({ series }) => [series.scenario, series.name, series.step === null ? "" : `step ${series.step}`]
       .filter((word, i, all) => word && !all.slice(i + 1).some(later => later.startsWith(word)) && !all[0]?.startsWith(`${word}: `)).join(", ");
-    const line = own => `${label(own) ? `${label(own)}: ` : ""}${chart.isLogarithmic ? brief(own.y) : written(own.y, this.y)}`;
+    const line = own => `${label(own) ? `${label(own)}: ` : ""}${own.series.style === "bars" ? "on" : chart.isLogarithmic ? brief(own.y) : written(own.y, this.y)}`;
     const [best] = found, head = `${chart.xLabel} = ${written(best.x, this.x)}`;
     if (chart.isPath) return [head, `${chart.yLabel} = ${written(best.y, this.y)}`, `${chart.timeLabel} = ${brief(best.series.times[best.index])}`, label(best)];
     const lines = found.filter(own => own.x === best.x && (own === best || own.series.step === null || this.page.singlesOut(own.series))).slice(0, MOST_TIP_LINES).map(line);

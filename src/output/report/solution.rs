@@ -4,7 +4,7 @@ use super::signals::{Signals, constraint_table};
 use super::{Chart, Page, Series};
 use crate::error::brief;
 use crate::optim::Iteration;
-use crate::output::summary::{advice, headline, strategy_lines};
+use crate::output::summary::{advice, headline, relaxation, strategy_lines};
 use crate::solution::{Optimality, Solution};
 
 fn convergence_charts(solution: &Solution) -> Vec<Chart> {
@@ -75,6 +75,7 @@ pub fn solution_report(solution: &Solution) -> String {
         .filter(|text| !text.is_empty())
         .for_each(|text| page.paragraph("note", text));
     solution.uncertainty.iter().for_each(|own| page.paragraph("legend", &own.note));
+    relaxation(solution).iter().for_each(|text| page.paragraph("legend", text));
     let variable = |(name, value): (&String, &f64)| {
         vec![name.clone(), brief(*value), details.units.get(name).cloned().unwrap_or_default()]
     };
@@ -83,6 +84,7 @@ pub fn solution_report(solution: &Solution) -> String {
         super::fit::add_fit(&mut page, fit, &details.trajectories, |column, title| signals.plain(column, title));
     }
     constraint_table(&mut page, &solution.constraints, &details.trajectories);
+    super::timeline::add_timeline(&mut page, &details.trajectories);
     let notes = [
         details
             .trajectories

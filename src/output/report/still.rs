@@ -16,6 +16,11 @@ const MOST_FAINT_POINTS: usize = 60;
 const MOST_FAINT: usize = 50;
 const MOST_CELLS: usize = 40;
 const MOST_MARKS: usize = 60;
+/// The letters of a row's name that are shown, and the pixels that the widest of them takes.
+const MOST_LETTERS: usize = 14;
+const LETTER_WIDTH: usize = 24;
+/// A bar fills this share of its row.
+const BAR_HEIGHT: f64 = 0.6;
 
 type Drawn = Result<(), Box<dyn std::error::Error>>;
 type Frame<'f, 's> = ChartContext<'f, SVGBackend<'s>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
@@ -84,6 +89,12 @@ fn draw_series(frame: &mut Frame, series: &Series, points: &[(f64, f64)]) -> Dra
             }
             Style::Limit | Style::Guide => {
                 frame.draw_series(DashedLineSeries::new(piece, 22, 14, colour.stroke_width(2)))?
+            }
+            Style::Bars => {
+                let ends = piece.clone().next().zip(piece.last());
+                let corners =
+                    ends.map(|((from, y), (to, _))| [(from, y - BAR_HEIGHT / 2.0), (to, y + BAR_HEIGHT / 2.0)]);
+                frame.draw_series(corners.map(|corners| Rectangle::new(corners, colour.filled())))?
             }
             Style::Faint => frame.draw_series(LineSeries::new(piece, colour.mix(0.3).stroke_width(2)))?,
             _ => match series.stripes {
@@ -172,17 +183,22 @@ impl Chart {
     fn draw(&self, svg: &mut String) -> Drawn {
         let lines = self.lines();
         let (x, y, limits) = self.ranges(&lines);
+        let names: Vec<String> = self.rows.iter().map(|name| name.chars().take(MOST_LETTERS).collect()).collect();
         let area = SVGBackend::with_string(svg, (WIDTH, HEIGHT)).into_drawing_area();
-        let mut frame = ChartBuilder::on(&area)
-            .margin(16)
-            .margin_right(40)
-            .x_label_area_size(84)
-            .y_label_area_size(130)
-            .build_cartesian_2d(x.clone(), y.clone())?;
-        let y_label = |value: &f64| match self.is_logarithmic {
-            true if (value - value.round()).abs() < 1e-6 => format!("1e{}", value.round() + 0.0),
-            true => String::new(),
-            false => tick(*value, &y),
+        let mut frame =
+            ChartBuilder::on(&area)
+                .margin(16)
+                .margin_right(40)
+                .x_label_area_size(84)
+                .y_label_area_size(
+                    names.iter().map(|name| LETTER_WIDTH * name.chars().count()).fold(130, usize::max) as u32
+                )
+                .build_cartesian_2d(x.clone(), y.clone())?;
+        let y_label = |value: &f64| match (value - value.round()).abs() < 1e-6 {
+            _ if !self.is_logarithmic && names.is_empty() => tick(*value, &y),
+            true if self.is_logarithmic => format!("1e{}", value.round() + 0.0),
+            true if *value > -0.5 => names.get(value.round() as usize).cloned().unwrap_or_default(),
+            _ => String::new(),
         };
         frame
             .configure_mesh()
@@ -191,7 +207,7 @@ impl Chart {
             .axis_style(RGBColor(120, 130, 140).stroke_width(2))
             .label_style(("sans-serif", 30).into_font().color(&RGBColor(60, 70, 80)))
             .x_labels(9)
-            .y_labels(8)
+            .y_labels(8.max(names.len() + 2))
             .x_label_formatter(&|value| tick(*value, &x))
             .y_label_formatter(&y_label)
             .y_desc(self.map.as_ref().map(|map| map.y_label.replace(char::is_control, " ")).unwrap_or_default())

@@ -223,7 +223,8 @@ impl Friction {
         for (own, slip) in self.slips.iter().zip(slips_of(ode_state)) {
             let SlipKind::Switch(index) = slip.kind else { continue };
             let ([low, high], value) = (edges(ode_state, index), ode_state.system.registers[slip.value]);
-            let edge = value.max(low).min(high);
+            // One that has only just left its edge may still be behind it, by its drift.
+            let edge = value.max(low.min(own.value)).min(high.max(own.value));
             let passed = !own.stuck & own.precision.below((value - edge).abs());
             first.set(passed, first.min(or_zero((edge - own.value) / (value - own.value)).max(Lane::ZERO)));
         }

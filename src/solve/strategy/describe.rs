@@ -10,11 +10,14 @@ use crate::optim::Effort;
 impl Strategy {
     pub fn describe(&self, model: &Model) -> StrategySummary {
         let has_sqp = self.settings.uses(Search::Model) && model.has_continuous_unknowns();
-        let is_stagewise = has_sqp && self.settings.sqp.is_stagewise_first();
+        let is_stagewise = self.settings.has_schedule || (has_sqp && self.settings.sqp.is_stagewise_first());
         let mut reasons = vec![match self.opening {
             Some(Opening::Fit { .. }) => "The file has data, so Gauss-Newton fits the variables first.".into(),
             Some(Opening::Surrogate) => {
                 "The model is external, so a linear model of its samples is searched first.".into()
+            }
+            None if self.settings.has_schedule => {
+                "There are modes to choose along the horizon, so their relaxation guides a beam search.".into()
             }
             None if self.settings.uses(Search::Model) => self.reason_for_the_sqp(model),
             None => "solver.searches leaves out the SQP.".into(),
@@ -23,6 +26,12 @@ impl Strategy {
             reasons.push(
                 "The model jumps or is flat in places, so its smooth form is solved, and sharpened in steps.".into(),
             );
+        }
+        if self.settings.has_schedule && has_sqp {
+            reasons.push(self.reason_for_the_sqp(model));
+        }
+        if self.settings.is_relaxation_convex {
+            reasons.push("The relaxation is convex, so its cost is a bound on that of any plan.".into());
         }
         if self.is_convex {
             reasons.push("The problem is convex, so any stationary point is a global optimum.".into());
@@ -39,6 +48,9 @@ impl Strategy {
                 Restarts::AtMost(0) => "none".into(),
                 Restarts::AtMost(most) => format!("at most {most}"),
                 _ if self.settings.is_plain() => "none".into(),
+                _ if self.settings.has_schedule && self.settings.is_relaxation_convex => {
+                    "only if the beam search fails".into()
+                }
                 Restarts::UntilStationary => "only if the first descent fails".into(),
                 Restarts::WhilePaying if self.settings.effort == Effort::Normal => {
                     "for about the work of the first descent, and again after each gain".into()
@@ -63,7 +75,8 @@ impl Strategy {
             SqpPlan::Stagewise(_) => &[Step::StagewiseSqp, Step::DenseSqp],
         };
         let continuation = |when: Continuation| (settings.continuation == when).then_some(Step::Continuation);
-        let sqps = continuation(Continuation::BeforeEachDescent).into_iter().chain(sqps.iter().copied());
+        let schedule = settings.has_schedule.then_some(Step::Schedule).into_iter();
+        let sqps = schedule.chain(continuation(Continuation::BeforeEachDescent)).chain(sqps.iter().copied());
         let sqps = sqps.chain(continuation(Continuation::AfterTheFirstDescent));
         let has_samples = is_continuous && model.unknowns() <= MOST_CMA_UNKNOWNS;
         let others = [
@@ -91,6 +104,7 @@ impl Strategy {
             Reason::TooManyUnknowns => format!("{unknowns} unknowns are too many for the dense one"),
             Reason::Recourse => "each scenario has inputs of its own".into(),
             Reason::Jumps => "continuation runs on it".into(),
+            Reason::OnOff => "it can leave the inputs that are off as they are".into(),
             Reason::GuessedStates => "it can start from the guesses for the states".into(),
         };
         format!("The {first} SQP leads, since {cause}.")

@@ -68,6 +68,14 @@ impl Strategy {
         settings.sqp = plan;
         let is_solve = matches!(task, Task::Solve { .. });
         let is_convex = is_solve && model.is_convex(scenarios);
+        settings.has_schedule = obstacles.is_empty()
+            && settings.uses(Search::Schedule)
+            && settings.uses(Search::Model)
+            && model.is_schedule();
+        settings.is_relaxation_convex = is_solve && settings.has_schedule && model.is_relaxation_convex(scenarios);
+        if settings.has_schedule && !model.hybrid.on_off.is_empty() {
+            (settings.sqp, reason) = (SqpPlan::Stagewise(Fallback::AsLastResort), Reason::OnOff);
+        }
         if obstacles.is_empty() && !is_convex {
             settings.continuation = sqp::continuation(compiled, &settings, task);
         }

@@ -52,6 +52,7 @@ pub fn from_file(model: &Model) -> Settings {
         SearchName::Discrete => Search::Discrete,
         SearchName::Intervals => Search::Intervals,
         SearchName::Continuation => Search::Continuation,
+        SearchName::Schedule => Search::Schedule,
     };
     let is_expensive = model.external.is_some();
     Settings {
@@ -97,7 +98,7 @@ pub fn for_task(model: &Model, task: Task) -> Settings {
     }
     if is_warm {
         (settings.is_warm, settings.most_growth) = (true, f64::INFINITY);
-        settings.effort = if task == Task::Review { Effort::Quick } else { Effort::Thorough };
+        settings.effort = if task == Task::Review || model.is_schedule() { Effort::Quick } else { Effort::Thorough };
         settings.rescues = if settings.is_plain() || is_outside { 0 } else { RESCUES };
     }
     Settings { is_recovering: is_outside, ..settings }

@@ -31,6 +31,7 @@ pub enum Reason {
     Recourse,
     GuessedStates,
     Jumps,
+    OnOff,
 }
 
 pub fn is_dense_possible(compiled: &Compiled) -> bool {
@@ -74,10 +75,12 @@ pub fn continuation(compiled: &Compiled, settings: &Settings, task: Task) -> Con
         && (!settings.is_real_time || task == Task::Review)
         && compiled.shape.intervals > 1;
     // With integers or with free switching, whole descents from other starts are the better search.
-    let leads = !model.has_discrete_unknowns() && !settings.is_warm && !model.has_free_switching();
+    let leads =
+        !model.has_discrete_unknowns() && !settings.has_schedule && !settings.is_warm && !model.has_free_switching();
     match model.forms.plateaus {
         _ if !is_possible => Continuation::Never,
-        Plateaus::None => Continuation::Never,
+        Plateaus::None => Continuation::Never, // The relaxation has lifted those that an input decides.
+        Plateaus::BesideCorners if settings.has_schedule => Continuation::Never,
         _ if task == Task::Review => Continuation::AfterAWarmDescent,
         Plateaus::BetweenJumps if leads => Continuation::BeforeEachDescent,
         _ => Continuation::AfterTheFirstDescent,

@@ -27,7 +27,7 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && matches!(model.end, End::Fixed(_))
         && model.external.is_none()
         && model.branches() == 1
-        && model.hybrid.events.is_empty()
+        && model.hybrid.events.is_empty() && model.hybrid.on_off.is_empty()
         // Between two ticks, the NLP does not know what a sampled state will become.
         && model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
         && !model.inputs.is_empty()

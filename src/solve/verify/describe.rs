@@ -6,17 +6,29 @@ use super::overlays::Overlays;
 use crate::error::brief;
 use crate::expr::Tier;
 use crate::halt::Stop;
-use crate::model::{Limit, Model, Scenario};
+use crate::model::{Input, Limit, Model, Scenario};
 use crate::problem::{FORMAT, InputKind};
 use crate::sim::Recording;
 use crate::solution::{Column, Details, PlannedInput, ScenarioResult, Shooting, Solution, Trajectories};
+
+/// A discrete input is switched if its least level is 0.
+fn off_value(model: &Model, input: &Input) -> Option<f64> {
+    let on_off = model.hybrid.on_off.iter().find(|own| model.inputs[own.input].name == input.name);
+    let is_switched = input.nodes.iter().any(|node| node.is_discrete()) && input.range().0 == 0.0;
+    on_off.map(|own| own.off).or(is_switched.then_some(0.0))
+}
 
 /// The columns of a trajectory, with no rows yet.
 pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
     let mut columns: Vec<Column> = model
         .written_states()
         .iter()
-        .map(|state| Column { name: state.name.clone(), table: "states", unit: state.unit.clone(), limits: Vec::new() })
+        .map(|state| Column {
+            name: state.name.clone(),
+            table: "states",
+            unit: state.unit.clone(),
+            ..Column::default()
+        })
         .collect();
     for (index, signal) in model.outputs.signals.iter().enumerate() {
         let input = model.inputs.iter().find(|input| input.name == signal.name);
@@ -33,6 +45,7 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
             table,
             unit: input.and_then(|input| input.unit.clone()),
             limits,
+            off: input.and_then(|input| off_value(model, input)),
         });
     }
     columns.push(Column { name: "running_cost".into(), ..Column::default() });
@@ -128,6 +141,8 @@ impl Checked {
             iterations: 0,
             seconds: 0.0,
             optimality: None,
+            relaxed_cost: None,
+            relaxation_gap: None,
             timings: None,
             strategy: None,
             variables: model.variable_values(&self.plan),

@@ -14,6 +14,7 @@ use crate::problem;
 use crate::problem::{Barrier, Expr, Key, ShortOrLong, limits};
 use indexmap::IndexSet;
 
+use crate::model::Domain;
 /// A constraint that has been read, and has yet to join the model.
 pub struct Pending {
     constraint: Constraint,
@@ -75,6 +76,8 @@ impl Builder<'_> {
                 "the share by which levels fall short of min_hold <= 0",
                 Comparison::new(shortfall, zero, false),
             );
+            let is_discrete = self.model.inputs[index].nodes.iter().all(Domain::is_discrete);
+            self.model.constraints.last_mut().into_iter().for_each(|constraint| constraint.is_dwell_time = is_discrete);
         }
         if self.model.ends_at_an_event() {
             self.end_event_must_come();

@@ -40,6 +40,7 @@ impl Assembler<'_> {
             Argument::Level(i) => in_plan(piece(i).ends.0),
             Argument::NextLevel(i) => in_plan(piece(i).ends.1),
             Argument::Lift(lift) => unknown(self.lifts[&(scenario, lift)]),
+            Argument::Weight(leaf) => unknown(self.weights[&leaf]),
             Argument::Peak(watch) => unknown(self.peaks[&(scenario, watch)]),
         };
         function.arguments.iter().map(source).collect()

@@ -4,6 +4,7 @@
 //! needs. So a variable, a final time or a line's last node only makes the stages wider.
 
 mod lanes;
+mod modes;
 mod rows;
 mod sums;
 
@@ -18,6 +19,7 @@ use rows::Row;
 use std::collections::HashMap;
 use sums::{Sum, Summed};
 
+use crate::expr::Id;
 /// An unknown that bounds others from above may be this many times its scale.
 const EPIGRAPH_REACH: f64 = 100.0;
 
@@ -127,6 +129,8 @@ struct Assembler<'p> {
     /// The epigraphs of each scenario's peaks, and of the present stage's lifts.
     peaks: HashMap<(usize, usize), usize>,
     lifts: HashMap<(usize, usize), usize>,
+    /// The present stage's unknown for each weight of a mode.
+    weights: HashMap<Id, usize>,
     /// The worst cost or the threshold of a tail, and in a tail, each scenario's excess over it with its share.
     worst: Option<usize>,
     excesses: Vec<(usize, f64)>,
@@ -158,7 +162,7 @@ impl Assembly {
             priced: Vec::new(),
             sums: Vec::new(),
         };
-        let (readings, watches, peaks, lifts) = Default::default();
+        let (readings, watches, peaks, lifts, weights) = Default::default();
         let mut assembler = Assembler {
             parts,
             model,
@@ -168,6 +172,7 @@ impl Assembly {
             watches,
             peaks,
             lifts,
+            weights,
             worst: None,
             excesses: Vec::new(),
         };
@@ -232,12 +237,15 @@ impl<'p> Assembler<'p> {
                 let sum = self.assembly.sums.iter().find(|sum| sum.of == Summed::Moves { lift, input });
                 self.lifts.extend(sum.map(|sum| ((scenario, lift), sum.total)));
             } else {
-                let size = self.parts.objective.scaling.guard_sizes.get(lift).copied().unwrap_or(1.0);
+                let scaling = self.parts.objective.scaling;
+                let sizes = scaling.relaxed_guard_sizes.as_ref().filter(|_| self.model.forms.is_relaxed);
+                let size = sizes.unwrap_or(&scaling.guard_sizes).get(lift).copied().unwrap_or(1.0);
                 self.lifts.insert((scenario, lift), self.assembly.unknowns.len());
                 born.push(self.assembly.unknowns.len());
                 self.assembly.unknowns.push(Unknown::epigraph(size, 0.0, (index, index)));
             }
         }
+        self.add_weights(index, &mut born);
         let rows = self.rows(index);
         let controls: Vec<(f64, f64)> = born.iter().map(|&unknown| self.assembly.unknowns[unknown].bounds).collect();
         let mut present = [carried, born].concat();

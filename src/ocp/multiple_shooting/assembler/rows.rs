@@ -70,6 +70,7 @@ impl Assembler<'_> {
         }
         self.limit_moves(stage, &mut rows);
         self.bound_sums(stage, &mut rows);
+        self.tie_weights(stage, &mut rows);
         if function.kind == Kind::Finish {
             self.limit_tails(&mut rows);
         }
@@ -87,8 +88,13 @@ impl Assembler<'_> {
     /// The move into a node, times `factor`.
     pub(super) fn move_row(&self, input: &Input, node: usize, factor: f64) -> Row {
         let before = if node > 0 { input.values.start + node - 1 } else { input.values.end };
+        self.row_of_the_plan([(input.values.start + node, factor), (before, -factor)])
+    }
+
+    /// A sum of the numbers at some positions of the plan, each times a factor.
+    pub(super) fn row_of_the_plan(&self, terms: impl IntoIterator<Item = (usize, f64)>) -> Row {
         let mut row = Row::default();
-        for (at, factor) in [(input.values.start + node, factor), (before, -factor)] {
+        for (at, factor) in terms {
             if let Some(unknown) = self.parts.planned[at] {
                 let unit = self.assembly.unknowns[unknown].unit;
                 row.constant += factor * unit.origin;

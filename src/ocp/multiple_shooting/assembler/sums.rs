@@ -114,6 +114,14 @@ impl Assembly {
         self.sums.iter().find(|sum| sum.of == Summed::Durations)
     }
 
+    /// For each `variation`: its input, its lift, and the unknown that carries it.
+    pub fn variations(&self) -> impl Iterator<Item = (usize, usize, usize)> {
+        self.sums.iter().filter_map(|sum| match sum.of {
+            Summed::Moves { lift, input } => Some((input, lift, sum.total)),
+            Summed::Durations => None,
+        })
+    }
+
     /// Where the free durations are among the variables, in order.
     pub fn duration_variables(&self) -> Vec<usize> {
         let addends = self.durations().into_iter().flat_map(|sum| sum.addends.iter().flatten());

@@ -61,7 +61,7 @@ pub struct OcpQpIpm {
     pub weights: Vec<f64>,
     /// Factorisations and solves so far.
     pub effort: (f64, f64),
-    riccati: Riccati,
+    pub riccati: Riccati,
     direction: Direction,
     spare: Direction,
     /// What the regularisation weighs each variable's squared move by.

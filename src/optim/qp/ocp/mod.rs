@@ -8,3 +8,4 @@ mod tests;
 
 pub use inequalities::Inequality;
 pub use ipm::OcpQpIpm;
+pub use riccati::Riccati;

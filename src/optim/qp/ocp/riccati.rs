@@ -8,11 +8,13 @@ use crate::expr::{Isa, simd};
 use crate::optim::kernels::{add_rows, dot, padded};
 use crate::optim::nlp::{OcpDims, StageDims};
 
+use nalgebra::{DMatrix, DVector};
 /// A pivot below this share of its diagonal entry is rounding, and proves no convexity.
 const LEAST_PIVOT: f64 = 1e-15;
 /// A constraint that adds less curvature than this is left out of the factors.
 const NEGLIGIBLE: f64 = 1e-13;
 
+#[derive(Clone)]
 pub struct Riccati {
     isa: Isa,
     /// Per stage: the cost to go in the rows of its states, and the eliminated row of each control, with the inverse of
@@ -167,6 +169,25 @@ impl Riccati {
                 weights[stage.output + k] = self.pulls[later.variable + k] + dot(row, &step[later.variables()]);
             }
         }
+    }
+
+    /// The curvature of the cost to go from a stage's states, row by row.
+    pub fn cost_to_go(&self, stage: &StageDims) -> Vec<f64> {
+        let rows = self.factors[stage.hessian..].chunks(stage.width.max(1)).take(stage.states);
+        rows.flat_map(|row| &row[..stage.states]).copied().collect()
+    }
+
+    /// That in all of a stage's variables, before its controls were eliminated.
+    pub fn stage_curvature(&self, stage: &StageDims) -> DMatrix<f64> {
+        let mut curvature = DMatrix::from_row_slice(stage.states, stage.states, &self.cost_to_go(stage))
+            .resize(stage.size, stage.size, 0.0);
+        for j in stage.states..stage.size {
+            let inverse = self.inverses[stage.variable + j];
+            let mut row = DVector::from_column_slice(&self.factors[stage.hessian + j * stage.width..][..stage.size]);
+            row[j] = 1.0 / inverse;
+            curvature.ger(inverse, &row, &row, 1.0);
+        }
+        curvature
     }
 
     /// Fills in how a stage's controls should change, given how its states have.

@@ -2,9 +2,9 @@
 
 use super::initialisation::Initialisation;
 use super::iterate::{OcpSqp, Regularity};
-use super::{OcpSqpStart, allowance, regularity};
+use super::{EXTRA_WORK, OcpSqpStart, allowance, regularity};
 use crate::optim::budget::Budgeted;
-use crate::optim::nlp::{Discretisation, OcpDims, OcpNlp, Origin};
+use crate::optim::nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement};
 use crate::optim::oracle::{Oracle, SmoothPath};
 use crate::optim::sqp::verdict::Verdict;
 
@@ -14,8 +14,10 @@ const WIDTHS: [f64; 5] = [0.3, 0.1, 0.03, 0.01, 0.003];
 /// A restart is compared with the first descent at the width of this number, where costs within this share are one optimum.
 const COMPARED_AT: usize = 2;
 const SAME_PATH: f64 = 1e-3;
-/// A restart whose defects or violations are still above this at that width is given up.
+/// A descent whose defects or violations are still above this has gone astray.
 const ASTRAY: f64 = 1e-2;
+/// One width may take this many times the work of all before it.
+const MOST_SLOWING: f64 = 3.0;
 
 /// How far a descent goes: only to learn the ranges, at the first width, and at each later one.
 pub struct Level {
@@ -43,6 +45,11 @@ pub enum Lead {
 }
 
 impl Course {
+    fn of(end: &OcpSqp<dyn OcpNlp + '_>, place: &Placement) -> Course {
+        let states = end.dims.stages.iter().map(|stage| end.at.variables[stage.variable..][..stage.states].to_vec());
+        Course { point: place(&end.at.variables), states: states.collect() }
+    }
+
     /// Puts its states among the variables of an NLP on the same grid.
     pub fn impose(&self, dims: &OcpDims, variables: &mut [f64]) {
         for (stage, states) in dims.stages.iter().zip(&self.states).filter(|(stage, own)| stage.states == own.len()) {
@@ -82,6 +89,7 @@ fn hopeless(oracle: &Oracle, cost: f64) -> Option<f64> {
 }
 
 pub fn follow(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Lead> {
+    let began = oracle.work;
     let discretisation = Discretisation { is_smoothed: true, ..Discretisation::new(Origin::Line) };
     let built = oracle.blackbox.ocp_nlp(oracle.space, (start.axes, start.point), discretisation, oracle.halt);
     let (Some((mut nlp, place)), most_work) = (built, allowance(oracle, start.is_rough)) else {
@@ -96,24 +104,38 @@ pub fn follow(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Lead> {
         nlp = end.nlp;
         oracle.smooth_path.ranges = nlp.guard_ranges(&end.at.variables);
     }
-    let mut initialisation = Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random);
-    let mut lead = Lead::Nowhere;
-    for (number, share) in WIDTHS.into_iter().enumerate() {
-        nlp.set_widths(&oracle.smooth_path.ranges.iter().map(|range| share * range).collect::<Vec<f64>>());
-        let level = if number == 0 { &FIRST } else { &LATER };
-        let Some(end) = descend(oracle, (nlp, initialisation), level, most_work)? else { break };
-        let (variables, (defect, violation)) = (&end.at.variables, end.shortfall(&end.at.variables, &end.at.outputs));
-        if number == COMPARED_AT && start.is_rough {
-            let (is_astray, cost) = (defect.max(violation) > ASTRAY, hopeless(oracle, end.cost()));
-            if is_astray || cost.is_some() {
-                return Ok(Lead::Abandoned(cost.filter(|_| !is_astray)));
-            }
-        } else if number == COMPARED_AT {
-            oracle.smooth_path.smooth_cost = Some(end.cost());
+    let wide = 0.0;
+    set_widths(oracle, &mut *nlp, if wide > 0.0 { wide } else { WIDTHS[0] });
+    let initialisation = Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random);
+    let Some(mut end) = descend(oracle, (nlp, initialisation), &FIRST, most_work)? else { return Ok(Lead::Nowhere) };
+    let mut course = Course::of(&end, &place);
+    for (number, share) in WIDTHS.into_iter().enumerate().skip(usize::from(wide == 0.0)) {
+        if is_astray(&end) && (number == 1 || (start.is_rough && number > COMPARED_AT)) {
+            return Ok(if start.is_rough { Lead::Abandoned(None) } else { Lead::Nowhere });
         }
-        let states = end.dims.stages.iter().map(|stage| variables[stage.variable..][..stage.states].to_vec());
-        lead = Lead::To(Course { point: place(variables), states: states.collect() });
-        (initialisation, nlp) = (Initialisation::resumed(&end.dims, variables), end.nlp);
+        if number == COMPARED_AT + 1 && !start.is_rough {
+            oracle.smooth_path.smooth_cost = Some(end.cost());
+        } else if let Some(cost) = hopeless(oracle, end.cost()).filter(|_| number == COMPARED_AT + 1) {
+            return Ok(Lead::Abandoned(Some(cost)));
+        }
+        let (initialisation, mut nlp) = (Initialisation::resumed(&end.dims, &end.at.variables), end.nlp);
+        set_widths(oracle, &mut *nlp, share);
+        let most_work = most_work.min(oracle.work + MOST_SLOWING * (oracle.work - began) + EXTRA_WORK);
+        let Some(next) = descend(oracle, (nlp, initialisation), &LATER, most_work)? else { break };
+        (course, end) = (Course::of(&next, &place), next);
+        // Narrower jumps would make the stages stiffer still, and the exact ones are not stiff at all.
+        if oracle.work >= most_work {
+            break;
+        }
     }
-    Ok(lead)
+    Ok(Lead::To(course))
+}
+
+fn set_widths(oracle: &Oracle, nlp: &mut dyn OcpNlp, share: f64) {
+    nlp.set_widths(&oracle.smooth_path.ranges.iter().map(|range| share * range).collect::<Vec<f64>>());
+}
+
+fn is_astray(sqp: &OcpSqp<dyn OcpNlp + '_>) -> bool {
+    let (defect, violation) = sqp.shortfall(&sqp.at.variables, &sqp.at.outputs);
+    defect.max(violation) > ASTRAY
 }

@@ -12,12 +12,14 @@ mod line_search;
 mod merit;
 mod preliminary;
 mod projection;
+mod relaxation;
 mod step;
 mod tracking;
 mod update;
 
 pub use coarse_multistart::finds_no_rival;
 pub use iterate::Regularity;
+pub use relaxation::{Relaxation, relax};
 pub use tracking::TrackingSqp;
 
 use super::verdict::Verdict;
@@ -76,6 +78,13 @@ pub struct OcpSqpStart<'b> {
     pub is_rough: bool,
     /// Whether the function's smooth form is followed first.
     pub is_continued: bool,
+}
+
+impl<'b> OcpSqpStart<'b> {
+    /// The run's own descent, on the exact function.
+    pub fn cold(axes: &'b [usize], point: &'b [f64], origin: Origin) -> OcpSqpStart<'b> {
+        OcpSqpStart { axes, point, origin, perturbation: 0.0, is_warm: false, is_rough: false, is_continued: false }
+    }
 }
 
 pub struct OcpSqpResult {
@@ -228,7 +237,8 @@ fn descend_or_salvage(
     (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
     start: OcpSqpStart,
 ) -> Budgeted<OcpSqpResult> {
-    let outcome = descend(oracle, (sqp, place), start);
+    let termination = termination(oracle, start, sqp.nlp.is_lifted());
+    let outcome = descend(oracle, (sqp, place), start, termination);
     let is_halted =
         matches!(outcome, Err(Stop::MaxTime | Stop::MaxSimulations | Stop::MaxIterations | Stop::Interrupted));
     if is_halted && sqp.steps > 0 && !start.is_rough {
@@ -237,14 +247,20 @@ fn descend_or_salvage(
     outcome
 }
 
+fn termination(oracle: &Oracle, start: OcpSqpStart, is_lifted: bool) -> Termination {
+    let Termination { precision, most_steps } = if start.is_rough { ONE_OF_MANY } else { ALONE };
+    // A rough barrier keeps each lifted corner a little loose, which adds up to a violation over a long schedule.
+    let precision = if is_lifted && start.is_warm { ALONE.precision } else { precision };
+    let most_steps = if start.is_continued { MOST_STEPS_AFTER_CONTINUATION } else { most_steps };
+    Termination { precision: precision.max(oracle.settings.precision), most_steps }
+}
+
 fn descend(
     oracle: &mut Oracle,
     (sqp, place): (&mut OcpSqp<dyn OcpNlp + '_>, &Placement),
     OcpSqpStart { is_rough, is_continued, .. }: OcpSqpStart,
+    Termination { precision, most_steps }: Termination,
 ) -> Budgeted<OcpSqpResult> {
-    let Termination { precision, most_steps } = if is_rough { ONE_OF_MANY } else { ALONE };
-    let most_steps = if is_continued { MOST_STEPS_AFTER_CONTINUATION } else { most_steps };
-    let precision = precision.max(oracle.settings.precision);
     let known =
         oracle.barriers[0].feasible.as_ref().filter(|_| is_rough && !oracle.is_relaxed).map(|known| known.result.cost);
     let (mut verdict, wants_any) = (Verdict::Unfinished, oracle.structure().costs.is_empty());
