@@ -6,7 +6,7 @@ const MASS: &str = "states = { x = 0, v = 0 }; dynamics.x = 'v'; ";
 const ARRIVAL: &str = "constraints.boundary = { there = 'x == 1', still = 'v == 0' }; ";
 
 /// Each with its name, the rest of its file, and what its input has besides a grid.
-const FORMS: [(&str, &[&str], &str); 7] = [
+const FORMS: [(&str, &[&str], &str); 9] = [
     ("friction", &[MASS, ARRIVAL, "time.end = 3; dynamics.v = 'u - 0.5 * sign(v)'; cost.running = 'u^2'"], ""),
     (
         "an impact",
@@ -45,6 +45,18 @@ const FORMS: [(&str, &[&str], &str); 7] = [
         ],
         "",
     ),
+    (
+        "a free end in two scenarios",
+        &["time.end = { min = 0.2, max = 5 }; constants.k = 1; scenarios = { slow.k = 0.5, fast.k = 1 }; states.x = 0; \
+           dynamics.x = 'k * u'; cost = { running = '1 + u^2', scenarios = 'mean' }; constraints.boundary.there = 'x == 1'"],
+        "",
+    ),
+    (
+        "an on/off input",
+        &["time.end = 24; states.x = 0; dynamics.x = 'w + 0.1 * u - 0.4 - 0.1 * x'; constraints.path.band = '-1 <= x <= 1'; \
+           cost.running = '(2 + sin(t)) * w + u^2'; inputs.w = { kind = 'hold', intervals = COUNT, values = [0, 1] }"],
+        "",
+    ),
 ];
 
 pub fn intervals() {
@@ -53,6 +65,7 @@ pub fn intervals() {
         let [short, long] = [300, 3000].map(|count| {
             let input = format!("inputs.u = {{ kind = 'hold', intervals = {count}, min = -1, max = 2{more} }}");
             let text = format!("{}; {input}; solver = {{ restarts = 0, max_time = 20 }}", parts.concat());
+let text = text.replace("COUNT", &count.to_string());
             let problem = Problem::parse(&text.replace("; ", "\n")).expect("a valid problem");
             problem.solve(&Options::default().threads(1)).expect("a solution")
         });

@@ -6,6 +6,7 @@ mod estimation;
 mod forms;
 mod kernels;
 mod scaling;
+mod twins;
 
 use nmpc_mads::Problem;
 use std::hint::black_box;
@@ -43,7 +44,7 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Problem {
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let sections: [(&str, fn()); 10] = [
+    let sections: [(&str, fn()); 11] = [
         ("rates", kernels::rates),
         ("simulations", kernels::simulations),
         ("sizes", scaling::sizes),
@@ -52,6 +53,7 @@ fn main() {
         ("forms", forms::intervals),
         ("uncertainty", scaling::uncertainty),
         ("warm", closed_loop::warm_starts),
+        ("twins", twins::steps),
         ("estimators", estimation::estimators),
         ("rows", estimation::rows),
     ];

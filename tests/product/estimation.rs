@@ -187,6 +187,17 @@ fn a_late_sensor_of_a_sampled_state_gives_the_kalman_filter_of_the_augmented_sta
 }
 
 #[test]
+fn a_late_exact_sensor_leaves_no_error_once_the_load_is_known() {
+    let text = "time.end = 2; states.x = 0.1; constants.load = 0.1; inputs.u = { kind = 'hold', intervals = 5, min = 0.4, max = 0.4 }; \
+        dynamics.x = 'u - 0.9 * x + load - 0.2 * delay(x, 0.6)'; measurements.y.of = 'delay(x, 0.3)'; \
+        estimate = { x = { spread = 0.1, drift = 0.001 }, load = { spread = 0.1, drift = 0.001 } }; \
+        mpc = { period = 0.6, steps = 30, estimator = 'ukf', plant = { x = 0.16, load = 0.04 } }";
+    let run = file(text).run("mpc p.toml --json").exits(0);
+    assert_near(run.number("final_estimate.load"), 0.04, 1e-5);
+    assert_near(run.number("final_estimate.x"), run.number("final_state.x"), 1e-5);
+}
+
+#[test]
 fn sensors_that_wrap_round_or_switch_show_the_load() {
     for (sensor, tolerance) in [
         ("of = 'x', wraps = 0.25, noise = 1e-3", 0.01),

@@ -25,6 +25,7 @@ mod manual;
 mod messages;
 mod real_time;
 mod released;
+mod schedules;
 mod search;
 mod signals;
 #[cfg(unix)]

@@ -106,3 +106,37 @@ fn a_limit_that_depends_on_position_holds_from_where_it_begins() {
         reaches(&[&hold(197, (-1.0, 1.0)), task, limit].concat(), -14.75, 2e-4);
     }
 }
+
+#[test]
+fn scenarios_that_end_at_different_times_share_the_stages() {
+    // The slow one needs 2 and the fast one 1 at full thrust, which is best for both.
+    let task = "time.end = { min = 0.2, max = 5 }; constants.k = 1; scenarios = { slow.k = 0.5, fast.k = 1 }; states.x = 0; \
+        dynamics.x = 'k * u'; cost = { terminal = 't', scenarios = 'mean' }; constraints.boundary.there = 'x == 1'";
+    assert_eq!(reaches(&(hold(300, (0.0, 1.0)) + task), 1.5, 1e-4)[0], "stagewise_sqp");
+}
+
+#[test]
+fn more_effort_takes_more_simulations_and_never_ends_worse() {
+    let task = "time.end = 3; dynamics.v = 'u - 2 * sign(v)'; cost.running = 'u^2'; \
+        constraints.boundary = { there = 'x == 1', still = 'v == 0' }";
+    let scratch = file(&[MASS, &hold(40, (-5.0, 5.0)), task].concat());
+    let runs =
+        ["quick", "normal", "thorough"].map(|own| scratch.run(&format!("solve p.toml --json --effort {own}")).exits(0));
+    for pair in runs.windows(2) {
+        assert!(pair[0].number("simulations") < pair[1].number("simulations"));
+        assert!(pair[1].number("cost") <= pair[0].number("cost") * (1.0 + 1e-6));
+    }
+    scratch.run("solve p.toml --effort hard").exits(2).says("thorough");
+}
+
+#[test]
+fn a_loop_with_friction_follows_a_new_setpoint_with_warm_steps() {
+    let task = "time.end = 2; dynamics.v = 'u - sign(v)'; mpc.steps = 100; constraints.path.fast = 'v <= 1.2'; \
+        cost.running = '10 * (x - if(t < 5, 1, -0.5))^2 + 0.1 * u^2'";
+    let scratch = file(&[MASS, &hold(20, (-5.0, 5.0)), task].concat());
+    let run = scratch.run("mpc p.toml --json -o o").exits(0);
+    assert_near(run.number("final_state.x"), -0.5, 0.1);
+    let mut counts = scratch.column("o/steps.csv", "simulations");
+    counts.sort_by(f64::total_cmp);
+    assert!(counts[counts.len() / 2] < 100.0, "{counts:?}");
+}

@@ -19,6 +19,7 @@ pub const FEATURES: &[fn(&mut Draft)] = &[
     sensor,
     overflow,
     floor,
+    schedule,
 ];
 
 fn input_kind(draft: &mut Draft) {
@@ -144,4 +145,15 @@ fn floor(draft: &mut Draft) {
     draft.plant.push(format!("contacts.floor = {{ gap = '$b', force = 'push', restitution = {restitution} }}"));
     draft.terms.push("-0.1 * $b".into());
     draft.is_rugged = true;
+}
+
+/// A dwell time for a discrete input, or a cost that a continuous one has only while it is off its least value.
+fn schedule(draft: &mut Draft) {
+    if draft.levels.is_some() {
+        draft.input_keys.push(format!("min_hold = {:?}", draft.span(2.0 * draft.interval)));
+    } else if !draft.is_linear {
+        let (least, scale) = (draft.units.input.of(-1.5), draft.units.time.scale);
+        draft.terminal_costs.push(format!("0.1 * integral(u > {least:?}) / {scale:?}"));
+        draft.is_rugged = true;
+    }
 }

@@ -26,6 +26,7 @@ REPORTS = {
     "ranges": ["solve", ROOT / "problems/rocket_ranges.toml"],
     "fifty scenarios": ["simulate", ROOT / "problems/rocket_event.toml", "--set", f"scenarios={{{FIFTY}}}"],
     "arrays": ["simulate", ROOT / "problems/models/rod.toml"],
+    "schedule": ["solve", ROOT / "problems/models/home.toml"],
     "fit": ["solve", ROOT / "problems/plant/pinene.toml"],
     "closed loop": ["mpc", ROOT / "problems/mpc/converter.toml"],
     "batch": ["batch", ROOT / "problems/catalyst.toml", "--sweep", "time.end=0.5:2:7", "--sweep", "solver.tau=0.3,0.5"],
@@ -121,6 +122,13 @@ def test_a_report_loads_alone_fits_a_phone_and_is_legible_without_scripts(kind, 
         plot(page, page.locator("figcaption").first.inner_text())
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         page.screenshot(path=TARGET / f"reports/{kind} {width}.png", full_page=True)
+
+
+def test_the_timeline_has_a_bar_while_an_input_is_on(simulate):
+    grid = "kind = 'hold', intervals = 2, values = [0, 1]"
+    inputs = f"inputs = {{ early = {{ {grid}, guess = [1, 0] }}, late = {{ {grid}, guess = [0, 1] }} }}"
+    page = simulate(f"time.end = 2\nstates.x = 0\ndynamics.x = 'early - late'\n{inputs}")
+    assert [tip(page, "on and off", across)[1] for across in (0.3, 0.8)] == [{"early": "on"}, {"late": "on"}]
 
 
 def test_a_tip_gives_the_values_of_each_scenario_of_a_moving_limit_and_of_a_table(simulate):
