@@ -1,5 +1,6 @@
 //! The parts of a model that belong together.
 
+use super::analysis::OnOff;
 use super::analysis::{Kink, Lift, NarrowFeatures, RunningKink, Switch};
 use super::constraints::InstantWatch;
 use super::data::Data;
@@ -15,7 +16,6 @@ use crate::problem::{Calendar, Integrator, Key, Mpc, Solver};
 use indexmap::IndexMap;
 use std::path::PathBuf;
 
-use super::analysis::OnOff;
 /// What is told to the user, and changes no result.
 #[derive(Clone, Debug, Default)]
 pub struct Info {
@@ -39,6 +39,8 @@ pub struct Hybrid {
     pub instant_watches: Vec<InstantWatch>,
     /// For a controller's inputs with a `min_hold`: the leaf for when each last switched.
     pub switch_times: Vec<(usize, Id)>,
+    /// On a shrinking horizon, for each input with a `variation`: the leaf for how far it has moved already.
+    pub past_moves: Vec<(usize, Id)>,
     pub lifts: Vec<Lift>,
     pub on_off: Vec<OnOff>,
     /// Each `variation` of a hold or linear input: that input, and the sum of its moves.

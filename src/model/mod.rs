@@ -42,12 +42,11 @@ pub use sensors::{Estimated, Place, Sensor};
 pub use table::{Spline, Table};
 pub use timing::End;
 
+use crate::expr::{Graph, Id, ScalarProgram, Tier};
+use crate::problem::Key;
 use constants::Constants;
 use dynamics::Implicit;
 use groups::{Cost, Delays, Estimation, Hybrid, Info, Outputs, Settings, Tables};
-
-use crate::expr::{Graph, Id, ScalarProgram, Tier};
-use crate::problem::Key;
 
 /// What a model is built for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

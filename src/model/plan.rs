@@ -51,8 +51,8 @@ pub struct Past {
     pub peaks: Range<usize>,
     /// 1 if another simulation will take over at the end.
     pub goes_on: usize,
-    /// When each input with a `min_hold` last switched. Then for each delayed input, the pieces that are still on their way
-    /// and how long ago each began.
+    /// When each input with a `min_hold` last switched, and how far each with a `variation` has moved. Then for each delayed
+    /// input, the pieces that are still on their way and how long ago each began.
     pub inputs: Range<usize>,
     /// For an estimator whose samples follow the measurements: the time that they are counted from.
     pub sample_origin: Option<usize>,
@@ -64,7 +64,8 @@ impl Past {
         let captures = conditions.end..conditions.end + model.outputs.captures.len();
         let peaks = captures.end..captures.end + model.outputs.watches.len();
         let pieces: usize = model.delays.inputs.iter().map(|own| own.past.len() + own.levels).sum();
-        let inputs = peaks.end + 1..peaks.end + 1 + model.hybrid.switch_times.len() + pieces;
+        let inputs =
+            peaks.end + 1..peaks.end + 1 + model.hybrid.switch_times.len() + model.hybrid.past_moves.len() + pieces;
         let is_planned = |first: Id| first != model.clock.start && model.graph.literal(first).is_none();
         let sample_origin = model.sample_timer().filter(|timer| is_planned(timer.first)).map(|_| inputs.end);
         Past { is_continued: first, conditions, captures, goes_on: peaks.end, peaks, inputs, sample_origin }

@@ -1,4 +1,4 @@
-//! What a controller remembers of the inputs that it has applied, for dead times and `min_hold`.
+//! What a controller remembers of the inputs that it has applied, for dead times, `min_hold` and `variation`.
 
 use crate::model::{DelayedInput, Model};
 use crate::problem::{Horizon, InputKind};
@@ -15,11 +15,18 @@ struct Piece {
     since: f64,
     value: f64,
     slope: f64,
+    /// The input's variation up to where this begins.
+    #[serde(default)]
+    moved: f64,
 }
 
 impl Piece {
     fn at(self, time: f64) -> f64 {
         self.value + self.slope * (time - self.since)
+    }
+
+    fn moved_by(self, time: f64) -> f64 {
+        self.moved + (self.at(time) - self.value).abs()
     }
 }
 
@@ -60,13 +67,16 @@ impl History {
         self.pieces.resize(model.inputs.len(), VecDeque::new());
         self.past.clear();
         let delayed = || model.delays.inputs.iter().filter_map(|own| Some((own, own.lag?)));
-        for index in model.hybrid.switch_times.iter().map(|own| own.0).chain(delayed().map(|(own, _)| own.input)) {
+        let watched = model.hybrid.switch_times.iter().chain(&model.hybrid.past_moves).map(|own| own.0);
+        for index in watched.chain(delayed().map(|(own, _)| own.input)) {
             self.note_pieces(model, index, time, since);
         }
         for &(index, _) in &model.hybrid.switch_times {
             let long_ago = time - 2.0 * model.inputs[index].min_hold.unwrap_or(0.0);
             self.past.push(self.pieces[index].back().map_or(long_ago, |piece| piece.since.max(long_ago)));
         }
+        let moved = |own: &(usize, _)| self.pieces[own.0].back().map_or(0.0, |piece| piece.moved_by(time));
+        self.past.extend(model.hybrid.past_moves.iter().map(moved));
         delayed().for_each(|(own, lag)| self.add_delayed(model, own, lag, time));
     }
 
@@ -94,7 +104,7 @@ impl History {
 
     fn note_pieces(&mut self, model: &Model, index: usize, time: f64, since: Option<Drive>) {
         let (input, pieces, clock) = (&model.inputs[index], &mut self.pieces[index], Clock::of(model));
-        let for_ever = |value: f64| Piece { since: f64::MIN, value, slope: 0.0 };
+        let for_ever = |value: f64| Piece { since: f64::MIN, value, slope: 0.0, moved: 0.0 };
         pieces.extend(input.previous.filter(|_| pieces.is_empty()).map(for_ever));
         let Some(Drive { plan, held }) = since else { return };
         let (start, held) = (plan.start(), held.get(index).copied().flatten());
@@ -107,12 +117,14 @@ impl History {
         while let Some(from) = begins.next() {
             let middle = (from + begins.peek().unwrap_or(&time)) / 2.0;
             let at = |time: f64| held.unwrap_or_else(|| input.value(plan, time));
+            let begun = |value: f64| {
+                let moved = pieces.back().map_or(0.0, |last| last.moved_by(from) + (value - last.at(from)).abs());
+                Piece { since: from, value, slope: 0.0, moved }
+            };
             let piece = match input.kind {
                 _ if pieces.is_empty() => for_ever(at(middle)),
-                InputKind::Linear => {
-                    Piece { since: from, value: at(from), slope: (at(middle) - at(from)) / (middle - from) }
-                }
-                _ => Piece { since: from, value: at(middle), slope: 0.0 },
+                InputKind::Linear => Piece { slope: (at(middle) - at(from)) / (middle - from), ..begun(at(from)) },
+                _ => begun(at(middle)),
             };
             if pieces.back().is_none_or(|last| last.value != piece.value || last.slope != 0.0 || piece.slope != 0.0) {
                 pieces.push_back(piece);

@@ -59,8 +59,14 @@ pub struct SavedPlanner {
     #[serde(default)]
     reviews: Reviews,
 }
+
 /// The problem and how to run it.
 pub type Task<'t> = (&'t Problem, &'t Options);
+
+/// The constant part of a cost that was found on a plateau may be far larger than the cost has become.
+fn size_for_a_review(cost: Cost, now: &Present) -> f64 {
+    cost.size().min(cost.total.abs()) + now.least_cost
+}
 
 impl Planner {
     pub fn new(plan: Plan) -> Planner {
@@ -190,7 +196,7 @@ impl Planner {
         let may_review =
             is_warm && has_time && outcome.simulations < allowance.simulations && wants_reviews(problem.model());
         match outcome.cost.filter(|_| may_review) {
-            Some(cost) if self.reviews.is_due(cost.size() + now.least_cost) => {
+            Some(cost) if self.reviews.is_due(size_for_a_review(cost, now)) => {
                 Ok(self.review((problem, options), (now, allowance), (outcome, cost), observer))
             }
             _ => Ok(outcome),
@@ -217,7 +223,7 @@ impl Planner {
         let found = second.cost.filter(|_| matches!(second.standing, Standing::Feasible));
         let (gain, simulations) =
             (found.map_or(0.0, |found| cost.total - found.total), outcome.simulations + second.simulations);
-        if !self.reviews.note(cost.size() + now.least_cost, gain) {
+        if !self.reviews.note(size_for_a_review(cost, now), gain) {
             return LoopOutcome { simulations, ..outcome };
         }
         (self.plan, self.prediction, self.replanning, self.track) = (plan, prediction, replanning, Track(None));

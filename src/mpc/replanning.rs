@@ -25,6 +25,8 @@ const LEAST_SHARE_OF_TIME: f64 = 0.25;
 const STEPS_PER_INTERVAL: f64 = 4.0;
 /// The weight of the latest step in the usual number of simulations: a geometric mean, which one long step barely moves.
 const RECENCY: f64 = 0.2;
+/// A relaxation and a narrow beam take the simulations of about so many steps of the stage-wise SQP.
+const STEPS_OF_A_SCHEDULE: u64 = 20;
 
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Replanning {
@@ -105,6 +107,7 @@ impl Replanning {
         let memory = if is_warm { self.warm_memory(&settings) } else { Memory::default() };
         let seconds = allowance.seconds.map(|budget| (budget - self.reserve).max(LEAST_SHARE_OF_TIME * budget));
         let (halt, most_growth) = (options.halt(allowance.began, seconds), settings.most_growth);
+        let has_schedule = settings.has_schedule;
         let wants_steps = settings.uses(Step::Model) && model.has_continuous_unknowns() && !now.is_outside;
         let search = Search {
             window: now.window,
@@ -137,6 +140,7 @@ impl Replanning {
         }
         self.reserve = halt.overrun().as_secs_f64().max(FORGETTING * self.reserve);
         let shortage = shortage(problem, allowance, found.stop).filter(|_| steps == 0 && wants_steps);
+        let shortage = shortage_for_a_schedule(model, allowance).filter(|_| has_schedule).or(shortage);
         let cost = checked.as_ref().map(|checked| Cost { total: checked.cost, fixed: checked.scaling.cost_origin });
         self.recording = checked.map(|mut checked| checked.rollouts.swap_remove(0).recording);
         Ok(LoopOutcome { standing, cost, stop: found.stop, simulations, shortage })
@@ -164,6 +168,11 @@ fn standing(checked: &Result<Checked>) -> Standing {
         }
         Err(error) => Standing::Failed(error.clone()),
     }
+}
+
+fn shortage_for_a_schedule(model: &Model, allowance: &Allowance) -> Option<Shortage> {
+    let needed = STEPS_OF_A_SCHEDULE * (2 + model.states.len() + model.inputs.len()) as u64;
+    (allowance.simulations < needed).then_some(Shortage::Simulations(needed))
 }
 
 /// For a search that stopped before its first SQP iteration.

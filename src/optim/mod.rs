@@ -31,6 +31,7 @@ pub use evidence::{CostResolution, Evidence, Multiplier};
 pub use history::{Iteration, Record, Step};
 pub use least_squares::{GaussNewton, LeastSquares, Resolution, Squares, SumOfSquares};
 pub use mads::{Memory, Minimizer, Minimum, Outputs, run};
+pub use multistart::RESOLVED_SHARE;
 pub use multistart::{Allowance, Census, Finding, StoppingRule, is_same_optimum};
 pub use nlp::{Control, Dwell, Expansion, Level, Schedule, ScheduleLayout, ScheduleNlp, StageLayout, StateRole};
 pub use nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};

@@ -172,8 +172,8 @@ pub fn relaxation(solution: &Solution) -> Option<String> {
     let (cost, gap) = solution.relaxed_cost.zip(solution.relaxation_gap)?;
     let meaning = match solution.details.is_bounded {
         true => "It is convex, so no plan can do better than that.",
-        false if gap < 0.0 => "The plan does better, so that is only a local optimum of the relaxation.",
-        false => "It is not proved convex, so that is an estimate and no bound.",
+        false if gap < 0.0 => "The plan does better, so that is no bound.",
+        false => "That is an estimate, and is not proved to be a bound.",
     };
     Some(format!("The relaxation costs {}, a gap of {}%. {meaning}", brief(cost), significant(100.0 * gap)))
 }

@@ -216,8 +216,8 @@ pub struct Column {
     pub table: &'static str,
     pub unit: Option<String>,
     pub limits: Vec<f64>,
-    /// For an input that is switched, its value while it is off.
-    pub off: Option<f64>,
+    /// For an input that is switched, its least and greatest value while it is off.
+    pub off: Option<(f64, f64)>,
 }
 
 /// A limit that moves, or a table that the model reads, in the first scenario. NaN where it does not apply.

@@ -80,7 +80,7 @@ fn is_deep(estimates: &[RangeEstimate]) -> bool {
     estimates.iter().flat_map(|estimate| &estimate.extents).any(|extent| extent.depth < 1.0)
 }
 
-fn least_gain(scaling: &Scaling) -> f64 {
+pub fn least_gain(scaling: &Scaling) -> f64 {
     Settings::default().least_gain * if scaling.cost_spread > 0.0 { scaling.cost_spread.min(1.0) } else { 1.0 }
 }
 

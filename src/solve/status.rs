@@ -1,18 +1,18 @@
 //! How sure an answer is: its optimality, and the warnings that go with that.
 
 use super::scales::Scales;
+use super::search::least_gain;
 use super::strategy::{MOST_GROWTH, Opening, Strategy, segments_for};
 use super::verify::{Checked, add_prices};
 use crate::error::brief;
 use crate::halt::Stop;
 use crate::model::{Model, Plan};
-use crate::ocp::{Encoding, Window, error_growth};
-use crate::optim::{CostResolution, Evidence, MOST_CMA_UNKNOWNS, Random, Space};
+use crate::ocp::{Encoding, Scaling, Window, error_growth};
+use crate::optim::{CostResolution, Evidence, MOST_CMA_UNKNOWNS, RESOLVED_SHARE, Random, Space, is_same_optimum};
 use crate::sim::{Accuracy, BatchSimulator, Ending, NOISE_LEVEL};
 use crate::solution::{Optimality, Solution, Unconfirmed};
 use crate::timings::Phase;
 
-use crate::optim::{Settings, is_same_optimum};
 /// An unknown this many times its scale from the guess has probably not stopped at an optimum.
 const RUNAWAY: f64 = 1e9;
 /// A plan is on a plateau if moves of this share of each range leave the states as they were.
@@ -27,9 +27,7 @@ pub struct Assessment {
     is_trivial: bool,
     is_convex: bool,
     has_integers: bool,
-    /// Whether the relaxation is convex and has been solved, and whether the answer costs no more than that.
-    is_bounded: bool,
-    meets_its_bound: bool,
+    bound: Option<Bound>,
     /// Whether the search ended by itself, and whether it began near an optimum.
     has_converged: bool,
     is_warm: bool,
@@ -64,6 +62,24 @@ fn is_on_plateau(batch: &mut BatchSimulator, (encoding, space): (&Encoding, &Spa
         && own.chunks(width).cycle().zip(others.chunks(width)).all(is_same)
 }
 
+/// The optimum of a convex relaxation.
+#[derive(Clone, Copy, Debug)]
+struct Bound {
+    cost: f64,
+    is_met: bool,
+}
+
+impl Bound {
+    /// `None` if the cost is too badly scaled for a descent to resolve, or if the answer has disproved it.
+    fn of(relaxed: f64, answer: &Checked, scaling: &Scaling) -> Option<Bound> {
+        let [cost, bound] = [answer.cost, relaxed].map(|own| own - scaling.cost_origin);
+        let is_met = answer.feasible && is_same_optimum(cost, bound, least_gain(scaling));
+        let is_beaten = answer.feasible && cost < bound;
+        (cost.abs().min(bound.abs()) >= RESOLVED_SHARE * scaling.cost_spread && (is_met || !is_beaten))
+            .then_some(Bound { cost: if is_beaten { answer.cost } else { relaxed }, is_met })
+    }
+}
+
 impl Assessment {
     pub fn new(
         batch: &mut BatchSimulator,
@@ -85,7 +101,7 @@ impl Assessment {
         let may_be_flat = may_simulate && !(model.is_smooth() || strategy.is_convex || model.states.is_empty());
 
         let bound = evidence.relaxed_cost.filter(|_| strategy.settings.is_relaxation_convex);
-        let origin = scales.scaling.cost_origin;
+        let bound = bound.and_then(|relaxed| Bound::of(relaxed, checked, &scales.scaling));
         // An interval that has shrunk to nothing is a corner too.
         let has_free_times = model.has_free_switching();
         Assessment {
@@ -93,10 +109,7 @@ impl Assessment {
             is_trivial: !model.cost.is_given || !space.axes.iter().any(|axis| axis.is_free()),
             is_convex: strategy.is_convex,
             has_integers: model.has_discrete_unknowns() || strategy.settings.has_schedule,
-            is_bounded: bound.is_some(),
-            meets_its_bound: bound.is_some_and(|bound| {
-                is_same_optimum(checked.cost - origin, bound - origin, Settings::default().least_gain)
-            }),
+            bound,
             has_converged: stop == Stop::Converged,
             is_warm: strategy.settings.is_warm || strategy.opening.is_some(),
             may_rest_on_a_corner: evidence.is_poll_complete
@@ -113,10 +126,12 @@ impl Assessment {
         let evidence = &self.evidence;
         if !self.is_feasible {
             Err(Unconfirmed::Infeasible)
-        } else if self.is_trivial || self.meets_its_bound {
+        } else if self.is_trivial {
             Ok(Optimality::Global)
         } else if self.has_run_away || self.growth.is_some() {
             Err(Unconfirmed::IllPosed)
+        } else if self.bound.is_some_and(|bound| bound.is_met) {
+            Ok(Optimality::Global)
         } else if self.is_on_plateau {
             Err(Unconfirmed::Plateau)
         } else if self.is_convex && evidence.resolution == CostResolution::Disputed {
@@ -142,13 +157,13 @@ impl Assessment {
         let optimality = self.optimality();
         (solution.optimality, solution.details.unconfirmed) =
             (Some(optimality.unwrap_or(Optimality::Unconfirmed)), optimality.err());
-        if let Some(relaxed) = self.evidence.relaxed_cost {
+        if let Some(relaxed) = self.bound.map(|bound| bound.cost).or(self.evidence.relaxed_cost) {
             let size = checked.cost.abs().max(relaxed.abs());
             solution.relaxed_cost = Some(batch.compiled.model.cost.sign * relaxed + 0.0);
             solution.relaxation_gap =
                 self.is_feasible.then(|| if size > 0.0 { (checked.cost - relaxed) / size } else { 0.0 });
         }
-        solution.details.is_bounded = self.is_bounded;
+        solution.details.is_bounded = self.bound.is_some();
         solution.details.wants_effort = self.evidence.is_out_of_work && optimality != Ok(Optimality::Global);
         if let Some(multipliers) = self.evidence.multipliers.as_ref().filter(|_| optimality.is_ok()) {
             add_prices(batch, checked, multipliers, &mut solution.constraints);

@@ -4,16 +4,15 @@ use super::scales::Scales;
 use super::verify::DEFECTS;
 use crate::expr::LANES;
 use crate::halt::Halt;
+use crate::model::Input;
 use crate::model::{Constraint, Layout, Model, Plan, Scenario, TOLERANCE};
 use crate::ocp::{
     Encoding, MultipleShooting, Objective, Prediction, ShootingContext, Window, estimated_state_sizes, places,
     state_sizes,
 };
 use crate::optim::{Budgeted, Discretisation, Meter, OcpNlp, Origin, Regularity, TrackingSqp, Verdict};
-
 use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
-use crate::model::Input;
 /// A horizon that is moved by less than this share of an interval keeps its derivatives, and by this, its values too.
 const MOVE_KEEPING_JACOBIAN: f64 = 0.1;
 const MOVE_KEEPING_VALUES: f64 = 1e-9;

@@ -6,7 +6,6 @@
 
 use crate::expr::{Binary, Graph, Id, Node, Tier, Unary};
 use crate::model::Model;
-
 use std::collections::{HashMap, HashSet};
 
 /// Each widens every stage.

@@ -7,6 +7,8 @@ use crate::problem::InputKind;
 
 /// A jump within this share of the range from a bound is at that bound, as in `if(u > 0.001, ...)`.
 const NEAR: f64 = 0.02;
+/// Within this share, the values short of the jump are not worth a search, and off is the bound itself.
+const AT_THE_BOUND: f64 = 0.002;
 /// A test must not change over so many further samples of the range.
 const SAMPLES: u32 = 50;
 /// An input that is on keeps this share of its range away from the jump.
@@ -19,6 +21,8 @@ pub struct OnOff {
     /// The bound at which it is off, and the range in which a search keeps it while it is on.
     pub off: f64,
     pub on: (f64, f64),
+    /// The same while it is off.
+    pub idle: (f64, f64),
     /// The slightly wider range in which it is on.
     pub counts_as_on: (f64, f64),
     /// The tests that tell the two apart, each with its value while the input is on.
@@ -52,12 +56,14 @@ impl OnOff {
                 if own.iter().all(|&test| values[test] == when_on[test]) { (below, middle) } else { (middle, above) };
         }
         let from = |share: f64| ((off + share * (far - off)).min(far), (off + share * (far - off)).max(far));
+        let idle = off + (far - off) * if below > AT_THE_BOUND { below - CLEARANCE } else { 0.0 };
         let tests: Vec<(Id, f64)> = own.into_iter().map(|test| (tests[test], when_on[test])).collect();
         (!tests.is_empty()).then_some(OnOff {
             input,
             off,
             on: from(above + CLEARANCE),
             counts_as_on: from(above),
+            idle: (off.min(idle), off.max(idle)),
             tests,
         })
     }

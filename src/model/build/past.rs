@@ -64,7 +64,7 @@ impl Model {
         self.count_delayed_pieces();
         let past = Past::new(self, first);
         let mut free = past.inputs.start;
-        for &(_, leaf) in &self.hybrid.switch_times {
+        for &(_, leaf) in self.hybrid.switch_times.iter().chain(&self.hybrid.past_moves) {
             self.plan_leaves.push((leaf, free));
             free += 1;
         }

@@ -3,7 +3,7 @@
 use super::builder::Builder;
 use crate::expr::{Binary, Id, Node, Stair, Tier};
 use crate::model::timing::End;
-use crate::model::{Capture, Role, StateKind, Watch};
+use crate::model::{Capture, Model, Role, StateKind, Watch};
 use crate::problem::{Horizon, InputKind, Key, limits};
 
 /// Each with the number of its arguments.
@@ -33,7 +33,16 @@ impl Builder<'_> {
         {
             known.push((input, sum));
         }
-        sum
+        let (Model { graph, hybrid, role, inputs, .. }, horizon) = (&mut self.model, self.file.mpc.horizon);
+        if *role != Role::Controller || horizon != Horizon::Shrinking || !inputs[input].is_gridded() {
+            return sum;
+        }
+        let known = hybrid.past_moves.iter().find(|own| own.0 == input).map(|own| own.1);
+        let (leaf, zero) = (known.unwrap_or_else(|| graph.leaf(Tier::Run)), graph.number(0.0));
+        hybrid.past_moves.extend(known.is_none().then_some((input, leaf)));
+        // A plan that remembers nothing has a negative number there.
+        let past = graph.binary(Binary::Max, leaf, zero);
+        graph.binary(Binary::Add, sum, past)
     }
 
     fn at_one_time(&mut self, key: &Key, name: &str, arguments: &[Id]) -> std::result::Result<Id, String> {

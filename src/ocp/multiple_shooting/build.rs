@@ -3,23 +3,21 @@
 use super::assembler::{Assembly, Parts, Unit, Unknown};
 use super::context::{Basis, ShootingContext};
 use super::differences::Differences;
+use super::grid::has_tails;
 use super::grid::{ShootingGrid, coarse_stride};
-
 use super::runner::Runner;
 use super::stage_function::{Kind, StageFunction};
 use super::stages::MultipleShooting;
 use super::state_guess;
 use super::state_guess::StateGuess;
+use super::unknowns::{PlanUnknowns, take_durations};
 use crate::halt::Halt;
 use crate::model::{Model, Plan};
-
 use crate::ocp::prediction::Prediction;
 use crate::optim::{Discretisation, OcpNlp, Origin, Space};
 use crate::sim::Accuracy;
 use std::collections::BTreeMap;
 
-use super::grid::has_tails;
-use super::unknowns::{PlanUnknowns, take_durations};
 /// Derivatives need far less accuracy than values, since an error in them moves the optimum only to second order.
 const LOOSENING: f64 = 100.0;
 /// A start that needs this many steps in one interval is no better than one that fails.

@@ -1,6 +1,6 @@
 //! Simulates one stage from sixteen states at once, for the beam search.
 
-use super::assembler::Unknown;
+use super::assembler::Assembly;
 use super::block::Block;
 use super::context::Basis;
 use super::stage_function::Kind;
@@ -33,7 +33,8 @@ pub struct StageExpander<'a> {
     step: f64,
 }
 
-fn epigraphs(unknowns: &[Unknown], stages: &[StageDims]) -> Vec<Vec<Epigraph>> {
+fn epigraphs(assembly: &Assembly) -> Vec<Vec<Epigraph>> {
+    let (unknowns, stages) = (&assembly.unknowns, &assembly.dims.stages);
     let mut all: Vec<Vec<Epigraph>> = stages.iter().map(|_| Vec::new()).collect();
     let stage_of = |output: &usize| stages.partition_point(|stage| stage.output <= *output) - 1;
     // The excesses over a tail's threshold come first, so that the threshold stays where it is.
@@ -47,6 +48,9 @@ fn epigraphs(unknowns: &[Unknown], stages: &[StageDims]) -> Vec<Vec<Epigraph>> {
             });
         }
     }
+    // A relaxation starts each `variation` a little above 0, which would rule out a schedule that just meets its limit.
+    let from_zero = |total: usize| Epigraph { variable: unknowns[total].copies[0], rows: Vec::new(), least: Some(0.0) };
+    all[0].extend(assembly.variations().map(|(.., total)| from_zero(total)));
     all
 }
 
@@ -64,7 +68,7 @@ impl<'a> StageExpander<'a> {
         let mut constants = vec![0.0; nlp.dims().end().output];
         nlp.start_outputs(&mut constants);
         nlp.runner.is_exact = false;
-        let epigraphs = epigraphs(&nlp.assembly.unknowns, &nlp.dims().stages);
+        let epigraphs = epigraphs(&nlp.assembly);
         Some(StageExpander {
             nlp,
             constants,

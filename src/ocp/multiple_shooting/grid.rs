@@ -1,12 +1,12 @@
 //! Where the horizon is cut into stages, and from which stage to which each unknown of the plan is needed.
 
 use crate::expr::Id;
+use crate::model::End;
 use crate::model::{Input, Layout, Model, Plan, Scenario};
 use crate::problem::InputKind;
 use crate::sim::segment_start;
 use std::ops::{Range, RangeInclusive};
 
-use crate::model::End;
 /// Times closer than this share of the horizon are one.
 const SAME_TIME: f64 = 1e-10;
 /// A coarse grid has about this many intervals, which fill two blocks of lanes.

@@ -5,10 +5,10 @@ use super::stages::MultipleShooting;
 use crate::ocp::encoding::Encoding;
 use crate::ocp::prediction::Prediction;
 use crate::optim::{Placement, Space};
+use crate::problem::InputKind;
 use crate::sim::segment_start;
 use std::ops::Range;
 
-use crate::problem::InputKind;
 impl MultipleShooting<'_> {
     /// For each state at the start of a segment of multiple shooting, in the plan's order: its variable and its unit.
     pub(super) fn node_states(&self) -> impl Iterator<Item = (usize, Unit)> {

@@ -14,8 +14,8 @@ const REACH: f64 = 16.0;
 const ROUNDING: f64 = 1e-9;
 
 fn off_and_on(own: &OnOff, unit: Unit) -> Vec<Level> {
-    let (off, on) = (unit.variable(own.off), (unit.variable(own.on.0), unit.variable(own.on.1)));
-    vec![Level { range: (off, off), rank: 0 }, Level { range: on, rank: 1 }]
+    let level = |((low, high), rank)| Level { range: (unit.variable(low), unit.variable(high)), rank };
+    [(own.idle, 0), (own.on, 1)].map(level).into()
 }
 
 fn rank(input: &Input, value: f64) -> i64 {

@@ -1,13 +1,13 @@
 //! The three things that a stage can compute, as functions from lanes to lanes: the initial state, one interval, and
 //! the final readings.
 
+use super::grid::has_tails;
 use super::grid::{feed, feeds, free_input};
 use crate::expr::{Binary, Id, Node, Unary};
 use crate::model::{End, Layout, Model, Watch};
 use crate::problem::{Barrier, InputKind};
 use std::collections::HashSet;
 
-use super::grid::has_tails;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Start,

@@ -2,15 +2,17 @@
 
 use crate::expr::LANES;
 use crate::halt::Halt;
-use crate::model::{Model, Plan};
+use crate::model::{Model, Plan, Plateaus, Role};
 use crate::ocp::encoding::Encoding;
 use crate::ocp::multiple_shooting::guessed;
-use crate::optim::Random;
+use crate::optim::{Axis, Random};
 use crate::sim::{Accuracy, Cause, Failure, Job, NOISE_LEVEL, RangeEstimate};
 use crate::sim::{BatchSimulator, Ending};
 
 /// A random plan that needs more steps than this is left out of the range estimate.
 const PATIENCE: f64 = 2_000.0;
+/// A random plan lies within this share of each range from the start.
+const REACH: f64 = 0.15;
 const CLOSER_LOOKS: usize = 4;
 /// Past this growth of errors over the horizon, a simulated guess is no guide to the segments' states.
 const UNSTABLE: f64 = 1e3;
@@ -60,10 +62,15 @@ pub fn sample_plans(encoding: &Encoding, start: &[f64]) -> Vec<Plan> {
     let count = if model.external.is_some() { 0 } else { LANES.div_ceil(model.layout.scenarios).min(8) };
     // The start is taken there and back, as the search will take it, so an external model is not asked twice.
     let scaled = space.to_scaled(start);
+    // A plant that friction or a contact holds shows nothing of its sizes unless it is pushed hard.
+    let may_be_held = model.role == Role::Controller && model.forms.plateaus == Plateaus::BetweenJumps;
     let mut nearby = || {
-        let moved =
-            |(i, z): (usize, &f64)| if i < encoding.node_states.start { z + random.between(-0.15, 0.15) } else { *z };
-        encoding.decode(&space.to_values(&scaled.iter().enumerate().map(moved).collect::<Vec<f64>>()))
+        let moved = |(i, (z, axis)): (usize, (&f64, &Axis))| match i < encoding.node_states.start {
+            true if may_be_held && !axis.is_open() => random.between(axis.lower, axis.upper),
+            true => z + random.between(-REACH, REACH),
+            false => *z,
+        };
+        encoding.decode(&space.to_values(&scaled.iter().zip(&space.axes).enumerate().map(moved).collect::<Vec<f64>>()))
     };
     [encoding.decode(&space.to_values(&scaled))].into_iter().chain((0..count).map(|_| nearby())).collect()
 }

@@ -47,8 +47,8 @@ fn is_staged(oracle: &Oracle, unknowns: usize) -> bool {
     oracle.sqp.is_stagewise_first() && unknowns >= FEW_UNKNOWNS
 }
 
-/// The optimum over `axes` with the integers free to lie between their levels.
-fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option<Trial>> {
+/// The optimum over `axes` with the integers free to lie between their levels, and how its descent ended.
+fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<(Option<Trial>, Verdict)> {
     if is_staged(oracle, axes.len()) {
         let (origin, is_warm) =
             if oracle.settings.is_warm { (Origin::Simulation, true) } else { (Origin::Guess, false) };
@@ -57,13 +57,13 @@ fn relax(oracle: &mut Oracle, axes: Vec<usize>, start: Trial) -> Budgeted<Option
             OcpSqpStart { is_warm, is_rough: true, ..OcpSqpStart::cold(&axes, &start.point, origin) },
         )?;
         if found.verdict == Verdict::Stationary || !oracle.sqp.has_dense() {
-            return Ok(found.end);
+            return Ok((found.end, found.verdict));
         }
     }
     let mut model = DenseSqp::new(axes, None, true);
     model.move_to(start);
-    model.run(oracle, if oracle.settings.restarts == Restarts::NONE { 8 } else { 60 })?;
-    Ok(model.current())
+    let verdict = model.run(oracle, if oracle.settings.restarts == Restarts::NONE { 8 } else { 60 })?;
+    Ok((model.current(), verdict))
 }
 
 pub fn relax_and_round(oracle: &mut Oracle) -> Budgeted<()> {
@@ -77,8 +77,9 @@ pub fn relax_and_round(oracle: &mut Oracle) -> Budgeted<()> {
     if oracle.settings.most_steps < u64::MAX {
         oracle.budget.spent.steps = steps;
     }
-    let Some(relaxed) = relaxed? else { return Ok(()) };
-    if relaxed.result.is_feasible() {
+    let (Some(relaxed), verdict) = relaxed? else { return Ok(()) };
+    // What is proved convex is the mixture of the modes, and this is another relaxation.
+    if verdict == Verdict::Stationary && relaxed.result.is_feasible() && !oracle.settings.is_relaxation_convex {
         oracle.note_relaxed_cost(relaxed.result.cost);
     }
     round_by_sums(oracle, &relaxed.point)
@@ -175,13 +176,12 @@ fn moves(oracle: &Oracle, point: &[f64], kind: usize) -> Vec<Move> {
 pub fn descend(oracle: &mut Oracle, is_nested: bool) -> Budgeted<()> {
     let (space, until) = (oracle.space, oracle.work + MOST_WORK.min(oracle.work_left()));
     // A beam search has had the choice of all that the larger moves could do.
-    let (kinds, refined) = if oracle.structure().is_expensive
-        || (oracle.is_scheduled && (oracle.space.free(false).is_empty() || 0.0 > 0.0))
-    {
-        (1, 2)
-    } else {
-        (3, if is_nested { 3 } else { 12 })
-    };
+    let (kinds, refined) =
+        if oracle.structure().is_expensive || (oracle.is_scheduled && oracle.space.free(false).is_empty()) {
+            (1, 2)
+        } else {
+            (3, if is_nested { 3 } else { 12 })
+        };
     let mut kind = 0;
     while let Some(centre) =
         oracle.best().filter(|_| kind < kinds && !space.free(true).is_empty() && oracle.work < until)

@@ -7,13 +7,13 @@ use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Evaluation, Purpose};
 use crate::optim::budget::{Budgeted, Progress};
 use crate::optim::evidence::Evidence;
+use crate::optim::history::Step;
 use crate::optim::history::{Iteration, Record};
 use crate::optim::multistart::find_start;
 use crate::optim::oracle::{Barrier, IterationOutcome, Oracle, Trial};
 use crate::optim::settings::Settings;
 use crate::optim::space::Space;
 
-use crate::optim::history::Step;
 pub struct Report {
     /// The best feasible point, or else the least violating. `None` if no point could be evaluated.
     pub best: Option<(Vec<f64>, Evaluation)>,
@@ -42,12 +42,14 @@ pub fn run(
         .and_then(|()| converge(&mut mads, &mut oracle, &mut record));
     record.progress = oracle.budget.spent;
     let barrier = &oracle.barriers[0];
+    let (searches, is_closed) = (mads.searches.evidence(&oracle), mads.frame.size() < settings.min_frame);
     let evidence = Evidence {
-        is_poll_complete: !poll::is_partial(&oracle) && mads.frame.size() < settings.min_frame,
+        has_stalled: searches.has_stalled || (oracle.is_out_of_work() && !is_closed),
+        is_poll_complete: !poll::is_partial(&oracle) && is_closed,
         is_out_of_work: oracle.is_out_of_work(),
         relaxed_cost: oracle.relaxed_cost,
         has_descended: barrier.best.as_ref().zip(first).is_some_and(|(best, first)| barrier.is_gain(best, &first)),
-        ..mads.searches.evidence(&oracle)
+        ..searches
     };
     Report {
         best: barrier.best.as_ref().map(|best| (space.to_values(&best.point), best.result.clone())),
@@ -102,11 +104,9 @@ fn converge(mads: &mut Mads, oracle: &mut Oracle, record: &mut Record) -> Budget
         tried?;
         // A poll that still gains with no work left is creeping along a corner.
         let is_creeping = mads.searches.step == Step::Poll && oracle.is_out_of_work();
-        if if outcome == IterationOutcome::Unsuccessful {
-            mads.frame.size() < oracle.settings.min_frame
-        } else {
-            is_creeping
-        } {
+        let is_closed = mads.frame.size() < oracle.settings.min_frame;
+        let is_over = if outcome == IterationOutcome::Unsuccessful { is_closed } else { is_creeping };
+        if is_over {
             break;
         }
     }

@@ -6,6 +6,7 @@
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::Blackbox;
 use crate::optim::budget::{Budgeted, Progress};
+use crate::optim::effort::WorkLimit;
 use crate::optim::oracle::{Barrier, Mesh, Oracle, SmoothPath, Trial};
 use crate::optim::random::Random;
 use crate::optim::settings::{Settings, SqpPlan};
@@ -15,7 +16,6 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
-use crate::optim::effort::WorkLimit;
 /// Runs MADS from a start, under the innermost barrier.
 pub type Descend = fn(&mut Oracle, &Trial) -> Budgeted<()>;
 

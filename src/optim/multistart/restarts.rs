@@ -14,7 +14,7 @@ use crate::timings::Phase;
 /// Rearrangements that bring nothing may take this much work.
 const REARRANGING_WORK: f64 = 4e8;
 /// A descent resolves a cost down to this share of its spread. One within so many least gains of 0 has nothing left to hide.
-const RESOLVED_SHARE: f64 = 1e-7;
+pub const RESOLVED_SHARE: f64 = 1e-7;
 const NEGLIGIBLE_GAINS: f64 = 1e3;
 /// With no feasible point, a restart has gained if it leaves less than this share of the violation.
 const VIOLATION_LEFT: f64 = 0.5;

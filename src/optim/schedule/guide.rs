@@ -14,6 +14,7 @@ const MET: f64 = 3e-7;
 /// A violation that continuous unknowns can mend is charged this many times the largest costate, and any other this many.
 const SOFT_PENALTY: f64 = 3.0;
 const HARD_PENALTY: f64 = 1e4;
+const PENALTY_RISE: f64 = 30.0;
 /// A share of one stage's cost that is too small to choose by.
 const NEGLIGIBLE: f64 = 1e-6;
 /// The error of a limit on counts, which is linearised by finite differences.
@@ -25,15 +26,12 @@ pub struct Row {
     /// Whether no continuous unknown can change it, so that a schedule which breaks it is lost.
     pub is_hard: bool,
     penalty: f64,
-    /// The length of its gradient, and how far short of its limit it is held.
-    slope: f64,
-    back_off: f64,
 }
 
 impl Row {
     #[inline]
     pub fn excess(&self, value: Lane) -> Lane {
-        (if self.is_equality { value.abs() } else { value + self.back_off } - MET).max(Lane::ZERO)
+        (if self.is_equality { value.abs() } else { value } - MET).max(Lane::ZERO)
     }
 }
 
@@ -62,6 +60,7 @@ pub struct Guide {
     limits: Vec<CountLimit>,
     /// A cost that is small beside that of any one stage.
     pub least_cost: f64,
+    soft_penalty: f64,
 }
 
 /// What a stage adds to a schedule.
@@ -159,19 +158,14 @@ impl Guide {
         );
         let costates = |stage: &StageDims| &relaxation.costates[stage.output..stage.cost()];
         let price = relaxation.dims.stages.iter().map(|stage| largest(costates(stage))).fold(stage_cost, f64::max);
-        let soft = SOFT_PENALTY;
+
         let guide = |(index, (own, relaxed)): (usize, (&StageDims, &StageDims))| {
             let row = |row: usize| {
                 let (is_hard, size) =
                     (!is_soft[own.cost() + 1 + row], norm(&jacobian[own.jacobian_row(own.next + 1 + row)]));
-                let penalty = price * if is_hard { HARD_PENALTY } else { soft } / if size > 0.0 { size } else { 1.0 };
-                Row {
-                    is_equality: dims.is_equality[own.constraint + row],
-                    is_hard,
-                    penalty,
-                    slope: size,
-                    back_off: 0.0,
-                }
+                let penalty =
+                    price * if is_hard { HARD_PENALTY } else { SOFT_PENALTY } / if size > 0.0 { size } else { 1.0 };
+                Row { is_equality: dims.is_equality[own.constraint + row], is_hard, penalty }
             };
             let curvature =
                 relaxation.dims.stages.get(index + 1).map(|next| relaxation.curvature.riccati.cost_to_go(next));
@@ -189,13 +183,16 @@ impl Guide {
         let last = dims.stages.len() - 1;
         let limits =
             count_limits(&dims.stages[last], &layout.stages[last], (&stages[last].reference, &outputs), &jacobian);
-        Ok(Some(Guide { stages, dims, limits, least_cost: NEGLIGIBLE * stage_cost }))
+        Ok(Some(Guide { stages, dims, limits, least_cost: NEGLIGIBLE * stage_cost, soft_penalty: SOFT_PENALTY }))
     }
 
-    /// Holds the soft inequalities this far from their limits, in the units of the states, to leave the polish some room.
-    pub fn back_off(&mut self, distance: f64) {
+    /// After a violation that the polish could not mend. Returns whether there was room to raise them.
+    pub fn raise_soft_penalties(&mut self) -> bool {
+        self.soft_penalty *= PENALTY_RISE;
         let rows = self.stages.iter_mut().flat_map(|stage| &mut stage.rows);
-        rows.filter(|row| !row.is_hard).for_each(|row| row.back_off = distance * row.slope);
+        let may_rise = self.soft_penalty < HARD_PENALTY;
+        rows.filter(|row| may_rise && !row.is_hard).for_each(|row| row.penalty *= PENALTY_RISE);
+        may_rise
     }
 
     #[inline]

@@ -26,9 +26,7 @@ const SWEEPS_IN_PASSES: f64 = 2.0;
 fn breadth(oracle: &Oracle) -> Breadth {
     match oracle.settings.effort {
         Effort::Quick => QUICK,
-        Effort::Normal => {
-            Breadth { most_width: NORMAL.most_width as f64 as usize, most_work: NORMAL.most_work, ..NORMAL }
-        }
+        Effort::Normal => NORMAL,
         Effort::Thorough => THOROUGH,
     }
 }
@@ -67,7 +65,7 @@ fn search_within_budget(oracle: &mut Oracle, point: &[f64]) -> Budgeted<bool> {
         }
     }
     if !rounding.is_exhaustive && oracle.settings.effort != Effort::Quick {
-        let until = oracle.work + 1.0 * (oracle.work - began).min(breadth(oracle).most_work * SWEEPS_IN_PASSES);
+        let until = oracle.work + (oracle.work - began).min(breadth(oracle).most_work * SWEEPS_IN_PASSES);
         sweep(oracle, &rounding, relaxation.cost, until)?;
     }
     Ok(true)

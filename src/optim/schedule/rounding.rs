@@ -21,8 +21,8 @@ const SAMPLES: usize = 7;
 const MARGIN_IN_GAPS: f64 = 1.5;
 /// The schedules after the cheapest are polished for this share of the work of their pass.
 const POLISHING_SHARE: f64 = 0.5;
-/// A pass is repeated so many times at most from where its polish has moved the unknowns of the first stage.
-const MOST_RECENTRINGS: usize = 6;
+/// The first pass is repeated so many times at most, and a wider one once.
+const MOST_REPEATS: usize = 6;
 
 /// How far the passes go.
 #[derive(Clone, Copy)]
@@ -133,24 +133,22 @@ impl Passes<'_, '_> {
             self.modes[0].iter_mut().for_each(|mode| mode.values[index] = value);
             has_moved = true;
         }
-        if has_moved {
-            (self.least, self.margin) = (f64::INFINITY, f64::INFINITY);
-        }
+
         has_moved
     }
 
-    /// A pass, and more from where its polish leads, until one of those no longer gains.
+    /// A pass, and more while the polish fails or leads somewhere better.
     fn repeat(&mut self, oracle: &mut Oracle, width: usize, most: usize) -> Budgeted<()> {
         for count in 0..=most {
             let before = oracle.barrier().feasible.clone();
             let Some(end) = self.run(oracle, width)? else { break };
             let has_lost = before.is_some_and(|before| !oracle.barrier().is_gain(&end, &before));
-            if has_lost || count == most || !self.recentre(&end.point) {
+            let is_stricter = !end.result.is_feasible() && self.guide.raise_soft_penalties();
+            let has_moved = !has_lost && count < most && self.recentre(&end.point);
+            if !(is_stricter || has_moved) {
                 break;
             }
-            if oracle.barrier().feasible.is_none() {
-                self.guide.back_off(0.0 * (1.0 + 0.0 * count as f64));
-            }
+            (self.least, self.margin) = (f64::INFINITY, f64::INFINITY);
         }
         Ok(())
     }
@@ -159,11 +157,8 @@ impl Passes<'_, '_> {
     fn add_samples(&mut self) -> bool {
         let before = per_node(&self.modes);
         for modes in &mut self.modes[1..] {
-            let samples: Vec<Mode> = modes
-                .iter()
-                .filter(|mode| mode.has_feedback)
-                .flat_map(|mode| mode.spread(SAMPLES as f64 as usize))
-                .collect();
+            let samples: Vec<Mode> =
+                modes.iter().filter(|mode| mode.has_feedback).flat_map(|mode| mode.spread(SAMPLES)).collect();
             modes.extend(samples);
         }
         per_node(&self.modes) > before
@@ -191,7 +186,7 @@ pub fn round(
     let mut passes = Passes { schedule, guide, relaxation, modes, least, margin, unit_work: 0.0, is_exhaustive: false };
     let is_enough = |oracle: &Oracle| relaxation.is_solved && is_within(oracle, relaxation.cost, breadth.enough);
     let mut width = passes.affordable(oracle, FIRST_WIDTH, breadth).max(1);
-    passes.repeat(oracle, width, MOST_RECENTRINGS as f64 as usize)?;
+    passes.repeat(oracle, width, MOST_REPEATS)?;
     while !(passes.is_exhaustive || is_enough(oracle)) {
         let wider = passes.affordable(oracle, WIDENING * width, breadth);
         if wider < 2 * width {
@@ -203,7 +198,7 @@ pub fn round(
     if !is_enough(oracle) && passes.add_samples() {
         let width = passes.affordable(oracle, breadth.most_width, breadth);
         if width >= WIDENING * FIRST_WIDTH {
-            passes.run(oracle, width)?;
+            passes.repeat(oracle, width, 1)?;
         }
     }
     Ok(Some(Rounding { is_exhaustive: passes.is_exhaustive, independent }))

@@ -7,11 +7,14 @@ use crate::solution::Trajectories;
 /// More would be too thin to read.
 const MOST_ROWS: usize = 10;
 
-/// The stretches in which a column is not at `off`, as a line at `height` with gaps.
-fn bars(rows: &[Vec<f64>], (column, off): (usize, f64), height: f64) -> Vec<(f64, f64)> {
+/// A column, and the range in which it is off.
+type Switched = (usize, (f64, f64));
+
+/// The stretches in which a column is outside the range `off`, as a line at `height` with gaps.
+fn bars(rows: &[Vec<f64>], (column, off): Switched, height: f64) -> Vec<(f64, f64)> {
     let (mut points, mut was_on) = (Vec::new(), false);
     for (index, row) in rows.iter().enumerate() {
-        let is_on = row[1 + column] != off && index + 1 < rows.len();
+        let is_on = !(off.0..=off.1).contains(&row[1 + column]) && index + 1 < rows.len();
         if is_on != was_on || index == 0 || index + 1 == rows.len() {
             points.extend([was_on, is_on].map(|own| (row[0], if own { height } else { f64::NAN })));
         }
@@ -23,10 +26,10 @@ fn bars(rows: &[Vec<f64>], (column, off): (usize, f64), height: f64) -> Vec<(f64
 /// Of the first scenario.
 pub fn add_timeline(page: &mut Page, trajectories: &Trajectories) {
     let columns = trajectories.columns.iter().enumerate();
-    let switched: Vec<(usize, f64)> = columns.filter_map(|(at, own)| Some((at, own.off?))).take(MOST_ROWS).collect();
+    let switched: Vec<Switched> = columns.filter_map(|(at, own)| Some((at, own.off?))).take(MOST_ROWS).collect();
     let Some((_, rows)) = trajectories.rows.first().filter(|_| !switched.is_empty()) else { return };
     let (name, top) = (|column: usize| &trajectories.columns[column].name, switched.len() as f64 - 1.0);
-    let series = |(index, &own): (usize, &(usize, f64))| Series {
+    let series = |(index, &own): (usize, &Switched)| Series {
         style: Style::Bars,
         ..Series::line(name(own.0), index, bars(rows, own, top - index as f64))
     };

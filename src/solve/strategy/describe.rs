@@ -3,10 +3,10 @@
 use super::sqp::Reason;
 use super::{Opening, Strategy};
 use crate::model::{Model, Obstacle};
+use crate::optim::Effort;
 use crate::optim::{Continuation, Fallback, MOST_CMA_UNKNOWNS, Restarts, Search, SqpPlan, Step};
 use crate::solution::StrategySummary;
 
-use crate::optim::Effort;
 impl Strategy {
     pub fn describe(&self, model: &Model) -> StrategySummary {
         let has_sqp = self.settings.uses(Search::Model) && model.has_continuous_unknowns();

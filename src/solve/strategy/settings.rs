@@ -2,11 +2,11 @@
 
 use super::{Strategy, Task};
 use crate::model::Model;
+use crate::optim::Effort;
 use crate::optim::{Poll, Restarts, Search, Settings};
+use crate::problem::EffortName;
 use crate::problem::{PollName, SearchName};
 
-use crate::optim::Effort;
-use crate::problem::EffortName;
 /// Past this growth of errors, the last digits of the unknowns decide where the trajectory ends.
 pub const MOST_GROWTH: f64 = 1e7;
 const MOST_SEGMENTS: f64 = 100.0;

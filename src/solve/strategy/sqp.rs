@@ -1,12 +1,12 @@
 //! Orders the dense and the stage-wise SQP, by the work that each should take.
 
+use super::Task;
 use crate::model::{Model, Obstacle, Plateaus};
 use crate::ocp::StepWork;
 use crate::optim::{Continuation, Fallback, Search, Settings, SqpPlan};
 use crate::problem::limits;
 use crate::sim::Compiled;
 
-use super::Task;
 /// The steps to expect of the dense SQP, which learns its Hessian, and of the stage-wise one, which differences it.
 const DENSE_STEPS: f64 = 10.0;
 const DENSE_STEPS_PER_UNKNOWN: f64 = 0.5;
@@ -79,7 +79,8 @@ pub fn continuation(compiled: &Compiled, settings: &Settings, task: Task) -> Con
         !model.has_discrete_unknowns() && !settings.has_schedule && !settings.is_warm && !model.has_free_switching();
     match model.forms.plateaus {
         _ if !is_possible => Continuation::Never,
-        Plateaus::None => Continuation::Never, // The relaxation has lifted those that an input decides.
+        Plateaus::None => Continuation::Never,
+        // The relaxation has lifted those that an input decides.
         Plateaus::BesideCorners if settings.has_schedule => Continuation::Never,
         _ if task == Task::Review => Continuation::AfterAWarmDescent,
         Plateaus::BetweenJumps if leads => Continuation::BeforeEachDescent,

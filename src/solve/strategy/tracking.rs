@@ -1,14 +1,14 @@
 //! Whether a controller keeps the stage-wise SQP from step to step, or searches each step whole.
 
 use super::settings;
+use crate::model::Plateaus;
 use crate::model::{End, Input, Model};
 use crate::ocp::StepWork;
 use crate::optim::Search;
 use crate::problem::Horizon;
+use crate::problem::SearchName;
 use crate::sim::Compiled;
 
-use crate::model::Plateaus;
-use crate::problem::SearchName;
 /// A warm dense SQP takes about this many times the steps of a stage-wise one.
 const TRACKING_LEAD: f64 = 5.0;
 

@@ -12,10 +12,10 @@ use crate::sim::Recording;
 use crate::solution::{Column, Details, PlannedInput, ScenarioResult, Shooting, Solution, Trajectories};
 
 /// A discrete input is switched if its least level is 0.
-fn off_value(model: &Model, input: &Input) -> Option<f64> {
+fn off_range(model: &Model, input: &Input) -> Option<(f64, f64)> {
     let on_off = model.hybrid.on_off.iter().find(|own| model.inputs[own.input].name == input.name);
     let is_switched = input.nodes.iter().any(|node| node.is_discrete()) && input.range().0 == 0.0;
-    on_off.map(|own| own.off).or(is_switched.then_some(0.0))
+    on_off.map(|own| own.idle).or(is_switched.then_some((0.0, 0.0)))
 }
 
 /// The columns of a trajectory, with no rows yet.
@@ -45,7 +45,7 @@ pub fn columns(model: &Model, scenario: &Scenario) -> Trajectories {
             table,
             unit: input.and_then(|input| input.unit.clone()),
             limits,
-            off: input.and_then(|input| off_value(model, input)),
+            off: input.and_then(|input| off_range(model, input)),
         });
     }
     columns.push(Column { name: "running_cost".into(), ..Column::default() });

@@ -7,6 +7,7 @@ use super::comparisons::{Comparison, margin};
 use super::lower::Scope;
 use crate::error::Result;
 use crate::expr::{Binary, Id, Node, Tier};
+use crate::model::Domain;
 use crate::model::constraints::{Constraint, Limit, Part, Sides, TOLERANCE, Written};
 use crate::model::source::Source;
 use crate::model::{Component, Role, Watch};
@@ -14,7 +15,6 @@ use crate::problem;
 use crate::problem::{Barrier, Expr, Key, ShortOrLong, limits};
 use indexmap::IndexSet;
 
-use crate::model::Domain;
 /// A constraint that has been read, and has yet to join the model.
 pub struct Pending {
     constraint: Constraint,

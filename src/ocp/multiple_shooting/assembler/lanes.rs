@@ -2,13 +2,13 @@
 
 use super::{Assembler, GivenLane, Parts, Unit, side_by_side};
 use crate::expr::{Lane, Mask};
+use crate::model::Layout;
 use crate::model::{Model, RiskMeasure};
 use crate::ocp::multiple_shooting::block::Block;
 use crate::ocp::multiple_shooting::grid::feeds;
 use crate::ocp::multiple_shooting::stage_function::{Argument, Kind, Value};
 use crate::optim::StageDims;
 
-use crate::model::Layout;
 impl Assembler<'_> {
     /// Each argument is a variable in some unit, or else a position in the plan.
     fn sources(&self, index: usize, stage: &StageDims, scenario: usize) -> Vec<Result<(Unit, usize), usize>> {

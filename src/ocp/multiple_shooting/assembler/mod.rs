@@ -11,6 +11,7 @@ mod sums;
 use super::block::Block;
 use super::grid::ShootingGrid;
 use super::stage_function::{Argument, Kind, StageFunction, Value, WatchShape, bounded_watches, watch_shapes};
+use crate::expr::Id;
 use crate::expr::Mask;
 use crate::model::{Model, Part, Plan, RiskMeasure};
 use crate::ocp::objective::Objective;
@@ -19,7 +20,6 @@ use rows::Row;
 use std::collections::HashMap;
 use sums::{Sum, Summed};
 
-use crate::expr::Id;
 /// An unknown that bounds others from above may be this many times its scale.
 const EPIGRAPH_REACH: f64 = 100.0;
 

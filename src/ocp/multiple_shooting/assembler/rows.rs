@@ -2,9 +2,9 @@
 
 use super::{Assembler, Parts, side_by_side};
 use crate::model::{Input, Model, Part, TOLERANCE};
+use crate::ocp::multiple_shooting::stage_function::Kind;
 use crate::ocp::multiple_shooting::stage_function::{Value, WatchShape};
 
-use crate::ocp::multiple_shooting::stage_function::Kind;
 /// Inequalities aim this far into their tolerance, so that one which the start only just meets has an inside.
 const LEEWAY: f64 = 1e-7;
 

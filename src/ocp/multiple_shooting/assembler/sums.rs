@@ -1,9 +1,9 @@
 //! Sums that the stages carry along: of the sizes of an input's moves, for `variation`, and of free durations.
 
+use super::LEAST_DURATION;
 use super::rows::Row;
 use super::{Assembler, Assembly, Unknown};
 
-use super::LEAST_DURATION;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Summed {
     /// Each addend is an epigraph for the size of a move.

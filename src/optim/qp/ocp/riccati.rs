@@ -7,8 +7,8 @@ use super::inequalities::Inequality;
 use crate::expr::{Isa, simd};
 use crate::optim::kernels::{add_rows, dot, padded};
 use crate::optim::nlp::{OcpDims, StageDims};
-
 use nalgebra::{DMatrix, DVector};
+
 /// A pivot below this share of its diagonal entry is rounding, and proves no convexity.
 const LEAST_PIVOT: f64 = 1e-15;
 /// A constraint that adds less curvature than this is left out of the factors.

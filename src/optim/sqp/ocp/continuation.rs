@@ -104,12 +104,12 @@ pub fn follow(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Lead> {
         nlp = end.nlp;
         oracle.smooth_path.ranges = nlp.guard_ranges(&end.at.variables);
     }
-    let wide = 0.0;
-    set_widths(oracle, &mut *nlp, if wide > 0.0 { wide } else { WIDTHS[0] });
+
+    set_widths(oracle, &mut *nlp, WIDTHS[0]);
     let initialisation = Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random);
     let Some(mut end) = descend(oracle, (nlp, initialisation), &FIRST, most_work)? else { return Ok(Lead::Nowhere) };
     let mut course = Course::of(&end, &place);
-    for (number, share) in WIDTHS.into_iter().enumerate().skip(usize::from(wide == 0.0)) {
+    for (number, share) in WIDTHS.into_iter().enumerate().skip(1) {
         if is_astray(&end) && (number == 1 || (start.is_rough && number > COMPARED_AT)) {
             return Ok(if start.is_rough { Lead::Abandoned(None) } else { Lead::Nowhere });
         }

@@ -25,6 +25,7 @@ pub use tracking::TrackingSqp;
 use super::verdict::Verdict;
 use crate::halt::Stop;
 use crate::optim::budget::{Budgeted, Meter};
+use crate::optim::effort::Effort;
 use crate::optim::evidence::Multiplier;
 use crate::optim::linalg::largest;
 use crate::optim::nlp::{Discretisation, OcpNlp, Origin, Placement};
@@ -36,7 +37,6 @@ use iterate::OcpSqp;
 use projection::growth;
 use std::ops::Range;
 
-use crate::optim::effort::Effort;
 /// How far a descent goes.
 struct Termination {
     /// The relative gain that it no longer pursues.
