@@ -192,9 +192,24 @@ fn an_answer_is_global_only_where_it_meets_a_convex_relaxation() {
 }
 
 #[test]
+fn a_bound_is_claimed_only_where_it_has_been_established() {
+    let task = "constraints.boundary.full = 'x >= 2.5'";
+    let tiny = solve(&[PRICES, &PUMP.replace("price(t)", "1e-10 * price(t)"), task].concat());
+    assert_ne!(tiny.field("optimality"), "global");
+    let steep = file(&[PRICES, PUMP, "cost.terminal = '1e12 * (x - 2)^2'"].concat()).run("solve p.toml").exits(0);
+    assert!(!steep.out.contains("no plan can"), "{}", steep.out);
+    // The mixture has no value where a mode has none, and the numbers between the levels have a local optimum at the guess.
+    let pole = solve(
+        "time.end = 4; states.x = 0; inputs.u = { kind = 'hold', intervals = 4, values = [0, 1, 2], guess = [2, 2, 1, 1] }; \
+         dynamics.x = 'u'; cost.running = '1/u + 50000*u*(u-1)^2*(2-u) + (5-t)*u'; constraints.boundary.full = 'x == 6'",
+    );
+    assert_near(pole.number("cost"), 19.0, 1e-6);
+}
+
+#[test]
 fn starts_are_priced_and_limited_by_an_event() {
-    // Two hours cost 3 in two runs, and 5 in one.
-    let task = "constraints.boundary.full = 'x >= 2'; states.n = 0; dynamics.n = 0; \
+    // After the first hour, two hours cost 3 in two runs, and 5 in one.
+    let task = "constraints.path.late = { require = 'u <= 0', when = 't < 0.5' }; constraints.boundary.full = 'x >= 2'; states.n = 0; dynamics.n = 0; \
         events.start = { when = 'u > 0.5', set.n = 'n + 1' }; ";
     for (rule, cost) in
         [("cost.terminal = 'n'", 5.0), ("cost.terminal = '3 * n'", 8.0), ("constraints.boundary.calm = 'n <= 1'", 5.0)]
@@ -257,4 +272,33 @@ fn the_homes_controller_follows_a_new_forecast() {
     // Nothing is bought in a dear hour, and all that can be in a cheap one.
     assert!(0.3 + 2.5 * input(1, "pump") + 2.0 * input(1, "heater") + input(1, "battery") < 1e-2);
     assert!(input(2, "heater") == 1.0 && input(2, "battery") > 2.9, "{}", answers[2]);
+}
+
+#[test]
+fn an_input_that_is_off_may_still_use_the_values_short_of_its_jump() {
+    let text = "time.end = 4; states.x = 0; inputs.u = { kind = 'hold', intervals = 4, min = 0, max = 10 }; dynamics.x = 'u'; \
+        cost.running = 'if(u > 0.15, 5 + u, 0)'; constraints.boundary.full = 'x >= 0.5'";
+    assert_near(solve(text).number("cost"), 0.0, 1e-9);
+}
+
+#[test]
+fn an_unstable_relaxation_that_cannot_be_resolved_is_no_bound() {
+    for (rate, count) in [(1.0, 16), (1.5, 8), (1.5, 20)] {
+        let text = format!(
+            "time.end = {count}; states.x = 0; inputs.u = {{ kind = 'hold', intervals = {count}, values = [-1, 0, 1] }}; \
+             dynamics.x = '{rate} * x + u'; cost.running = 'x^2 + 0.1 * (u - 1)^2'"
+        );
+        let run = file(&text).run("solve p.toml").exits(0);
+        assert!(!run.out.contains("no plan can"), "{}", run.out);
+    }
+}
+
+#[test]
+fn a_shrinking_loop_counts_the_moves_that_it_has_made() {
+    // With two moves there is one run, and the best is from the second hour to the fourth.
+    let task = "constraints.boundary.calm = 'variation(u) <= 2'; cost.terminal = '-3.5 * x'; mpc.horizon = 'shrinking'";
+    let scratch = file(&[PRICES, PUMP, task].concat());
+    scratch.run("mpc p.toml -o o").exits(0);
+    assert_eq!(scratch.column("o/steps.csv", "u"), [0.0, 1.0, 1.0, 1.0, 0.0, 0.0]);
+    scratch.run("mpc p.toml --max-simulations 30").says("too small");
 }

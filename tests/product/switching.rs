@@ -140,3 +140,15 @@ fn a_loop_with_friction_follows_a_new_setpoint_with_warm_steps() {
     counts.sort_by(f64::total_cmp);
     assert!(counts[counts.len() / 2] < 100.0, "{counts:?}");
 }
+
+#[test]
+fn a_loop_frees_a_plant_that_has_come_to_rest() {
+    let task = "time.end = 2; cost.running = '100 * (x - r)^2 + 0.01 * u^2'; mpc.steps = 40; ";
+    let block = "dynamics.v = 'u - 2 * sign(v)'; definitions.r = 'if(t < 4, 1, 0.9)'";
+    let ball = "dynamics.v = 'u - 10 + N'; contacts.floor = { gap = 'x', force = 'N' }; definitions.r = 'if(t < 4, 0, 0.9)'; \
+        mpc.noise = { x = 0.005, v = 0.01 }";
+    for (range, plant) in [((-6.0, 6.0), block), ((0.0, 15.0), ball)] {
+        let run = file(&[MASS, &hold(10, range), task, plant].concat()).run("mpc p.toml --json").exits(0);
+        assert_near(run.number("final_state.x"), 0.9, 0.04);
+    }
+}

@@ -83,9 +83,12 @@ pub fn loop_is_no_worse(seed: u64) -> Verdict {
     check(&draft.file(&[&draft.control_task(), "mpc.horizon = 'shrinking'"]), |problem| {
         let plan = problem.solve(&options()).map_err(text)?;
         require(plan.feasible, || "no feasible plan was found, though an input of 0 is one".into())?;
-        let (run, _) = closed_loop(&problem, &options().warm_start(&plan))?;
+        let (run, predictions) = closed_loop(&problem, &options().warm_start(&plan))?;
         require(run["feasible"] == true, || format!("the loop broke a limit: {}", run["constraints"]))?;
-        let (cost, planned) = (number(&run["cost"]) + number(&run["terminal_cost"]), plan.cost - draft.scenario_excess);
+        // A plan's first level is exempt from its dwell time, and a loop's is not.
+        let has_dwell = draft.input_keys.iter().any(|key| key.starts_with("min_hold"));
+        let planned = if has_dwell { predictions[0] } else { plan.cost } - draft.scenario_excess;
+        let cost = number(&run["cost"]) + number(&run["terminal_cost"]);
         require(cost <= planned + 0.1 * SEARCH_ERROR, || format!("the loop costs {cost}, and the plan {planned}"))
     })
 }

@@ -68,7 +68,10 @@ class Schedule:
         known = self.add_inputs()
         self.add_states(known)
         self.add_energy()
-        self.lines += [f"cost.running = '{' + '.join(self.running)}'", f"cost.terminal = '{' + '.join(self.terminal) or 0}'"]
+        self.lines += [
+            f"cost.running = '{' + '.join(self.running)}'",
+            f"cost.terminal = '{' + '.join(self.terminal) or 0}'",
+        ]
         self.text = "\n".join(self.lines)
 
     def add_inputs(self):
@@ -111,7 +114,9 @@ class Schedule:
     def add_dynamics(self, known):
         """Returns the matrices and the drift of one interval. A state in continuous time is monotone within each."""
         random, size = self.random, self.states
-        gain = np.round(random.uniform(-0.3, 1, (size, len(self.names))) * (random.random((size, len(self.names))) < 0.7), 2)
+        gain = np.round(
+            random.uniform(-0.3, 1, (size, len(self.names))) * (random.random((size, len(self.names))) < 0.7), 2
+        )
         drift, decay = np.round(-gain @ known.mean(axis=0), 2), random.choice([0, 0.05, 0.2, -0.03], size)
         coupling = np.round(random.normal(0, 0.12, (size, size)) * (1 - np.eye(size)), 2)
         own = np.eye(size) - np.diag(decay) + coupling if self.is_sampled else -np.diag(decay)
@@ -168,10 +173,18 @@ def home(days, seed=0):
     random, count, step, milp = np.random.default_rng(seed), 96 * days, 0.25, Milp()
     hour, each_day = np.arange(count) * step % 24, lambda low, high: np.repeat(random.uniform(low, high, days), 96)
     bump = lambda centre, width: np.exp(-(((hour - centre) / width) ** 2))  # noqa: E731
-    price = np.round(0.2 + each_day(0.05, 0.2) * (bump(8, 2) + 1.5 * bump(19, 2.5)) + np.repeat(random.uniform(0, 0.04, count // 4), 4), 3)
+    price = np.round(
+        0.2
+        + each_day(0.05, 0.2) * (bump(8, 2) + 1.5 * bump(19, 2.5))
+        + np.repeat(random.uniform(0, 0.04, count // 4), 4),
+        3,
+    )
     load = np.round(0.4 + bump(7.5, 1) + 1.5 * bump(19, 2) - each_day(1, 5) * bump(13, 2.5), 2)
     outside, tap = np.round(each_day(0, 6) + 5 * bump(15, 5), 1), np.round(0.3 + 7 * bump(7, 0.7) + 5 * bump(21, 1), 2)
-    lines = [table(name, values, step) for name, values in [("price", price), ("load", load), ("outside", outside), ("tap", tap)]]
+    lines = [
+        table(name, values, step)
+        for name, values in [("price", price), ("load", load), ("outside", outside), ("tap", tap)]
+    ]
     lines.append(f"""time.end = {24 * days}
         states = {{ room = 21, water = 55, stored = 5 }}
         inputs.pump = {{ kind = "hold", intervals = {count}, values = [0, 1], min_hold = 0.5 }}
@@ -188,7 +201,14 @@ def home(days, seed=0):
     for k in range(count):
         pump, heater = milp.add(0, 1, integer=True), milp.add(0, 1, integer=True)
         charge, discharge, is_last = milp.add(0, 3), milp.add(0, 3), k == count - 1
-        grid = {pump: 2.5, heater: 2, charge: 1, discharge: -1, milp.add(0, cost=step * price[k]): -1, milp.add(0, cost=-step * 0.06): 1}
+        grid = {
+            pump: 2.5,
+            heater: 2,
+            charge: 1,
+            discharge: -1,
+            milp.add(0, cost=step * price[k]): -1,
+            milp.add(0, cost=-step * 0.06): 1,
+        }
         milp.require(grid, -load[k], -load[k])
         after = milp.add(20 + is_last, 23), milp.add(45 + 10 * is_last, 65), milp.add(5 * is_last, 10)
         for now, later, rate, heating, rest in [
