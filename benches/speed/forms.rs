@@ -47,14 +47,18 @@ const FORMS: [(&str, &[&str], &str); 9] = [
     ),
     (
         "a free end in two scenarios",
-        &["time.end = { min = 0.2, max = 5 }; constants.k = 1; scenarios = { slow.k = 0.5, fast.k = 1 }; states.x = 0; \
-           dynamics.x = 'k * u'; cost = { running = '1 + u^2', scenarios = 'mean' }; constraints.boundary.there = 'x == 1'"],
+        &[
+            "time.end = { min = 0.2, max = 5 }; constants.k = 1; scenarios = { slow.k = 0.5, fast.k = 1 }; states.x = 0; \
+           dynamics.x = 'k * u'; cost = { running = '1 + u^2', scenarios = 'mean' }; constraints.boundary.there = 'x == 1'",
+        ],
         "",
     ),
     (
         "an on/off input",
-        &["time.end = 24; states.x = 0; dynamics.x = 'w + 0.1 * u - 0.4 - 0.1 * x'; constraints.path.band = '-1 <= x <= 1'; \
-           cost.running = '(2 + sin(t)) * w + u^2'; inputs.w = { kind = 'hold', intervals = COUNT, values = [0, 1] }"],
+        &[
+            "time.end = 24; states.x = 0; dynamics.x = 'w + 0.1 * u - 0.4 - 0.1 * x'; constraints.path.band = '-1 <= x <= 1'; \
+           cost.running = '(2 + sin(t)) * w + u^2'; inputs.w = { kind = 'hold', intervals = COUNT, values = [0, 1] }",
+        ],
         "",
     ),
 ];
@@ -65,7 +69,7 @@ pub fn intervals() {
         let [short, long] = [300, 3000].map(|count| {
             let input = format!("inputs.u = {{ kind = 'hold', intervals = {count}, min = -1, max = 2{more} }}");
             let text = format!("{}; {input}; solver = {{ restarts = 0, max_time = 20 }}", parts.concat());
-let text = text.replace("COUNT", &count.to_string());
+            let text = text.replace("COUNT", &count.to_string());
             let problem = Problem::parse(&text.replace("; ", "\n")).expect("a valid problem");
             problem.solve(&Options::default().threads(1)).expect("a solution")
         });

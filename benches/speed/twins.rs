@@ -17,7 +17,8 @@ const TANKS: &str = "time.end = 5; states = { x = 0.5, y = 0.2 }; inputs.u = { k
 
 /// The force `F` as it is, and a smooth one like it.
 const FRICTION: [&str; 2] = ["definitions.F = 'sign(v)'", "definitions.F = 'tanh(v / 0.3)'"];
-const STOP: [&str; 2] = ["contacts.stop = { gap = '1 - x', force = 'F' }", "definitions.F = 'ln(1 + exp(10 * (x - 1)))'"];
+const STOP: [&str; 2] =
+    ["contacts.stop = { gap = '1 - x', force = 'F' }", "definitions.F = 'ln(1 + exp(10 * (x - 1)))'"];
 
 fn median_step(plant: &str, force: &str) -> f64 {
     let folder = tempfile::tempdir().expect("a folder");

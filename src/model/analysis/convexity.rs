@@ -74,7 +74,9 @@ impl Model {
     /// Whether its relaxation is, so that the optimum of that is a bound on the cost of any plan.
     pub fn is_relaxation_convex(&self, scenarios: &[Scenario]) -> bool {
         let form = self.forms.relaxed.as_deref().unwrap_or(self);
-        form.hybrid.events.len() == self.hybrid.events.len() && form.is_convex_between_levels(scenarios)
+        form.hybrid.events.len() == self.hybrid.events.len()
+            && self.hybrid.on_off.iter().all(|own| own.jumps_at_the_bound)
+            && form.is_convex_between_levels(scenarios)
     }
 
     fn is_convex_between_levels(&self, scenarios: &[Scenario]) -> bool {

@@ -25,6 +25,8 @@ pub struct OnOff {
     pub idle: (f64, f64),
     /// The slightly wider range in which it is on.
     pub counts_as_on: (f64, f64),
+    /// Whether it is on at all values but `off`, as the relaxation takes it to be.
+    pub jumps_at_the_bound: bool,
     /// The tests that tell the two apart, each with its value while the input is on.
     pub tests: Vec<(Id, f64)>,
 }
@@ -63,6 +65,7 @@ impl OnOff {
             off,
             on: from(above + CLEARANCE),
             counts_as_on: from(above),
+            jumps_at_the_bound: above < CLEARANCE,
             idle: (off.min(idle), off.max(idle)),
             tests,
         })

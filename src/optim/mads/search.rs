@@ -18,6 +18,8 @@ use crate::optim::sqp::{DenseSqp, Verdict};
 /// The steps of the SQP on the violation alone: in real time, and otherwise.
 const VIOLATION_STEPS_IN_REAL_TIME: usize = 25;
 const VIOLATION_STEPS: usize = 100;
+/// Discrete moves follow a schedule only if there is work left for so many descents like that of its relaxation.
+const FEWEST_POLISHES: f64 = 1.5;
 /// The first spread of CMA-ES, as a share of each range: where there are no derivatives, at a kink, and on what may be a
 /// ledge between jumps.
 const SPREAD_ON_A_PLATEAU: f64 = 0.3;
@@ -198,7 +200,10 @@ impl Searches {
     }
 
     fn discrete(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
-        if oracle.settings.uses(Search::Discrete) && self.rests.discrete.is_over(oracle) {
+        // A move that is not polished is of no use beside a beam search.
+        let has_room =
+            !oracle.is_scheduled || oracle.usual_work.is_none_or(|one| FEWEST_POLISHES * one < oracle.work_left());
+        if has_room && oracle.settings.uses(Search::Discrete) && self.rests.discrete.is_over(oracle) {
             discrete::descend(oracle, self.descend.is_none())?;
             self.rests.discrete.begin(oracle);
         }

@@ -20,8 +20,6 @@ use rounding::{Breadth, Rounding, round};
 const QUICK: Breadth = Breadth { most_width: 128, most_work: 1e8, enough: 1e-3 };
 const NORMAL: Breadth = Breadth { most_width: 1024, most_work: 2e8, enough: 1e-3 };
 const THOROUGH: Breadth = Breadth { most_width: 8192, most_work: 5e9, enough: 0.0 };
-/// The signals are scheduled again for as much work as they took together, but no more than that of so many passes.
-const SWEEPS_IN_PASSES: f64 = 2.0;
 
 fn breadth(oracle: &Oracle) -> Breadth {
     match oracle.settings.effort {
@@ -65,7 +63,8 @@ fn search_within_budget(oracle: &mut Oracle, point: &[f64]) -> Budgeted<bool> {
         }
     }
     if !rounding.is_exhaustive && oracle.settings.effort != Effort::Quick {
-        let until = oracle.work + (oracle.work - began).min(breadth(oracle).most_work * SWEEPS_IN_PASSES);
+        // As much work as the signals took together, but no more than one pass may take.
+        let until = oracle.work + (oracle.work - began).min(breadth(oracle).most_work);
         sweep(oracle, &rounding, relaxation.cost, until)?;
     }
     Ok(true)

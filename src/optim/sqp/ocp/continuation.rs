@@ -6,6 +6,7 @@ use super::{EXTRA_WORK, OcpSqpStart, allowance, regularity};
 use crate::optim::budget::Budgeted;
 use crate::optim::nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement};
 use crate::optim::oracle::{Oracle, SmoothPath};
+use crate::optim::settings::Continuation;
 use crate::optim::sqp::verdict::Verdict;
 
 /// The width of each jump, as a share of its guard's range. A narrower first width loses optima, and a narrower last one
@@ -16,6 +17,8 @@ const COMPARED_AT: usize = 2;
 const SAME_PATH: f64 = 1e-3;
 /// A descent whose defects or violations are still above this has gone astray.
 const ASTRAY: f64 = 1e-2;
+/// Near rest the widths are tiny and the stages stiff, so a controller allows only this many times the work of its descent.
+const MOST_IN_A_LOOP: f64 = 100.0;
 /// One width may take this many times the work of all before it.
 const MOST_SLOWING: f64 = 3.0;
 
@@ -95,6 +98,8 @@ pub fn follow(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Lead> {
     let (Some((mut nlp, place)), most_work) = (built, allowance(oracle, start.is_rough)) else {
         return Ok(Lead::Nowhere);
     };
+    let is_in_a_loop = oracle.settings.continuation == Continuation::AfterAWarmDescent;
+    let most_work = if is_in_a_loop { most_work.min(MOST_IN_A_LOOP * began + EXTRA_WORK) } else { most_work };
     if oracle.smooth_path.ranges.is_empty() {
         // The NLP starts with infinite widths, at which each jump is replaced by its mean.
         let initialisation = Initialisation::cold(&*nlp);
