@@ -302,3 +302,12 @@ fn a_shrinking_loop_counts_the_moves_that_it_has_made() {
     assert_eq!(scratch.column("o/steps.csv", "u"), [0.0, 1.0, 1.0, 1.0, 0.0, 0.0]);
     scratch.run("mpc p.toml --max-simulations 30").says("too small");
 }
+
+#[test]
+fn a_periodic_schedule_chooses_its_initial_state() {
+    // Three hours of pumping make up for the drain. The cheapest three alternate, and so fit the narrow band.
+    let task = "constraints = { path.band = '2 <= x <= 2.6', boundary.again = 'x == initial(x)' }";
+    let prices = PRICES.replace("states.x = 0", "states.x.initial = { min = 0, max = 5 }");
+    let run = solve(&[&prices, &PUMP.replace("'u';", "'u - 0.5';"), task].concat());
+    assert_near(run.number("cost"), 6.0, 1e-9);
+}

@@ -51,6 +51,11 @@ fn search_within_budget(oracle: &mut Oracle, point: &[f64]) -> Budgeted<bool> {
     let Some(mut relaxation) = sqp::relax(oracle, from)? else { return Ok(false) };
     let began = *oracle.usual_work.get_or_insert(oracle.work);
     let Some(mut rounding) = note_and_round(oracle, &axes, &relaxation)? else { return Ok(false) };
+    // Schedules that stray too far cannot come back for a terminal or periodic condition.
+    if oracle.barrier().feasible.is_none() && relaxation.is_feasible {
+        std::mem::swap(&mut relaxation.curvature, &mut relaxation.first_curvature);
+        rounding = round(oracle, &axes, &relaxation, breadth(oracle))?.unwrap_or(rounding);
+    }
     let Some(best) = oracle.barrier().feasible.clone() else {
         return round_by_sums(oracle, &relaxation.point).map(|()| true);
     };

@@ -32,6 +32,8 @@ pub struct Relaxation {
     /// For each output that is a state, the derivative of the cost to go.
     pub costates: Vec<f64>,
     pub curvature: Curvature,
+    /// That of the first step. It reaches furthest, and so holds a schedule closest to the relaxation.
+    pub first_curvature: Curvature,
     pub cost_weight: f64,
 }
 
@@ -62,10 +64,11 @@ fn descend(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Option<Relaxatio
     };
     let regularity = Regularity { may_jump: nlp.may_jump(), has_corners: nlp.has_corners(), ..regularity(oracle) };
     let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else { return Ok(None) };
-    let (mut verdict, mut on_the_way, mut barrier) = (Verdict::Unfinished, None, sqp.barrier);
+    let (mut verdict, mut first, mut on_the_way, mut barrier) = (Verdict::Unfinished, None, None, sqp.barrier);
     while verdict == Verdict::Unfinished && sqp.steps < ONE_OF_MANY.most_steps {
         barrier = sqp.barrier;
         verdict = sqp.step(oracle, ONE_OF_MANY.precision)?;
+        first.get_or_insert_with(|| curvature(&sqp, barrier));
         if on_the_way.is_none() && sqp.optimality_gap() < GAP_FOR_CURVATURE {
             on_the_way = Some(curvature(&sqp, barrier));
         }
@@ -82,6 +85,7 @@ fn descend(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Option<Relaxatio
         is_solved: verdict == Verdict::Stationary && defect.max(violation) < MOST_SHORTFALL,
         costates,
         curvature: on_the_way.unwrap_or_else(|| curvature(&sqp, barrier)),
+        first_curvature: first.unwrap_or_else(|| curvature(&sqp, barrier)),
         cost_weight: sqp.at.cost_weight,
         dims: sqp.dims,
         variables: sqp.at.variables,
