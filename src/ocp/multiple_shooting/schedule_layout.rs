@@ -8,14 +8,24 @@ use crate::model::{Input, Model, OnOff, Plan};
 use crate::ocp::encoding::Encoding;
 use crate::optim::{Control, Dwell, Level, OcpNlp, ScheduleLayout, Space, StageDims, StageLayout, StateRole};
 
-/// Of a discrete unknown's levels, only so many to either side of the relaxed value are tried.
-const REACH: f64 = 16.0;
+/// Of a discrete unknown's levels, only so many around the relaxed value are tried, and the two at its bounds.
+const MOST_LEVELS: i64 = 32;
 /// A level that falls short of its dwell time by less than this share is long enough.
 const ROUNDING: f64 = 1e-9;
 
 fn off_and_on(own: &OnOff, unit: Unit) -> Vec<Level> {
     let level = |((low, high), rank)| Level { range: (unit.variable(low), unit.variable(high)), rank };
     [(own.idle, 0), (own.on, 1)].map(level).into()
+}
+
+fn ranks(lowest: i64, middle: i64, highest: i64) -> Vec<i64> {
+    let first = middle.saturating_sub(MOST_LEVELS / 2).min(highest.saturating_sub(MOST_LEVELS - 1)).max(lowest);
+    let around = first..=highest.min(first.saturating_add(MOST_LEVELS - 1));
+    let mut ranks: Vec<i64> = [lowest].into_iter().chain(around).chain([highest]).collect();
+    ranks.dedup();
+    // An unknown without a bound has no level there.
+    ranks.retain(|&rank| rank != i64::MIN && rank != i64::MAX);
+    ranks
 }
 
 fn rank(input: &Input, value: f64) -> i64 {
@@ -91,12 +101,13 @@ impl MultipleShooting<'_> {
             let on_off = encoding.model.hybrid.on_off.iter().find(|own| encoding.values[own.input].contains(&axis));
             let mut levels = on_off.map(|own| off_and_on(own, unknown.unit)).unwrap_or_default();
             if own.is_integer {
-                let [lowest, middle, highest] = [own.lower, point[axis], own.upper].map(|z| own.to_value(z).round());
+                let [lowest, middle, highest] =
+                    [own.lower, point[axis], own.upper].map(|z| own.to_value(z).round() as i64);
                 let level = |rank: i64| {
                     let value = unknown.unit.variable(encoding.value_of(axis, rank as f64));
                     Level { range: (value, value), rank }
                 };
-                levels = (lowest.max(middle - REACH) as i64..=highest.min(middle + REACH) as i64).map(level).collect();
+                levels = ranks(lowest, middle, highest).into_iter().map(level).collect();
                 self.set_role(layout, index, StateRole::Discrete);
             }
             let variable = unknown.copies[0] - self.dims().stages[stage].variable;

@@ -141,7 +141,10 @@ impl Searches {
         };
         self.has_scheduled = true;
         self.has_relaxed = schedule::search(oracle, &start)?;
-        // If it has found nothing feasible, the searches that know no stages go on as if it had not run.
+        // If it has found nothing feasible, or had a poor guide, the searches that know no stages go on as if it had not run.
+        let is_guided =
+            oracle.relaxed_cost.is_some() || oracle.settings.is_warm || !oracle.structure().on_ranges.is_empty();
+        self.has_relaxed &= is_guided;
         if self.has_relaxed && oracle.barrier().feasible.is_some() {
             (self.start, oracle.is_scheduled) = (None, true);
             self.local.take_schedule();

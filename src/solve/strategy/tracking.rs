@@ -1,6 +1,7 @@
 //! Whether a controller keeps the stage-wise SQP from step to step, or searches each step whole.
 
 use super::settings;
+use crate::expr::LANES;
 use crate::model::Plateaus;
 use crate::model::{End, Input, Model};
 use crate::ocp::StepWork;
@@ -30,6 +31,8 @@ pub fn may_be_tracked(model: &Model) -> bool {
         && model.hybrid.events.is_empty() && model.hybrid.on_off.is_empty()
         // Between two ticks, the NLP does not know what a sampled state will become.
         && model.hybrid.timers.iter().all(|timer| timer.on_arrival.is_empty() || timer.first == model.clock.start)
+        // The poll gets past the corners at which an SQP stops, and costs next to nothing while it fits one block.
+        && !(model.may_jump() && 2 * model.unknowns() <= LANES)
         && !model.inputs.is_empty()
         && model.inputs.iter().all(is_smoothly_gridded)
         && !model.variables.iter().any(|variable| variable.domain.is_discrete())

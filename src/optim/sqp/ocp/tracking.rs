@@ -30,6 +30,8 @@ const MOST_STRAY: f64 = 1e-2;
 const HASTY_ITERATIONS: usize = 3;
 /// A violation below this is within the tolerance.
 const MET: f64 = 5e-7;
+/// The regularisation is made for a scaled cost of order 1, and can swamp one that is below this.
+const SMALL_COST: f64 = 0.01;
 
 pub struct TrackingSqp<C> {
     sqp: OcpSqp<C>,
@@ -138,7 +140,7 @@ impl<C: OcpNlp> TrackingSqp<C> {
             sqp.qp.inequalities.set_penalty(self.penalty);
             (sqp.barrier, sqp.qp.closing) = (floor, 1.0);
             // What the last problem's final digits needed would make any start of this one look stationary.
-            if sqp.qp.patience == usize::MAX {
+            if sqp.qp.patience == usize::MAX && sqp.size() < SMALL_COST {
                 sqp.qp.regularisation = sqp.qp.regularisation.min(sqp.size());
             }
             (sqp.streaks.failures, sqp.streaks.idle, sqp.streaks.short) = (0, 0, 0);
