@@ -3,7 +3,7 @@
 //! Each reduces its argument to a short range and sums a Taylor series there, to within a few units in the last place.
 
 use super::Lane;
-use std::f64::consts::{FRAC_2_PI, LOG2_E, SQRT_2};
+use std::f64::consts::{FRAC_2_PI, FRAC_PI_2, FRAC_PI_4, LOG2_E, PI, SQRT_2};
 
 /// Adding this rounds a number to an integer, and leaves that integer in the low bits.
 const ROUNDER: f64 = 6_755_399_441_055_744.0;
@@ -12,6 +12,9 @@ const LN_2: [f64; 2] = [0.693_147_180_369_123_8, 1.908_214_929_270_587_7e-10];
 const HALF_PI: [f64; 3] = [1.570_796_326_734_125_6, 6.077_100_506_303_966e-11, 2.022_266_248_795_950_6e-21];
 /// Beyond this, three parts of π/2 are too few.
 const LARGEST_ANGLE: f64 = 1e5;
+
+/// Beyond this, e^−x is lost in the rounding of 1.
+const LARGE_EXPONENT: f64 = 80.0;
 
 /// 1 / k!
 const INVERSE_FACTORIAL: [f64; 18] = {
@@ -56,12 +59,63 @@ pub fn exp(x: f64) -> f64 {
     (1.0 + tail) * power_of_two(half) * power_of_two(k - (half - ROUNDER) + ROUNDER)
 }
 
+/// e^x − 1, for x from 0 to `LARGE_EXPONENT`.
+#[inline(always)]
+fn exp_less_one(x: f64) -> f64 {
+    let (k, tail) = exp_parts(x.clamp(0.0, LARGE_EXPONENT));
+    let scale = power_of_two(k + ROUNDER);
+    scale * tail + (scale - 1.0)
+}
+
 #[inline(always)]
 pub fn tanh(x: f64) -> f64 {
-    let (k, tail) = exp_parts((2.0 * x.abs()).clamp(0.0, 80.0));
-    let scale = power_of_two(k + ROUNDER);
-    let less_one = scale * tail + (scale - 1.0);
+    let less_one = exp_less_one(2.0 * x.abs());
     (less_one / (less_one + 2.0)).copysign(x)
+}
+
+#[inline(always)]
+pub fn cosh(x: f64) -> f64 {
+    // Half of e^x may be finite where e^x is not.
+    let root = exp(0.5 * x.abs());
+    let half = (0.5 * root) * root;
+    half + 0.25 / half
+}
+
+#[inline(always)]
+pub fn sinh(x: f64) -> f64 {
+    let less_one = exp_less_one(x.abs());
+    let near = 0.5 * (less_one + less_one / (less_one + 1.0));
+    (if x.abs() < LARGE_EXPONENT { near } else { cosh(x) }).copysign(x)
+}
+
+#[inline(always)]
+pub fn atan(x: f64) -> f64 {
+    // Turning by π/4 or π/2 leaves an angle within π/8 of 0.
+    let size = x.abs();
+    let (rise, run, turn) = if size > SQRT_2 - 1.0 { (size - 1.0, size + 1.0, FRAC_PI_4) } else { (size, 1.0, 0.0) };
+    let (rise, run, turn) = if size > SQRT_2 + 1.0 { (-1.0, size, FRAC_PI_2) } else { (rise, run, turn) };
+    let r = rise / run;
+    let z = -(r * r);
+    let (z2, z4) = (z * z, (z * z) * (z * z));
+    let from = |n: f64| cubic(z, z2, [1.0 / n, 1.0 / (n + 2.0), 1.0 / (n + 4.0), 1.0 / (n + 6.0)]);
+    let series = from(3.0) + z4 * (from(11.0) + z4 * (from(19.0) + z4 * (from(27.0) + z4 * from(35.0))));
+    (turn + (r + r * z * series)).copysign(x)
+}
+
+#[inline(always)]
+pub fn atan2(y: Lane, x: Lane) -> Lane {
+    let slope = y / x;
+    let mut angle = slope.map(atan) + y.zip(x, |y, x| (if x < 0.0 { PI } else { 0.0 }).copysign(y));
+    for i in !slope.finite() {
+        angle[i] = y[i].atan2(x[i]);
+    }
+    angle
+}
+
+#[inline(always)]
+pub fn tan(angle: Lane) -> Lane {
+    let (sine, cosine) = sin_cos(angle);
+    sine / cosine
 }
 
 #[inline(always)]

@@ -161,6 +161,10 @@ fn single(graph: &Graph, isa: Isa, out: Id) -> Option<Kernel> {
         Node::Unary(Unary::Exp, a) => kernel!(isa, out, |a| a.map(math::exp)),
         Node::Unary(Unary::Ln, a) => kernel!(isa, out, |a| a.map(math::ln)),
         Node::Unary(Unary::Tanh, a) => kernel!(isa, out, |a| a.map(math::tanh)),
+        Node::Unary(Unary::Cosh, a) => kernel!(isa, out, |a| a.map(math::cosh)),
+        Node::Unary(Unary::Sinh, a) => kernel!(isa, out, |a| a.map(math::sinh)),
+        Node::Unary(Unary::Atan, a) => kernel!(isa, out, |a| a.map(math::atan)),
+        Node::Unary(Unary::Tan, a) => kernel!(isa, out, |a| math::tan(a)),
         Node::Unary(Unary::Sin, a) => kernel!(isa, out, |a| math::sin_cos(a).0),
         Node::Unary(Unary::Cos, a) => kernel!(isa, out, |a| math::sin_cos(a).1),
         Node::Unary(op, a) => specialise!(op, OP: Unary in [Neg Not Abs Sqrt] =>
@@ -169,6 +173,7 @@ fn single(graph: &Graph, isa: Isa, out: Id) -> Option<Kernel> {
         Node::Binary(Binary::Snap(edge), a, b) => specialise!(edge, EDGE: Edge in [Zero Length] =>
             kernel!(isa, out, |a, b| a.zip(b, |a, b| Binary::Snap(EDGE).apply(a, b))),
             else Box::new(move |r| r[out.index()] = r[a.index()].zip(r[b.index()], |a, b| Binary::Snap(edge).apply(a, b)))),
+        Node::Binary(Binary::Atan2, a, b) => kernel!(isa, out, |a, b| math::atan2(a, b)),
         Node::Binary(Binary::Pow, a, b) => kernel!(isa, out, |a, b| math::pow(a, b)),
         Node::Binary(op, a, b) => {
             specialise!(op, OP: Binary in [Add Sub Mul Div Min Max Less AtMost Equal Unequal And Or] =>

@@ -160,7 +160,12 @@ fn lane_functions_match_the_standard_library_to_a_few_last_digits() {
         f64::NAN,
         1e-20,
     ];
-    for text in ["exp(x)", "ln(x)", "sin(x)", "cos(x)", "tanh(x)", "x^y", "sin(x) / cos(x)"] {
+    for text in ["exp", "ln", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]
+        .map(|name| format!("{name}(x)"))
+        .iter()
+        .map(String::as_str)
+        .chain(["x^y", "sin(x) / cos(x)", "atan2(x, y)", "atan2(y, x)"])
+    {
         for round in 0..300 {
             let x = if round == 0 {
                 Lane(special)
@@ -186,8 +191,9 @@ fn lane_functions_match_the_standard_library_to_a_few_last_digits() {
 fn every_instruction_set_gives_the_same_bits_and_agrees_with_scalar_evaluation() {
     let mut random = Random::new(3);
     for _ in 0..500 {
-        let exact = arithmetic(&mut random, 4, &["sqrt", "abs", "floor", "sign", "atan"]).replace('^', "<=");
-        let rounded = arithmetic(&mut random, 3, &["exp", "ln", "sin", "cos", "tanh"]);
+        let exact = arithmetic(&mut random, 4, &["sqrt", "abs", "floor", "sign", "asinh"]);
+        let exact = exact.replace('^', "<=").replace("atan2", "hypot");
+        let rounded = arithmetic(&mut random, 3, &["exp", "ln", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"]);
         let (x, y) = (Lane::from_fn(|_| random.normal()), Lane::from_fn(|_| random.normal()));
         for isa in Isa::available() {
             let (found, portable) = (lanes(&exact, isa, x, y), lanes(&rounded, Isa::available()[0], x, y));
