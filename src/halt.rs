@@ -78,6 +78,10 @@ impl Halt {
         Halt { deadline: self.deadline.map(earlier), ..self.clone() }
     }
 
+    pub fn time_left(&self) -> Duration {
+        self.deadline.map_or(Duration::MAX, |deadline| deadline.saturating_duration_since(Instant::now()))
+    }
+
     /// How long ago the deadline passed.
     pub fn overrun(&self) -> Duration {
         self.deadline.map_or(Duration::ZERO, |deadline| deadline.elapsed())

@@ -2,10 +2,11 @@
 
 use crate::error::{Error, ErrorKind, Result, brief};
 use crate::halt::Stop;
+use crate::optim::Effort;
 use crate::output::{json, replace_all};
 use crate::problem::{FORMAT, Override};
 use crate::solution::{Comparison, Solution, StoredPlan, Verdict, read_json};
-use crate::solve::{Options, Problem};
+use crate::solve::{Options, Problem, Task};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 
@@ -119,9 +120,12 @@ fn compare(
 fn solve(problem: &Problem, known: Option<(&Baseline, Tolerance)>, options: &Options) -> Result<Solution> {
     let (first, model) = (problem.solve(options)?, problem.model());
     let is_worse = |(baseline, tolerance): (&Baseline, Tolerance)| {
-        baseline.feasible && model.cost.sign * (first.cost - baseline.cost) > tolerance.around(baseline.cost)
+        baseline.feasible
+            && (!first.feasible || model.cost.sign * (first.cost - baseline.cost) > tolerance.around(baseline.cost))
     };
-    if !(first.details.wants_effort && model.settings.solver.effort.is_none() && known.is_some_and(is_worse)) {
+    let has_more = || problem.strategy(Task::Solve { is_warm: false }).settings.effort != Effort::Thorough;
+    let is_default = first.stop == Stop::Converged && model.settings.solver.effort.is_none();
+    if !(is_default && known.is_some_and(is_worse) && has_more()) {
         return Ok(first);
     }
     problem.with(&[Override::new("solver.effort", "thorough")])?.solve(options)

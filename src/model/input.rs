@@ -67,6 +67,11 @@ impl Input {
         self.clip(value_at(self.kind, (&plan.numbers[self.times.clone()], &plan.numbers[self.values.clone()]), time))
     }
 
+    /// Whether a plan knows the value that it had before the start.
+    pub fn has_previous(&self, plan: &Plan) -> bool {
+        plan.numbers[self.values.end + 1] > 0.0
+    }
+
     pub fn set_previous(&self, plan: &mut Plan, previous: Option<f64>) {
         plan.numbers[self.values.end] = previous.unwrap_or(0.0);
         plan.numbers[self.values.end + 1] = f64::from(previous.is_some());

@@ -6,11 +6,15 @@ use super::review::Reviews;
 use super::shift::shifted;
 use super::tracking::Tracking;
 use crate::error::Result;
-use crate::model::Plan;
+use crate::halt::Stop;
+use crate::model::{Model, Plan};
 use crate::ocp::{Encoding, Prediction};
-use crate::optim::Progress;
+use crate::optim::{Memory, Progress};
+use crate::problem::Horizon;
 use crate::solve;
-use crate::solve::{Options, Problem, Scales, Start, may_be_tracked, tracking_cost, wants_reviews};
+use crate::solve::{
+    Options, Problem, Scales, Start, StepStart, may_be_tracked, starts_quickly, tracking_cost, wants_reviews,
+};
 
 /// Each failure of the stage-wise SQP doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
@@ -21,6 +25,15 @@ const ESTIMATE_ERROR: f64 = 10.0;
 const SLIGHT_CHANGE: f64 = 0.02;
 /// A review takes about as long as this many warm steps, so it is not begun with less time left.
 const REVIEW_IN_STEPS: f64 = 20.0;
+/// An input has not moved if it is within this share of its range or its size, whichever is less.
+const UNMOVED: f64 = 1e-4;
+
+fn has_same_inputs(model: &Model, before: &Plan, after: &Plan) -> bool {
+    model.inputs.iter().flat_map(|input| input.values.clone().zip(&input.nodes)).all(|(place, node)| {
+        let (before, after) = (before.numbers[place], after.numbers[place]);
+        (after - before).abs() <= UNMOVED * (node.max - node.min).min(before.abs().max(1.0))
+    })
+}
 
 /// A copy starts again from the plan, since the stage-wise SQP cannot be copied.
 #[derive(Default)]
@@ -42,6 +55,8 @@ pub struct Planner {
     failures: f64,
     rest: u32,
     reviews: Reviews,
+    /// Until lifted corners have proved to change the problem.
+    may_lift: bool,
     /// Solves every step from the file's guess, to measure what warm starts save.
     pub is_cold: bool,
     /// Whether it has been recalled, and has yet to build its stages again.
@@ -79,6 +94,7 @@ impl Planner {
             reviews,
             failures: 0.0,
             rest: 0,
+            may_lift: true,
             is_cold: false,
             is_recalled: false,
         }
@@ -119,10 +135,19 @@ impl Planner {
         let scales = self.replanning.scales.get_or_insert_with(|| {
             let mut encoding = Encoding::new(model, &problem.scenarios[0], plan.clone(), now.window);
             let point = encoding.encode(plan);
-            Scales::find(&mut problem.batch(1, None), &mut encoding, &point, &halt).0
+            let mut batch = problem.batch(1, None);
+            batch.obey(halt.clone());
+            Scales::find(&mut batch, &mut encoding, &point, &halt).0
         });
         let prediction = Some(&self.prediction).filter(|prediction| !prediction.is_empty());
-        let start = Start { scenarios: &problem.scenarios, plan, window: now.window, scales, prediction };
+        let start = Start {
+            scenarios: &problem.scenarios,
+            plan,
+            window: now.window,
+            scales,
+            prediction,
+            is_lifted: self.may_lift,
+        };
         self.track.0 = Tracking::new(problem.compiled.clone(), start, (most, halt)).map(Box::new);
     }
 
@@ -142,12 +167,20 @@ impl Planner {
         allowance: &Allowance,
         is_first: bool,
     ) -> std::result::Result<LoopOutcome, u64> {
-        let is_single_descent = now.is_outside || task.0.model().settings.mpc.iterations.is_some();
-        if self.track.0.is_none() && (!is_first || is_single_descent) && may_be_tracked(task.0.model()) {
+        let model = task.0.model();
+        // Only the whole search looks at the clock inside a simulation, and a first one may be long.
+        let is_quick = || starts_quickly(model) && allowance.seconds.is_none();
+        // A real-time iteration has no check to show that its lifted corners have changed the problem.
+        let is_hasty = || {
+            model.settings.mpc.iterations.is_some() && model.hybrid.lifts.iter().all(|lift| lift.variation.is_some())
+        };
+        let is_single_descent = || now.is_outside || is_hasty() || is_quick();
+        if self.track.0.is_none() && (!is_first || is_single_descent()) && may_be_tracked(model) {
             self.start_tracking(task, &self.shifted(task.0, now), now, allowance.simulations);
         }
         let Some(tracking) = &mut self.track.0 else { return Err(0) };
         let outcome = tracking.step(now, allowance, &mut self.plan, &mut self.prediction);
+        self.may_lift &= tracking.is_faithful;
         self.failures = (self.failures + if outcome.is_some() { -FORGIVENESS } else { 1.0 }).clamp(0.0, MOST_FAILURES);
         if outcome.is_some() {
             self.replanning.recording = None;
@@ -156,6 +189,20 @@ impl Planner {
             self.rest = (self.failures - 1.0).exp2() as u32;
             self.track.0.take().map_or(0, |mut tracking| tracking.take_spent())
         })
+    }
+
+    /// How much errors grow along the tracked plan, if one simulation cannot cross its horizon.
+    fn excessive_growth(&self, problem: &Problem) -> Option<f64> {
+        let first = solve::Task::Step { start: StepStart::First, is_outside: false };
+        Some(self.track.0.as_ref()?.growth()).filter(|&growth| growth > problem.strategy(first).settings.most_growth)
+    }
+
+    fn start(&self, is_first: bool) -> StepStart {
+        match is_first {
+            _ if self.is_cold => StepStart::Cold,
+            true => StepStart::First,
+            false => StepStart::Warm,
+        }
     }
 
     /// Splits the problem's horizon into segments. Returns the plan that single shooting found, if it got that far.
@@ -190,7 +237,16 @@ impl Planner {
         is_first: bool,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let outcome = self.search((problem, options), (now, allowance), is_first, observer)?;
+        let is_quick = is_first && !self.is_cold && !now.is_outside && starts_quickly(problem.model());
+        let guess = (is_quick && problem.model().settings.mpc.iterations.is_none()).then(|| self.plan.clone());
+        let mut outcome = self.search((problem, options), (now, allowance), is_first, observer)?;
+        // A symmetric start, such as a pendulum that hangs at rest, is a saddle that only a restart leaves.
+        let has_budget = outcome.stop == Stop::Converged && outcome.simulations < allowance.simulations / 2;
+        if has_budget && guess.is_some_and(|guess| has_same_inputs(problem.model(), &guess, &self.plan)) {
+            (self.track, self.replanning.memory) = (Track(None), Memory::default());
+            let start = (StepStart::Cold, outcome.simulations);
+            outcome = self.search_whole((problem, options), (now, allowance), start, observer)?;
+        }
         let is_warm = !is_first && !self.is_cold && matches!(outcome.standing, Standing::Feasible);
         let has_time = allowance.seconds_left() > REVIEW_IN_STEPS * allowance.began.elapsed().as_secs_f64();
         let may_review =
@@ -238,20 +294,43 @@ impl Planner {
         is_first: bool,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let mut spent = match self.track((problem, options), now, allowance, is_first) {
+        let guess = is_first.then(|| self.plan.clone());
+        let mut tracked = self.track((problem, options), now, allowance, is_first);
+        if let Some((guess, growth)) = guess.and_then(|guess| Some((guess, self.excessive_growth(problem)?))) {
+            let simulations = tracked.map_or_else(|spent| spent, |outcome| outcome.simulations);
+            (self.plan, self.track, self.replanning.scales) = (guess, Track(None), None);
+            self.split(problem, Unstable { growth, plan: None, simulations })?;
+            tracked = match self.track((problem, options), now, &allowance.after(simulations), is_first) {
+                Ok(outcome) => Ok(LoopOutcome { simulations: outcome.simulations + simulations, ..outcome }),
+                Err(spent) => Err(spent + simulations),
+            };
+        }
+        let spent = match tracked {
             Ok(outcome) => return Ok(outcome),
             Err(spent) => spent,
         };
         self.rest = self.rest.saturating_sub(1);
+        let model = problem.model();
+        if model.settings.mpc.horizon == Horizon::Receding {
+            let span = model.earliest_end(&self.plan) - self.plan.start();
+            self.replanning.memory.costates.shift((now.time - self.plan.start()) / span);
+        }
+        self.search_whole((problem, options), (now, allowance), (self.start(is_first), spent), observer)
+    }
+
+    /// By the whole search, after the step has `spent` some simulations already.
+    fn search_whole(
+        &mut self,
+        (problem, options): (&mut Problem, &Options),
+        (now, allowance): (&Present, &Allowance),
+        (start, mut spent): (StepStart, u64),
+        observer: &mut dyn FnMut(&Progress),
+    ) -> Result<LoopOutcome> {
         loop {
             let mut plan = self.shifted(problem, now);
             match self.replanning.step(
                 (problem, options),
-                (
-                    now,
-                    &allowance.after(spent),
-                    solve::Task::Step { is_warm: !is_first && !self.is_cold, is_outside: now.is_outside },
-                ),
+                (now, &allowance.after(spent), solve::Task::Step { start, is_outside: now.is_outside }),
                 (&mut plan, &mut self.prediction),
                 observer,
             ) {
@@ -285,10 +364,14 @@ impl Planner {
             return 0;
         }
         self.start_tracking(task, &self.shifted(task.0, &applied), &applied, left);
-        self.track.0.as_mut().map_or(0, |tracking| {
-            tracking.settle(&Allowance { simulations: left, iterations: None, ..*allowance });
-            tracking.take_spent()
-        })
+        let Some(tracking) = &mut self.track.0 else { return 0 };
+        tracking.settle(&Allowance { simulations: left, ..*allowance });
+        let settling = tracking.take_spent();
+        if tracking.is_faithful {
+            return settling;
+        }
+        (self.may_lift, self.track) = (false, Track(None));
+        settling + self.hand_over(task, applied, allowance, spent + settling)
     }
 
     pub fn saved(&self) -> SavedPlanner {

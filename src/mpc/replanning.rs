@@ -16,6 +16,8 @@ use crate::solve::{Checked, Found, Options, Problem, Scales, Search, Task, check
 const RECOVERY_FACTOR: f64 = 2.5;
 const FIRST_RECOVERY_STEPS: u64 = 200;
 const WARM_RECOVERY_STEPS: u64 = 10;
+/// With `mpc.iterations`, a step ends after this many times the simulations that they usually take, whatever goes wrong.
+const PASSES_PER_ITERATION: u64 = 4;
 /// The last step's final frame is too fine for a problem that has moved on.
 const FRAME_WIDENING: f64 = 8.0;
 /// The time that is kept for the check falls by this factor at each step, and leaves the search at least this share.
@@ -75,6 +77,11 @@ impl Replanning {
         if is_warm {
             settings.least_cost = now.least_cost;
             settings.most_steps = allowance.iterations.unwrap_or(u64::MAX);
+            if !model.has_discrete_unknowns() && !settings.has_schedule {
+                let most =
+                    settings.most_steps.saturating_add(1).saturating_mul(PASSES_PER_ITERATION * dense_step(model));
+                settings.max_simulations = settings.max_simulations.min(most);
+            }
         }
         if now.is_outside {
             let usual = self.usual_simulations.filter(|_| is_warm).map(|usual| (RECOVERY_FACTOR * usual) as u64);
@@ -139,11 +146,13 @@ impl Replanning {
             self.usual_simulations = is_warm.then(|| self.usual_after(simulations as f64));
         }
         self.reserve = halt.overrun().as_secs_f64().max(FORGETTING * self.reserve);
-        let shortage = shortage(problem, allowance, found.stop).filter(|_| steps == 0 && wants_steps);
+        let is_bounded = allowance.iterations.is_some() && simulations + dense_step(model) < allowance.simulations;
+        let stop = if is_bounded && found.stop == Stop::MaxSimulations { Stop::MaxIterations } else { found.stop };
+        let shortage = shortage(problem, allowance, stop).filter(|_| steps == 0 && wants_steps);
         let shortage = shortage_for_a_schedule(model, allowance).filter(|_| has_schedule).or(shortage);
         let cost = checked.as_ref().map(|checked| Cost { total: checked.cost, fixed: checked.scaling.cost_origin });
         self.recording = checked.map(|mut checked| checked.rollouts.swap_remove(0).recording);
-        Ok(LoopOutcome { standing, cost, stop: found.stop, simulations, shortage })
+        Ok(LoopOutcome { standing, cost, stop, simulations, shortage })
     }
 
     fn usual_after(&self, simulations: f64) -> f64 {

@@ -85,6 +85,8 @@ pub struct Tracking {
     timing: Timing,
     /// Whether the Jacobians are those of the coming step.
     is_prepared: bool,
+    /// False once a check has shown that its lifted corners change the problem.
+    pub is_faithful: bool,
 }
 
 impl Tracking {
@@ -98,11 +100,17 @@ impl Tracking {
             cell,
             timing: Timing { meter, differences: 0.0, qp: 0.0, check: 0.0, overruns: 0.0, was_cut: false },
             is_prepared: true,
+            is_faithful: true,
         })
     }
 
     pub fn fits(&self, compiled: &Arc<Compiled>, window: Window) -> bool {
         Arc::ptr_eq(self.cell.borrow_owner(), compiled) && self.cell.with_dependent(|_, tracker| tracker.fits(window))
+    }
+
+    /// The most that an error grows along the plan.
+    pub fn growth(&self) -> f64 {
+        self.cell.with_dependent(|_, tracker| tracker.sqp.growth())
     }
 
     /// The simulations since the last call.
@@ -132,7 +140,8 @@ impl Tracking {
             tracker.sqp.begin(0.0, false);
             if allowance.seconds_left() > 0.0 {
                 timing.descend(tracker, allowance, false);
-                timed(&mut timing.check, || tracker.rehearse_check());
+                let cost = timed(&mut timing.check, || tracker.rehearse_check());
+                self.is_faithful = cost.is_none_or(|cost| tracker.is_faithful(cost, 0.0));
             }
         });
         self.is_prepared = false;
@@ -154,7 +163,7 @@ impl Tracking {
             if tracker.pose(&mut timing.meter, now.moment(), differences) == Ok(false) {
                 return None;
             }
-            tracker.sqp.begin(now.least_cost, now.is_outside);
+            tracker.begin(now.least_cost, now.is_outside);
             let mut attempt = 0;
             let (stop, standing, cost) = loop {
                 let stop = timing.descend(tracker, allowance, now.is_outside)?;
@@ -164,6 +173,8 @@ impl Tracking {
                     return None;
                 }
                 let (standing, cost) = timing.conclude(tracker, (allowance, attempt), plan, prediction)?;
+                self.is_faithful = stop != Stop::Converged || is_strained || tracker.is_faithful(cost, now.least_cost);
+                self.is_faithful.then_some(())?;
                 attempt += 1;
                 match standing {
                     // A plan that only just fails its check is a step or two from one that passes.
@@ -231,7 +242,9 @@ impl Timing {
                 Err(stop) => return Some(stop),
                 Ok(Verdict::Stationary) => return Some(Stop::Converged),
                 Ok(Verdict::Unfinished) => {}
-                Ok(_) => return (tracker.sqp.is_strained() || is_outside).then_some(Stop::Converged),
+                Ok(_) if tracker.sqp.is_strained() || is_outside => return Some(Stop::Converged),
+                // A step with a limit on its iterations leaves what it has not done to the next.
+                Ok(_) => break,
             }
         }
         allowance.iterations.map(|_| Stop::MaxIterations)
@@ -270,7 +283,7 @@ impl Timing {
 
 /// Whether the state is on its way out of its limits, and no plan can stop it in time.
 fn is_early(tracker: &Tracker) -> bool {
-    let stages = tracker.sqp.nlp().dims().stages.len();
-    let first = tracker.sqp.violated_stages().next().unwrap_or(0);
-    first as f64 <= 2.0 + EARLY * stages as f64 && tracker.sqp.violated_stages().all(|stage| stage + 2 < stages)
+    let (stages, nlp) = (tracker.sqp.nlp().chain().dims().stages.len(), tracker.sqp.nlp());
+    let violated = || tracker.sqp.violated_stages().map(|stage| nlp.number(stage));
+    violated().min().unwrap_or(0) as f64 <= 2.0 + EARLY * stages as f64 && violated().all(|stage| stage + 2 < stages)
 }

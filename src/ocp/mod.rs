@@ -11,12 +11,12 @@ mod single_shooting;
 mod stored;
 
 pub use encoding::{Encoding, Window};
-pub use multiple_shooting::{MultipleShooting, ShootingContext, StepWork, places};
+pub use multiple_shooting::{Receding, ShootingContext, StateSize, StepWork, places, receding};
 pub use objective::{Objective, worst_cases};
 pub use prediction::Prediction;
 pub use scaling::{
-    Scaling, deepen, error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, find_scales,
-    find_tiny_scales, leave_plateaus, sample_plans, state_sizes,
+    Scaling, deepen, error_growth, estimate_from_guesses, estimate_ranges, estimated_state_sizes, fill_node_states,
+    find_scales, find_tiny_scales, leave_plateaus, sample_plans, state_sizes, widen_by_pushing,
 };
 
 pub use single_shooting::{SingleShooting, structure};

@@ -28,6 +28,11 @@ impl Prediction {
         self.rows = self.rows.iter().cycle().take(scenarios).cloned().collect();
     }
 
+    /// That of one scenario alone.
+    pub fn of_scenario(&self, scenario: usize) -> Prediction {
+        Prediction { states: self.states, rows: self.rows.get(scenario).cloned().into_iter().collect() }
+    }
+
     pub fn push(&mut self, scenario: usize, time: f64, state: impl Iterator<Item = f64>) {
         self.rows[scenario].push(time);
         self.rows[scenario].extend(state);

@@ -110,7 +110,7 @@ impl<'a> Screen<'a> {
         }
         for input in self.encoding.model.planned_inputs() {
             let Some(most) = input.max_change else { continue };
-            let mut last = (plan.numbers[input.values.end + 1] > 0.0).then_some(plan.numbers[input.values.end]);
+            let mut last = input.has_previous(&plan).then_some(plan.numbers[input.values.end]);
             for (value, node) in plan.numbers[input.values.clone()].iter_mut().zip(&input.nodes) {
                 *value = last.map_or(*value, |last| value.clamp(last - most, last + most).clamp(node.min, node.max));
                 last = Some(*value);

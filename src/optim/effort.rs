@@ -1,17 +1,24 @@
 //! How much work a run may spend once its first descent has ended at a feasible point.
 
-/// At normal effort, that is this many times the descent's own work.
+/// At normal effort, that is this many times the descent's own work. A smooth descent's rivals run on a coarse grid.
 const MULTIPLE: f64 = 1.0;
-/// A dense descent is cheap and ends at the nearest optimum, so many of them are allowed. A stage-wise one reaches further.
+const MULTIPLE_WHERE_SMOOTH: f64 = 0.5;
+/// A dense descent is cheap and ends at the nearest optimum, so many of them are allowed. So they are after one that failed.
 const LEAST_AFTER_DENSE: f64 = 1e9;
-const LEAST_AFTER_STAGEWISE: f64 = 2e7;
+/// A stage-wise one reaches further, most of all where nothing is in its way.
+const LEAST_AMONG_CORNERS: f64 = 2e7;
+const LEAST_WHERE_SMOOTH: f64 = 2e6;
 /// Enough to polish some of a short schedule's neighbours.
 const LEAST_AFTER_A_SCHEDULE: f64 = 1e8;
 
 #[derive(Clone, Copy)]
 pub enum Descent {
     Dense,
-    Stagewise,
+    /// A stage-wise one on a smooth function, which has reached an optimum or has not.
+    Smooth,
+    Failed,
+    /// A stage-wise one on any other.
+    AmongCorners,
     Schedule,
 }
 
@@ -41,14 +48,15 @@ impl WorkLimit {
     /// Only the first call counts. It is given the work of the first descent, and all that has been done so far.
     pub fn begin(&mut self, effort: Effort, descent: Descent, (first, work): (f64, f64)) {
         if self.until.is_none() {
-            let least = match descent {
-                Descent::Dense => LEAST_AFTER_DENSE,
-                Descent::Stagewise => LEAST_AFTER_STAGEWISE,
-                Descent::Schedule => LEAST_AFTER_A_SCHEDULE,
+            let (multiple, least) = match descent {
+                Descent::Dense | Descent::Failed => (MULTIPLE, LEAST_AFTER_DENSE),
+                Descent::Smooth => (MULTIPLE_WHERE_SMOOTH, LEAST_WHERE_SMOOTH),
+                Descent::AmongCorners => (MULTIPLE, LEAST_AMONG_CORNERS),
+                Descent::Schedule => (MULTIPLE, LEAST_AFTER_A_SCHEDULE),
             };
             self.allowance = match effort {
                 Effort::Quick => 0.0,
-                Effort::Normal => (MULTIPLE * first).max(least),
+                Effort::Normal => (multiple * first).max(least),
                 Effort::Thorough => f64::INFINITY,
             };
             self.until = Some(work + self.allowance);

@@ -34,7 +34,7 @@ pub use mads::{Memory, Minimizer, Minimum, Outputs, run};
 pub use multistart::RESOLVED_SHARE;
 pub use multistart::{Allowance, Census, Finding, StoppingRule, is_same_optimum};
 pub use nlp::{Control, Dwell, Expansion, Level, Schedule, ScheduleLayout, ScheduleNlp, StageLayout, StateRole};
-pub use nlp::{Discretisation, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};
+pub use nlp::{Discretisation, Form, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};
 pub use oracle::IterationOutcome;
 pub use random::Random;
 pub use settings::{Continuation, Fallback, Poll, Restarts, Search, Settings, SqpPlan};

@@ -106,6 +106,8 @@ pub struct Settings {
     pub searches: Vec<Search>,
     pub sqp: SqpPlan,
     pub continuation: Continuation,
+    /// Whether continuation begins with elastic dynamics, and not only falls back on them.
+    pub starts_elastically: bool,
     /// Whether the `Schedule` search has anything to work on.
     pub has_schedule: bool,
     /// Whether the optimum of the relaxation is a bound on the cost.
@@ -122,6 +124,10 @@ pub struct Settings {
     pub least_gain: f64,
     /// How much the cost varies over the ranges of the unknowns, or 0 if that is not known.
     pub cost_spread: f64,
+    /// Whether the stage-wise SQP has a guess for every state, so that its descent can come before the start's own result.
+    pub has_state_guesses: bool,
+    /// Whether a quick simulation of the start has failed.
+    pub is_start_wild: bool,
     /// Whether the start is thought to be near an optimum already.
     pub is_warm: bool,
     /// The run ends at once if errors are found to grow more than this, for the caller to split the horizon.
@@ -156,6 +162,7 @@ impl Default for Settings {
             ],
             continuation: Continuation::Never,
             sqp: SqpPlan::Dense,
+            starts_elastically: false,
             has_schedule: false,
             is_relaxation_convex: false,
             restarts: Restarts::WhilePaying,
@@ -165,6 +172,8 @@ impl Default for Settings {
             least_cost: 0.0,
             least_gain: 1e-9,
             cost_spread: 0.0,
+            has_state_guesses: false,
+            is_start_wild: false,
             is_warm: false,
             most_growth: f64::INFINITY,
             is_real_time: false,

@@ -81,6 +81,11 @@ pub struct Solver {
 }
 
 impl Solver {
+    /// Whether `searches` has this one, as it does if it is not given.
+    pub fn allows(&self, search: SearchName) -> bool {
+        self.searches.as_ref().is_none_or(|names| names.contains(&search))
+    }
+
     pub fn seed(&self) -> u64 {
         self.seed.map_or(0, |seed| seed.0)
     }

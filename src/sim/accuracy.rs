@@ -37,6 +37,8 @@ pub struct Extent {
     pub last: f64,
     pub low: f64,
     pub high: f64,
+    /// The largest size that it had early in the horizon.
+    pub early: f64,
     /// The least size that it started at or sank to, other than 0.
     pub valley: f64,
     /// Below 1 if it has been found to matter that far below its usual absolute tolerance.
@@ -45,7 +47,15 @@ pub struct Extent {
 
 impl Extent {
     pub fn at(value: f64) -> Extent {
-        Extent { initial: value, last: value, low: value, high: value, valley: f64::INFINITY, depth: 1.0 }
+        Extent {
+            initial: value,
+            last: value,
+            low: value,
+            high: value,
+            early: value.abs(),
+            valley: f64::INFINITY,
+            depth: 1.0,
+        }
     }
 
     pub fn largest(&self) -> f64 {

@@ -56,8 +56,9 @@ pub struct StageSimulator<'a> {
     samples: SampleCursor,
     /// The most steps that any interval has taken.
     pub most_steps: f64,
-    /// Once any stage has proved stiff, all are taken to be.
+    /// Once any stage has proved stiff, all are taken to be. Frozen steps are the first to.
     pub is_stiff: bool,
+    pub is_stiff_when_frozen: bool,
     /// Each watch at the start of the last interval.
     pub first_watches: Vec<Lane>,
     halt: Halt,
@@ -113,6 +114,7 @@ impl<'a> StageSimulator<'a> {
             samples: SampleCursor::default(),
             most_steps: 0.0,
             is_stiff: compiled.model.settings.integrator.method == Method::Implicit,
+            is_stiff_when_frozen: compiled.model.settings.integrator.method == Method::Implicit,
             first_watches: vec![Lane::ZERO; compiled.model.outputs.watches.len()],
             halt,
         }
@@ -191,13 +193,19 @@ impl<'a> StageSimulator<'a> {
             return stage.lanes;
         }
         let (compiled, integrator) = (self.integrator.ode_state.compiled, &mut self.integrator);
-        let stepper: &mut dyn Stepper = if self.is_stiff { &mut self.implicit } else { &mut self.explicit };
+        match stepping {
+            Stepping::Free => self.implicit.frozen_factors.close(),
+            Stepping::Leading => self.implicit.frozen_factors.forget(),
+            _ => self.implicit.frozen_factors.follow(),
+        }
+        let is_stiff = if stepping == Stepping::Free { &mut self.is_stiff } else { &mut self.is_stiff_when_frozen };
+        let stepper: &mut dyn Stepper = if *is_stiff { &mut self.implicit } else { &mut self.explicit };
         stepper.begin();
         simd!(compiled.isa, {
             if !stage.jobs.is_empty() {
                 self.samples.begin(&mut integrator.ode_state, stage.jobs, stage.lanes);
             }
-            begin_interval(integrator, stage, accuracy, stepping, self.is_stiff);
+            begin_interval(integrator, stage, accuracy, stepping, *is_stiff);
             self.first_watches
                 .iter_mut()
                 .zip(&integrator.peaks.watches)
@@ -232,7 +240,7 @@ impl<'a> StageSimulator<'a> {
         }
         let alive = integrator.ode_state.system.alive;
         alive.into_iter().for_each(|lane| self.most_steps = self.most_steps.max(integrator.step_control.steps[lane]));
-        self.is_stiff |= alive != stage.lanes && (integrator.ode_state.failed_by(&Cause::Stiff) & stage.lanes).some();
+        *is_stiff |= alive != stage.lanes && (integrator.ode_state.failed_by(&Cause::Stiff) & stage.lanes).some();
         alive
     }
 

@@ -16,6 +16,8 @@ pub use driver::{guess, simulate, solve};
 pub use problem::{Options, Problem};
 pub use scales::Scales;
 pub use search::{Found, Search};
-pub use strategy::{Strategy, Task, may_be_tracked, segments_for, tracking_cost, wants_reviews};
+pub use strategy::{
+    StepStart, Strategy, Task, may_be_tracked, segments_for, starts_quickly, tracking_cost, wants_reviews,
+};
 pub use tracker::{Moment, Start, Tracker};
 pub use verify::{Checked, Overlays, Scene, check_with, columns, explain, judge, trajectory_rows};

@@ -31,6 +31,8 @@ const GRACE_FOR_A_POLISH: Duration = Duration::from_millis(500);
 const GRACE_FOR_THE_CHECK: Duration = Duration::from_millis(750);
 /// The final check takes about this many times as long as the range estimate. A slow one has time kept for it.
 const CHECK_IN_ESTIMATES: u32 = 40;
+/// A search that was stopped for the check goes on if there is time left for this many more.
+const CHECKS_WORTH_RESUMING: u32 = 2;
 
 /// Checks a plan, given the scales and how much the tolerances have been tightened.
 type Check = dyn Fn(&mut BatchSimulator, &Plan, &Scales, f64) -> Result<Checked>;
@@ -123,12 +125,17 @@ impl Search<'_> {
             found.seconds += began.elapsed().as_secs_f64();
             let (point, best, evidence) = match best {
                 Ok(best) => best,
-                _ if found.growth.is_some() || round.number > 0 => break,
+                _ if found.growth.is_some() || round.number > 0 || found.checked.is_ok() => break,
                 Err(error) => return Found { checked: Err(error), ..found },
             };
+            let checking = Instant::now();
             let is_confirmed =
                 self.check_round(batch, (&encoding.decode(&point), &best, evidence), &mut round, &mut found);
-            if self.magnifies(batch, (&mut encoding, &point), &round, &mut found) {
+            if self.resumes(&mut round, &found, checking.elapsed()) {
+                (round.start, began) = (point, Instant::now());
+                continue;
+            }
+            if self.magnifies(batch, (&mut encoding, &point, best.is_feasible()), &round, &mut found) {
                 (round.start, round.is_magnified, began) = (point, true, Instant::now());
                 continue;
             }
@@ -155,6 +162,7 @@ impl Search<'_> {
             }
             scales
         });
+        self.settings.is_start_wild = scales.is_start_wild;
         encoding.scales.clone_from(&scales.unknowns);
         batch.obey(self.halt.with_grace(GRACE_FOR_THE_CHECK));
         Found {
@@ -173,7 +181,7 @@ impl Search<'_> {
     fn magnifies(
         &self,
         batch: &mut BatchSimulator,
-        (encoding, end): (&mut Encoding, &[f64]),
+        (encoding, end, is_feasible): (&mut Encoding, &[f64], bool),
         round: &Round,
         found: &mut Found,
     ) -> bool {
@@ -182,7 +190,7 @@ impl Search<'_> {
             return false;
         }
         let _timed = Phase::Simulation.begin();
-        let tiny = find_tiny_scales(batch, encoding, end);
+        let tiny = find_tiny_scales(batch, encoding, end, is_feasible);
         encoding.scales.extend_from_slice(&tiny);
         found.scales.unknowns.clone_from(&encoding.scales);
         !tiny.is_empty() && found.record.progress.simulations < self.settings.max_simulations
@@ -273,6 +281,18 @@ impl Search<'_> {
         let allowed = COST_ERROR * (checked.cost - scaling.cost_origin).abs() + least_gain(scaling);
         let is_mistaken = is_first && !self.settings.is_real_time && (checked.cost - best.cost).abs() > allowed;
         !is_deeper && (!best.is_feasible() || (checked.feasible && !misses_target && !is_mistaken))
+    }
+
+    /// Whether the search goes on, because far more time was kept for the check than that took.
+    fn resumes(&mut self, round: &mut Round, found: &Found, checking: Duration) -> bool {
+        let has_time = found.stop == Stop::MaxTime
+            && self.halt.time_left() > checking * CHECKS_WORTH_RESUMING
+            && found.record.progress.simulations < self.settings.max_simulations;
+        if has_time {
+            round.halt = self.halt.leaving(checking.saturating_sub(GRACE_FOR_THE_CHECK / 2));
+            self.settings.is_warm |= found.checked.as_ref().is_ok_and(|checked| checked.feasible);
+        }
+        has_time
     }
 
     /// Whether the budgets leave room for a polish.

@@ -3,25 +3,27 @@
 use super::scales::Scales;
 use super::verify::DEFECTS;
 use crate::expr::LANES;
-use crate::halt::Halt;
 use crate::model::Input;
 use crate::model::{Constraint, Layout, Model, Plan, Scenario, TOLERANCE};
 use crate::ocp::{
-    Encoding, MultipleShooting, Objective, Prediction, ShootingContext, Window, estimated_state_sizes, places,
-    state_sizes,
+    Encoding, Objective, Prediction, Receding, ShootingContext, StateSize, Window, estimated_state_sizes, places,
+    receding, state_sizes,
 };
-use crate::optim::{Budgeted, Discretisation, Meter, OcpNlp, Origin, Regularity, TrackingSqp, Verdict};
+use crate::optim::{Budgeted, Discretisation, Form, Meter, Origin, Regularity, TrackingSqp, Verdict};
 use crate::sim::{Accuracy, Compiled, Job, Simulator};
 
 /// A horizon that is moved by less than this share of an interval keeps its derivatives, and by this, its values too.
 const MOVE_KEEPING_JACOBIAN: f64 = 0.1;
 const MOVE_KEEPING_VALUES: f64 = 1e-9;
 /// The relative gain that is left to feedback. A step of few iterations does not reach its optimum anyway, and a higher
-/// barrier lets it go further towards it. Between jumps, the last digits would take most of the iterations.
+/// barrier lets it go further towards it. Between jumps, and in branches that will never be applied, the last digits
+/// would take most of the iterations.
 const PRECISION: f64 = 1e-6;
 const HASTY_PRECISION: f64 = 1e-4;
 /// A step that misses its promise by more than this share shows that the curvature has aged.
 const MISFIT: f64 = 0.25;
+/// The share of its cost by which a plan may be worse than its stages said, for their defects and their looser steps.
+const MOST_MISJUDGED: f64 = 0.01;
 /// A first input within this share of its range from a bound is put on it, since only the barrier keeps it off.
 const NEAR_A_BOUND: f64 = 1e-4;
 
@@ -33,6 +35,8 @@ pub struct Start<'s> {
     pub scales: &'s Scales,
     /// Where the states are expected to go, if the plan is near an optimum.
     pub prediction: Option<&'s Prediction>,
+    /// Whether corners are written as epigraphs.
+    pub is_lifted: bool,
 }
 
 /// What is known at a time.
@@ -46,14 +50,18 @@ pub struct Moment<'m> {
     pub past: &'m [f64],
 }
 
+type Sqp<'a> = TrackingSqp<dyn Receding<'a> + 'a>;
+
 pub struct Tracker<'a> {
     compiled: &'a Compiled,
-    pub sqp: TrackingSqp<MultipleShooting<'a>>,
+    pub sqp: Sqp<'a>,
+    scenarios: Vec<Scenario>,
     plan: Plan,
     window: Window,
     scales: Scales,
+    has_lifts: bool,
     /// The size of each state when the stages were built.
-    sizes: Vec<f64>,
+    sizes: Vec<StateSize>,
     /// For the check.
     simulator: Simulator<'a>,
     accuracy: Accuracy,
@@ -66,7 +74,7 @@ pub struct Tracker<'a> {
 impl<'a> Tracker<'a> {
     /// `None` if the start cannot be evaluated.
     pub fn new(compiled: &'a Compiled, start: Start, meter: &mut dyn Meter) -> Budgeted<Option<Tracker<'a>>> {
-        let (model, Start { scenarios, plan, window, scales, prediction }) = (&compiled.model, start);
+        let (model, Start { scenarios, plan, window, scales, prediction, is_lifted }) = (&compiled.model, start);
         let mut encoding = Encoding::new(model, &scenarios[0], plan.clone(), window);
         encoding.scales.clone_from(&scales.unknowns);
         let (values, sizes) = (encoding.encode(plan), estimated_state_sizes(model, &scales.estimates));
@@ -75,44 +83,47 @@ impl<'a> Tracker<'a> {
         let objective = Objective { compiled: staged, scaling: &scales.scaling, caution: 0.0 };
         let context =
             ShootingContext { encoding: &encoding, scenarios, objective, sizes: &sizes, prediction, event_times: &[] };
-        let (accuracy, axes, point) =
-            (Accuracy::for_search(model, &scales.estimates, 1.0), space.free(false), space.to_scaled(&values));
+        let (accuracy, point) = (Accuracy::for_search(model, &scales.estimates, 1.0), space.to_scaled(&values));
         let is_hasty = model.settings.mpc.iterations.is_some();
-        let precision = if is_hasty || model.may_jump() { HASTY_PRECISION } else { PRECISION };
-        let regularity = Regularity { may_jump: false, has_corners: !model.is_smooth(), least_cost: 0.0 };
-        for origin in [Origin::Guess, Origin::Line].into_iter().skip(usize::from(prediction.is_some())) {
-            let discretisation = Discretisation::new(origin);
-            let Some(mut nlp) = MultipleShooting::new(
-                (staged, context, None),
-                &accuracy,
-                &space,
-                (&axes, &point),
-                discretisation,
-                &Halt::default(),
-            ) else {
-                continue;
+        let precision = if is_hasty || model.may_jump() || model.branches() > 1 { HASTY_PRECISION } else { PRECISION };
+        let regularity = Regularity {
+            may_jump: false,
+            has_corners: !model.is_smooth(),
+            is_smooth: model.is_smooth(),
+            least_cost: 0.0,
+        };
+        let halt = meter.halt().clone();
+        let mut simulator = Simulator::new(compiled);
+        simulator.halt = halt.clone();
+        let mut start_from = |origin: Origin| -> Budgeted<Option<Sqp<'a>>> {
+            let how = Discretisation { is_lifted, ..Discretisation::of(Form::Exact, origin) };
+            let Some(mut nlp) = receding((staged, context, None), &accuracy, (&space, &point), how, &halt) else {
+                return Ok(None);
             };
             if is_hasty {
-                nlp.loosen_jacobian();
+                nlp.change_chains(&mut |_, chain| chain.loosen_jacobian());
             }
-            let scratch = vec![0.0; nlp.start().len().max(plan.numbers.len())];
-            if let Some(sqp) = TrackingSqp::new(meter, nlp, regularity, (precision, prediction.is_some()))? {
-                return Ok(Some(Tracker {
-                    compiled,
-                    sqp,
-                    window,
-                    scratch,
-                    is_outdated: false,
-                    plan: encoding.template.clone(),
-                    scales: scales.clone(),
-                    sizes: sizes.clone(),
-                    simulator: Simulator::new(compiled),
-                    accuracy: Accuracy::for_step_check(model, &scales.estimates, 1.0),
-                    results: vec![0.0; scenarios.len() * compiled.shape.width],
-                }));
-            }
-        }
-        Ok(None)
+            TrackingSqp::new(meter, nlp, regularity, (precision, prediction.is_some()))
+        };
+        let simulated = if prediction.is_none() { start_from(Origin::Guess)? } else { None };
+        // Under the guess an unstable plant falls, and a descent from that course lets it fall.
+        let cheaper =
+            simulated.into_iter().chain(start_from(Origin::Line)?).min_by(|a, b| a.cost().total_cmp(&b.cost()));
+        Ok(cheaper.map(|sqp| Tracker {
+            compiled,
+            scratch: vec![0.0; sqp.nlp().start().len().max(plan.numbers.len())],
+            sqp,
+            scenarios: scenarios.to_vec(),
+            window,
+            is_outdated: false,
+            has_lifts: is_lifted && model.hybrid.lifts.iter().any(|lift| lift.variation.is_none()),
+            plan: Plan { branches: plan.branches.clone(), ..encoding.template.clone() },
+            scales: scales.clone(),
+            sizes: sizes.clone(),
+            simulator,
+            accuracy: Accuracy::for_step_check(model, &scales.estimates, 1.0),
+            results: vec![0.0; scenarios.len() * compiled.shape.width],
+        }))
     }
 
     pub fn time(&self) -> f64 {
@@ -121,8 +132,7 @@ impl<'a> Tracker<'a> {
 
     /// Whether the NLP is still the right one for a horizon that takes up the inputs last applied.
     pub fn fits(&self, window: Window) -> bool {
-        let (model, has_previous) =
-            (&self.compiled.model, |input: &Input| self.plan.numbers[input.values.end + 1] > 0.0);
+        let (model, has_previous) = (&self.compiled.model, |input: &Input| input.has_previous(&self.plan));
         let mut limited = model.inputs.iter().filter(|input| input.max_change.is_some());
         limited.all(|input| has_previous(input) && window.is_joined == self.window.is_joined)
             && model.hybrid.variations.iter().all(|&(input, _)| has_previous(&model.inputs[input]))
@@ -130,21 +140,28 @@ impl<'a> Tracker<'a> {
 
     /// Whether the derivatives are of no use once the horizon has moved this far.
     pub fn is_far(&self, moved: f64) -> bool {
-        moved.abs() > MOVE_KEEPING_JACOBIAN * self.sqp.nlp().shortest_interval()
+        moved.abs() > MOVE_KEEPING_JACOBIAN * self.sqp.nlp().chain().shortest_interval()
     }
 
     fn move_to(&mut self, time: f64) -> bool {
         let (model, moved) = (&self.compiled.model, time - self.plan.start());
-        let has_moved = moved.abs() > MOVE_KEEPING_VALUES * self.sqp.nlp().shortest_interval();
+        let has_moved = moved.abs() > MOVE_KEEPING_VALUES * self.sqp.nlp().chain().shortest_interval();
         (self.plan.numbers[Layout::START], self.window.delay) = (time, time - model.start);
         self.plan.numbers[model.layout.final_times()].fill(model.end.latest() + self.window.delay);
         for input in &model.inputs {
             let (times, values) =
                 self.plan.numbers[input.times.start..input.values.end].split_at_mut(input.nodes.len());
-            let (before, last) = (&mut self.scratch[..values.len()], values.len() - 1);
-            before.copy_from_slice(values);
-            for (value, (place, share)) in values.iter_mut().zip(places(times, moved)).filter(|_| has_moved) {
-                *value = before[place] + share.min(1.0) * (before[last.min(place + 1)] - before[place]);
+            let branches = self.plan.branches.iter_mut().map(|branch| &mut branch[input.values.clone()]);
+            for values in [values].into_iter().chain(branches).filter(|_| has_moved) {
+                let (before, last) = (&mut self.scratch[..values.len()], values.len() - 1);
+                before.copy_from_slice(values);
+                for (value, (place, share)) in values.iter_mut().zip(places(times, moved)) {
+                    *value = before[place] + share.min(1.0) * (before[last.min(place + 1)] - before[place]);
+                }
+                // The node that becomes shared has suited one scenario, and the one before it all of them.
+                if let Some(node) = input.shared.and_then(|shared| shared.min(last + 1).checked_sub(1)) {
+                    values[node] = before[node];
+                }
             }
             let until = input.until.unwrap_or(model.end.latest()) + self.window.delay;
             times.iter_mut().enumerate().for_each(|(node, at)| *at = input.node_time(node, time, until));
@@ -156,8 +173,7 @@ impl<'a> Tracker<'a> {
             }
             self.sqp.shift(|nlp, stage| nlp.source(stage, moved));
             let (nlp, variables, _) = self.sqp.parts();
-            nlp.slide_states(variables, moved, &mut self.scratch[..variables.len()]);
-            nlp.read_plan(&self.plan, variables);
+            nlp.take_plan(&self.plan, moved, variables, &mut self.scratch);
             if is_whole_step {
                 self.sqp.add_drift();
             }
@@ -192,37 +208,52 @@ impl<'a> Tracker<'a> {
     /// The stages must be posed again before they are used.
     pub fn set_constants(&mut self, scenarios: &[Scenario]) {
         self.is_outdated = true;
-        let own = self.sqp.parts().0.scenarios_mut();
-        own.iter_mut().zip(scenarios).for_each(|(own, new)| own.constants.copy_from_slice(&new.constants));
+        self.scenarios.iter_mut().zip(scenarios).for_each(|(own, new)| own.constants.copy_from_slice(&new.constants));
+        self.sqp.parts().0.change_chains(&mut |first, chain| chain.set_constants(&scenarios[first..]));
+    }
+
+    /// As `TrackingSqp::begin`. Each branch of a tree was planned for its own scenario's course, and now has to start from the
+    /// state that has come, so its optimum has moved far.
+    pub fn begin(&mut self, least_cost: f64, must_violate: bool) {
+        let model = &self.compiled.model;
+        if model.branches() > 1 && model.settings.mpc.iterations.is_none() && self.sqp.has_arrived() {
+            self.sqp.start_again();
+        }
+        self.sqp.begin(least_cost, must_violate);
     }
 
     pub fn step(&mut self, meter: &mut dyn Meter) -> Budgeted<Verdict> {
         let had_arrived = self.sqp.has_arrived();
         let verdict = self.sqp.step(meter);
         if self.sqp.has_arrived() && !had_arrived {
-            self.sqp.parts().0.refresh_in_turns();
+            self.sqp.parts().0.change_chains(&mut |_, chain| chain.refresh_in_turns());
             if self.compiled.model.settings.mpc.iterations.is_some() {
                 self.sqp.hasten();
             }
         }
         let is_hasty = self.compiled.model.settings.mpc.iterations.is_some();
-        let has_aged = if is_hasty {
+        // A tree's whole curvature takes as long as many steps.
+        let has_aged = if is_hasty || self.compiled.model.branches() > 1 {
             self.sqp.is_stuck()
         } else {
             self.sqp.reduction_ratio().is_none_or(|reduction_ratio| (reduction_ratio - 1.0).abs() > MISFIT)
         };
         if verdict == Ok(Verdict::Unfinished) && has_aged {
-            self.sqp.parts().0.refresh_hessian();
+            self.sqp.parts().0.change_chains(&mut |_, chain| chain.refresh_hessian());
         }
-        self.sqp.nlp().write_plan(self.sqp.variables(), &mut self.plan);
+        let (nlp, variables, _) = self.sqp.parts();
+        nlp.write_plan(variables, &mut self.plan);
         verdict
     }
 
     /// The plan as it stands, and where it is expected to go.
     pub fn deliver(&mut self, plan: &mut Plan, prediction: &mut Prediction) {
-        self.sqp.nlp().write_plan(self.sqp.variables(), &mut self.plan);
-        self.sqp.nlp().predict(self.sqp.variables(), prediction);
+        let (nlp, variables, _) = self.sqp.parts();
+        nlp.write_plan(variables, &mut self.plan);
+        prediction.clear(self.scenarios.len(), self.compiled.model.states.len());
+        nlp.predict(variables, prediction);
         plan.numbers.clone_from(&self.plan.numbers);
+        plan.branches.clone_from(&self.plan.branches);
     }
 
     /// The stages' own cost, which is that of the plan once their defects are closed.
@@ -245,10 +276,12 @@ impl<'a> Tracker<'a> {
 
     /// Simulates a plan whole, and more tightly than the search did. Returns its cost, unless that fails.
     pub fn check(&mut self, plan: &Plan) -> Option<f64> {
-        let (scenarios, width) = (self.sqp.nlp().scenarios(), self.compiled.shape.width);
+        let (scenarios, width) = (&self.scenarios, self.compiled.shape.width);
+        let branches: Vec<_> = (1..=plan.branches.len()).map(|index| self.compiled.model.branch(plan, index)).collect();
         for (first, results) in (0..scenarios.len()).step_by(LANES).zip(self.results.chunks_mut(LANES * width)) {
             let jobs: [Job; LANES] = std::array::from_fn(|lane| {
                 let scenario = (first + lane).min(scenarios.len() - 1);
+                let plan = scenario.checked_sub(1).and_then(|index| branches.get(index)).map_or(plan, |own| own);
                 Job { plan, scenario, constants: &scenarios[scenario].constants, samples: None }
             });
             self.simulator.run(&jobs[..results.len() / width], &self.accuracy, results);
@@ -257,9 +290,16 @@ impl<'a> Tracker<'a> {
         Some(self.compiled.model.total(self.results.chunks_exact(width).map(|results| results[Model::COST])))
     }
 
-    /// Shows how long a check takes.
-    pub fn rehearse_check(&mut self) {
-        self.check(&self.plan.clone());
+    /// Shows how long a check takes, and what the plan in hand costs.
+    pub fn rehearse_check(&mut self) -> Option<f64> {
+        self.check(&self.plan.clone())
+    }
+
+    /// Whether a plan whose check gave this cost is as good as the stages said. With a dead band's corners lifted, they
+    /// move the plant with an input that does nothing.
+    pub fn is_faithful(&self, checked: f64, least_cost: f64) -> bool {
+        let size = (checked - self.cost_origin()).abs().max(self.sqp.cost().abs()).max(least_cost);
+        !self.has_lifts || checked - self.cost() <= MOST_MISJUDGED * size
     }
 
     /// The enforced constraints that the last check of this plan found broken.
@@ -270,7 +310,9 @@ impl<'a> Tracker<'a> {
         let is_large = |results: &[f64]| {
             let segments =
                 (1..self.compiled.model.layout.segments).map(|next| &results[self.compiled.shape.defects(next - 1)]);
-            segments.flat_map(|own| own.iter().zip(&self.sizes)).any(|(defect, size)| defect.abs() > TOLERANCE * size)
+            segments
+                .flat_map(|own| own.iter().zip(&self.sizes))
+                .any(|(defect, size)| defect.abs() > TOLERANCE * size.usual)
         };
         let is_parted = rollouts
             .clone()

@@ -11,6 +11,7 @@ mod closed_loop;
 mod conformance;
 mod contacts;
 mod dynamics;
+mod effort;
 mod estimation;
 mod exports;
 #[cfg(unix)]

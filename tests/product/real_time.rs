@@ -1,7 +1,7 @@
 //! The stage-wise controller: its costs beside other solvers', its budgets, and what it says of limits and forecasts.
 
 use crate::closed_loop::{HOLD, converse, mpc, tracker};
-use crate::support::{Scratch, assert_near, repository};
+use crate::support::{Scratch, assert_near, file, repository};
 use nmpc_mads::{Controller, Options, Problem};
 use serde_json::Value;
 
@@ -17,10 +17,8 @@ fn published_loops_cost_what_fatrop_reaches_with_few_simulations_a_step() {
     let costs: Value =
         serde_json::from_str(&std::fs::read_to_string(repository("problems/loops/reference.json")).unwrap()).unwrap();
     for (name, flags) in LOOPS.into_iter().flat_map(|name| [(name, "--set mpc.iterations=1"), (name, "")]) {
-        // Only the swing-up needs the restarts of a whole first solve.
-        let flags = if name == "pendulum" { flags.into() } else { format!("{flags} --set solver.restarts=0") };
         let (scratch, theirs) = (Scratch::shipped(&format!("loops/{name}")), costs[name]["fatrop"].as_f64().unwrap());
-        let run = mpc(&scratch, &flags).exits(0);
+        let run = mpc(&scratch, flags).exits(0);
         assert!(run.number("cost") < theirs + 0.01 * theirs.abs(), "{name} {flags}: {}", run.number("cost"));
         assert_eq!(run.number("infeasible_steps"), 0.0, "{name} {flags}");
         assert!(median(scratch.column("out/steps.csv", "simulations")) < 80.0, "{name} {flags}");
@@ -55,7 +53,6 @@ fn a_warm_step_allocates_nothing_and_answers_the_same_whether_or_not_it_was_prep
     for (name, iterations) in [("cstr", None), ("cstr_robust", Some("1")), ("quadrotor", Some("1"))] {
         let mut problem = Problem::load(repository(&format!("problems/loops/{name}.toml"))).unwrap();
         iterations.into_iter().for_each(|most| problem.set("mpc.iterations", most).unwrap());
-        problem.set("solver.restarts", "0").unwrap();
         let start = problem.simulate(None, &Options::default()).unwrap();
         let (scenario, end) = start.scenarios.first().unwrap();
         let mut state: Vec<(&str, f64)> =
@@ -242,5 +239,91 @@ fn scenarios_share_all_that_acts_before_the_next_step() {
              cost = {{ running = 'u^2 + 10 * x^2', scenarios = 'mean' }}\nmpc = {{ steps = 2, period = {period} }}"
         ));
         assert_near(mpc(&scratch, "").exits(0).number("final_state.x"), 0.0, 2e-3);
+    }
+}
+
+#[test]
+fn a_smooth_first_step_is_one_descent_unless_more_is_asked_for() {
+    let scratch = Scratch::shipped("loops/cstr");
+    let first = |flags: &str| {
+        mpc(&scratch, &format!("--set mpc.steps=1 {flags}")).exits(0);
+        scratch.column("out/steps.csv", "simulations")[0]
+    };
+    let quick = first("");
+    assert!(quick < 500.0 && first("--effort quick") == quick, "{quick}");
+    assert!(first("--effort normal") > 2.0 * quick && first("--set mpc.first.max_time=60") > 2.0 * quick);
+}
+
+#[test]
+fn a_loop_with_recourse_keeps_its_stages_and_applies_the_optimal_input() {
+    // After a first move u, each scenario's best cost is (x + u + 20 d)^2 / 20. With d = ±1 that gives u = -x / 21.
+    let scratch = file(
+        "time.end = 20; constants.d = 0; scenarios = { up.d = 1, down.d = -1 }; states.x = 42; dynamics.x = 'u + d'; \
+         inputs.u = { kind = 'hold', intervals = 20, min = -9, max = 9, shared = 1 }; \
+         cost = { running = 'u^2', terminal = 'x^2', scenarios = 'mean' }",
+    );
+    let states = [42.0, 40.5, 37.0, 36.5, 33.0];
+    let lines = (0..).zip(states).map(|(t, x)| format!(r#"{{"t": {t}, "state": {{"x": {x}}}}}"#)).collect::<Vec<_>>();
+    let answers = converse(&scratch, &lines.iter().map(String::as_str).collect::<Vec<_>>());
+    for (answer, x) in answers.iter().zip(states) {
+        assert_near(answer["inputs"]["u"].as_f64().unwrap(), -x / 21.0, 0.02);
+        assert!(answer["feasible"] == true && answer["simulations"].as_u64() < Some(100), "{answer}");
+    }
+}
+
+#[test]
+fn a_stiff_linear_loop_takes_a_few_jacobians_a_step() {
+    let scratch = Scratch::shipped("models/rod");
+    assert_eq!(mpc(&scratch, "--set mpc.steps=15").exits(0).number("infeasible_steps"), 0.0);
+    // A Jacobian takes 26 simulations, and the Hessian ten times as many.
+    let work = scratch.column("out/steps.csv", "simulations");
+    assert!(work[1..].iter().all(|&spent| spent < 200.0), "{work:?}");
+}
+
+#[test]
+fn iterations_bound_every_step_whatever_the_plant_does() {
+    for input in ["kind = 'hold', intervals = 10", "kind = 'polynomial', degree = 3"] {
+        let scratch = file(&format!(
+            "time.end = 2; states = {{ x = 1, v = 0 }}; inputs.u = {{ min = -2, max = 2, {input} }}; \
+             dynamics = {{ x = 'v', v = 'u + x^3 - 4 * x' }}; cost.running = 'x^2 + 0.01 * u^2'; \
+             constraints = {{ path.near = 'x <= 1.5', boundary.home = 'x == 0' }}; mpc = {{ iterations = 2, period = 0.2 }}"
+        ));
+        // From the larger of these states, no input can keep the plant from blowing up.
+        let states = [1.0, 0.8, 1.45, 2.6, -1.9, 5.0, 0.3, -3.0, 0.1, 0.0];
+        let line = |(k, x): (i32, f64)| format!(r#"{{"t": {}, "state": {{"x": {x}, "v": 0}}}}"#, 0.2 * f64::from(k));
+        let lines: Vec<String> = (0..).zip(states).map(line).collect();
+        let answers = converse(&scratch, &lines.iter().map(String::as_str).collect::<Vec<_>>());
+        let work: Vec<u64> = answers[1..].iter().map(|answer| answer["simulations"].as_u64().unwrap()).collect();
+        assert!(work.iter().all(|&spent| spent < 500), "{input}: {work:?}");
+        assert!(answers[9]["inputs"]["u"].as_f64().unwrap().abs() < 2.0, "{input}: {}", answers[9]);
+    }
+}
+
+#[test]
+fn a_warm_step_keeps_a_plan_that_crosses_a_dead_band() {
+    // Dynamic programming gives 1.8356 for one horizon, and doing nothing costs 3.05.
+    let scratch = file(
+        "time.end = 10; states.x = 0; dynamics.x = '-0.5 * x + u - clamp(u, -0.6, 0.6)'; \
+         inputs.u = { kind = 'hold', intervals = 100, min = -2, max = 2, guess = '1.2 * sin(t + 0.9)' }; \
+         cost.running = '(x - 0.8 * sin(t))^2 + 0.2 * u^2'",
+    );
+    for flags in ["", "--set mpc.iterations=1"] {
+        mpc(&scratch, &format!("--set mpc.steps=4 {flags}")).exits(0);
+        let costs = scratch.column("out/steps.csv", "cost");
+        assert!(costs.iter().all(|cost| (1.8..2.0).contains(cost)), "{flags}: {costs:?}");
+    }
+}
+
+#[test]
+fn a_first_step_balances_a_pendulum_however_long_its_horizon() {
+    // From a guess of 0, IPOPT gives 2.60127. To let it fall and swing up again costs 152.
+    for (end, flags) in [3, 4, 5].into_iter().flat_map(|end| ["", "--set mpc.iterations=1"].map(|flags| (end, flags))) {
+        let scratch = file(&format!(
+            "time.end = {end}; states = {{ q = 0.3, w = 0 }}; dynamics = {{ q = 'w', w = '25 * sin(q) + u' }}; \
+             inputs.u = {{ kind = 'hold', intervals = {end}0, min = -15, max = 15 }}; \
+             cost.running = '10 * q^2 + w^2 + 0.1 * u^2'"
+        ));
+        mpc(&scratch, &format!("--set mpc.steps=2 {flags}")).exits(0);
+        assert_near(scratch.column("out/steps.csv", "cost")[0], 2.60127, 1e-3);
     }
 }

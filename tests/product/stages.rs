@@ -28,13 +28,14 @@ fn reaches(text: &str, optimum: f64, share: f64) -> Solution {
 }
 
 #[track_caller]
-fn comes_within(share: f64, name: &str) {
+fn comes_within(share: f64, name: &str, effort: &str) {
     let references: serde_json::Value =
         serde_json::from_str(&std::fs::read_to_string(repository("problems/hard/reference.json")).unwrap()).unwrap();
     let path = repository(&format!("problems/hard/{name}.toml"));
     let sign = if std::fs::read_to_string(&path).unwrap().contains("maximize") { -1.0 } else { 1.0 };
     let (mut problem, reference) = (Problem::load(&path).unwrap(), references[name]["cost"].as_f64().unwrap());
     problem.set("solver.target", &(reference * (1.0 + sign * share)).to_string()).unwrap();
+    problem.set("solver.effort", effort).unwrap();
     let solution = problem.solve(&Options::default()).unwrap();
     assert!(solution.feasible && solution.stop == Stop::Target, "{name}: {}", solution.cost);
     assert!(sign * (solution.cost / reference - 1.0) > -1e-4, "{name}: {}", solution.cost);
@@ -44,13 +45,16 @@ fn comes_within(share: f64, name: &str) {
 fn hard_problems_but_the_double_pendulum_reach_their_references() {
     let paths = toml_files("problems/hard");
     let names = paths.iter().map(|path| path.file_stem().unwrap().to_str().unwrap());
-    names.filter(|name| *name != "double_pendulum").for_each(|name| comes_within(1e-3, name));
+    names.filter(|name| *name != "double_pendulum").for_each(|name| {
+        // From its guess, IPOPT ends in a worse optimum too.
+        comes_within(1e-3, name, if name == "free_flying" { "thorough" } else { "normal" })
+    });
 }
 
 /// It has many local optima, and the best known is not found.
 #[test]
 fn the_double_pendulum_ends_within_15_percent_of_its_reference() {
-    comes_within(0.15, "double_pendulum");
+    comes_within(0.15, "double_pendulum", "thorough");
 }
 
 #[test]

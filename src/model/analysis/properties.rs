@@ -11,6 +11,11 @@ impl Model {
             && self.external.as_ref().is_none_or(|own| own.is_restartable() && !own.is_closed_loop)
     }
 
+    /// Whether the file says where every state goes.
+    pub fn has_state_guesses(&self) -> bool {
+        !self.states.is_empty() && self.states.iter().all(|state| state.guess.is_some())
+    }
+
     /// Whether the horizon may be cut into segments, each of which every scenario starts from a stored state.
     pub fn may_be_split(&self) -> bool {
         self.is_restartable() && !self.ends_at_an_event() && !self.constants.has_ranges() && self.branches() == 1

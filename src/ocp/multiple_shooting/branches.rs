@@ -1,5 +1,6 @@
 //! A plan with recourse as a tree: an NLP for each scenario, which all share the first nodes and the variables.
 
+use super::assembler::Unit;
 use super::context::{Basis, ShootingContext};
 use super::stages::MultipleShooting;
 use crate::halt::Halt;
@@ -32,14 +33,37 @@ fn trunk(model: &Model, scaling: &Scaling, nlps: &mut [MultipleShooting], common
     Trunk { common, shares, tail_unit: unit, offset: (model.cost.risk.mass() - 1.0) * scaling.cost_origin }
 }
 
+/// Where an unknown of the plan is in a tree, its unit, its axis in the first scenario, and its axis in its own.
+type Source = (usize, Unit, usize, usize);
+
 pub fn tree<'s>(
-    (compiled, context, sampler): Basis<'s, 's>,
+    basis: Basis<'s, 's>,
+    accuracy: &Accuracy,
+    space: &Space,
+    from: (&[usize], &[f64]),
+    discretisation: Discretisation,
+    halt: &Halt,
+) -> Option<(Box<dyn OcpNlp + 's>, Placement<'s>)> {
+    let (encoding, point, axes) = (basis.1.encoding, from.1.to_vec(), space.axes.clone());
+    let (tree, sources) = grow(basis, accuracy, space, from, discretisation, halt)?;
+    let placement = move |variables: &[f64]| {
+        let mut point = point.clone();
+        for &(variable, unit, axis, place) in &sources {
+            point[place] = axes[axis].to_scaled(encoding.rank_of(axis, unit.value(variables[variable])));
+        }
+        point
+    };
+    Some((Box::new(tree), Box::new(placement)))
+}
+
+pub(super) fn grow<'s>(
+    (compiled, context, sampler): Basis<'s, '_>,
     accuracy: &Accuracy,
     space: &Space,
     (axes, point): (&[usize], &[f64]),
     discretisation: Discretisation,
     halt: &Halt,
-) -> Option<(Box<dyn OcpNlp + 's>, Placement<'s>)> {
+) -> Option<(Tree<MultipleShooting<'s>>, Vec<Source>)> {
     let (model, whole, encoding) = (&compiled.model, context.encoding, &context.encoding.trunk());
     let (size, own) = (whole.branches.start, whole.own_axes().collect::<Vec<usize>>());
     let (own_space, axes) =
@@ -51,8 +75,9 @@ pub fn tree<'s>(
             own.binary_search(&axis).ok().filter(|_| index > 0).map_or(axis, |at| size + (index - 1) * own.len() + at)
         };
         let own_point: Vec<f64> = (0..size).map(|axis| point[place(axis)]).collect();
-        let context =
-            ShootingContext { encoding, scenarios: std::slice::from_ref(scenario), prediction: None, ..context };
+        let (scenarios, prediction) =
+            (std::slice::from_ref(scenario), context.prediction.map(|all| all.of_scenario(index)));
+        let context = ShootingContext { encoding, scenarios, prediction: prediction.as_ref(), ..context };
         let nlp = MultipleShooting::new(
             (compiled, context, sampler.clone()),
             accuracy,
@@ -77,13 +102,5 @@ pub fn tree<'s>(
         .into_iter()
         .map(|(index, variable, unit, axis, place)| (tree.place(index, variable), unit, axis, place))
         .collect();
-    let point = point.to_vec();
-    let placement = move |variables: &[f64]| {
-        let mut point = point.clone();
-        for &(variable, unit, axis, place) in &sources {
-            point[place] = own_space.axes[axis].to_scaled(whole.rank_of(axis, unit.value(variables[variable])));
-        }
-        point
-    };
-    Some((Box::new(tree), Box::new(placement)))
+    Some((tree, sources))
 }

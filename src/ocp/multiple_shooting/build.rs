@@ -1,6 +1,7 @@
 //! Builds the NLP for a point, and chooses the variables that it starts from.
 
 use super::assembler::{Assembly, Parts, Unit, Unknown};
+use super::constant_hessian::ConstantHessian;
 use super::context::{Basis, ShootingContext};
 use super::differences::Differences;
 use super::grid::has_tails;
@@ -14,14 +15,23 @@ use super::unknowns::{PlanUnknowns, take_durations};
 use crate::halt::Halt;
 use crate::model::{Model, Plan};
 use crate::ocp::prediction::Prediction;
-use crate::optim::{Discretisation, OcpNlp, Origin, Space};
+use crate::optim::{Discretisation, Form, OcpDims, OcpNlp, Origin, Space};
 use crate::sim::Accuracy;
 use std::collections::BTreeMap;
 
 /// Derivatives need far less accuracy than values, since an error in them moves the optimum only to second order.
 const LOOSENING: f64 = 100.0;
+/// The implicit stepper damps the fast modes whatever they do, so its error control sees less of the derivatives' errors.
+const LOOSENING_WHEN_IMPLICIT: f64 = 10.0;
+/// A smooth form is further from the model than even this leaves it.
+const LOOSENING_WHEN_SMOOTHED: f64 = 1000.0;
 /// A start that needs this many steps in one interval is no better than one that fails.
 const CRAWLING_STEPS: f64 = 1000.0;
+/// However little work is left, an interval may take this many.
+const FEWEST_STEPS_ALLOWED: f64 = 100.0;
+
+/// With no more pairs of arguments than this, a constant curvature is as quickly differenced as probed.
+const FEWEST_KEPT_PAIRS: usize = 6;
 
 /// An epigraph starts this far above what it bounds.
 const HEADROOM: f64 = 0.01;
@@ -29,15 +39,23 @@ const HEADROOM: f64 = 0.01;
 /// An external model's own error control leaves ripples in its answers, so its differences are this much longer.
 const EXTERNAL_COARSENESS: f64 = 1024.0;
 
-/// For values, and for derivatives. A state's absolute tolerance follows its unit.
-fn accuracies(accuracy: &Accuracy, units: &[Unit], is_coarse: bool) -> [Accuracy; 2] {
+/// As `MultipleShooting::accuracies`. A state's absolute tolerance follows its unit.
+fn accuracies(accuracy: &Accuracy, units: &[Unit], form: Form) -> [Accuracy; 3] {
     let mut tight = accuracy.clone();
     tight.atol.iter_mut().zip(units).for_each(|(atol, unit)| {
         *atol = atol.min(10.0 * accuracy.rtol * unit.scale).max(if unit.origin == 0.0 { 0.0 } else { *atol })
     });
-    let atol = tight.atol.iter().map(|atol| LOOSENING * atol).collect();
-    let loose = Accuracy { rtol: LOOSENING * tight.rtol, atol, ..tight.clone() };
-    [if is_coarse { loose.clone() } else { tight }, loose]
+    let loosened = |factor: f64| Accuracy {
+        rtol: factor * tight.rtol,
+        atol: tight.atol.iter().map(|atol| factor * atol).collect(),
+        ..tight.clone()
+    };
+    match form {
+        Form::Coarse => [LOOSENING; 3],
+        Form::Smoothed => [LOOSENING, LOOSENING_WHEN_SMOOTHED, LOOSENING_WHEN_SMOOTHED],
+        _ => [1.0, LOOSENING, LOOSENING_WHEN_IMPLICIT],
+    }
+    .map(loosened)
 }
 
 fn differences(model: &Model, rounding: f64) -> Differences {
@@ -52,11 +70,12 @@ fn differences(model: &Model, rounding: f64) -> Differences {
 fn assemble(parts: Parts, unknowns: Vec<Unknown>, runner: &Runner) -> Assembly {
     let (start, own_states) = (parts.plan.start(), runner.scenarios.len() * parts.units.len());
     let free_end = parts.planned[runner.model.layout.ends].filter(|_| runner.is_stretched);
+    let shares = (0..parts.grid.times.len()).map(|node| parts.grid.share(node)).collect();
     let mut assembly = Assembly::new(parts, unknowns);
     if let Some(end) = free_end.map(|unknown| &assembly.unknowns[unknown]) {
         assembly.dims.stretches.push((end.copies[0], end.unit.variable(start)));
     }
-    assembly.dims.own_states = own_states;
+    (assembly.dims.own_states, assembly.dims.shares) = (own_states, shares);
     assembly
 }
 
@@ -67,19 +86,22 @@ impl<'a> MultipleShooting<'a> {
         accuracy: &Accuracy,
         space: &Space,
         from @ (axes, point): (&[usize], &[f64]),
-        discretisation @ Discretisation { origin, is_coarse, .. }: Discretisation,
+        discretisation @ Discretisation { origin, form, .. }: Discretisation,
         halt: &Halt,
     ) -> Option<MultipleShooting<'a>> {
         let (context, mut plan) = (basis.1, basis.1.encoding.decode(&space.to_values(point)));
         let (mut nlp, guesses) =
             MultipleShooting::lay_out(basis.clone(), accuracy, (space, axes, &mut plan), discretisation, halt)?;
         nlp.load_widths(std::iter::repeat(f64::INFINITY));
+        let runs = (nlp.assembly.blocks.len() * (1 + nlp.functions[Kind::Interval as usize].arguments.len())) as f64;
+        let affordable = (discretisation.most_work / (runs * nlp.compiled.step_work())).max(FEWEST_STEPS_ALLOWED);
+        nlp.accuracies.iter_mut().for_each(|own| own.most_steps = own.most_steps.min(affordable));
         if origin == Origin::Simulation {
             nlp.accuracies[0].most_steps = nlp.accuracies[0].most_steps.min(CRAWLING_STEPS);
         }
         // Inputs that have been thinned out would take an unstable plant somewhere else.
-        nlp.start = if is_coarse && origin == Origin::Simulation {
-            let fine = Discretisation { is_coarse: false, ..discretisation };
+        nlp.start = if form == Form::Coarse && origin == Origin::Simulation {
+            let fine = Discretisation { form: Form::Exact, ..discretisation };
             let whole = MultipleShooting::new(basis, accuracy, space, from, fine, halt)?;
             nlp.first_variables((&guesses, &plan), Origin::Line, Some(&whole.prediction(&whole.start)))?
         } else {
@@ -94,10 +116,11 @@ impl<'a> MultipleShooting<'a> {
         (compiled, context, sampler): Basis<'a, '_>,
         accuracy: &Accuracy,
         (space, axes, plan): (&Space, &[usize], &mut Plan),
-        Discretisation { is_coarse, is_lifted, is_preliminary, .. }: Discretisation,
+        Discretisation { form, is_lifted, .. }: Discretisation,
         halt: &Halt,
     ) -> Option<(MultipleShooting<'a>, Vec<Vec<StateGuess>>)> {
         let (ShootingContext { encoding, scenarios, objective, sizes, .. }, model) = (context, &compiled.model);
+        let (is_coarse, is_preliminary) = (form == Form::Coarse, form == Form::Preliminary);
         let (durations, plan) = (&take_durations(encoding, plan), &*plan);
         let grid = ShootingGrid::new(model, &scenarios[0], plan, if is_coarse { coarse_stride(model)? } else { 1 })?;
         (durations.is_empty() || durations.len() + usize::from(has_tails(model)) == grid.intervals()).then_some(())?;
@@ -128,10 +151,13 @@ impl<'a> MultipleShooting<'a> {
             units: &units,
         };
         let (assembly, (start, arguments, values)) = (assemble(parts, all, &runner), Default::default());
+        let interval = &functions[Kind::Interval as usize];
+        let kept_hessians =
+            if interval.is_quadratic && interval.pairs.len() > FEWEST_KEPT_PAIRS { assembly.blocks.len() } else { 0 };
         let nlp = MultipleShooting {
-            accuracies: accuracies(accuracy, &units[..model.states.len()], is_coarse),
+            accuracies: accuracies(accuracy, &units[..model.states.len()], form),
             differences: differences(model, objective.scaling.rounding),
-            was_stiff: runner.simulator.is_stiff,
+            constant_hessians: std::iter::repeat_with(ConstantHessian::default).take(kept_hessians).collect(),
             refresh: None,
             is_stale: false,
             compiled,
@@ -163,11 +189,7 @@ impl<'a> MultipleShooting<'a> {
             .iter()
             .for_each(|unknown| unknown.copies.iter().for_each(|&at| variables[at] = unknown.value));
         self.assembly.add_up(&mut variables);
-        let (stages, units, shares) = (
-            self.assembly.dims.stages.clone(),
-            self.units.clone(),
-            (0..self.grid.times.len()).map(|grid_node| self.grid.share(grid_node)).collect::<Vec<f64>>(),
-        );
+        let (OcpDims { stages, shares, .. }, units) = (self.assembly.dims.clone(), self.units.clone());
         // Where the horizon is split, a simulation starts each segment from the plan's own state.
         let stored = self.node_states().zip(&plan.numbers[self.compiled.model.layout.segment_states..]);
         let stored = stored.filter(|(_, value)| origin == Origin::Simulation && value.is_finite());

@@ -6,6 +6,13 @@ use crate::ocp::objective::Objective;
 use crate::ocp::prediction::Prediction;
 use crate::sim::{Compiled, StageSampler};
 
+/// How large a state gets in the range estimates, or 0 if that is not known.
+#[derive(Clone, Copy, Debug)]
+pub struct StateSize {
+    pub usual: f64,
+    pub early: f64,
+}
+
 /// What an NLP is built on.
 #[derive(Clone, Copy)]
 pub struct ShootingContext<'a> {
@@ -14,8 +21,7 @@ pub struct ShootingContext<'a> {
     pub objective: Objective<'a>,
     /// Where an earlier plan was expected to go. If given, the states start there.
     pub prediction: Option<&'a Prediction>,
-    /// Each state's usual size, or 0 if that is not known.
-    pub sizes: &'a [f64],
+    pub sizes: &'a [StateSize],
     /// With an end event: when that comes in each scenario, at the point that the NLP starts from.
     pub event_times: &'a [f64],
 }

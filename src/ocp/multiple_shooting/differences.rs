@@ -3,7 +3,7 @@
 use super::block::Block;
 use super::runner::Runner;
 use super::stage_function::{Argument, Kind, StageFunction, Value};
-use crate::expr::{Lane, Mask};
+use crate::expr::{Lane, Mask, simd};
 use crate::optim::OcpDims;
 use crate::sim::{Accuracy, Stepping};
 
@@ -113,6 +113,27 @@ impl Differences {
         self.weights.retain(|(_, weight)| *weight != Lane::ZERO);
     }
 
+    pub fn weights(&self) -> &[(usize, Lane)] {
+        &self.weights
+    }
+
+    /// What moves of some arguments add to each value, after `lead`. `None` if a stage fails.
+    #[inline(never)]
+    pub fn changes(
+        &mut self,
+        runner: &mut Runner,
+        site: &Site,
+        moves: impl Iterator<Item = (usize, f64)>,
+    ) -> Option<&[Lane]> {
+        self.other_side.clone_from(&self.arguments);
+        moves.for_each(|(argument, size)| self.other_side[argument] += site.block.arguments[argument].scale * size);
+        let (lanes, how) = (site.block.lanes, (site.accuracy, Stepping::FollowingBlindly));
+        let done =
+            simd!(runner.isa, runner.run((site.function, site.block), lanes, how, &self.other_side, &mut self.moved));
+        self.moved.iter_mut().zip(&self.base).for_each(|(moved, base)| *moved -= *base);
+        (done == lanes).then_some(&self.moved)
+    }
+
     #[inline(always)]
     fn rise(&self) -> Lane {
         let mut sum = Lane::ZERO;
@@ -139,14 +160,19 @@ impl Differences {
         self.base.resize(site.function.values.len(), Lane::ZERO);
         self.moved.resize(site.function.values.len(), Lane::ZERO);
         runner.take_up(site.block);
-        let done = runner.run(
-            (site.function, site.block),
-            Mask::ALL,
-            (site.accuracy, Stepping::Leading),
-            &self.arguments,
-            &mut self.base,
-        );
-        (done == Mask::ALL).then(|| self.noise())
+        self.lead_here(runner, site).then(|| self.noise())
+    }
+
+    /// Chooses the steps with no nudge. The implicit stepper then runs them again, to freeze its factors too.
+    #[inline(never)]
+    fn lead_here(&mut self, runner: &mut Runner, site: &Site) -> bool {
+        let (stages, lanes) = ((site.function, site.block), site.block.lanes);
+        let runs = 1 + usize::from(runner.simulator.is_stiff_when_frozen && site.function.kind == Kind::Interval);
+        let run = |stepping| {
+            simd!(runner.isa, runner.run(stages, lanes, (site.accuracy, stepping), &self.arguments, &mut self.base))
+                == lanes
+        };
+        [Stepping::Leading, Stepping::Following].into_iter().take(runs).all(run)
     }
 
     /// What moves of single lanes of arguments add to the weighted sum. NaN where a stage fails.
@@ -192,23 +218,26 @@ impl Differences {
         let run = |runner: &mut Runner, stepping: Stepping, arguments: &[Lane], values: &mut [Lane]| {
             runner.run((function, block), block.lanes, (site.accuracy, stepping), arguments, values) == block.lanes
         };
-        if function.kind == Kind::Interval && !runner.simulator.is_stiff && runner.model.hybrid.events.is_empty() {
+        if function.kind == Kind::Interval
+            && !runner.simulator.is_stiff_when_frozen
+            && runner.model.hybrid.events.is_empty()
+        {
             self.other_side.clone_from(&self.arguments);
             // The states come first. Unequal nudges also stir a mode that is a difference between two of them.
             for (i, (state, connection)) in
                 self.other_side.iter_mut().zip(&block.arguments).take(runner.model.states.len()).enumerate()
             {
-                *state += connection.scale * (NUDGE / (1 + i % 3) as f64);
+                *state += connection.scale * (NUDGE / (1 + i % 3 + 2 * (i % 2)) as f64);
             }
             if run(runner, Stepping::Leading, &self.other_side, &mut self.moved)
                 && run(runner, Stepping::Following, &self.arguments, &mut self.base)
             {
                 return Some(());
-            } else if runner.simulator.is_stiff {
+            } else if runner.simulator.is_stiff_when_frozen {
                 return None;
             }
         }
-        run(runner, Stepping::Leading, &self.arguments, &mut self.base).then_some(())
+        self.lead_here(runner, site).then_some(())
     }
 
     /// Runs the block with some arguments moved, and returns the lanes that have a result.
@@ -322,6 +351,7 @@ impl Differences {
     /// Second differences of the weighted sum. Where a stage fails, it has none.
     #[inline(always)]
     pub fn add_hessian(&mut self, runner: &mut Runner, site: &Site, hessian: &mut [f64]) {
+        self.entries.clear();
         if self.weights.is_empty() {
             return;
         }
@@ -330,7 +360,6 @@ impl Differences {
         if sketching.is_none() {
             self.move_each(runner, site, Stepping::FollowingBlindly, 1.0);
         }
-        self.entries.clear();
         self.add_entries(runner, site, sketching.unwrap_or(Stepping::FollowingBlindly), noise);
         let count = self.entries.len();
         // A difference that straddles a corner or a jump is a spike, which the one to the other side is not.
@@ -361,7 +390,7 @@ impl Differences {
     /// Moves each argument in a sketch, and returns its pacing if that can be trusted.
     #[inline(always)]
     fn try_sketching(&mut self, runner: &mut Runner, site: &Site) -> Option<Stepping> {
-        if !self.may_sketch || site.function.kind != Kind::Interval || runner.simulator.is_stiff {
+        if !self.may_sketch || site.function.kind != Kind::Interval || runner.simulator.is_stiff_when_frozen {
             return None;
         }
         let stepping = Stepping::Sketching(runner.simulator.steps_led().div_ceil(2).max(1));

@@ -7,7 +7,7 @@ use super::stage_function::Kind;
 use super::stages::MultipleShooting;
 use crate::expr::{LANES, Lane, Mask, simd};
 use crate::halt::Halt;
-use crate::optim::{Discretisation, Expansion, OcpNlp, Origin, ScheduleNlp, Space, StageDims};
+use crate::optim::{Discretisation, Expansion, Form, OcpNlp, Origin, ScheduleNlp, Space, StageDims};
 use crate::sim::{Accuracy, Stepping};
 use std::ops::Range;
 
@@ -63,7 +63,7 @@ impl<'a> StageExpander<'a> {
         halt: &Halt,
     ) -> Option<StageExpander<'a>> {
         let mut plan = basis.1.encoding.decode(&space.to_values(point));
-        let discretisation = Discretisation { is_lifted: false, ..Discretisation::new(Origin::Line) };
+        let discretisation = Discretisation { is_lifted: false, ..Discretisation::of(Form::Exact, Origin::Line) };
         let mut nlp = MultipleShooting::lay_out(basis, accuracy, (space, axes, &mut plan), discretisation, halt)?.0;
         let mut constants = vec![0.0; nlp.dims().end().output];
         nlp.start_outputs(&mut constants);

@@ -137,7 +137,7 @@ impl ShootingGrid {
 
     /// The nodes of a gridded input that a stage is the first to read, and that have a value before them to move from.
     pub fn moves(&self, input: &Input, plan: &Plan, stage: usize) -> Range<usize> {
-        let has_previous = plan.numbers[input.values.end + 1] > 0.0;
+        let has_previous = input.has_previous(plan);
         match stage {
             _ if stage == 0 || stage > self.intervals() => 0..0,
             1 => usize::from(!has_previous)..self.nodes(input, plan, 1).end() + 1,

@@ -22,15 +22,14 @@ impl MultipleShooting<'_> {
         })
     }
 
-    /// The states at the stops.
-    pub fn predict(&self, variables: &[f64], prediction: &mut Prediction) {
+    /// Adds the states at the stops, for the scenarios from `first` on.
+    pub(super) fn add_prediction(&self, variables: &[f64], first: usize, prediction: &mut Prediction) {
         let states = self.compiled.model.states.len();
-        prediction.clear(self.runner.scenarios.len(), states);
         for scenario in 0..self.runner.scenarios.len() {
             for (time, stage) in self.grid.times.iter().zip(&self.assembly.dims.stages[1..]) {
                 let own = variables[stage.variable + scenario * self.units.len()..].iter().zip(&self.units[..states]);
                 prediction.push(
-                    scenario,
+                    first + scenario,
                     time + self.runner.lateness,
                     own.map(|(variable, unit)| unit.value(*variable)),
                 );
@@ -40,7 +39,8 @@ impl MultipleShooting<'_> {
 
     pub(super) fn prediction(&self, variables: &[f64]) -> Prediction {
         let mut prediction = Prediction::default();
-        self.predict(variables, &mut prediction);
+        prediction.clear(self.runner.scenarios.len(), self.compiled.model.states.len());
+        self.add_prediction(variables, 0, &mut prediction);
         prediction
     }
 
@@ -61,7 +61,7 @@ impl MultipleShooting<'_> {
         let sources =
             self.axes.iter().copied().zip(unknowns).chain(encoding.node_states.clone().zip(self.node_states()));
         let (sources, space, point): (Vec<_>, _, _) = (sources.collect(), space.clone(), point.to_vec());
-        let (durations, grid_end) = (self.assembly.duration_variables(), self.grid_end());
+        let (durations, grid_end, stride) = (self.assembly.duration_variables(), self.grid_end(), self.grid.stride);
         Box::new(move |variables| {
             let mut point = point.clone();
             for &(axis, (variable, unit)) in &sources {
@@ -71,6 +71,9 @@ impl MultipleShooting<'_> {
                 } else {
                     encoding.rank_of(axis, value)
                 });
+            }
+            if stride > 1 {
+                fill_between(encoding, &space, stride, &mut point);
             }
             // Each interval takes a share of the time that is left.
             let mut left: f64 = durations.iter().map(|&at| variables[at]).sum();
@@ -94,6 +97,22 @@ impl MultipleShooting<'_> {
             false => unknowns.iter().position(|own| own.planned == Some(model.layout.ends) && !self.tails.is_empty()),
         };
         Some(GridEnd { end: source(end?), tails: self.tails.iter().map(|tail| tail.map(source)).collect() })
+    }
+}
+
+/// Gives the nodes that a coarse grid skips the values that their inputs have there.
+fn fill_between(encoding: &Encoding, space: &Space, stride: usize, point: &mut [f64]) {
+    for (input, values) in encoding.model.inputs.iter().zip(&encoding.values).filter(|(input, _)| input.is_gridded()) {
+        let (times, axes) = (&encoding.template.numbers[input.times.clone()], &space.axes[values.clone()]);
+        let own = &mut point[values.clone()];
+        for node in 0..own.len() {
+            let before = node - node % stride;
+            let after = if input.kind == InputKind::Linear { (before + stride).min(own.len() - 1) } else { before };
+            let share =
+                if after > before { (times[node] - times[before]) / (times[after] - times[before]) } else { 0.0 };
+            let [from, to] = [before, after].map(|at| axes[at].to_value(own[at]));
+            own[node] = axes[node].clamp(axes[node].to_scaled(from + share * (to - from)));
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use super::context::Basis;
 use super::grid::{ShootingGrid, feed};
 use super::requests::Requests;
 use super::stage_function::{Argument, Kind, StageFunction, Value, cost_components};
-use crate::expr::{LANES, Lane, Mask};
+use crate::expr::{Isa, LANES, Lane, Mask};
 use crate::halt::Halt;
 use crate::model::{End, Model, Plan, Scenario};
 use crate::sim::{Accuracy, StageInterval, StageSimulator, Stepping};
@@ -21,6 +21,7 @@ struct FreeTimes {
 /// Evaluates stage functions.
 pub struct Runner<'a> {
     pub model: &'a Model,
+    pub isa: Isa,
     pub scenarios: Vec<Scenario>,
     pub simulator: StageSimulator<'a>,
     /// The plan's own horizon, and how much later than in the file a computed end is.
@@ -48,6 +49,7 @@ impl<'a> Runner<'a> {
         let model = &compiled.model;
         let mut runner = Runner {
             model,
+            isa: compiled.isa,
             scenarios: context.scenarios.to_vec(),
             simulator: StageSimulator::new(compiled, halt.clone()),
             horizon: (plan.start(), model.earliest_end(plan)),

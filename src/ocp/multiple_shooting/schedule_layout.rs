@@ -123,7 +123,7 @@ impl MultipleShooting<'_> {
             let Some(least) = input.min_hold.filter(|_| is_searched && input.nodes[0].is_discrete()) else { continue };
             let remembered = model.hybrid.switch_times.iter().position(|own| own.0 == index);
             let since = remembered
-                .filter(|_| plan.numbers[input.values.end + 1] > 0.0)
+                .filter(|_| input.has_previous(plan))
                 .map(|at| plan.numbers[model.layout.past.inputs.start + at]);
             let (dwell, mut last) = (Some(layout.dwells.len()), None);
             let running = since.map(|since| (rank(input, plan.numbers[input.values.end]), since));

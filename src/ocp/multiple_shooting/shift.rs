@@ -25,10 +25,11 @@ pub fn places(times: &[f64], moved: f64) -> impl Iterator<Item = (usize, f64)> {
 
 impl MultipleShooting<'_> {
     pub fn loosen_jacobian(&mut self) {
-        let loose = &mut self.accuracies[1];
-        let factor = (JACOBIAN_TOLERANCE / loose.rtol).clamp(1.0, 100.0);
-        loose.rtol *= factor;
-        loose.atol.iter_mut().for_each(|atol| *atol *= factor);
+        for loose in &mut self.accuracies[1..] {
+            let factor = (JACOBIAN_TOLERANCE / loose.rtol).clamp(1.0, 100.0);
+            loose.rtol *= factor;
+            loose.atol.iter_mut().for_each(|atol| *atol *= factor);
+        }
     }
 
     /// From now on, each round of differences takes the curvature of some intervals only.
@@ -36,8 +37,9 @@ impl MultipleShooting<'_> {
         let scenarios = self.runner.scenarios.len();
         let blocks =
             &self.assembly.blocks[scenarios.div_ceil(LANES)..][..(self.grid.intervals() * scenarios).div_ceil(LANES)];
-        self.refresh =
-            Some((HessianRefresh::new(&self.functions[Kind::Interval as usize], blocks, scenarios), blocks[0].clone()));
+        let refresh =
+            || (HessianRefresh::new(&self.functions[Kind::Interval as usize], blocks, scenarios), blocks[0].clone());
+        self.refresh = self.constant_hessians.is_empty().then(refresh);
         self.differences.may_guess_peaks = true;
     }
 
@@ -47,7 +49,7 @@ impl MultipleShooting<'_> {
     }
 
     /// The stage whose interval holds the middle of this one's, once the horizon has `moved`.
-    pub fn source(&self, stage: usize, moved: f64) -> usize {
+    pub fn later_stage(&self, stage: usize, moved: f64) -> usize {
         let (times, last) = (&self.grid.times, self.grid.intervals());
         if stage == 0 || stage > last {
             return stage;
@@ -69,21 +71,21 @@ impl MultipleShooting<'_> {
     }
 
     /// Sets the plan's unknowns among the variables.
-    pub fn read_plan(&self, plan: &Plan, variables: &mut [f64]) {
+    pub fn read_plan(&self, numbers: &[f64], variables: &mut [f64]) {
         for unknown in &self.assembly.unknowns {
             let (lower, upper) = unknown.bounds;
-            let value =
-                unknown.planned.map_or(variables[unknown.copies[0]], |at| unknown.unit.variable(plan.numbers[at]));
+            let value = unknown.planned.map_or(variables[unknown.copies[0]], |at| unknown.unit.variable(numbers[at]));
             unknown.copies.iter().for_each(|&at| variables[at] = value.max(lower + ROOM).min(upper - ROOM));
         }
         self.assembly.add_up(variables);
     }
 
-    pub fn write_plan(&self, variables: &[f64], plan: &mut Plan) {
+    /// `numbers` are those of a plan, or of one of its branches.
+    pub fn write_numbers(&self, variables: &[f64], numbers: &mut [f64]) {
         for (unknown, at) in self.assembly.unknowns.iter().filter_map(|unknown| Some((unknown, unknown.planned?))) {
-            plan.numbers[at] = unknown.unit.value(variables[unknown.copies[0]]);
+            numbers[at] = unknown.unit.value(variables[unknown.copies[0]]);
         }
-        let node_states = plan.numbers[self.compiled.model.layout.segment_states..].iter_mut();
+        let node_states = numbers.iter_mut().skip(self.compiled.model.layout.segment_states);
         node_states
             .zip(self.node_states())
             .for_each(|(node_state, (variable, unit))| *node_state = unit.value(variables[variable]));
@@ -91,7 +93,7 @@ impl MultipleShooting<'_> {
 
     /// Takes from a plan all that is no unknown. Returns whether the stages must be evaluated again for that; if not,
     /// `outputs` have been kept true.
-    pub fn take_givens(&mut self, plan: &Plan, outputs: &mut [f64]) -> bool {
+    pub fn follow_givens(&mut self, plan: &Plan, outputs: &mut [f64]) -> bool {
         for given in &mut self.assembly.givens {
             let term = given.unit.variable(plan.numbers[given.planned]);
             outputs[given.output] += term - std::mem::replace(&mut given.term, term);
@@ -112,12 +114,12 @@ impl MultipleShooting<'_> {
         has_changed
     }
 
-    pub fn scenarios(&self) -> &[Scenario] {
-        &self.runner.scenarios
-    }
-
-    pub fn scenarios_mut(&mut self) -> &mut [Scenario] {
-        &mut self.runner.scenarios
+    pub fn set_constants(&mut self, scenarios: &[Scenario]) {
+        self.runner
+            .scenarios
+            .iter_mut()
+            .zip(scenarios)
+            .for_each(|(own, new)| own.constants.copy_from_slice(&new.constants));
     }
 
     pub fn shortest_interval(&self) -> f64 {

@@ -4,7 +4,7 @@
 use super::grid::has_tails;
 use super::grid::{feed, feeds, free_input};
 use crate::expr::{Binary, Id, Node, Unary};
-use crate::model::{End, Layout, Model, Watch};
+use crate::model::{Component, End, Layout, Model, Watch};
 use crate::problem::{Barrier, InputKind};
 use std::collections::HashSet;
 
@@ -59,6 +59,10 @@ pub struct StageFunction {
     pub is_curved: Vec<bool>,
     /// The arguments that are curved or in a pair.
     pub is_paired: Vec<bool>,
+    /// Whether it crosses an interval of fixed length, with linear dynamics and watches, and with nothing else past a square.
+    pub is_quadratic: bool,
+    /// For each state, whether its rate is other than linear.
+    pub curved_states: Vec<bool>,
 }
 
 /// Which samples of a watch bound it over an interval.
@@ -198,6 +202,8 @@ impl StageFunction {
             pairs: Vec::new(),
             is_curved: Vec::new(),
             is_paired: Vec::new(),
+            is_quadratic: false,
+            curved_states: Vec::new(),
         };
         function.find_hessian_sparsity(model, &roots);
         function
@@ -261,6 +267,19 @@ impl StageFunction {
             (a[1] && b[1]) || (a[0] && (b[2] || b[0])) || (b[0] && a[2])
         };
         self.pairs = (0..roles.len()).flat_map(|i| (0..i).map(move |j| (i, j))).filter(act_together).collect();
+        // A state that nothing here reads, as that of an `integral` is, may add up a square as the cost does.
+        let is_quadratic =
+            |state: &Component| of(state.rate) <= if read.binary_search(&state.leaf).is_ok() { 1 } else { 2 };
+        self.curved_states = model.components[..model.states.len()].iter().map(|state| of(state.rate) > 1).collect();
+        self.is_quadratic = is_interval
+            && !is_opaque
+            && !roles.iter().any(|role| role[0])
+            && model.components[..model.states.len()].iter().all(is_quadratic)
+            && model.outputs.watches.iter().all(|watch| of(watch.node) <= 1)
+            && cost_components(model).all(|(i, _)| of(model.components[i].rate) <= 2)
+            && model.outputs.captures.iter().all(|capture| of(capture.node) <= 2)
+            && model.forms.transitions.is_empty()
+            && model.is_smooth();
         self.is_curved = roles.iter().map(|role| role[0] || role[1]).collect();
         self.is_paired.clone_from(&self.is_curved);
         self.pairs.iter().for_each(|&(i, j)| (self.is_paired[i], self.is_paired[j]) = (true, true));

@@ -2,6 +2,7 @@
 
 use super::assembler::{Assembly, Unit};
 use super::block::Block;
+use super::constant_hessian::ConstantHessian;
 use super::differences::{Differences, Site};
 use super::grid::ShootingGrid;
 use super::hessian_refresh::HessianRefresh;
@@ -27,13 +28,13 @@ pub struct MultipleShooting<'a> {
     pub(super) functions: [StageFunction; 3],
     pub(super) assembly: Assembly,
     pub(super) runner: Runner<'a>,
-    /// For values, and for derivatives.
-    pub(super) accuracies: [Accuracy; 2],
+    /// For values, and for derivatives by the explicit and the implicit stepper.
+    pub(super) accuracies: [Accuracy; 3],
     pub(super) differences: Differences,
     pub(super) start: Vec<f64>,
     pub(super) is_lifted: bool,
-    /// Whether a point that was differentiated has been stiff.
-    pub(super) was_stiff: bool,
+    /// One for each block if the intervals have a constant curvature that is worth keeping, and otherwise none.
+    pub(super) constant_hessians: Vec<ConstantHessian>,
     /// Set once the intervals take turns for curvature, with room for the copy of one.
     pub(super) refresh: Option<(HessianRefresh, Block)>,
     /// Whether the next differences take all of it nonetheless.
@@ -60,6 +61,10 @@ impl MultipleShooting<'_> {
         Some(())
     }
 
+    fn takes_whole_hessian(&self) -> bool {
+        self.is_stale || self.refresh.is_none()
+    }
+
     fn take_a_turn(&mut self, variables: &[f64], weights: &[f64], hessian: &mut [f64]) {
         let Some((refresh, copy)) = &mut self.refresh else { return };
         let (dims, scenarios, intervals) = (&self.assembly.dims, self.runner.scenarios.len(), self.grid.intervals());
@@ -69,9 +74,11 @@ impl MultipleShooting<'_> {
             hessian[dims.stages[refresh.next].hessian_range()].fill(0.0);
             for slot in (refresh.next - 1) * scenarios..refresh.next * scenarios {
                 copy.repeat(&self.assembly.blocks[first_block + slot / LANES], slot % LANES);
-                let accuracy = &self.accuracies[usize::from(!runner.simulator.is_stiff)];
-                let site =
-                    Site { dims, function: &self.functions[Kind::Interval as usize], block: copy, variables, accuracy };
+                let (function, accuracy) = (
+                    &self.functions[Kind::Interval as usize],
+                    &self.accuracies[1 + usize::from(runner.simulator.is_stiff_when_frozen)],
+                );
+                let site = Site { dims, function, block: copy, variables, accuracy };
                 differences.weigh(&site, weights, self.compiled.shape.windows);
                 simd!(self.compiled.isa, refresh.add_hessian(differences, runner, &site, hessian));
             }
@@ -185,15 +192,15 @@ impl OcpNlp for MultipleShooting<'_> {
         (weights, hessian): (&[f64], &mut [f64]),
     ) -> Option<()> {
         let _timed = Phase::Differences.begin();
-        let (takes_turns, last) = (self.refresh.is_some() && !self.is_stale, self.assembly.dims.stages.len() - 1);
+        let (is_whole, last) = (self.takes_whole_hessian(), self.assembly.dims.stages.len() - 1);
         for (index, stage) in self.assembly.dims.stages.iter().enumerate() {
-            if !takes_turns || index == 0 || index == last {
+            if is_whole || index == 0 || index == last {
                 hessian[stage.hessian_range()].fill(0.0);
             }
         }
         self.start_jacobian(jacobian)?;
         // A wild trial may be stiff where no plan that is kept ever is.
-        self.runner.simulator.is_stiff = self.was_stiff;
+        self.runner.simulator.is_stiff &= self.runner.simulator.is_stiff_when_frozen;
         let usual = std::mem::take(&mut self.runner.simulator.most_steps);
         self.accuracies[0].most_steps = self.accuracies[1].most_steps.min(WILD_EXTRA_STEPS + WILD_STEPS_FACTOR * usual);
         for index in 0..self.assembly.blocks.len() {
@@ -201,8 +208,8 @@ impl OcpNlp for MultipleShooting<'_> {
             if block.arguments.iter().all(|connection| connection.lanes.none()) {
                 continue;
             }
-            // The implicit stepper's iterations stop at a share of the tolerance, which must stay below the differences.
-            let accuracy = &self.accuracies[usize::from(!runner.simulator.is_stiff)];
+            let was_stiff = runner.simulator.is_stiff_when_frozen;
+            let accuracy = &self.accuracies[1 + usize::from(was_stiff)];
             let site = Site {
                 dims: &self.assembly.dims,
                 function: &self.functions[block.kind as usize],
@@ -212,19 +219,22 @@ impl OcpNlp for MultipleShooting<'_> {
             };
             differences.weigh(&site, weights, self.compiled.shape.windows);
             if simd!(self.compiled.isa, differences.lead(runner, &site)).is_none() {
-                (runner.simulator.is_stiff != self.was_stiff).then_some(())?;
-                self.was_stiff = true;
+                (runner.simulator.is_stiff_when_frozen != was_stiff).then_some(())?;
                 return self.differentiate(variables, jacobian, (weights, hessian));
             }
             let step = runner.simulator.handover().0;
             simd!(self.compiled.isa, differences.add_jacobian(runner, &site, jacobian));
-            if !takes_turns || block.kind != Kind::Interval {
-                simd!(self.compiled.isa, differences.add_hessian(runner, &site, hessian));
+            match self.constant_hessians.get_mut(index).filter(|_| block.kind == Kind::Interval) {
+                Some(constant) => constant.add_to(differences, runner, &site, hessian)?,
+                None if is_whole || block.kind != Kind::Interval => {
+                    simd!(self.compiled.isa, differences.add_hessian(runner, &site, hessian))
+                }
+                _ => {}
             }
             let lanes = block.lanes;
             self.hand_over(index, lanes, (step, Stepping::Leading));
         }
-        if takes_turns {
+        if !is_whole {
             self.take_a_turn(variables, weights, hessian);
         }
         self.is_stale = false;
@@ -234,6 +244,11 @@ impl OcpNlp for MultipleShooting<'_> {
     fn multipliers(&self, weights: &[f64]) -> Vec<Multiplier> {
         let priced = self.assembly.priced.iter();
         priced.map(|&(output, unit)| Multiplier { value: unit.value * weights[output], ..unit }).collect()
+    }
+
+    fn tighten(&mut self) {
+        let [values, derivatives @ ..] = &mut self.accuracies;
+        derivatives.iter_mut().for_each(|own| *own = Accuracy { most_steps: own.most_steps, ..values.clone() });
     }
 
     fn sharpen(&mut self) {
@@ -246,8 +261,9 @@ impl OcpNlp for MultipleShooting<'_> {
 
     fn passes(&self) -> u64 {
         let (jacobian, curvature) = self.functions[Kind::Interval as usize].runs(self.differences.has_corners);
-        let refresh = self.refresh.as_ref().filter(|_| !self.is_stale);
-        let share = refresh.map_or(1.0, |(refresh, _)| (refresh.count as f64 / self.grid.intervals() as f64).min(1.0));
+        let turn =
+            self.refresh.as_ref().map_or(0.0, |(refresh, _)| refresh.count as f64 / self.grid.intervals() as f64);
+        let share = if self.takes_whole_hessian() && self.constant_hessians.is_empty() { 1.0 } else { turn.min(1.0) };
         (jacobian as f64 + share * curvature as f64).ceil() as u64
     }
 

@@ -1,13 +1,15 @@
 //! What the file says of where the states go: their guesses and their known ends. And the scales that follow.
 
 use super::assembler::{Unit, counts_the_worst};
+use super::context::StateSize;
 use super::grid::ShootingGrid;
 use crate::expr::{ScalarProgram, Tier};
 use crate::model::{Model, Plan, Scenario};
 use crate::ocp::objective::Objective;
 use crate::sim::{Accuracy, NOISE_LEVEL};
 
-/// A range estimate in which a state grew this many times past all that the file says of it has run away.
+/// A range estimate in which a state grew this many times past all that the file says of it, and past its early size, has
+/// run away.
 const RUNAWAY: f64 = 1e4;
 
 /// A state's guess at shares of the horizon, if it has one.
@@ -67,15 +69,19 @@ impl StateGuess {
     }
 }
 
-/// The units of what each scenario hands on. `estimated_sizes` is each state's usual size, or 0 if that is not known.
+/// The units of what each scenario hands on.
 pub fn units(
     objective: Objective,
     state_guesses: &[StateGuess],
-    estimated_sizes: &[f64],
+    estimated_sizes: &[StateSize],
     accuracy: &Accuracy,
 ) -> Vec<Unit> {
     let (model, told) = (&objective.compiled.model, state_guesses.iter().map(StateGuess::size).collect::<Vec<f64>>());
-    let growths = estimated_sizes.iter().zip(&told).filter(|(_, told)| **told > 0.0).map(|(seen, told)| seen / told);
+    let growths = estimated_sizes
+        .iter()
+        .zip(&told)
+        .filter(|(_, told)| **told > 0.0)
+        .map(|(seen, told)| seen.usual / told.max(seen.early));
     // A state that friction holds starts at nearly 0 whatever its size, so with jumps one state alone proves nothing.
     let growth = growths.reduce(if model.may_jump() { f64::min } else { f64::max }).unwrap_or(0.0);
     let trust = if growth > RUNAWAY { 10.0 / growth } else { 1.0 };
@@ -84,7 +90,7 @@ pub fn units(
         && state_guesses[i].end.is_none_or(|end| (end - state_guesses[i].initial).abs() < accuracy.cap[i])
     {
         true => Unit { origin: state_guesses[i].initial, scale: accuracy.cap[i] },
-        false => Unit { origin: 0.0, scale: positive(told[i].max(trust * estimated_sizes[i])) },
+        false => Unit { origin: 0.0, scale: positive(told[i].max(trust * estimated_sizes[i].usual)) },
     };
     let others = objective
         .scaling

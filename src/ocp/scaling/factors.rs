@@ -1,7 +1,7 @@
 //! Measures the cost and the constraints against the ranges that they really cover, whatever their units and offsets.
 
 use crate::expr::{Binary, Id, Node, Tier, Unary};
-use crate::model::{Layout, Model, Part, Plan, Scenario, TOLERANCE};
+use crate::model::{Layout, Model, Part, Plan, Role, Scenario, TOLERANCE};
 use crate::sim::{NOISE_LEVEL, RangeEstimate, range_of};
 
 /// A default tolerance is at most this share of the range that its quantity covers.
@@ -56,7 +56,17 @@ impl Spreads {
         set(model.clock.end, planned(model.layout.final_times()));
         set(model.clock.ended, (0.0, 1.0));
         model.plan_leaves.iter().for_each(|&(leaf, at)| set(leaf, planned(at..at + 1)));
-        model.planned_inputs().for_each(|input| set(input.level, planned(input.values.clone())));
+        for input in model.planned_inputs() {
+            set(input.level, planned(input.values.clone()));
+            // A controller's inputs will have previous values, whether or not they have at its first step.
+            for &(leaf, at) in model.plan_leaves.iter().filter(|_| model.role == Role::Controller) {
+                match at.checked_sub(input.values.end) {
+                    Some(0) => set(leaf, planned(input.values.clone())),
+                    Some(1) => set(leaf, (1.0, 1.0)),
+                    _ => {}
+                }
+            }
+        }
         model.delays.inputs.iter().for_each(|delayed_input| {
             set(delayed_input.level, planned(model.inputs[delayed_input.input].values.clone()))
         });

@@ -7,5 +7,8 @@ mod unknowns;
 
 pub use depth::deepen;
 pub use factors::Scaling;
-pub use ranges::{error_growth, estimate_ranges, estimated_state_sizes, fill_node_states, sample_plans, state_sizes};
+pub use ranges::{
+    error_growth, estimate_from_guesses, estimate_ranges, estimated_state_sizes, fill_node_states, sample_plans,
+    state_sizes, widen_by_pushing,
+};
 pub use unknowns::{find_scales, find_tiny_scales, leave_plateaus};

@@ -4,15 +4,20 @@ use crate::expr::LANES;
 use crate::halt::Halt;
 use crate::model::{Model, Plan, Plateaus, Role};
 use crate::ocp::encoding::Encoding;
-use crate::ocp::multiple_shooting::guessed;
+use crate::ocp::multiple_shooting::{StateSize, guessed};
 use crate::optim::{Axis, Random};
-use crate::sim::{Accuracy, Cause, Failure, Job, NOISE_LEVEL, RangeEstimate};
+use crate::problem::Method;
+use crate::sim::{Accuracy, Cause, Extent, Failure, Job, NOISE_LEVEL, RangeEstimate};
 use crate::sim::{BatchSimulator, Ending};
 
-/// A random plan that needs more steps than this is left out of the range estimate.
-const PATIENCE: f64 = 2_000.0;
+/// A plan that needs more than so many steps, and so many for each interval, is left out of the range estimate: at first,
+/// and if that leaves out the start or half of the others.
+const PATIENCE: [(f64, f64); 2] = [(200.0, 4.0), (2_000.0, 10.0)];
 /// A random plan lies within this share of each range from the start.
 const REACH: f64 = 0.15;
+/// The same for a push, and the share of the sizes under that which counts.
+const PUSH: f64 = 0.3;
+const SHARE_OF_A_PUSH: f64 = 0.25;
 const CLOSER_LOOKS: usize = 4;
 /// Past this growth of errors over the horizon, a simulated guess is no guide to the segments' states.
 const UNSTABLE: f64 = 1e3;
@@ -32,10 +37,32 @@ pub fn estimate_ranges(batch: &mut BatchSimulator, plans: &[Plan], halt: &Halt) 
     let (patient, mut accuracy) = (accuracy.most_steps, accuracy);
     let mut estimates = Vec::new();
     if jobs.len() > own {
-        accuracy.most_steps = PATIENCE + 10.0 * intervals;
-        estimates = batch.simulator().estimate_ranges(&jobs, &accuracy, &mut results);
         let needs_more = |failure: &Failure| matches!(failure.cause, Cause::TooManySteps(_) | Cause::Endless(_));
-        if batch.simulator().failure(0).is_some_and(needs_more) {
+        let mut is_start_cut = false;
+        let method = accuracy.method;
+        // With guesses for the states, the search can do without any of these.
+        for (steps, per_interval) in
+            PATIENCE.into_iter().take(if model.has_state_guesses() { 1 } else { PATIENCE.len() })
+        {
+            accuracy.most_steps = steps + per_interval * intervals;
+            // A plan that nears a singularity looks stiff, and the implicit stepper would follow it at great expense.
+            accuracy.method = if method == Method::Auto && steps == PATIENCE[0].0 { Method::Explicit } else { method };
+            estimates = batch.simulator().estimate_ranges(&jobs, &accuracy, &mut results);
+            let simulator = batch.simulator();
+            let is_cut = |lane: &usize| simulator.failure(*lane).is_some_and(needs_more);
+
+            is_start_cut = (0..own).any(|lane| is_cut(&lane)) && !model.has_state_guesses();
+            let has_moved =
+                |own: &RangeEstimate| own.extents[..model.states.len()].iter().all(|extent| extent.high > extent.low);
+            let is_start_enough = simulator.failure(0).is_none()
+                && 2.0 * simulator.steps(0) < accuracy.most_steps
+                && has_moved(&estimates[0]);
+            if !is_start_cut && (is_start_enough || 2 * (0..jobs.len()).filter(is_cut).count() < jobs.len()) {
+                break;
+            }
+        }
+        accuracy.method = method;
+        if is_start_cut {
             jobs.truncate(own);
         }
     }
@@ -75,22 +102,71 @@ pub fn sample_plans(encoding: &Encoding, start: &[f64]) -> Vec<Plan> {
     [encoding.decode(&space.to_values(&scaled))].into_iter().chain((0..count).map(|_| nearby())).collect()
 }
 
-/// The size of each state, or 1 for one that never left zero.
-pub fn state_sizes(model: &Model, estimates: &[RangeEstimate]) -> Vec<f64> {
-    estimated_state_sizes(model, estimates).into_iter().map(|size| if size > 0.0 { size } else { 1.0 }).collect()
+/// Noise from node to node averages out, and so never frees a body that friction holds, or turns a car that is at rest. So the
+/// inputs are also shifted as a whole, and a state that then goes far further is given a share of that size.
+pub fn widen_by_pushing(
+    batch: &mut BatchSimulator,
+    (encoding, start): (&Encoding, &[f64]),
+    estimates: &mut [RangeEstimate],
+    halt: &Halt,
+) {
+    let model = encoding.model;
+    let (space, mut random) = (encoding.space(start, &vec![1.0; model.states.len()]), Random::new(0));
+    let pushed = |number: usize| {
+        let mut point = space.to_scaled(start);
+        for nodes in encoding.values.iter().filter(|_| number > 0) {
+            let push = random.between(-PUSH, PUSH);
+            point[nodes.clone()].iter_mut().for_each(|z| *z += push);
+        }
+        encoding.decode(&space.to_values(&point))
+    };
+    let plans: Vec<Plan> = (0..LANES / 2).map(pushed).collect();
+    let (own, far) =
+        (estimated_state_sizes(model, estimates), estimated_state_sizes(model, &estimate_ranges(batch, &plans, halt)));
+    for (state, least) in
+        far.iter().map(|far| SHARE_OF_A_PUSH * far.usual).enumerate().filter(|&(state, least)| least > own[state].usual)
+    {
+        for extent in estimates.iter_mut().map(|estimate| &mut estimate.extents[state]) {
+            (extent.low, extent.high) = (extent.low.min(-least), extent.high.max(least));
+        }
+    }
 }
 
-pub fn estimated_state_sizes(model: &Model, estimates: &[RangeEstimate]) -> Vec<f64> {
-    let size = |state: usize| {
-        let mut sizes: Vec<f64> = estimates
-            .iter()
-            .map(|estimate| estimate.extents[state].largest())
-            .filter(|&size| size > NOISE_LEVEL)
-            .collect();
+/// The size of each state, or 1 for one that never left zero.
+pub fn state_sizes(model: &Model, estimates: &[RangeEstimate]) -> Vec<f64> {
+    estimated_state_sizes(model, estimates)
+        .into_iter()
+        .map(|size| if size.usual > 0.0 { size.usual } else { 1.0 })
+        .collect()
+}
+
+pub fn estimated_state_sizes(model: &Model, estimates: &[RangeEstimate]) -> Vec<StateSize> {
+    let median = |state: usize, of: fn(&Extent) -> f64| {
+        let mut sizes: Vec<f64> =
+            estimates.iter().map(|estimate| of(&estimate.extents[state])).filter(|&size| size > NOISE_LEVEL).collect();
         sizes.sort_by(f64::total_cmp);
         sizes.get(sizes.len() / 2).copied().unwrap_or(0.0)
     };
+    let size =
+        |state: usize| StateSize { usual: median(state, Extent::largest), early: median(state, |own| own.early) };
     (0..model.states.len()).map(size).collect()
+}
+
+/// What the states' guesses alone say, for a plan that cannot be simulated. `None` unless every state has one.
+pub fn estimate_from_guesses(batch: &BatchSimulator, plan: &Plan) -> Option<RangeEstimate> {
+    let (model, shape) = (&batch.compiled.model, &batch.compiled.shape);
+    let extent = |state: usize| {
+        let shares = (0..=shape.intervals).map(|stop| stop as f64 / shape.intervals as f64);
+        let guess = guessed(model, &batch.scenarios[0], state, shares)?;
+        let (low, high) = guess.iter().fold((guess[0], guess[0]), |(low, high), &own| (low.min(own), high.max(own)));
+        let room = Some(REACH * high.max(-low)).filter(|room| *room > NOISE_LEVEL).unwrap_or(1.0);
+        Some(Extent { low: low - room, high: high + room, ..Extent::at(guess[0]) })
+    };
+    let mut extents = (0..model.states.len()).map(extent).collect::<Option<Vec<Extent>>>()?;
+    // Nothing is known of the integrals.
+    extents.resize(model.components.len(), Extent { high: 1.0, ..Extent::at(0.0) });
+    let span = model.earliest_end(plan) - plan.start();
+    Some(RangeEstimate { extents, steps: shape.intervals as f64, span, readings: vec![0.0; shape.readings] })
 }
 
 /// Each state's value at the start of a plan.

@@ -143,7 +143,12 @@ pub fn leave_plateaus(batch: &mut BatchSimulator, plan: &mut Plan) {
 
 /// At the end of a search: the unknowns that lie at next to nothing within their bounds, where the mesh is too coarse for
 /// them, each with its true scale.
-pub fn find_tiny_scales(batch: &mut BatchSimulator, encoding: &Encoding, end: &[f64]) -> Vec<(Range<usize>, f64)> {
+pub fn find_tiny_scales(
+    batch: &mut BatchSimulator,
+    encoding: &Encoding,
+    end: &[f64],
+    is_feasible: bool,
+) -> Vec<(Range<usize>, f64)> {
     let (model, axes) = (encoding.model, encoding.space(end, &vec![1.0; encoding.model.states.len()]).axes);
     let is_tiny = |i: usize| {
         axes[i].is_free() && !axes[i].is_open() && !axes[i].is_integer && end[i].abs() < TINY * axes[i].scale
@@ -154,9 +159,12 @@ pub fn find_tiny_scales(batch: &mut BatchSimulator, encoding: &Encoding, end: &[
     }
     let is_open_to_gain =
         |base: &Response| base.cost.abs() > SOLVED || base.violations.iter().any(|amount| *amount > 0.0);
-    let Some(base) = evaluate(batch, &[encoding.decode(end)]).swap_remove(0).filter(is_open_to_gain) else {
+    let Some(mut base) = evaluate(batch, &[encoding.decode(end)]).swap_remove(0) else { return Vec::new() };
+    // What a feasible plan breaks here, it breaks only by the error of this loose simulation.
+    base.violations.iter_mut().filter(|_| is_feasible).for_each(|amount| *amount = 0.0);
+    if !is_open_to_gain(&base) {
         return Vec::new();
-    };
+    }
     let scale_of = |group: Range<usize>| {
         let range = axes[group.start].scale;
         let moves = probe(batch, (encoding, &axes, end), (&group, range), -FAR..=-NEAR - 1);

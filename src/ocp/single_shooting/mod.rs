@@ -12,7 +12,9 @@ use super::objective::Objective;
 use super::screen::Screen;
 use crate::halt::Halt;
 use crate::model::{Model, Scenario};
-use crate::optim::{Blackbox, Discretisation, Evaluation, OcpNlp, Placement, Purpose, Schedule, Space, Structure};
+use crate::optim::{
+    Blackbox, Discretisation, Evaluation, Form, OcpNlp, Placement, Purpose, Schedule, Space, Structure,
+};
 use crate::sim::{Accuracy, BatchSimulator, Compiled, Ending, Failure, Job, Simulator};
 use std::borrow::BorrowMut;
 
@@ -48,6 +50,15 @@ impl<'a, 'f, F: BorrowMut<BatchSimulator<'f>>> SingleShooting<'a, 'f, F> {
         let (compiled, ShootingContext { encoding, scenarios, objective, .. }) = (batch.borrow().compiled, context);
         let screen = Screen::new(encoding, space, scenarios, objective);
         SingleShooting { batch, compiled, context, accuracy, structure, screen, first_failure: None }
+    }
+
+    /// What an NLP of a form is built on, and the `event_times` for that at a scaled point.
+    fn context_for<'s>(&self, compiled: &'s Compiled, space: &Space, point: &[f64]) -> (ShootingContext<'s>, Vec<f64>)
+    where
+        'a: 's,
+    {
+        let objective = Objective { compiled, ..self.context.objective };
+        (ShootingContext { objective, ..self.context }, self.event_times(&space.to_values(point)))
     }
 
     /// When each scenario meets the end event, if there is one. A simulation that fails is taken to end half way.
@@ -137,22 +148,18 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
     where
         Self: 's,
     {
-        (!discretisation.is_preliminary || has_preliminary_form(&self.compiled.model)).then_some(())?;
-        let compiled = match discretisation {
-            Discretisation { is_smoothed: true, .. } => self.compiled.smooth_form(),
-            Discretisation { is_relaxed: true, .. } => self.compiled.relaxed_form(),
-            _ => self.compiled.staged_form(),
+        let compiled = match discretisation.form {
+            Form::Smoothed => self.compiled.smooth_form(),
+            Form::Relaxed => self.compiled.relaxed_form(),
+            Form::Preliminary if !has_preliminary_form(&self.compiled.model) => None,
+            Form::Exact | Form::Coarse | Form::Preliminary => self.compiled.staged_form(),
         }?;
-        let context = ShootingContext { objective: Objective { compiled, ..self.context.objective }, ..self.context };
+        let (context, event_times) = self.context_for(compiled, space, from.1);
         let sampler = self.batch.borrow().stage_sampler();
         if self.compiled.model.branches() > 1 {
             return tree((compiled, context, sampler), &self.accuracy, space, from, discretisation, halt);
         }
-        let parts = (
-            compiled,
-            ShootingContext { event_times: &self.event_times(&space.to_values(from.1)), ..context },
-            sampler,
-        );
+        let parts = (compiled, ShootingContext { event_times: &event_times, ..context }, sampler);
         let stages = MultipleShooting::new(parts, &self.accuracy, space, from, discretisation, halt)?;
         let placement = stages.placement(self.context.encoding, space, from.1);
         Some((Box::new(stages), placement))
@@ -163,9 +170,8 @@ impl<'f, F: BorrowMut<BatchSimulator<'f>>> Blackbox for SingleShooting<'_, 'f, F
         Self: 's,
     {
         let (compiled, encoding) = (self.compiled.staged_form()?, self.context.encoding);
-        let (objective, event_times) =
-            (Objective { compiled, ..self.context.objective }, &self.event_times(&space.to_values(from.1)));
-        let context = ShootingContext { objective, event_times, ..self.context };
+        let (context, event_times) = self.context_for(compiled, space, from.1);
+        let context = ShootingContext { event_times: &event_times, ..context };
         let stages = StageExpander::new((compiled, context, None), &self.accuracy, space, from, halt)?;
         let (layout, place) =
             (stages.nlp.schedule_layout(encoding, space, from.1), stages.nlp.placement(encoding, space, from.1));

@@ -10,7 +10,7 @@ use crate::optim::evidence::Evidence;
 use crate::optim::history::Step;
 use crate::optim::history::{Iteration, Record};
 use crate::optim::multistart::find_start;
-use crate::optim::oracle::{Barrier, IterationOutcome, Oracle, Trial};
+use crate::optim::oracle::{Barrier, IterationOutcome, Oracle};
 use crate::optim::settings::Settings;
 use crate::optim::space::Space;
 
@@ -35,10 +35,12 @@ pub fn run(
 ) -> Report {
     let mut oracle = Oracle::new(blackbox, space, settings, halt, observer);
     oracle.barriers.push(Barrier::for_settings(settings));
-    oracle.noise = memory.noise;
+    (oracle.noise, oracle.costates) = (memory.noise, memory.costates.clone());
+    // Only a run that continues another has the same problem.
+    oracle.penalty = if memory.eta.is_some() { memory.penalty } else { 0.0 };
     oracle.barrier().eta = memory.eta.unwrap_or(f64::INFINITY);
-    let (mut mads, mut record, mut first) = (Mads::new(&oracle, memory, false), Record::default(), None);
-    let ran = begin(&mut mads, &mut oracle, space.to_scaled(start), &mut first)
+    let (mut mads, mut record) = (Mads::new(&oracle, memory, false), Record::default());
+    let ran = begin(&mut mads, &mut oracle, space.to_scaled(start))
         .and_then(|()| converge(&mut mads, &mut oracle, &mut record));
     record.progress = oracle.budget.spent;
     let barrier = &oracle.barriers[0];
@@ -48,7 +50,8 @@ pub fn run(
         is_poll_complete: !poll::is_partial(&oracle) && is_closed,
         is_out_of_work: oracle.is_out_of_work(),
         relaxed_cost: oracle.relaxed_cost,
-        has_descended: barrier.best.as_ref().zip(first).is_some_and(|(best, first)| barrier.is_gain(best, &first)),
+        has_descended: mads.has_descended(barrier),
+
         ..searches
     };
     Report {
@@ -62,16 +65,28 @@ pub fn run(
             eta: Some(barrier.eta),
             hessian: mads.searches.into_hessian(),
             noise: oracle.noise,
+            penalty: oracle.penalty,
+            costates: oracle.costates.clone(),
         },
     }
 }
 
-/// Evaluates the start, which it leaves in `first`, and finds the first incumbents.
-fn begin(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>, first: &mut Option<Trial>) -> Budgeted<()> {
+/// Finds the first incumbents.
+fn begin(mads: &mut Mads, oracle: &mut Oracle, start: Vec<f64>) -> Budgeted<()> {
     oracle.mesh = mads.frame.mesh(&start);
     (mads.searches.start, mads.searches.uncontinued) = (Some(start.clone()), Some(start.clone()));
-    if first.insert(oracle.evaluate(vec![start.clone()], Purpose::Candidate)?.swap_remove(0)).result.has_failed() {
-        mads.searches.rescue(oracle)?;
+    let settings = oracle.settings;
+    if settings.has_state_guesses && !settings.is_warm {
+        mads.searches.descend_at_once(oracle).inspect_err(|_| oracle.salvage_if_empty(&start))?;
+        // The start's own simulation would run into a singularity, and take far longer than the descent.
+        if settings.is_start_wild && mads.searches.is_stationary() {
+            oracle.barrier().take_up();
+            return Ok(());
+        }
+    }
+    let own = mads.start.insert(oracle.evaluate(vec![start.clone()], Purpose::Candidate)?.swap_remove(0));
+    if own.result.has_failed() && mads.searches.start.is_some() {
+        mads.searches.descend_at_once(oracle)?;
     }
     find_start(oracle, start)?;
     oracle.barrier().take_up();

@@ -5,8 +5,9 @@ use super::poll::poll;
 use super::search::Searches;
 use crate::halt::Stop;
 use crate::optim::budget::Budgeted;
+use crate::optim::effort::Effort;
 use crate::optim::history::Step;
-use crate::optim::oracle::{Frame, IterationOutcome, Oracle, Trial};
+use crate::optim::oracle::{Barrier, Frame, IterationOutcome, Oracle, Trial};
 use crate::optim::settings::Search;
 
 /// Where a model shows no descent, polls are expected to fail, and the frame shrinks by this power of τ.
@@ -19,6 +20,8 @@ const MOST_ITERATIONS: usize = 400;
 pub struct Mads {
     pub frame: Frame,
     pub searches: Searches,
+    /// The run's start, if that was evaluated.
+    pub start: Option<Trial>,
     last_success: Option<Vec<f64>>,
 }
 
@@ -28,8 +31,13 @@ impl Mads {
         Mads {
             frame: Frame::new(oracle.space.axes.len(), size, oracle.settings),
             searches: Searches::new(oracle, memory, if is_nested { None } else { Some(descend) }),
+            start: None,
             last_success: None,
         }
+    }
+
+    pub fn has_descended(&self, barrier: &Barrier) -> bool {
+        barrier.best.as_ref().is_some_and(|best| self.start.as_ref().is_none_or(|start| barrier.is_gain(best, start)))
     }
 
     /// The search step, and the poll if that finds no dominating point.
@@ -41,6 +49,13 @@ impl Mads {
         }
         if oracle.settings.most_steps < u64::MAX && oracle.budget.spent.steps > 0 {
             return Err(Stop::Converged);
+        }
+        // A descent that has not left its start may be on a saddle. After any other, a wide poll could only find another
+        // optimum, and the restarts are far better at that.
+        let is_minimum =
+            self.searches.is_stationary() && (oracle.settings.is_warm || self.has_descended(oracle.barrier()));
+        if is_minimum && oracle.is_smooth_and_staged() && oracle.settings.effort != Effort::Thorough {
+            self.frame.close_to(oracle.settings.min_frame);
         }
         self.searches.step = Step::Poll;
         oracle.barrier().is_cautious = true;

@@ -75,7 +75,7 @@ impl LocalSearch {
         }
     }
 
-    pub fn rescue(&mut self, oracle: &mut Oracle, start: &mut Option<Vec<f64>>) -> Budgeted<()> {
+    pub fn descend_at_once(&mut self, oracle: &mut Oracle, start: &mut Option<Vec<f64>>) -> Budgeted<()> {
         if self.run_stagewise(oracle, start)? {
             (self.verdict, self.rest.at) = (Verdict::Stationary, oracle.best());
         }
@@ -132,7 +132,7 @@ impl LocalSearch {
         // After continuation has led to a feasible point, the dense SQP only finishes, and the restarts keep to the stages.
         if oracle.smooth_path.exact_cost.is_some() {
             first = None;
-            oracle.limit_work();
+            oracle.limit_work(false);
         }
         if first.is_some() && !self.is_nested {
             oracle.sqp = SqpPlan::Dense;

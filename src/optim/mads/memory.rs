@@ -1,5 +1,7 @@
 //! What one run can hand to the next on a similar problem.
 
+use crate::optim::nlp::Costates;
+
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     pub frame: Option<f64>,
@@ -8,4 +10,8 @@ pub struct Memory {
     /// The dense SQP's Hessian, and the axes that it is over.
     pub(super) hessian: Option<(Vec<usize>, Vec<f64>)>,
     pub(super) noise: Option<f64>,
+    /// As `Oracle::penalty`.
+    pub(super) penalty: f64,
+    /// Those of a schedule's relaxation.
+    pub costates: Costates,
 }

@@ -26,6 +26,8 @@ const SPREAD_ON_A_PLATEAU: f64 = 0.3;
 const SPREAD_AT_A_KINK: f64 = 0.03;
 const SPREAD_ON_A_LEDGE: f64 = 0.2;
 
+type Run = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
+
 #[derive(Default)]
 struct Rests {
     violation: Rest,
@@ -81,7 +83,6 @@ impl Searches {
 
     /// Returns whether a search found a dominating point, so that the poll is skipped.
     pub fn run(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
-        type Run = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
         if let Some(start) =
             self.start.take_if(|_| self.descend.is_none() && oracle.is_scheduled && oracle.best().is_none())
         {
@@ -104,32 +105,33 @@ impl Searches {
         ];
         let is_recovering = oracle.settings.is_recovering && oracle.settings.is_warm;
         let first: Option<(Step, Run)> = is_recovering.then_some((Step::DenseSqp, Searches::least_violation));
-        let mut gains = |oracle: &mut Oracle, (step, search): (Step, Run)| -> Budgeted<bool> {
-            self.step = step;
-            search(self, oracle)?;
-            Ok(oracle.barrier().dominating().is_some())
-        };
         for search in first.into_iter().chain(first_descent) {
-            if gains(oracle, search)? {
+            if self.gains(oracle, search)? {
                 return Ok(true);
             }
         }
-        oracle.limit_work();
+        oracle.limit_work(self.is_stationary());
         for search in others {
-            if !oracle.is_out_of_work() && gains(oracle, search)? {
+            if !oracle.is_out_of_work() && self.gains(oracle, search)? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    /// For a start that has no result, as one has that cannot be simulated to the end.
-    pub fn rescue(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+    fn gains(&mut self, oracle: &mut Oracle, (step, search): (Step, Run)) -> Budgeted<bool> {
+        self.step = step;
+        search(self, oracle)?;
+        Ok(oracle.barrier().dominating().is_some())
+    }
+
+    /// A descent that needs no incumbent: from guesses for the states, or from a start that cannot be simulated to the end.
+    pub fn descend_at_once(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
         self.schedule(oracle)?;
         if oracle.sqp == SqpPlan::Dense || oracle.is_scheduled {
             Ok(())
         } else {
-            self.local.rescue(oracle, &mut self.start)
+            self.local.descend_at_once(oracle, &mut self.start)
         }
     }
 

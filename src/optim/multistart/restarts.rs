@@ -101,7 +101,7 @@ impl Multistart {
             is_staged && !oracle.is_scheduled && settings.continuation != Continuation::BeforeEachDescent;
         if has_coarse_form && is_feasible && rule.is_some() && self.made == 0 {
             self.is_confirmed = self.is_confirmed || finds_no_rival(oracle, &best)?;
-            if self.is_confirmed {
+            if self.is_confirmed || oracle.is_out_of_work() || oracle.barrier().dominating().is_some() {
                 return Ok(());
             }
         }

@@ -76,6 +76,8 @@ pub struct OcpDims {
     pub stretches: Vec<(usize, f64)>,
     /// How many of a stage's states move with time. The rest are unknowns that it carries.
     pub own_states: usize,
+    /// For each stage after the first: the share of the horizon before it. Empty if the stages are not in the order of time.
+    pub shares: Vec<f64>,
 }
 
 impl OcpDims {
@@ -134,32 +136,34 @@ pub enum Origin {
     Line,
 }
 
+/// What an NLP stands for. A function need not have any but the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Exact,
+    /// Neighbouring stages are merged, and simulated loosely.
+    Coarse,
+    /// Jumps and corners are spread out.
+    Smoothed,
+    /// An easier problem, whose optimum only shows where to start.
+    Preliminary,
+    /// Each stage takes a mixture of its modes.
+    Relaxed,
+}
+
 /// How a function is made into an NLP.
 #[derive(Clone, Copy, Debug)]
 pub struct Discretisation {
+    pub form: Form,
     pub origin: Origin,
     /// Whether corners become unknowns.
     pub is_lifted: bool,
-    /// Whether neighbouring stages are merged, and simulated loosely. A short NLP has no such form.
-    pub is_coarse: bool,
-    /// Whether jumps and corners are spread out. Only a function with plateaus has such a form.
-    pub is_smoothed: bool,
-    /// Whether it is an easier problem, whose optimum only shows where to start. Few functions have such a form.
-    pub is_preliminary: bool,
-    /// Whether each stage takes a mixture of its modes.
-    pub is_relaxed: bool,
+    /// The most work that one step of the SQP can be worth. A stage that would take more than its share of that fails.
+    pub most_work: f64,
 }
 
 impl Discretisation {
-    pub fn new(origin: Origin) -> Discretisation {
-        Discretisation {
-            origin,
-            is_lifted: true,
-            is_coarse: false,
-            is_smoothed: false,
-            is_preliminary: false,
-            is_relaxed: false,
-        }
+    pub fn of(form: Form, origin: Origin) -> Discretisation {
+        Discretisation { form, origin, is_lifted: true, most_work: f64::INFINITY }
     }
 }
 
@@ -192,6 +196,9 @@ pub trait OcpNlp {
 
     /// From now on, takes the curvature as accurately as the derivatives.
     fn sharpen(&mut self);
+
+    /// From now on, takes the derivatives as accurately as the values.
+    fn tighten(&mut self);
 
     /// From now on, takes the differences in the controls this far to either side, or as usual for 0.
     fn blur(&mut self, width: f64);

@@ -43,6 +43,8 @@ pub struct Tree<C> {
     /// For each stage: an output, a variable and a factor, for all that no branch computes.
     terms: Vec<Vec<(usize, usize, f64)>>,
     offset: f64,
+    /// Where the first branch has the common controls.
+    common: Vec<usize>,
     start: Vec<f64>,
     room: Room,
 }
@@ -54,6 +56,25 @@ impl<C: OcpNlp> Branch<C> {
         room.outputs.resize(self.routes.len(), 0.0);
     }
 
+    fn put(&self, own: &[f64], variables: &mut [f64]) {
+        self.places
+            .iter()
+            .zip(own)
+            .filter(|pair| *pair.0 != usize::MAX)
+            .for_each(|(&at, value)| variables[at] = *value);
+    }
+
+    /// Each entry of its curvature: where that is in its own layout, and in the whole.
+    fn hessian_places(&self, dims: &OcpDims, mut visit: impl FnMut(usize, usize)) {
+        for (inner, stage) in self.nlp.dims().stages.iter().zip(&dims.stages[self.first..]) {
+            let places = &self.places[inner.variable..][..inner.size];
+            for (i, j) in (0..inner.size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+                let (a, b) = (places[i] - stage.variable, places[j] - stage.variable);
+                visit(inner.hessian + i * inner.width + j, stage.hessian + a.max(b) * stage.width + a.min(b));
+            }
+        }
+    }
+
     fn scatter(&self, room: &Room, outputs: &mut [f64]) {
         self.routes.iter().zip(&room.outputs).for_each(|(&(at, factor), value)| outputs[at] += factor * value);
     }
@@ -63,7 +84,10 @@ impl<C: OcpNlp> Tree<C> {
     /// `None` if the start cannot be evaluated.
     pub fn new(nlps: Vec<C>, trunk: Trunk) -> Option<Tree<C>> {
         let (dims, branches, terms, start, room) = Default::default();
-        let (mut tree, count) = (Tree { dims, branches, terms, offset: trunk.offset, start, room }, nlps.len());
+        let (mut tree, count) = (
+            Tree { dims, branches, terms, offset: trunk.offset, common: trunk.common[0].clone(), start, room },
+            nlps.len(),
+        );
         // In a tail, the threshold is chosen and carried too, and after it comes the cost of the branch so far.
         let mut chosen: Vec<(f64, f64)> = trunk.common[0].iter().map(|&at| nlps[0].dims().bounds[at]).collect();
         chosen.extend(trunk.tail_unit.map(|_| FREE));
@@ -134,11 +158,7 @@ impl<C: OcpNlp> Tree<C> {
     fn first_variables(&mut self, trunk: &Trunk) -> Option<Vec<f64>> {
         let end = self.dims.end();
         let (mut variables, mut outputs) = (vec![0.0; end.variable], vec![0.0; end.output]);
-        for branch in &self.branches {
-            let pairs = branch.places.iter().zip(branch.nlp.start()).filter(|own| *own.0 < end.variable);
-            pairs.for_each(|(&at, value)| variables[at] = *value);
-        }
-        trunk.common[0].iter().enumerate().for_each(|(place, &at)| variables[place] = self.branches[0].nlp.start()[at]);
+        self.branches.iter().for_each(|branch| branch.put(branch.nlp.start(), &mut variables));
         let carried = self.dims.stages[0].next;
         for is_raised in [false, true].into_iter().take(1 + usize::from(trunk.tail_unit.is_some())) {
             if is_raised {
@@ -151,9 +171,7 @@ impl<C: OcpNlp> Tree<C> {
                     .for_each(|(stage, _)| variables[stage.variable + stage.size - 1] = HEADROOM);
                 variables[carried - 2] = highest + HEADROOM;
             }
-            for stage in &self.dims.stages[1..] {
-                variables.copy_within(..self.dims.stages[0].size, stage.variable + stage.states - carried);
-            }
+            self.spread_common_controls(&mut variables);
             self.add_branches(&variables, &mut outputs)?;
             for (index, stage) in self.dims.stages.iter().enumerate() {
                 self.add_terms(index, &variables, &mut outputs);
@@ -167,6 +185,45 @@ impl<C: OcpNlp> Tree<C> {
     /// Where a branch's variable is in the whole.
     pub fn place(&self, branch: usize, variable: usize) -> usize {
         self.branches[branch].places[variable]
+    }
+
+    pub fn first_branch(&self) -> &C {
+        &self.branches[0].nlp
+    }
+
+    /// Hands over each branch, with room for its outputs.
+    pub fn change_branches(&mut self, mut change: impl FnMut(usize, &mut C, &mut [f64])) {
+        for (index, branch) in self.branches.iter_mut().enumerate() {
+            self.room.outputs.resize(branch.routes.len(), 0.0);
+            change(index, &mut branch.nlp, &mut self.room.outputs);
+        }
+    }
+
+    /// Hands over each branch with its own variables.
+    pub fn read_branches(&mut self, variables: &[f64], mut read: impl FnMut(usize, &C, &[f64])) {
+        for (index, branch) in self.branches.iter().enumerate() {
+            branch.gather(variables, &mut self.room);
+            read(index, &branch.nlp, &self.room.variables);
+        }
+    }
+
+    /// The same, and keeps the changes. The first branch's common controls become those of all.
+    pub fn edit_branches(&mut self, variables: &mut [f64], mut edit: impl FnMut(usize, &C, &mut [f64])) {
+        for (index, branch) in self.branches.iter().enumerate() {
+            branch.gather(variables, &mut self.room);
+            edit(index, &branch.nlp, &mut self.room.variables);
+            branch.put(&self.room.variables, variables);
+        }
+        self.spread_common_controls(variables);
+    }
+
+    /// Takes them from the first branch to the root, and from there to every stage.
+    fn spread_common_controls(&self, variables: &mut [f64]) {
+        self.common.iter().enumerate().for_each(|(place, &at)| variables[place] = variables[self.place(0, at)]);
+        let root = self.dims.stages[0];
+        for stage in &self.dims.stages[1..] {
+            variables.copy_within(..root.size, stage.variable + stage.states - root.next);
+        }
     }
 
     fn clear(&self, outputs: &mut [f64]) {
@@ -250,7 +307,6 @@ impl<C: OcpNlp> OcpNlp for Tree<C> {
         (weights, hessian): (&[f64], &mut [f64]),
     ) -> Option<()> {
         jacobian.fill(0.0);
-        hessian.fill(0.0);
         let jacobian_at = |stage: &StageDims, output: usize, variable: usize| {
             stage.jacobian_row(output - stage.output).start + variable - stage.variable
         };
@@ -264,6 +320,8 @@ impl<C: OcpNlp> OcpNlp for Tree<C> {
             branch.gather(variables, room);
             room.jacobian.resize(end.jacobian, 0.0);
             room.hessian.resize(end.hessian, 0.0);
+            // A branch may keep some of its last curvature.
+            branch.hessian_places(&self.dims, |own, whole| room.hessian[own] = hessian[whole]);
             room.outputs
                 .iter_mut()
                 .zip(&branch.routes)
@@ -275,12 +333,8 @@ impl<C: OcpNlp> OcpNlp for Tree<C> {
                     let pairs = places.iter().zip(&room.jacobian[inner.jacobian_row(row)]);
                     pairs.for_each(|(&at, derivative)| jacobian[jacobian_at(stage, output, at)] += factor * derivative);
                 }
-                for (i, j) in (0..inner.size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-                    let (a, b) = (places[i] - stage.variable, places[j] - stage.variable);
-                    hessian[stage.hessian + a.max(b) * stage.width + a.min(b)] =
-                        room.hessian[inner.hessian + i * inner.width + j];
-                }
             }
+            branch.hessian_places(&self.dims, |own, whole| hessian[whole] = room.hessian[own]);
         }
         Some(())
     }
@@ -291,6 +345,10 @@ impl<C: OcpNlp> OcpNlp for Tree<C> {
             branch.nlp.multipliers(&own).into_iter().map(move |multiplier| Multiplier { scenario, ..multiplier })
         };
         self.branches.iter().enumerate().flat_map(of).collect()
+    }
+
+    fn tighten(&mut self) {
+        self.branches.iter_mut().for_each(|branch| branch.nlp.tighten());
     }
 
     fn sharpen(&mut self) {

@@ -41,6 +41,11 @@ impl Frame {
         Mesh(anchor.iter().zip(sizes).map(|(&anchor, size)| [anchor, size, 1.0 / size]).collect())
     }
 
+    /// Shrinks it for as long as it stays at least this large.
+    pub fn close_to(&mut self, least: f64) {
+        self.shrink(((least / self.size()).ln() / self.tau.ln()).max(0.0) as i32);
+    }
+
     pub fn shrink(&mut self, times: i32) {
         self.sizes.iter_mut().for_each(|size| *size *= self.tau.powi(times));
     }

@@ -6,13 +6,14 @@ mod frame;
 mod trial;
 
 use super::effort::{Descent, Effort, WorkLimit};
-use super::schedule;
+use super::multistart::is_same_optimum;
 pub use barrier::{Barrier, IterationOutcome};
 pub use frame::{Frame, Mesh};
 pub use trial::{Evaluated, Trial, by_rank};
 
 use super::blackbox::{Blackbox, Evaluation, Purpose, Structure};
 use super::budget::{Budget, Budgeted, Meter, Progress};
+use super::nlp::Costates;
 use super::random::Random;
 use super::settings::{Settings, SqpPlan};
 use super::space::Space;
@@ -23,6 +24,9 @@ use std::sync::Arc;
 
 /// The start, or where a search had got to, may be evaluated this long after a halt, so that even a tiny budget has a result.
 const GRACE_FOR_THE_START: std::time::Duration = std::time::Duration::from_millis(300);
+
+/// A smooth problem with fewer unknowns has no coarser grid to look on, and restarts as a dense one does.
+const FEW_UNKNOWNS: usize = 50;
 
 /// What the run's first continuation has shown, which its restarts go by.
 #[derive(Clone, Debug, Default)]
@@ -55,6 +59,10 @@ pub struct Oracle<'a> {
     /// The work of the run's first stage-wise descent, by which those of its restarts are limited.
     pub usual_work: Option<f64>,
     pub smooth_path: SmoothPath,
+    /// Those of the last relaxation that was feasible.
+    pub costates: Costates,
+    /// That with which the stage-wise SQP last reached an optimum, or 0.
+    pub penalty: f64,
     /// The optimum with the integers free to lie between their levels, once that has been found.
     pub relaxed_cost: Option<f64>,
     /// Whether the schedule search has led to a feasible point, so that restarts repeat that search.
@@ -120,6 +128,8 @@ impl<'a> Oracle<'a> {
             optimum: None,
             usual_work: None,
             smooth_path: SmoothPath::default(),
+            costates: Costates::default(),
+            penalty: 0.0,
             relaxed_cost: None,
             is_scheduled: false,
         }
@@ -145,23 +155,42 @@ impl<'a> Oracle<'a> {
         self.space.free(false).into_iter().filter(|&axis| !is_off(axis)).collect()
     }
 
-    /// Once there is a feasible point, limits the further work of the run itself by its effort.
-    pub fn limit_work(&mut self) {
+    /// Whether the best point is within a relative gap of a relaxation's cost.
+    pub fn is_within(&self, relaxed_cost: f64, gap: f64) -> bool {
+        self.barriers[0].feasible.as_ref().map(|best| best.result.cost).is_some_and(|cost| {
+            is_same_optimum(cost, relaxed_cost, self.settings.least_gain)
+                || (cost - relaxed_cost).abs() <= gap * cost.abs()
+        })
+    }
+
+    /// Once there is a feasible point, limits the further work of the run itself by its effort. `is_stationary` says how the
+    /// first descent has ended.
+    pub fn limit_work(&mut self, is_stationary: bool) {
         if self.barriers.len() == 1 && self.barriers[0].feasible.is_some() {
-            let is_proved = self.settings.is_relaxation_convex
-                && self.relaxed_cost.is_some_and(|bound| schedule::is_within(self, bound, 0.0));
+            let is_proved =
+                self.settings.is_relaxation_convex && self.relaxed_cost.is_some_and(|bound| self.is_within(bound, 0.0));
             let effort = if is_proved { Effort::Quick } else { self.settings.effort };
             // The restarts of a schedule are descents of its relaxation.
             let work = self.usual_work.filter(|_| self.is_scheduled).unwrap_or(self.work);
             let kind = if self.is_scheduled {
                 Descent::Schedule
-            } else if self.sqp.is_stagewise_first() {
-                Descent::Stagewise
-            } else {
+            } else if !self.sqp.is_stagewise_first()
+                || (self.is_smooth_and_staged() && self.space.axes.len() < FEW_UNKNOWNS)
+            {
                 Descent::Dense
+            } else if !self.is_smooth_and_staged() {
+                Descent::AmongCorners
+            } else if is_stationary {
+                Descent::Smooth
+            } else {
+                Descent::Failed
             };
             self.work_limit.begin(effort, kind, (work, self.work));
         }
+    }
+
+    pub fn is_smooth_and_staged(&self) -> bool {
+        self.sqp.is_stagewise_first() && self.structure().is_smooth && self.space.free(true).is_empty()
     }
 
     pub fn work_left(&self) -> f64 {
@@ -185,6 +214,21 @@ impl<'a> Oracle<'a> {
         self.is_salvaging = true;
         let _ = self.evaluate(vec![point], Purpose::Candidate);
         self.is_salvaging = false;
+    }
+
+    /// Takes the end of a search that could not pay for its next step as `otherwise`, since a poll may still be affordable.
+    pub fn unless_short_of_simulations<R>(&self, outcome: Budgeted<R>, otherwise: R) -> Budgeted<R> {
+        match outcome {
+            Err(Stop::MaxSimulations) if self.budget.left() > 0 => Ok(otherwise),
+            outcome => outcome,
+        }
+    }
+
+    /// So that a run that is halted before its first point still has one.
+    pub fn salvage_if_empty(&mut self, start: &[f64]) {
+        if self.barriers[0].best.is_none() {
+            self.salvage(start.to_vec());
+        }
     }
 
     fn report(&mut self) {

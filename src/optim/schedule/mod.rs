@@ -13,13 +13,11 @@ use super::multistart::{is_same_optimum, is_same_rough_optimum};
 use super::nlp::Origin;
 use super::oracle::Oracle;
 use super::sqp::{self, OcpSqpStart, Relaxation};
-use crate::halt::Stop;
-pub use rounding::is_within;
 use rounding::{Breadth, Rounding, round};
 
 const QUICK: Breadth = Breadth { most_width: 128, most_work: 1e8, enough: 1e-3 };
-const NORMAL: Breadth = Breadth { most_width: 1024, most_work: 2e8, enough: 1e-3 };
-const THOROUGH: Breadth = Breadth { most_width: 8192, most_work: 5e9, enough: 0.0 };
+const NORMAL: Breadth = Breadth { most_width: 8192, most_work: 2e8, enough: 1e-3 };
+const THOROUGH: Breadth = Breadth { most_width: 65536, most_work: 5e9, enough: 0.0 };
 
 fn breadth(oracle: &Oracle) -> Breadth {
     match oracle.settings.effort {
@@ -35,11 +33,8 @@ fn all_axes(oracle: &Oracle) -> Vec<usize> {
 
 /// From the start of a run. Returns whether the stages could be searched.
 pub fn search(oracle: &mut Oracle, point: &[f64]) -> Budgeted<bool> {
-    match search_within_budget(oracle, point) {
-        // What is too little for a pass may still be enough for a poll.
-        Err(Stop::MaxSimulations) if oracle.budget.left() > 0 => Ok(true),
-        outcome => outcome,
-    }
+    let outcome = search_within_budget(oracle, point);
+    oracle.unless_short_of_simulations(outcome, true)
 }
 
 fn search_within_budget(oracle: &mut Oracle, point: &[f64]) -> Budgeted<bool> {
@@ -60,7 +55,7 @@ fn search_within_budget(oracle: &mut Oracle, point: &[f64]) -> Budgeted<bool> {
         return round_by_sums(oracle, &relaxation.point).map(|()| true);
     };
     // A schedule that beats its relaxation has shown that to be a poor local optimum.
-    if best.result.cost < relaxation.cost && !is_within(oracle, relaxation.cost, 0.0) {
+    if best.result.cost < relaxation.cost && !oracle.is_within(relaxation.cost, 0.0) {
         let from = OcpSqpStart { is_warm: true, ..OcpSqpStart::cold(&axes, &best.point, Origin::Simulation) };
         if let Some(better) = sqp::relax(oracle, from)?.filter(|own| own.is_feasible && own.cost < relaxation.cost) {
             rounding = note_and_round(oracle, &axes, &better)?.unwrap_or(rounding);
@@ -89,15 +84,15 @@ fn sweep(oracle: &mut Oracle, whole: &Rounding, relaxed_cost: f64, until: f64) -
     let (breadth, mut fruitless) = (Breadth { most_width: breadth(oracle).most_width / 8, ..breadth(oracle) }, 0);
     for signal in signals.iter().cycle().take_while(|_| signals.len() > 1) {
         let is_over =
-            fruitless >= signals.len() || oracle.work >= until || is_within(oracle, relaxed_cost, breadth.enough);
+            fruitless >= signals.len() || oracle.work >= until || oracle.is_within(relaxed_cost, breadth.enough);
         let Some(best) = oracle.best().filter(|_| !is_over) else { break };
         let movable = oracle.movable_axes(&best.point);
         let mut axes = all_axes(oracle);
         axes.retain(|axis| signal.contains(axis) || movable.binary_search(axis).is_ok());
         let relaxation = sqp::relax(oracle, OcpSqpStart::cold(&axes, &best.point, Origin::Simulation))?;
-        if let Some(relaxation) = relaxation.filter(|own| {
-            own.is_feasible && own.cost < best.result.cost && !is_within(oracle, own.cost, breadth.enough)
-        }) {
+        if let Some(relaxation) = relaxation
+            .filter(|own| own.is_feasible && own.cost < best.result.cost && !oracle.is_within(own.cost, breadth.enough))
+        {
             round(oracle, &axes, &relaxation, breadth)?;
         }
         let has_gained = oracle

@@ -5,7 +5,6 @@ use super::guide::Guide;
 use super::modes::{Mode, ModeFinder};
 use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::mads::refine;
-use crate::optim::multistart::is_same_optimum;
 use crate::optim::nlp::{Schedule, ScheduleLayout};
 use crate::optim::oracle::{Oracle, Trial};
 use crate::optim::sqp::Relaxation;
@@ -39,14 +38,6 @@ pub struct Rounding {
     pub is_exhaustive: bool,
     /// The axes that can change their level while all others keep theirs.
     pub independent: BTreeSet<usize>,
-}
-
-/// Whether the best point is within a relative gap of a relaxation's cost.
-pub fn is_within(oracle: &Oracle, relaxed_cost: f64, gap: f64) -> bool {
-    oracle.barriers[0].feasible.as_ref().map(|best| best.result.cost).is_some_and(|cost| {
-        is_same_optimum(cost, relaxed_cost, oracle.settings.least_gain)
-            || (cost - relaxed_cost).abs() <= gap * cost.abs()
-    })
 }
 
 fn find_modes(oracle: &mut Oracle, schedule: &mut Schedule, guide: &Guide) -> Budgeted<Vec<Vec<Mode>>> {
@@ -184,7 +175,7 @@ pub fn round(
     let modes = find_modes(oracle, &mut schedule, &guide)?;
     let (independent, least, margin) = (independent_axes(&schedule.layout, &modes), f64::INFINITY, f64::INFINITY);
     let mut passes = Passes { schedule, guide, relaxation, modes, least, margin, unit_work: 0.0, is_exhaustive: false };
-    let is_enough = |oracle: &Oracle| relaxation.is_solved && is_within(oracle, relaxation.cost, breadth.enough);
+    let is_enough = |oracle: &Oracle| relaxation.is_solved && oracle.is_within(relaxation.cost, breadth.enough);
     let mut width = passes.affordable(oracle, FIRST_WIDTH, breadth).max(1);
     passes.repeat(oracle, width, MOST_REPEATS)?;
     while !(passes.is_exhaustive || is_enough(oracle)) {

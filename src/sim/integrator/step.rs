@@ -35,8 +35,9 @@ impl Integrator<'_> {
         if !self.ode_state.system.memory.is_empty() {
             self.ode_state.system.memory.open_step(self.ode_state.step.h, lanes);
         }
-        self.effort += self.step_control.step_effort * if self.ode_state.system.sliding.some() { 4.0 } else { 1.0 };
+        let effort = self.step_control.step_effort * if self.ode_state.system.sliding.some() { 4.0 } else { 1.0 };
         let mut error = stepper.attempt(&mut self.ode_state.system, &mut self.ode_state.step, accuracy, lanes);
+        self.effort += effort * stepper.share_of_effort();
         let frozen = self.step_control.frozen_steps.overrule(&mut error, self.step_control.is_implicit);
         let (mut accepted, h) = (lanes & error.at_most(Lane::ONE), self.ode_state.step.h);
         let (mut crossed, mut span, mut limit) = (Mask::NONE, Lane::ONE, Lane::splat(f64::INFINITY));
@@ -147,7 +148,7 @@ impl Integrator<'_> {
         if crossed.some() {
             self.switching.cut_short(ode_state, crossed, span);
         }
-        self.sizes.note(&ode_state.step, lanes);
+        self.sizes.note(&ode_state.step, &ode_state.horizon, lanes);
         ode_state.move_on(lanes);
         self.step_limiter.move_on(ode_state, lanes);
         self.recorder.row(ode_state, lanes, crossed | interval.until.at_most(ode_state.step.t));

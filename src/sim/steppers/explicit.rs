@@ -129,7 +129,7 @@ impl Stepper for DormandPrince {
     }
 
     /// The last two stages are at the same time, so their differences estimate h times the largest eigenvalue.
-    fn stiff_lanes(&self, system: &System, step: &Step, accuracy: &Accuracy) -> Mask {
+    fn stiffness(&self, system: &System, step: &Step, accuracy: &Accuracy) -> Lane {
         simd!(system.compiled.isa, {
             let (mut rates, mut states) = (Lane::ZERO, Lane::ZERO);
             for (i, stages) in self.stages[..system.compiled.model.states.len()].iter().enumerate() {
@@ -137,8 +137,7 @@ impl Stepper for DormandPrince {
                 rates = rates.max((stages[6] - stages[5]).abs() * weight);
                 states = states.max((combine(stages, SOLUTION) - combine(stages, A6)).abs() * weight);
             }
-            // Accuracy alone keeps this product well below 1 at the tolerances in use, unless a fast mode has decayed.
-            (states * 1.5).below(rates)
+            rates / states
         })
     }
 }

@@ -27,6 +27,10 @@ impl FrozenSteps {
         (self.next, self.writing, self.following) = ([0; LANES], Mask::NONE, lanes);
     }
 
+    pub fn is_writing(&self) -> bool {
+        self.writing.some()
+    }
+
     /// The most steps in any lane.
     pub fn length(&self) -> usize {
         self.counts.len()

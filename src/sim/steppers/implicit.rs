@@ -3,13 +3,13 @@
 //! The stage equations are solved by simplified Newton iterations in the eigenbasis of the method's matrix, as in
 //! Hairer and Wanner, *Solving Ordinary Differential Equations II*, section IV.8.
 
+use super::frozen_factors::{FrozenFactors, Iterations};
 use super::step::{Step, Stepper};
 use crate::expr::{Lane, Mask, simd};
 use crate::model::LineOrigin;
 use crate::sim::accuracy::Accuracy;
 use crate::sim::compiled::Compiled;
 use crate::sim::numerics::band::around;
-use crate::sim::numerics::linear::LaneLu;
 use crate::sim::numerics::quartic::{Quartic, SAMPLE_AT};
 use crate::sim::system::System;
 
@@ -55,6 +55,10 @@ const MOST_ITERATIONS_WITHIN_A_DELAY: usize = 100;
 /// Their corrections may also grow by this factor for a while, under a bound that shrinks at this rate.
 const SPIRAL_ALLOWANCE: f64 = 30.0;
 const SPIRAL_DECAY: f64 = 0.9;
+/// Frozen iterations have failed to follow a move if their last correction is this many times the tolerance.
+const LARGEST_LAST_CORRECTION: f64 = 100.0;
+/// A step on frozen factors takes about this share of the work of one that finds its own, and its error.
+const SHARE_WHEN_FROZEN: f64 = 0.4;
 /// The error reported where the iterations diverge: enough to cut the step to about a third.
 pub const DIVERGED: f64 = 100.0;
 
@@ -74,6 +78,15 @@ fn in_order(compiled: &Compiled) -> impl Iterator<Item = usize> + '_ {
     compiled.state_band.order.iter().copied().chain(compiled.state_band.order.len()..compiled.model.components.len())
 }
 
+/// Evaluates the system at the end of the step. Returns 0, or NaN where a rate is not finite.
+#[inline(always)]
+fn read_last_rates(system: &mut System, step: &mut Step) -> Lane {
+    system.load(step.end, &step.to);
+    system.evaluate_rates();
+    system.read_rates(&mut step.rate_to);
+    step.rate_to.iter().fold(Lane::ZERO, |poison, rate| poison + *rate * 0.0)
+}
+
 #[derive(Default)]
 pub struct Radau {
     /// Each component's increment, and its rate, at each stage.
@@ -81,9 +94,10 @@ pub struct Radau {
     rates: Vec<[Lane; 3]>,
     nudged: Vec<Lane>,
     /// The linear systems and their sides are in the band's order, and the integrals follow the states.
-    real: LaneLu,
-    /// The complex system, written as a real one of twice the size.
-    complex: LaneLu,
+    newton: Iterations,
+    pub frozen_factors: FrozenFactors,
+    /// Whether the last attempt repeated frozen iterations.
+    has_repeated: bool,
     real_side: Vec<Lane>,
     complex_side: Vec<Lane>,
     /// How often the iterations have diverged in this simulation.
@@ -105,16 +119,16 @@ impl Radau {
         // Sliding mixes the rates by a share that any state may affect.
         let (band, full) = (compiled.state_band.reach, lanes & system.sliding);
         let reach = if full.some() { n } else { band };
-        self.real.resize_banded(n, reach);
-        self.complex.resize_banded(2 * n, 2 * reach.max(1));
-        self.real.entries.fill(Lane::ZERO);
-        self.complex.entries.fill(Lane::ZERO);
+        self.newton.real.resize_banded(n, reach);
+        self.newton.complex.resize_banded(2 * n, 2 * reach.max(1));
+        self.newton.real.entries.fill(Lane::ZERO);
+        self.newton.complex.entries.fill(Lane::ZERO);
         let banded = if band + 1 < n { !full } else { Mask::NONE };
         for (reach, own) in [(band, banded), (n, !banded)].into_iter().filter(|pass| (pass.1 & lanes).some()) {
             self.difference(system, step, accuracy, reach, own);
         }
-        self.real.factor(compiled.isa, Some(lanes));
-        self.complex.factor(compiled.isa, Some(lanes));
+        self.newton.real.factor(compiled.isa, Some(lanes));
+        self.newton.complex.factor(compiled.isa, Some(lanes));
     }
 
     /// Fills both matrices within `reach` of the diagonal.
@@ -148,12 +162,12 @@ impl Radau {
                         let entry = (step.rate_from[order[i]] - system.registers[components[order[i]].rate]) * inverse;
                         let entry = entry.abs().if_below(Lane::splat(f64::INFINITY), entry, Lane::ZERO);
                         let diagonal = if i == j { inverse_h } else { Lane::ZERO };
-                        self.real.set(i, j, lanes, entry + diagonal * GAMMA);
-                        self.complex.set(2 * i, 2 * j, lanes, entry + diagonal * ALPHA);
-                        self.complex.set(2 * i + 1, 2 * j + 1, lanes, entry + diagonal * ALPHA);
+                        self.newton.real.set(i, j, lanes, entry + diagonal * GAMMA);
+                        self.newton.complex.set(2 * i, 2 * j, lanes, entry + diagonal * ALPHA);
+                        self.newton.complex.set(2 * i + 1, 2 * j + 1, lanes, entry + diagonal * ALPHA);
                     }
-                    self.complex.set(2 * j, 2 * j + 1, lanes, inverse_h * BETA);
-                    self.complex.set(2 * j + 1, 2 * j, lanes, inverse_h * -BETA);
+                    self.newton.complex.set(2 * j, 2 * j + 1, lanes, inverse_h * BETA);
+                    self.newton.complex.set(2 * j + 1, 2 * j, lanes, inverse_h * -BETA);
                 }
                 for state in group.map(|j| order[j]) {
                     system.registers[components[state].leaf] = step.from[state];
@@ -205,8 +219,8 @@ impl Radau {
                 self.complex_side[2 * i] = f[1] - (w[1] * ALPHA + w[2] * BETA) * inverse_h;
                 self.complex_side[2 * i + 1] = f[2] - (w[2] * ALPHA - w[1] * BETA) * inverse_h;
             }
-            self.real.solve(compiled.isa, &mut self.real_side);
-            self.complex.solve(compiled.isa, &mut self.complex_side);
+            self.newton.real.solve(compiled.isa, &mut self.real_side);
+            self.newton.complex.solve(compiled.isa, &mut self.complex_side);
             let mut size = Lane::ZERO;
             for (i, &state) in compiled.state_band.order.iter().enumerate() {
                 let change = times(&T, &[self.real_side[i], self.complex_side[2 * i], self.complex_side[2 * i + 1]]);
@@ -227,7 +241,10 @@ impl Radau {
         let mut poison = Lane::ZERO;
         let enough = Lane::splat(0.03f64.max(10.0 * f64::EPSILON / accuracy.rtol));
         let patient = system.memory.overlapping_any();
+        self.newton.h = step.h;
+        self.newton.lanes.clear();
         for iteration in 0..MOST_ITERATIONS_WITHIN_A_DELAY {
+            self.newton.lanes.push(open);
             let size = self.correct(system, step, accuracy, inverse_h, open);
             // Later iterations may wander anywhere, but a NaN in the first belongs to the model.
             poison.set(if iteration == 0 { open } else { Mask::NONE }, size * 0.0);
@@ -239,16 +256,45 @@ impl Radau {
                 break;
             }
         }
+        // The integrals take the rates from before the last correction, so after a single one they would miss any move.
+        let single = converged & !self.newton.lanes.get(1).copied().unwrap_or(Mask::NONE);
+        if self.frozen_factors.is_writing() && single.some() {
+            self.newton.lanes.push(single);
+            self.correct(system, step, accuracy, inverse_h, single);
+        }
         if !system.memory.is_empty() {
             self.offer_arcs(system, step, lanes);
         }
         (converged, poison)
     }
 
+    /// Repeats the frozen iterations of this step, if there are any. Returns whether they have solved it.
+    fn repeat(&mut self, system: &mut System, step: &mut Step, accuracy: &Accuracy, lanes: Mask) -> bool {
+        if !self.frozen_factors.lend(&mut self.newton, step.h, lanes) {
+            return false;
+        }
+        let (inverse_h, mut last) = (Lane::ONE / step.h, Lane::ZERO);
+        for iteration in 0..self.newton.lanes.len() {
+            let open = lanes & self.newton.lanes[iteration];
+            last.set(open, self.correct(system, step, accuracy, inverse_h, open));
+        }
+        self.frozen_factors.give_back(&mut self.newton);
+        last.below(Lane::splat(LARGEST_LAST_CORRECTION)) == Mask::ALL
+    }
+
+    /// Once the stages are solved: the integrals, which follow from the rates there.
+    #[inline(always)]
+    fn integrate(&mut self, step: &mut Step) {
+        for i in self.nudged.len()..self.increments.len() {
+            self.increments[i] = times(&A, &self.rates[i]).map(|rate| rate * step.h);
+            step.to[i] = step.from[i] + self.increments[i][2];
+        }
+    }
+
     /// The size of the defects in `real_side`, once the stiff directions have been damped.
     fn filtered_error(&mut self, system: &System, step: &Step, accuracy: &Accuracy) -> Lane {
         let (isa, n) = (system.compiled.isa, system.compiled.model.states.len());
-        self.real.solve(isa, &mut self.real_side);
+        self.newton.real.solve(isa, &mut self.real_side);
         simd!(isa, {
             let (mut worst, mut poison) = (Lane::ZERO, Lane::ZERO);
             for (error, i) in self.real_side.iter().zip(in_order(system.compiled)) {
@@ -277,15 +323,19 @@ impl Stepper for Radau {
         let (n, inverse_h) = (model.states.len(), Lane::ONE / step.h);
         self.prepare(model.components.len(), n);
         self.increments.fill([Lane::ZERO; 3]);
+        self.has_repeated = self.repeat(system, step, accuracy, lanes);
+        if self.has_repeated {
+            return simd!(system.compiled.isa, {
+                self.integrate(step);
+                read_last_rates(system, step)
+            });
+        }
+        self.increments.fill([Lane::ZERO; 3]);
         self.factor(system, step, accuracy, lanes);
         let (converged, poison) = self.solve_stages(system, step, accuracy, lanes);
-        simd!(system.compiled.isa, {
+        let error = simd!(system.compiled.isa, {
+            self.integrate(step);
             for (at, i) in in_order(system.compiled).enumerate() {
-                if i >= n {
-                    let [first, second, last] = times(&A, &self.rates[i]);
-                    self.increments[i] = [first * step.h, second * step.h, last * step.h];
-                    step.to[i] = step.from[i] + self.increments[i][2];
-                }
                 self.real_side[at] = step.rate_from[i] + dot(&ERROR, &self.increments[i]) * inverse_h;
             }
             let at_end = self.filtered_error(system, step, accuracy);
@@ -301,17 +351,21 @@ impl Stepper for Radau {
                     system.registers[model.components[i].rate] - self.cubic(step, i).slope(between) * inverse_h;
             }
             let inside = self.filtered_error(system, step, accuracy);
-            system.load(step.end, &step.to);
-            system.evaluate_rates();
-            system.read_rates(&mut step.rate_to);
             // Both estimates are of order 3, and overstate the error of a step of order 5 the more, the shorter it is.
-            let mut error = (at_end.max(inside) + inside * 0.0) * (10.0 * accuracy.rtol.sqrt().sqrt()).min(1.0);
-            for rate in &step.rate_to {
-                error += *rate * 0.0;
-            }
+            let error = (at_end.max(inside) + inside * 0.0) * (10.0 * accuracy.rtol.sqrt().sqrt()).min(1.0);
             self.divergences.set(lanes & !converged, self.divergences + 1.0);
-            converged.select(error, poison + DIVERGED)
-        })
+            converged.select(error + read_last_rates(system, step), poison + DIVERGED)
+        });
+        match self.frozen_factors.is_writing() {
+            true if converged == lanes => self.frozen_factors.write(&mut self.newton),
+            true => self.frozen_factors.close(),
+            false => {}
+        }
+        error
+    }
+
+    fn share_of_effort(&self) -> f64 {
+        if self.has_repeated { SHARE_WHEN_FROZEN } else { 1.0 }
     }
 
     fn interpolate(&self, system: &System, step: &mut Step, components: &[usize]) {

@@ -42,11 +42,16 @@ pub trait Stepper {
     /// tolerance, or NaN where the step met a value that is not finite.
     fn attempt(&mut self, system: &mut System, step: &mut Step, accuracy: &Accuracy, lanes: Mask) -> Lane;
 
+    /// The work of the last attempt, as a share of the usual.
+    fn share_of_effort(&self) -> f64 {
+        1.0
+    }
+
     /// Fills in the dense output of the last attempt, for some components.
     fn interpolate(&self, system: &System, step: &mut Step, components: &[usize]);
 
-    /// The lanes in which the last attempt's length was limited by stability and not by accuracy.
-    fn stiff_lanes(&self, _system: &System, _step: &Step, _accuracy: &Accuracy) -> Mask {
-        Mask::NONE
+    /// The last attempt's length times the rate of the fastest mode that it stirred, if that can limit the stepper.
+    fn stiffness(&self, _system: &System, _step: &Step, _accuracy: &Accuracy) -> Lane {
+        Lane::ZERO
     }
 }

@@ -19,6 +19,14 @@ const SHARE_DESPITE_A_LAG: f64 = 2e-4;
 /// Explicit steps that stay within this factor of a short delay are limited by the stability of reading ahead.
 const NEAR_A_LAG: f64 = 4.0;
 const STEPS_BEFORE_STIFFNESS: f64 = 50.0;
+/// Accuracy alone keeps a step's stiffness well below this at the tolerances in use, unless a fast mode has decayed.
+const STIFF: f64 = 1.5;
+/// At the edge of its stability, 3.3, the explicit stepper no longer damps the fast modes, so differences on its steps are
+/// wrong. After their first few, frozen steps are kept to this stiffness, at which it damps them best.
+const MOST_FROZEN_STIFFNESS: f64 = 2.0;
+const FIRST_FROZEN_STEPS: f64 = 2.0;
+/// An interval that takes more of those than this is quicker on the implicit stepper's frozen factors.
+const MOST_FROZEN_STEPS: f64 = 40.0;
 
 #[derive(Default)]
 pub struct StepController {
@@ -108,6 +116,9 @@ impl StepController {
         accuracy: &Accuracy,
         accepted: Mask,
     ) {
+        if self.frozen_steps.is_writing() && !self.is_implicit {
+            return self.stay_stable(ode_state, stepper, accuracy, accepted);
+        }
         let lanes = accepted & Lane::splat(STEPS_BEFORE_STIFFNESS).below(self.steps);
         if !self.may_turn_implicit || self.is_implicit || lanes.none() {
             return;
@@ -120,10 +131,37 @@ impl StepController {
         if slow.some() {
             let (h, lag) = (ode_state.step.h, ode_state.system.memory.shortest_lag());
             let held_by_a_delay = lag.below(h * NEAR_A_LAG) & h.below(lag * NEAR_A_LAG);
-            let stiff = stepper.stiff_lanes(&ode_state.system, &ode_state.step, accuracy) | held_by_a_delay;
+            let stiff = Lane::splat(STIFF).below(stepper.stiffness(&ode_state.system, &ode_state.step, accuracy))
+                | held_by_a_delay;
             let count = stiff.select(self.stiff_steps + 1.0, Lane::ZERO.max(self.stiff_steps - 0.5));
             self.stiff_steps.set(slow, count);
             ode_state.fail(slow & Lane::splat(STIFF_STEPS).at_most(count), |_| Cause::Stiff);
+        }
+    }
+
+    /// For explicit steps that are being frozen.
+    #[inline(never)]
+    fn stay_stable(
+        &mut self,
+        ode_state: &mut IntegratorState,
+        stepper: &dyn Stepper,
+        accuracy: &Accuracy,
+        accepted: Mask,
+    ) {
+        let lanes = accepted & Lane::splat(FIRST_FROZEN_STEPS).below(self.steps);
+        if lanes.none() {
+            return;
+        }
+        let stiffness = stepper.stiffness(&ode_state.system, &ode_state.step, accuracy);
+        let stiff = lanes & Lane::splat(STIFF).below(stiffness) & stiffness.finite();
+        // A step that was accepted was at most a little past the edge, so a larger estimate is rounding.
+        let share = (Lane::splat(MOST_FROZEN_STIFFNESS) / stiffness).max(Lane::splat(0.5));
+        self.longest.set(stiff & self.stiff_steps.equals(Lane::ZERO), self.longest.min(ode_state.step.h * share));
+        self.stiff_steps.set(stiff, self.stiff_steps + 1.0);
+        self.h = self.h.min(self.longest);
+        let is_slow = Lane::ZERO.below(self.stiff_steps) & Lane::splat(MOST_FROZEN_STEPS).below(self.steps);
+        if self.may_turn_implicit && (lanes & is_slow).some() {
+            ode_state.fail(lanes & is_slow, |_| Cause::Stiff);
         }
     }
 

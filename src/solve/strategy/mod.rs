@@ -8,7 +8,7 @@ mod tests;
 mod tracking;
 
 pub use settings::{MOST_GROWTH, segments_for};
-pub use tracking::{may_be_tracked, tracking_cost, wants_reviews};
+pub use tracking::{may_be_tracked, starts_quickly, tracking_cost, wants_reviews};
 
 use super::surrogate;
 use crate::error::{Error, Result};
@@ -24,9 +24,20 @@ pub enum Task {
     /// A plan to keep. A warm one starts near an optimum.
     Solve { is_warm: bool },
     /// A controller's step on the whole search, from a state that may be outside the limits.
-    Step { is_warm: bool, is_outside: bool },
+    Step { start: StepStart, is_outside: bool },
     /// Continuation after a controller's warm step, which may have ended on a plateau.
     Review,
+}
+
+/// Where a controller's step starts from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StepStart {
+    /// The file's guess, with the plant waiting.
+    First,
+    /// The last plan.
+    Warm,
+    /// The file's guess, for a whole solve with its restarts.
+    Cold,
 }
 
 /// A search that comes before MADS, where the problem has more structure to offer.
@@ -82,6 +93,10 @@ impl Strategy {
         if settings.continuation == Continuation::BeforeEachDescent && !plan.is_stagewise_first() {
             (settings.sqp, reason) = (SqpPlan::Stagewise(Fallback::TakesOver), Reason::Jumps);
         }
+        // No descent that obeys the dynamics from its first step gets a foot off the ground.
+        settings.starts_elastically = !model.contacts.exact.is_empty();
+        settings.has_state_guesses =
+            model.has_state_guesses() && settings.sqp.is_stagewise_first() && !settings.is_plain();
         if is_convex && settings.restarts == Restarts::WhilePaying {
             settings.restarts = Restarts::UntilStationary;
         }

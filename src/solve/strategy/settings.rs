@@ -1,6 +1,6 @@
 //! The settings of MADS: from the file's `[solver]` table, for the task, and for each run that follows another search.
 
-use super::{Strategy, Task};
+use super::{StepStart, Strategy, Task, starts_quickly};
 use crate::model::Model;
 use crate::optim::Effort;
 use crate::optim::{Poll, Restarts, Search, Settings};
@@ -16,8 +16,9 @@ const EXTERNAL_MIN_FRAME: f64 = 1e-3;
 /// Feedback will correct what is left, so a controller's step need not chase the last digits.
 const REAL_TIME_PRECISION: f64 = 1e-6;
 const REAL_TIME_MIN_FRAME: f64 = 1e-4;
-/// The restarts that a warm step may make while it has no feasible point.
+/// The restarts that a warm step may make while it has no feasible point, and a quick first one.
 const RESCUES: usize = 3;
+const FIRST_RESCUES: usize = 12;
 /// Around a fit that is stationary, a finer poll than this would only find the integrator's noise.
 const FRAME_AFTER_A_FIT: f64 = 1e-4;
 /// Around a point that is as good as a black box's noise allows, one poll is made, at this frame size.
@@ -30,16 +31,13 @@ pub fn segments_for(growth: f64) -> usize {
     growth.log10().ceil().min(MOST_SEGMENTS) as usize
 }
 
-/// The searches of a smooth model, or of an external one, end by their own rules. Among jumps and corners there is always
-/// a little more to find.
+/// The searches of an external model, of a fit, and of plain MADS end by their own rules.
 fn effort(model: &Model) -> Effort {
     let solver = &model.settings.solver;
-    let is_rough = model.external.is_none() && (!model.is_smooth() || model.has_discrete_unknowns());
-    let is_plain = solver.searches.as_ref().is_some_and(|names| !names.contains(&SearchName::Model));
     match solver.effort.unwrap_or_default() {
-        _ if is_plain || solver.restarts.is_some_and(|most| most.0 > 0) => Effort::Thorough,
+        _ if !solver.allows(SearchName::Model) || solver.restarts.is_some_and(|most| most.0 > 0) => Effort::Thorough,
         EffortName::Quick => Effort::Quick,
-        EffortName::Normal if is_rough && model.estimation.data.is_none() => Effort::Normal,
+        EffortName::Normal if model.external.is_none() && model.estimation.data.is_none() => Effort::Normal,
         _ => Effort::Thorough,
     }
 }
@@ -89,9 +87,15 @@ pub fn for_task(model: &Model, task: Task) -> Settings {
     let mut settings = from_file(model);
     let (is_warm, is_outside) = match task {
         Task::Solve { is_warm } => return Settings { is_warm, ..settings },
-        Task::Step { is_warm, is_outside } => (is_warm, is_outside),
+        Task::Step { start, is_outside } => (start == StepStart::Warm, is_outside),
         Task::Review => (true, false),
     };
+    if task == (Task::Step { start: StepStart::First, is_outside: false })
+        && starts_quickly(model)
+        && !settings.is_plain()
+    {
+        (settings.effort, settings.restarts, settings.rescues) = (Effort::Quick, Restarts::NONE, FIRST_RESCUES);
+    }
     if is_warm || is_outside || model.settings.mpc.iterations.is_some() {
         (settings.restarts, settings.precision, settings.is_real_time) = (Restarts::NONE, REAL_TIME_PRECISION, true);
         settings.min_frame = model.settings.solver.min_frame.unwrap_or(REAL_TIME_MIN_FRAME.max(settings.min_frame));
@@ -99,7 +103,8 @@ pub fn for_task(model: &Model, task: Task) -> Settings {
     if is_warm {
         (settings.is_warm, settings.most_growth) = (true, f64::INFINITY);
         settings.effort = if task == Task::Review || model.is_schedule() { Effort::Quick } else { Effort::Thorough };
-        settings.rescues = if settings.is_plain() || is_outside { 0 } else { RESCUES };
+        settings.rescues =
+            if settings.is_plain() || is_outside || model.settings.mpc.iterations.is_some() { 0 } else { RESCUES };
     }
     Settings { is_recovering: is_outside, ..settings }
 }

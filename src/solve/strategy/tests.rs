@@ -1,6 +1,6 @@
 //! The choice of a strategy, which simulates nothing.
 
-use super::{Opening, Strategy, Task, tracking_cost};
+use super::{Opening, StepStart, Strategy, Task, tracking_cost};
 use crate::model::Role;
 use crate::optim::{Continuation, Fallback, Restarts, SqpPlan};
 use crate::solve::Problem;
@@ -55,7 +55,7 @@ fn continuation_leads_between_jumps_and_follows_beside_corners() {
     for rate in ["u - v * abs(v)", "u * sign(t - 1) - sin(x)", "u - sign(delay(v, 0.1))"] {
         assert_eq!(when(rate, SOLVE), Continuation::Never, "{rate}");
     }
-    assert_eq!(when("u - sign(v)", Task::Step { is_warm: true, is_outside: false }), Continuation::Never);
+    assert_eq!(when("u - sign(v)", Task::Step { start: StepStart::Warm, is_outside: false }), Continuation::Never);
 }
 
 #[test]
@@ -64,15 +64,17 @@ fn restarts_follow_the_file_the_task_and_convexity() {
     assert_eq!(restarts(&[], SOLVE), Restarts::WhilePaying);
     assert_eq!(restarts(&[("dynamics.v", "u - x")], SOLVE), Restarts::UntilStationary);
     assert_eq!(restarts(&[("dynamics.v", "u - x"), ("solver.restarts", "3")], SOLVE), Restarts::AtMost(3));
-    assert_eq!(restarts(&[], Task::Step { is_warm: false, is_outside: false }), Restarts::WhilePaying);
-    assert_eq!(restarts(&[], Task::Step { is_warm: true, is_outside: false }), Restarts::NONE);
+    let first = Task::Step { start: StepStart::First, is_outside: false };
+    assert_eq!(restarts(&[], first), Restarts::NONE);
+    assert_eq!(restarts(&[("solver.effort", "normal")], first), Restarts::WhilePaying);
+    assert_eq!(restarts(&[], Task::Step { start: StepStart::Warm, is_outside: false }), Restarts::NONE);
 }
 
 #[test]
 fn the_horizon_is_split_only_where_the_file_and_the_task_allow() {
     assert!(choose(&pendulum(10, &[]), SOLVE).may_split());
     assert!(!choose(&pendulum(10, &[("solver.shooting", "2")]), SOLVE).may_split());
-    assert!(!choose(&pendulum(10, &[]), Task::Step { is_warm: true, is_outside: false }).may_split());
+    assert!(!choose(&pendulum(10, &[]), Task::Step { start: StepStart::Warm, is_outside: false }).may_split());
 }
 
 #[test]

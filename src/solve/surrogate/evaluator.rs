@@ -190,7 +190,7 @@ impl<'b, 'a> Surrogate<'b, 'a> {
         );
         let structure = structure(objective, scenarios, encoding, &sizes, SqpPlan::Dense);
         let context =
-            ShootingContext { encoding, scenarios, objective, sizes: &sizes, prediction: None, event_times: &[] };
+            ShootingContext { encoding, scenarios, objective, sizes: &[], prediction: None, event_times: &[] };
         let structure = Structure {
             is_expensive: false,
             violation_row: Some(scenarios.len() * compiled.shape.width),

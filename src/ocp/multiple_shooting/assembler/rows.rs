@@ -115,7 +115,7 @@ impl Assembler<'_> {
             let factor = objective.scaling.gain(&limit.parts[0]) / most.max(1.0);
             let nodes = match input.is_gridded() {
                 true => grid.moves(input, plan, stage),
-                false if stage == 0 => usize::from(plan.numbers[input.values.end + 1] <= 0.0)..input.nodes.len(),
+                false if stage == 0 => usize::from(!input.has_previous(plan))..input.nodes.len(),
                 false => continue,
             };
             let both_ways = nodes.flat_map(|node| [factor, -factor].map(|side| self.move_row(input, node, side)));

@@ -14,8 +14,9 @@ pub struct Inequality {
     pub is_equality: bool,
     /// How much it changes over a unit of the variables, which its penalty is for.
     pub size: f64,
-    /// What its penalty is multiplied by.
+    /// What its penalty is multiplied by, and what the NLP says of that.
     pub firmness: f64,
+    pub usual_firmness: f64,
     /// Whether it takes part in the iterations. The others are only looked at afterwards.
     pub is_working: bool,
     /// Of `below` and of `above`.
@@ -96,6 +97,7 @@ impl Inequalities {
             is_equality: dims.is_equality[stage.constraint + j],
             size: 1.0,
             firmness,
+            usual_firmness: firmness,
             is_working: true,
             slacks: [0.0; 2],
             duals: [0.0; 2],

@@ -26,6 +26,10 @@ const BLOCKED_SHARE: f64 = 0.5;
 /// Without convexity the regularisation grows by this factor, from at least this much.
 const REGULARISATION_RISE: f64 = 4.0;
 const LEAST_CONVEXIFICATION: f64 = 1e-5;
+/// Multipliers as high as this belong to constraints that are broken or degenerate. A regularisation that outweighed their
+/// curvature would stop all progress, so past the cost's own size, the curvature gives way instead, down to this share.
+const HIGH_PENALTY: f64 = 100.0;
+const LEAST_HESSIAN_SHARE: f64 = 1e-3;
 
 /// A final time that collapses takes all control with it, so its relative change weighs this much more than a state's.
 const FIRMNESS: f64 = 10.0;
@@ -51,6 +55,9 @@ pub struct OcpQpIpm {
     aims: Vec<f64>,
     /// The weight of the step's squared length, per unit of the horizon.
     pub regularisation: f64,
+    /// The share of the stages' curvature that the last QP took.
+    pub hessian_share: f64,
+
     /// The share of the defects that the step is asked to close. No regularisation can shorten that part of it.
     pub closing: f64,
     /// After this many iterations, it ends as soon as the step meets its constraints, whatever the multipliers.
@@ -103,6 +110,8 @@ impl OcpQpIpm {
             riccati: Riccati::new(dims),
             spare: direction.clone(),
             regularisation: 0.0,
+            hessian_share: 1.0,
+
             closing: 1.0,
             patience: usize::MAX,
             effort: (0.0, 0.0),
@@ -248,6 +257,8 @@ impl OcpQpIpm {
             self.effort.0 += 1.0;
             let stiffness = Stiffness {
                 hessian: &at.hessian,
+                hessian_share: self.hessian_share,
+
                 diagonal: &self.diagonal,
                 constraints: &self.working,
                 weights: &self.stiffness,
@@ -255,7 +266,12 @@ impl OcpQpIpm {
             if self.riccati.factor(dims, &at.jacobian, &stiffness).is_some() {
                 return Some(());
             }
-            self.regularisation = (REGULARISATION_RISE * self.regularisation).max(LEAST_CONVEXIFICATION);
+            let is_inflated = self.inequalities.penalty >= HIGH_PENALTY && self.regularisation >= 1.0;
+            if is_inflated && self.hessian_share > LEAST_HESSIAN_SHARE {
+                self.hessian_share /= REGULARISATION_RISE;
+            } else {
+                self.regularisation = (REGULARISATION_RISE * self.regularisation).max(LEAST_CONVEXIFICATION);
+            }
         }
         None
     }
@@ -313,6 +329,7 @@ impl OcpQpIpm {
     /// Solves the QP at this weight of the barrier. Returns the share of the defects that the step closes, which is
     /// less than 1 if the iterations or the time ran out.
     pub fn solve(&mut self, dims: &OcpDims, at: &QpData, barrier: f64, effort: (usize, &Halt)) -> Option<f64> {
+        self.hessian_share = 1.0;
         self.inequalities.screen(&at.outputs, barrier);
         self.measure(dims, &at.variables);
         let solved = loop {
@@ -380,6 +397,17 @@ impl OcpQpIpm {
             &mut self.weights,
         );
         Some(1.0 - open)
+    }
+
+    /// Factors again, so that corrections hold the constraints that these outputs break, whether or not the last solution did.
+    /// Returns whether there were any that they did not hold.
+    pub fn hold(&mut self, dims: &OcpDims, at: &QpData, outputs: &[f64]) -> bool {
+        let (count, mut has_changed) = (self.working.len(), false);
+        for j in (0..count).filter(|&j| outputs[self.working[j].output] > 0.0 && !self.working[j].is_equality) {
+            has_changed |= self.slacks[j] > 0.0;
+            (self.slacks[j], self.slacks[count + j]) = (0.0, 0.0);
+        }
+        has_changed && self.factor(dims, at).is_some()
     }
 
     /// The least change, by the last factors, that takes these errors out of the outputs.

@@ -32,6 +32,8 @@ pub struct Riccati {
 /// The curvature to factor: the stages' own, a diagonal, and each constraint's derivatives squared times a stiffness.
 pub struct Stiffness<'a> {
     pub hessian: &'a [f64],
+    /// What the stages' own is multiplied by.
+    pub hessian_share: f64,
     pub diagonal: &'a [f64],
     pub constraints: &'a [Inequality],
     pub weights: &'a [f64],
@@ -70,7 +72,9 @@ impl Riccati {
                         (self.active_weights[count], count) = (weight, count + 1);
                     }
                 }
-                own.copy_from_slice(&stiffness.hessian[stage.hessian..][..size * width]);
+                own.iter_mut()
+                    .zip(&stiffness.hessian[stage.hessian..])
+                    .for_each(|(own, entry)| *own = stiffness.hessian_share * entry);
                 for i in 0..size {
                     let (row, active) = (&mut own[i * width..][..padded(i + 1)], &self.active[..]);
                     row[i] += stiffness.diagonal[stage.variable + i];

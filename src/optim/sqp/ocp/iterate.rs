@@ -15,6 +15,10 @@ const LEAST_COST: f64 = 1e-7;
 /// The most that a modest initialisation shrinks its gap.
 const MOST_MODESTY: f64 = 1e-3;
 
+/// A constraint with more room than this many times its size is left out of the QP, until a step would break it. Among corners,
+/// the barrier of the far ones is what keeps the first steps short.
+pub const REACH: f64 = 1.0;
+
 const HIGHEST_PENALTY: f64 = 1e7;
 
 /// Variables and their outputs.
@@ -47,6 +51,8 @@ pub struct Streaks {
 pub struct Regularity {
     pub may_jump: bool,
     pub has_corners: bool,
+    /// Whether the function itself is smooth, and not just this form of it. Only then does one good step speak for the next.
+    pub is_smooth: bool,
     /// A cost below this counts as this, in judging a gain.
     pub least_cost: f64,
 }
@@ -119,6 +125,11 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
             nlp,
             dims,
         };
+        for (stage, costates) in
+            sqp.dims.stages.iter().zip(&initialisation.costates).filter(|own| own.0.next == own.1.len())
+        {
+            sqp.weights[stage.output..stage.cost()].copy_from_slice(costates);
+        }
         sqp.dims.stages.iter().for_each(|stage| sqp.weights[stage.cost()] = 1.0);
         meter.spend(1)?;
         if sqp.nlp.evaluate(&sqp.at.variables, &mut sqp.at.outputs).is_none() || !sqp.linearise(meter)? {
@@ -127,6 +138,8 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         let share = sqp.scale_cost().max(if initialisation.is_modest { MOST_MODESTY } else { 1.0 });
         sqp.barrier = initialisation.gap * share / sqp.qp.terms();
         (sqp.qp.inequalities.penalty, sqp.qp.regularisation) = (initialisation.penalty, initialisation.regularisation);
+        sqp.qp.inequalities.reach = if regularity.is_smooth { REACH } else { f64::INFINITY };
+
         sqp.qp.inequalities.begin(&sqp.at, sqp.barrier);
         Ok(Some(sqp))
     }

@@ -54,8 +54,8 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
     /// Where it lands, if anywhere, and the whole step's predicted reduction.
     pub(super) fn line_search(&mut self, meter: &mut dyn Meter) -> Budgeted<(Option<AcceptedStep>, f64)> {
         let (cost, penalty) = self.merit.of(&self.dims, &self.at.variables, &self.at.outputs);
-        let curvature: f64 =
-            self.dims.stages.iter().map(|stage| half_curvature(stage, &self.at.hessian, &self.qp.step)).sum();
+        let curvature = self.qp.hessian_share
+            * self.dims.stages.iter().map(|stage| half_curvature(stage, &self.at.hessian, &self.qp.step)).sum::<f64>();
         let (mut length, mut first_prediction, mut emphasis) = (1.0, f64::NAN, 1.0f64);
         for _ in 0..MOST_HALVINGS {
             self.predict(length);

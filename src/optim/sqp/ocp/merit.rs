@@ -1,6 +1,6 @@
 //! The merit function that decides whether a step is taken: the cost, the barrier, and a penalty on what is not met.
 
-use crate::optim::nlp::{OcpDims, StageDims};
+use crate::optim::nlp::{OcpDims, QpData, StageDims};
 use crate::optim::qp::OcpQpIpm;
 
 /// A penalty is this many times its multiplier, and at least this much over the whole horizon.
@@ -52,6 +52,13 @@ impl Merit {
         if !self.penalties.is_empty() {
             self.penalties.copy_within(from.outputs(), to.output);
         }
+    }
+
+    /// The penalty on the defects alone.
+    pub fn of_defects(&self, dims: &OcpDims, at: &QpData) -> f64 {
+        dims.continuity()
+            .map(|(output, variable)| self.penalties[output] * (at.outputs[output] - at.variables[variable]).abs())
+            .sum()
     }
 
     /// The cost with the barrier, and the penalty.

@@ -3,7 +3,8 @@
 //! The states between the stages are unknowns of its own, so it needs no start that can be simulated to the end. What it
 //! finds is offered to the barrier as any other point is.
 
-mod coarse_multistart;
+mod approach;
+mod coarse;
 mod continuation;
 mod drift;
 mod initialisation;
@@ -13,11 +14,12 @@ mod merit;
 mod preliminary;
 mod projection;
 mod relaxation;
+mod restoration;
 mod step;
 mod tracking;
 mod update;
 
-pub use coarse_multistart::finds_no_rival;
+pub use coarse::finds_no_rival;
 pub use iterate::Regularity;
 pub use relaxation::{Relaxation, relax};
 pub use tracking::TrackingSqp;
@@ -27,25 +29,20 @@ use crate::halt::Stop;
 use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::effort::Effort;
 use crate::optim::evidence::Multiplier;
-use crate::optim::linalg::largest;
-use crate::optim::nlp::{Discretisation, OcpNlp, Origin, Placement};
+use crate::optim::nlp::{Discretisation, Form, OcpNlp, Origin, Placement};
 use crate::optim::oracle::{Oracle, Trial};
 use crate::optim::random::Random;
-use continuation::{Course, Lead};
+use approach::{Course, Nlp, Termination};
+use continuation::Lead;
 use initialisation::Initialisation;
 use iterate::OcpSqp;
 use projection::growth;
 use std::ops::Range;
 
-/// How far a descent goes.
-struct Termination {
-    /// The relative gain that it no longer pursues.
-    precision: f64,
-    most_steps: usize,
-}
-
 const ALONE: Termination = Termination { precision: 1e-8, most_steps: 600 };
 const ONE_OF_MANY: Termination = Termination { precision: 1e-6, most_steps: 200 };
+/// Short of a thorough effort, a smooth descent leaves what is below the error of its simulations.
+const USUAL_PRECISION: f64 = 1e-7;
 /// Continuation ends near an optimum. An exact descent that takes longer than this from there is creeping along corners.
 const MOST_STEPS_AFTER_CONTINUATION: usize = 60;
 /// Its last digits come slowly too. Short of a thorough effort, it ends after so many steps in a row that predict a smaller
@@ -58,9 +55,7 @@ const EXTRA_WORK: f64 = 3e7;
 /// One of many is given up when it is this many times further from the best known cost than from its own optimum.
 const HOPELESS: f64 = 10.0;
 const SETTLED: f64 = 3e-4;
-/// Past this growth of errors, a simulated start that has gone this many units is no guide to where the states should be.
-const UNSTABLE: f64 = 1e6;
-const RUNAWAY: f64 = 1e3;
+
 /// How far a restart moves the states off their trajectory, in their own units.
 const PERTURBATIONS: Range<f64> = 0.1..0.6;
 /// Defects and violations below this are closed by corrections alone.
@@ -85,6 +80,12 @@ impl<'b> OcpSqpStart<'b> {
     pub fn cold(axes: &'b [usize], point: &'b [f64], origin: Origin) -> OcpSqpStart<'b> {
         OcpSqpStart { axes, point, origin, perturbation: 0.0, is_warm: false, is_rough: false, is_continued: false }
     }
+
+    fn nlp<'o>(&self, oracle: &Oracle<'o>, discretisation: Discretisation) -> Option<(Nlp<'o>, Placement<'o>)> {
+        let discretisation =
+            Discretisation { most_work: allowance(oracle, self.is_rough) - oracle.work, ..discretisation };
+        oracle.blackbox.ocp_nlp(oracle.space, (self.axes, self.point), discretisation, oracle.halt)
+    }
 }
 
 pub struct OcpSqpResult {
@@ -98,6 +99,10 @@ pub struct OcpSqpResult {
 
 impl OcpSqpResult {
     const BLIND: OcpSqpResult = OcpSqpResult { verdict: Verdict::Blind, end: None, abandoned: None, multipliers: None };
+
+    fn is_feasible(&self) -> bool {
+        self.end.as_ref().is_some_and(|end| end.result.is_feasible())
+    }
 }
 
 pub fn random_perturbation(random: &mut Random) -> f64 {
@@ -109,6 +114,7 @@ fn regularity(oracle: &Oracle) -> Regularity {
     Regularity {
         may_jump: structure.may_jump,
         has_corners: !structure.is_smooth,
+        is_smooth: structure.is_smooth,
         least_cost: oracle.settings.least_cost,
     }
 }
@@ -123,13 +129,7 @@ fn allowance(oracle: &Oracle, is_rough: bool) -> f64 {
 pub fn search(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
     let outcome = attempts(oracle, start);
     oracle.usual_work.get_or_insert(oracle.work);
-    match outcome {
-        // What is too little for a step may still be enough for a poll.
-        Err(Stop::MaxSimulations) if oracle.budget.left() > 0 => {
-            Ok(OcpSqpResult { verdict: Verdict::Stalled, ..OcpSqpResult::BLIND })
-        }
-        outcome => outcome,
-    }
+    oracle.unless_short_of_simulations(outcome, OcpSqpResult { verdict: Verdict::Stalled, ..OcpSqpResult::BLIND })
 }
 
 /// Easier forms of the function show where its own descent should start.
@@ -152,7 +152,23 @@ fn attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpResult> {
             return Ok(outcome);
         }
     }
-    exact_attempts(oracle, afar)
+    let is_own = !afar.is_warm && !afar.is_rough;
+    let outcome = exact_attempts(oracle, afar)?;
+    if outcome.is_feasible() || !is_own || oracle.settings.is_real_time || oracle.structure().is_expensive {
+        return Ok(outcome);
+    }
+    let restored = restored(oracle, afar)?;
+    Ok(restored.filter(OcpSqpResult::is_feasible).unwrap_or(outcome))
+}
+
+/// A descent from the course that elastic dynamics lead to.
+fn restored(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Option<OcpSqpResult>> {
+    let Some((nlp, place)) = start.nlp(oracle, Discretisation::of(Form::Exact, Origin::Line)) else { return Ok(None) };
+    let initialisation = Initialisation::cold(&*nlp);
+    let Some((nlp, variables)) = restoration::restore(oracle, (nlp, initialisation), f64::INFINITY)? else {
+        return Ok(None);
+    };
+    finish(oracle, OcpSqpStart { is_continued: false, ..start }, &Course::of(nlp.dims(), &variables, &place)).map(Some)
 }
 
 /// Corners are lifted first, and left as they are if that proves to change the problem.
@@ -162,9 +178,8 @@ fn exact_attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpRes
         outcome = attempt(oracle, start, false)?.0;
     }
     // An unstable plant may not be able to follow the states that were guessed for it, but it can follow its own.
-    let is_feasible = outcome.end.as_ref().is_some_and(|end| end.result.is_feasible());
     if outcome.verdict != Verdict::Stationary
-        && !is_feasible
+        && !outcome.is_feasible()
         && (start.origin != Origin::Simulation || start.perturbation > 0.0)
         && !start.is_warm
     {
@@ -174,53 +189,56 @@ fn exact_attempts(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<OcpSqpRes
     Ok(outcome)
 }
 
-fn attempt(oracle: &mut Oracle, start: OcpSqpStart, lifted: bool) -> Budgeted<(OcpSqpResult, bool)> {
-    let on_a_line = |oracle: &mut Oracle| match start.origin {
-        Origin::Line => Ok((OcpSqpResult::BLIND, false)),
-        _ => attempt(oracle, OcpSqpStart { origin: Origin::Line, is_warm: false, ..start }, lifted),
+type Started<'o> = (OcpSqp<dyn OcpNlp + 'o>, Placement<'o>);
+
+/// The SQP where its start says, or on a line if the states are better off there. `None` if neither can be evaluated.
+fn start_on<'o>(oracle: &mut Oracle<'o>, start: OcpSqpStart, how: Discretisation) -> Budgeted<Option<Started<'o>>> {
+    let on_a_line = |oracle: &mut Oracle<'o>| match how.origin {
+        Origin::Line => Ok(None),
+        _ => start_on(oracle, OcpSqpStart { is_warm: false, ..start }, Discretisation { origin: Origin::Line, ..how }),
     };
+    let Some((nlp, place)) = start.nlp(oracle, how) else { return on_a_line(oracle) };
     oracle.spend(1)?;
-    let Some((nlp, place)) = oracle.blackbox.ocp_nlp(
-        oracle.space,
-        (start.axes, start.point),
-        Discretisation { is_lifted: lifted, ..Discretisation::new(start.origin) },
-        oracle.halt,
-    ) else {
-        return on_a_line(oracle);
-    };
-    let is_lifted = nlp.is_lifted();
     let initialisation = match start.is_warm {
-        true => Initialisation::warm(&*nlp),
+        true => Initialisation::warm(&*nlp).with_penalty(oracle.penalty),
         false => Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random),
     };
     let regularity = regularity(oracle);
-    let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else {
-        return if start.perturbation > 0.0 {
-            attempt(oracle, OcpSqpStart { perturbation: 0.0, ..start }, lifted)
-        } else {
-            on_a_line(oracle)
-        };
+    let Some(sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else {
+        let unperturbed = OcpSqpStart { perturbation: 0.0, ..start };
+        return if start.perturbation > 0.0 { start_on(oracle, unperturbed, how) } else { on_a_line(oracle) };
     };
-    let has_run_away = largest(&sqp.at.variables) > RUNAWAY;
-    if start.origin != Origin::Line && !start.is_warm && has_run_away && growth(&sqp.dims, &sqp.at.jacobian) > UNSTABLE
-    {
+    if how.origin != Origin::Line && !start.is_warm && sqp.has_run_away() {
         return on_a_line(oracle);
     }
-    Ok((descend_or_salvage(oracle, (&mut sqp, &place), OcpSqpStart { is_continued: false, ..start })?, is_lifted))
+    let other = if how.origin == Origin::Guess && sqp.starts_off_balance() { on_a_line(oracle)? } else { None };
+    Ok(other.filter(|(other, _)| other.cost() < sqp.cost()).or(Some((sqp, place))))
 }
 
-/// Descends on the exact function from the end of continuation.
+fn attempt(oracle: &mut Oracle, start: OcpSqpStart, is_lifted: bool) -> Budgeted<(OcpSqpResult, bool)> {
+    let how = Discretisation { is_lifted, ..Discretisation::of(Form::Exact, start.origin) };
+    let Some((mut sqp, place)) = start_on(oracle, start, how)? else { return Ok((OcpSqpResult::BLIND, false)) };
+    let outcome = descend_or_salvage(oracle, (&mut sqp, &place), OcpSqpStart { is_continued: false, ..start })?;
+    Ok((outcome, sqp.nlp.is_lifted()))
+}
+
+/// Descends on the exact function from where an easier form has led.
 fn finish(oracle: &mut Oracle, start: OcpSqpStart, course: &Course) -> Budgeted<OcpSqpResult> {
     for is_lifted in [true, false] {
-        let discretisation = Discretisation { is_lifted, ..Discretisation::new(Origin::Line) };
-        let built = oracle.blackbox.ocp_nlp(oracle.space, (start.axes, &course.point), discretisation, oracle.halt);
-        let Some((nlp, place)) = built else { break };
+        let discretisation = Discretisation { is_lifted, ..Discretisation::of(Form::Exact, Origin::Line) };
+        let Some((nlp, place)) = (OcpSqpStart { point: &course.point, ..start }).nlp(oracle, discretisation) else {
+            break;
+        };
         let (mut variables, was_lifted, regularity) = (nlp.start().to_vec(), nlp.is_lifted(), regularity(oracle));
         course.impose(nlp.dims(), &mut variables);
-        let initialisation = Initialisation::resumed(nlp.dims(), &variables);
+        let initialise =
+            if course.is_regridded(nlp.dims()) { Initialisation::refined } else { Initialisation::resumed };
+        let initialisation = initialise(nlp.dims(), &variables);
         let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else { break };
         let outcome = descend_or_salvage(oracle, (&mut sqp, &place), start)?;
-        if let Some(end) = outcome.end.as_ref().filter(|end| end.result.is_feasible() && !start.is_rough) {
+        if let Some(end) =
+            outcome.end.as_ref().filter(|end| end.result.is_feasible() && start.is_continued && !start.is_rough)
+        {
             oracle.smooth_path.exact_cost = Some(end.result.cost);
         }
         if outcome.verdict == Verdict::Stationary || !was_lifted {
@@ -249,6 +267,11 @@ fn descend_or_salvage(
 
 fn termination(oracle: &Oracle, start: OcpSqpStart, is_lifted: bool) -> Termination {
     let Termination { precision, most_steps } = if start.is_rough { ONE_OF_MANY } else { ALONE };
+    let precision = if oracle.settings.effort == Effort::Thorough || !oracle.is_smooth_and_staged() {
+        precision
+    } else {
+        precision.max(USUAL_PRECISION)
+    };
     // A rough barrier keeps each lifted corner a little loose, which adds up to a violation over a long schedule.
     let precision = if is_lifted && start.is_warm { ALONE.precision } else { precision };
     let most_steps = if start.is_continued { MOST_STEPS_AFTER_CONTINUATION } else { most_steps };
@@ -269,9 +292,11 @@ fn descend(
         oracle.allow_step()?;
         verdict = sqp.step(oracle, precision)?;
         oracle.budget.spent.steps += 1;
-        let (cost, optimality_gap, (defect, violation)) =
-            (sqp.cost(), sqp.optimality_gap(), sqp.shortfall(&sqp.at.variables, &sqp.at.outputs));
-        let is_near = defect.max(violation) < NEAR;
+        let (cost, optimality_gap, is_near) = (sqp.cost(), sqp.optimality_gap(), sqp.infeasibility() < NEAR);
+        // On looser steps, a peak that barely rises above its neighbours is found in another place, with other derivatives.
+        if optimality_gap < SETTLED && sqp.reduction_ratio.is_none() && sqp.breaks_a_limit() {
+            sqp.nlp.tighten();
+        }
         slow_steps = if is_near && optimality_gap < SLOW_GAIN && !sqp.is_jammed() { slow_steps + 1 } else { 0 };
         if is_continued && slow_steps == SLOW_STEPS && oracle.settings.effort != Effort::Thorough {
             verdict = Verdict::Stationary;
@@ -302,6 +327,9 @@ fn conclude(
     verdict: Verdict,
     is_rough: bool,
 ) -> Budgeted<OcpSqpResult> {
+    if verdict == Verdict::Stationary && !is_rough {
+        oracle.penalty = sqp.qp.inequalities.penalty;
+    }
     let multipliers = (verdict == Verdict::Stationary && !is_rough).then(|| sqp.multipliers());
     let mut end = sqp.project_and_offer(oracle, place, true)?;
     let (defect, violation) = sqp.shortfall(&sqp.at.variables, &sqp.at.outputs);

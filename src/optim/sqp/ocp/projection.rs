@@ -4,18 +4,25 @@ use super::iterate::{Iterate, OcpSqp};
 use super::line_search::move_inside;
 use crate::optim::blackbox::Purpose;
 use crate::optim::budget::{Budgeted, Meter};
-use crate::optim::linalg::dot;
-use crate::optim::nlp::{OcpDims, OcpNlp, Placement};
+use crate::optim::linalg::{dot, largest};
+use crate::optim::nlp::{OcpDims, OcpNlp, Placement, StageDims};
 use crate::optim::oracle::{Oracle, Trial};
 
 /// Defects and violations are closed to this before a whole simulation is tried.
 const CLOSED_DEFECT: f64 = 1e-10;
 const CLOSED_VIOLATION: f64 = 5e-8;
-const MOST_CORRECTIONS: usize = 8;
+/// Corrections go on while each leaves no more than this share.
+const LEAST_PROGRESS: f64 = 0.7;
+const MOST_CORRECTIONS: usize = 12;
 const MOST_ROLLS: usize = 4;
 /// Each retreat: the share of the cost that it gives up, and its regularisation.
 const RETREATS: [(f64, f64); 3] = [(1e-6, 1e-1), (1e-5, 1e1), (1e-4, 1e3)];
-const RETREATING_STEPS: usize = 3;
+/// The most steps in each, and its factor on the penalty.
+const MOST_RETREATING_STEPS: usize = 8;
+const RETREATING_PENALTY: f64 = 10.0;
+/// The growth of errors over the horizon that makes a plant unstable, and the units that it has then gone if it has run away.
+const UNSTABLE: f64 = 1e6;
+const RUNAWAY: f64 = 1e3;
 
 impl<C: OcpNlp + ?Sized> OcpSqp<C> {
     /// Corrects the trial towards closed defects and met constraints, with the derivatives and factors at hand.
@@ -51,11 +58,17 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
             self.spare.take_from(&self.trial.variables, &self.trial.outputs);
             self.project();
             let now = self.nlp.evaluate(&self.trial.variables, &mut self.trial.outputs).map(|()| distance(self));
-            let Some(now) = now.filter(|&now| now < 0.7 * least) else {
-                std::mem::swap(&mut self.trial, &mut self.spare);
+            if let Some(now) = now.filter(|&now| now < LEAST_PROGRESS * least) {
+                least = now;
+                continue;
+            }
+            std::mem::swap(&mut self.trial, &mut self.spare);
+            // A peak that wanders can break a limit that the QP saw no need to hold.
+            let is_broken = self.shortfall(&self.trial.variables, &self.trial.outputs).1 > most_violation;
+            let mut hold = |outputs: &[f64]| self.qp.hold(&self.dims, &self.at, outputs);
+            if !(is_broken && (hold(&self.trial.outputs) || (now.is_some() && hold(&self.spare.outputs)))) {
                 break;
-            };
-            least = now;
+            }
         }
         Ok(())
     }
@@ -112,7 +125,13 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
     /// Where peaks wander, a descent may end just outside its limits. Short steps behind a higher barrier bring it inside.
     pub fn retreat(&mut self, oracle: &mut Oracle, place: &Placement) -> Budgeted<Option<Trial>> {
         for (gap, regularisation) in RETREATS {
-            for _ in 0..RETREATING_STEPS {
+            // Where a state starts on its limit, a violation's derivative vanishes with it, so no usual penalty removes it.
+            let penalty = (RETREATING_PENALTY * self.qp.inequalities.penalty).min(self.highest_penalty);
+            self.qp.inequalities.set_penalty(penalty);
+            for step in 0..MOST_RETREATING_STEPS {
+                if step > 0 && !self.breaks_a_limit() {
+                    break;
+                }
                 self.barrier = self.barrier.max(gap * self.size() / self.qp.terms());
                 self.qp.regularisation = self.qp.regularisation.max(regularisation);
                 self.step(oracle, gap)?;
@@ -125,6 +144,17 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         Ok(None)
     }
 
+    /// Whether the plant is so unstable where it starts that its course under the guess is chance.
+    pub fn starts_off_balance(&self) -> bool {
+        let first = std::iter::repeat_n(&self.dims.stages[1], self.dims.stages.len() - 2);
+        self.dims.own_states > 0 && growth_over(first, &self.at.jacobian) > UNSTABLE
+    }
+
+    /// Whether a simulated start has gone too far to be a guide to where the states should be.
+    pub fn has_run_away(&self) -> bool {
+        largest(&self.at.variables) > RUNAWAY && growth(&self.dims, &self.at.jacobian) > UNSTABLE
+    }
+
     /// Whether a whole simulation is feasible, and costs what the stages said.
     pub fn is_faithful(&self, oracle: &Oracle, trial: &Trial) -> bool {
         let allowed = (10.0 * self.optimality_gap() + 1e-5) * (self.cost().abs() + 1e-6 / self.at.cost_weight);
@@ -135,13 +165,15 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
 
 /// The most that an error in a state at the start grows in that same state, by the end.
 pub fn growth(dims: &OcpDims, jacobian: &[f64]) -> f64 {
-    let Some((_, stages)) = dims.stages.split_first() else { return 0.0 };
-    let stages = &stages[..stages.len() - 1];
-    let count = stages.iter().map(|stage| stage.states.min(stage.next)).min().unwrap_or(0);
+    growth_over(dims.stages[1..dims.stages.len() - 1].iter(), jacobian)
+}
+
+fn growth_over<'s>(stages: impl Iterator<Item = &'s StageDims> + Clone, jacobian: &[f64]) -> f64 {
+    let count = stages.clone().map(|stage| stage.states.min(stage.next)).min().unwrap_or(0);
     let grown = |state: usize| {
         let (mut error, mut next): (Vec<f64>, _) =
             ((0..count).map(|i| f64::from(i == state)).collect(), vec![0.0; count]);
-        for stage in stages {
+        for stage in stages.clone() {
             next.iter_mut()
                 .enumerate()
                 .for_each(|(i, next)| *next = dot(&jacobian[stage.jacobian_row(i)], &error).clamp(-1e100, 1e100));

@@ -1,10 +1,11 @@
 //! Solves the relaxation of a schedule, and keeps what that shows about the cost to go from each stage.
 
+use super::approach::begin;
 use super::initialisation::Initialisation;
-use super::iterate::{OcpSqp, Regularity};
-use super::{ONE_OF_MANY, OcpSqpStart, allowance, regularity};
+use super::iterate::OcpSqp;
+use super::{ONE_OF_MANY, OcpSqpStart, allowance};
 use crate::optim::budget::{Budgeted, Meter};
-use crate::optim::nlp::{Discretisation, OcpDims, OcpNlp, Origin};
+use crate::optim::nlp::{Costates, Discretisation, Form, OcpDims, OcpNlp, Origin};
 use crate::optim::oracle::Oracle;
 use crate::optim::qp::Riccati;
 use crate::optim::sqp::verdict::Verdict;
@@ -55,15 +56,14 @@ fn descend(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Option<Relaxatio
     let (half_time, reserve, most_work) =
         (oracle.halt.leaving(Duration::MAX), oracle.budget.left() / 2, allowance(oracle, start.is_rough));
     oracle.spend(1)?;
-    let discretisation = Discretisation { is_relaxed: true, ..Discretisation::new(start.origin) };
-    let built = oracle.blackbox.ocp_nlp(oracle.space, (start.axes, start.point), discretisation, oracle.halt);
-    let Some((nlp, place)) = built else { return Ok(None) };
+    let Some((nlp, place)) = start.nlp(oracle, Discretisation::of(Form::Relaxed, start.origin)) else {
+        return Ok(None);
+    };
     let initialisation = match start.is_warm {
-        true => Initialisation::nearby(&*nlp),
+        true => Initialisation { costates: oracle.costates.stages(), ..Initialisation::nearby(&*nlp) },
         false => Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random),
     };
-    let regularity = Regularity { may_jump: nlp.may_jump(), has_corners: nlp.has_corners(), ..regularity(oracle) };
-    let Some(mut sqp) = OcpSqp::new(oracle, nlp, initialisation, regularity)? else { return Ok(None) };
+    let Some(mut sqp) = begin(oracle, nlp, initialisation)? else { return Ok(None) };
     let (mut verdict, mut first, mut on_the_way, mut barrier) = (Verdict::Unfinished, None, None, sqp.barrier);
     while verdict == Verdict::Unfinished && sqp.steps < ONE_OF_MANY.most_steps {
         barrier = sqp.barrier;
@@ -76,13 +76,16 @@ fn descend(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Option<Relaxatio
             break;
         }
     }
-    let (defect, violation) = sqp.shortfall(&sqp.at.variables, &sqp.at.outputs);
+    let is_feasible = sqp.infeasibility() < MOST_SHORTFALL;
     let costates: Vec<f64> = sqp.qp.weights.iter().map(|weight| weight / sqp.at.cost_weight).collect();
+    if is_feasible && !start.is_rough {
+        oracle.costates = Costates::of(&sqp.dims, &costates);
+    }
     Ok((sqp.steps > 0 && costates.iter().all(|costate| costate.is_finite())).then(|| Relaxation {
         point: place(&sqp.at.variables),
         cost: sqp.cost(),
-        is_feasible: defect.max(violation) < MOST_SHORTFALL,
-        is_solved: verdict == Verdict::Stationary && defect.max(violation) < MOST_SHORTFALL,
+        is_feasible,
+        is_solved: verdict == Verdict::Stationary && is_feasible,
         costates,
         curvature: on_the_way.unwrap_or_else(|| curvature(&sqp, barrier)),
         first_curvature: first.unwrap_or_else(|| curvature(&sqp, barrier)),

@@ -2,7 +2,8 @@
 
 use super::drift::Drift;
 use super::initialisation::Initialisation;
-use super::iterate::{OcpSqp, Regularity};
+use super::iterate::{self, OcpSqp, Regularity};
+use super::projection::growth;
 use crate::optim::budget::{Budgeted, Meter};
 use crate::optim::linalg::{dot, largest};
 use crate::optim::nlp::{OcpDims, OcpNlp};
@@ -33,7 +34,7 @@ const MET: f64 = 5e-7;
 /// The regularisation is made for a scaled cost of order 1, and can swamp one that is below this.
 const SMALL_COST: f64 = 0.01;
 
-pub struct TrackingSqp<C> {
+pub struct TrackingSqp<C: ?Sized> {
     sqp: OcpSqp<C>,
     drift: Drift,
     /// The relative gain that is no longer pursued.
@@ -43,16 +44,16 @@ pub struct TrackingSqp<C> {
     has_arrived: bool,
 }
 
-impl<C: OcpNlp> TrackingSqp<C> {
+impl<C: OcpNlp + ?Sized> TrackingSqp<C> {
     /// `None` if the start cannot be evaluated.
     pub fn new(
         meter: &mut dyn Meter,
-        nlp: C,
+        nlp: Box<C>,
         regularity: Regularity,
         (precision, is_warm): (f64, bool),
     ) -> Budgeted<Option<Self>> {
-        let initialisation = if is_warm { Initialisation::nearby(&nlp) } else { Initialisation::cold(&nlp) };
-        Ok(OcpSqp::new(meter, Box::new(nlp), initialisation, regularity)?.map(|sqp| TrackingSqp {
+        let initialisation = if is_warm { Initialisation::nearby(&*nlp) } else { Initialisation::cold(&*nlp) };
+        Ok(OcpSqp::new(meter, nlp, initialisation, regularity)?.map(|sqp| TrackingSqp {
             drift: Drift::new(&sqp.dims),
             sqp,
             precision,
@@ -69,8 +70,9 @@ impl<C: OcpNlp> TrackingSqp<C> {
         &self.sqp.nlp
     }
 
-    pub fn variables(&self) -> &[f64] {
-        &self.sqp.at.variables
+    /// The most that an error grows along the plan.
+    pub fn growth(&self) -> f64 {
+        growth(&self.sqp.dims, &self.sqp.at.jacobian)
     }
 
     pub fn cost(&self) -> f64 {
@@ -174,6 +176,17 @@ impl<C: OcpNlp> TrackingSqp<C> {
         Ok(verdict)
     }
 
+    /// For an optimum that has moved too far for a low barrier to follow it: goes on as a descent from nearby begins.
+    pub fn start_again(&mut self) {
+        let sqp = &mut self.sqp;
+        let Initialisation { gap, penalty, regularisation, .. } = Initialisation::refined(&sqp.dims, &sqp.at.variables);
+        let inequalities = &mut sqp.qp.inequalities;
+        inequalities.constraints.iter_mut().for_each(|constraint| constraint.firmness = constraint.usual_firmness);
+        (inequalities.penalty, inequalities.reach, sqp.qp.regularisation) = (penalty, iterate::REACH, regularisation);
+        (sqp.barrier, sqp.qp.closing, self.has_arrived) = (gap / sqp.qp.terms(), 1.0, false);
+        sqp.qp.inequalities.begin(&sqp.at, sqp.barrier);
+    }
+
     /// The stages in which a constraint is broken.
     pub fn violated_stages(&self) -> impl Iterator<Item = usize> {
         let (OcpDims { stages, is_equality, .. }, outputs) = (&self.sqp.dims, &self.sqp.at.outputs);
@@ -235,9 +248,10 @@ impl<C: OcpNlp> TrackingSqp<C> {
         let penalty = self.sqp.qp.inequalities.penalty;
         self.propagate_defects(|constraint, value, effect| {
             let old = constraint.penalty(penalty);
-            let is_excused = constraint.firmness == 1.0 || effect > value.max(PUSH * constraint.size);
-            constraint.firmness =
-                if constraint.is_equality || (is_excused && value + effect > MET) { 1.0 } else { FIRMNESS };
+            let is_excused =
+                constraint.firmness <= constraint.usual_firmness || effect > value.max(PUSH * constraint.size);
+            constraint.firmness = constraint.usual_firmness
+                * if constraint.is_equality || (is_excused && value + effect > MET) { 1.0 } else { FIRMNESS };
             if constraint.is_working {
                 constraint.change_penalty(old, constraint.penalty(penalty));
             }

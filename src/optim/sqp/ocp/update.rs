@@ -19,8 +19,9 @@ const PENALTY_RISE: f64 = 4.0;
 const LEAST_RELIEF: f64 = 1e-3;
 /// A violation below this is within the tolerance.
 const MET: f64 = 1e-7;
-/// The regularisation's factor after a good step, and its least value.
+/// The regularisation's factor after a good step and after one that did as predicted, and its least value.
 const EASING: f64 = 0.2;
+const EASING_WHEN_EXACT: f64 = 0.04;
 const LEAST_REGULARISATION: f64 = 1e-10;
 /// The least regularisation after a shortened step. After a failure: its factor, and its least value.
 const REGULARISATION_WHEN_SHORT: f64 = 1e-4;
@@ -52,6 +53,9 @@ const POOR_STEPS: usize = 4;
 const JAMMED: f64 = 1e3;
 /// A predicted reduction this far below the precision is rounding, whatever the regularisation.
 const NOTHING: f64 = 1e-3;
+
+/// A step has done as predicted if it has missed that by less than this share.
+const MOST_MISFIT: f64 = 0.1;
 
 /// What came of a step.
 pub struct StepReport {
@@ -125,6 +129,14 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
         }
     }
 
+    fn has_done_as_predicted(&self) -> bool {
+        self.regularity.is_smooth && self.reduction_ratio.is_some_and(|ratio| (ratio - 1.0).abs() < MOST_MISFIT)
+    }
+
+    pub fn breaks_a_limit(&self) -> bool {
+        self.shortfall(&self.at.variables, &self.at.outputs).1 > MET
+    }
+
     /// Corners that are still in the way drive the regularisation up until every step is tiny, optimum or not.
     pub fn is_jammed(&self) -> bool {
         self.regularity.has_corners && self.qp.regularisation > JAMMED
@@ -151,11 +163,12 @@ impl<C: OcpNlp + ?Sized> OcpSqp<C> {
     }
 
     fn regularise(&mut self, AcceptedStep { length, reduction_ratio }: AcceptedStep) {
+        let easing = if self.has_done_as_predicted() { EASING_WHEN_EXACT } else { EASING };
         let regularisation = &mut self.qp.regularisation;
         if length < 1.0 {
             *regularisation = regularisation.max(REGULARISATION_WHEN_SHORT) / length;
         } else if reduction_ratio > GOOD {
-            *regularisation = (*regularisation * EASING).max(LEAST_REGULARISATION);
+            *regularisation = (*regularisation * easing).max(LEAST_REGULARISATION);
         }
         self.streaks.failures *= usize::from(length < REAL_STEP);
     }
