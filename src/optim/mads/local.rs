@@ -126,7 +126,7 @@ impl LocalSearch {
         let may_take_over = start.is_some() && plan == SqpPlan::Stagewise(Fallback::TakesOver);
         let mut first = oracle.best().filter(|first| may_take_over && !first.result.has_failed());
         if plan.is_stagewise_first() && self.run_stagewise(oracle, start)? {
-            self.verdict = Verdict::Stationary;
+            self.verdict = if self.gains_past_a_corner(oracle)? { Verdict::Unfinished } else { Verdict::Stationary };
             return Ok(());
         }
         // After continuation has led to a feasible point, the dense SQP only finishes, and the restarts keep to the stages.
@@ -144,6 +144,19 @@ impl LocalSearch {
             self.verdict = Verdict::Unfinished;
         }
         Ok(())
+    }
+
+    /// One corner can shorten the stage-wise steps of all unknowns until they seem to have converged. Where there are few, the
+    /// dense SQP soon shows whether they have.
+    fn gains_past_a_corner(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
+        let (structure, is_own) = (oracle.structure(), !self.is_nested && !oracle.settings.is_real_time);
+        let is_cheap = oracle.has_few_unknowns() && !structure.is_expensive && LocalSearch::wants_dense(oracle);
+        let is_wanted = is_own && is_cheap && !structure.is_smooth && !oracle.is_scheduled;
+        let Some(before) = oracle.best().filter(|best| is_wanted && best.result.is_feasible()) else {
+            return Ok(false);
+        };
+        self.finish_from(oracle, before.clone())?;
+        Ok(oracle.best().is_some_and(|best| oracle.barrier().is_gain(&best, &before)))
     }
 
     /// Until it ends, or has a dominating point. Its own limit on steps keeps this finite.

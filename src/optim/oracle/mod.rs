@@ -174,9 +174,7 @@ impl<'a> Oracle<'a> {
             let work = self.usual_work.filter(|_| self.is_scheduled).unwrap_or(self.work);
             let kind = if self.is_scheduled {
                 Descent::Schedule
-            } else if !self.sqp.is_stagewise_first()
-                || (self.is_smooth_and_staged() && self.space.axes.len() < FEW_UNKNOWNS)
-            {
+            } else if !self.sqp.is_stagewise_first() || (self.is_smooth_and_staged() && self.has_few_unknowns()) {
                 Descent::Dense
             } else if !self.is_smooth_and_staged() {
                 Descent::AmongCorners
@@ -187,6 +185,10 @@ impl<'a> Oracle<'a> {
             };
             self.work_limit.begin(effort, kind, (work, self.work));
         }
+    }
+
+    pub fn has_few_unknowns(&self) -> bool {
+        self.space.axes.len() < FEW_UNKNOWNS
     }
 
     pub fn is_smooth_and_staged(&self) -> bool {
