@@ -93,8 +93,8 @@ def commands(folder: str) -> None:
     rows["`fishing`, 600 intervals"] = "{:.1f} s, {:.0f} MB".format(*long)
     on_off = "solve", problems / "fishing_binary.toml", "--threads", 1, "--set"
     short, long = (measure(folder, *on_off, f"inputs.fishing.intervals={count}") for count in (1000, 10_000))
-    rows["`fishing_binary`, 1,000 and 10,000 intervals"] = "{:.2f} s and {:.2f} s, {:.0f} MB and {:.0f} MB".format(
-        short[0], long[0], short[1], long[1]
+    rows["`fishing_binary`, 1,000 and 10,000 intervals"] = (
+        f"{short[0]:.2f} s and {long[0]:.2f} s, {short[1]:.0f} MB and {long[1]:.0f} MB"
     )
     endless = [
         measure(folder, "solve", problems / "fishing.toml", "--set", "solver.restarts=1e9", "--max-time", s)[1]
