@@ -40,6 +40,7 @@ mod halt;
 mod model;
 mod mpc;
 mod ocp;
+mod onnx;
 mod optim;
 mod output;
 mod problem;

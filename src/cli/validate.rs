@@ -54,6 +54,7 @@ fn describe(model: &Model) -> Vec<String> {
         let derivative = if contact.order == crate::model::Order::First { "rate" } else { "acceleration" };
         format!("{}: the force {} acts on the gap's {derivative}", contact.key, contact.name)
     }));
+    lines.extend(model.info.learned.iter().map(|(name, inputs)| format!("learned {name}: takes {inputs}")));
     let delays = model.delays.lines.len() + model.delays.inputs.iter().filter(|echo| echo.lag.is_some()).count();
     lines.extend((delays > 0).then(|| format!("delayed signals: {delays}")));
     lines.extend((model.layout.segments > 1).then(|| format!("multiple shooting: {} segments", model.layout.segments)));

@@ -1,7 +1,7 @@
 //! Products of arrays, and the functions that take a whole array.
 
 use super::array::{MOST_ELEMENTS, too_many};
-use super::{Array, Binary, Id, Names, Shape, Unary};
+use super::{Array, Binary, Id, Matrix, Names, Shape, Unary};
 
 pub const ARRAY_FUNCTIONS: [&str; 10] =
     ["sum", "mean", "dot", "cross", "norm", "diag", "transpose", "concat", "diff", "solve"];
@@ -33,8 +33,27 @@ fn dot_of(names: &mut dyn Names, a: &[Id], b: &[Id]) -> Id {
     dot(names, a.iter().copied().zip(b.iter().copied()))
 }
 
+/// A matrix of numbers times a vector that is not, in one kernel. `None` if it is better written out, or is no such product.
+pub fn whole_product(names: &mut dyn Names, matrix: &Array<f64>, vector: &Array<Id>) -> Option<Array<Id>> {
+    let graph = names.graph();
+    let fits = matches!((matrix.shape, vector.shape), (Shape::Matrix(_, n), Shape::Vector(m)) if n == m);
+    (fits && vector.items.iter().any(|&id| graph.literal(id).is_none()) && Matrix::suits(&matrix.items))
+        .then(|| Array::vector(graph.product(&matrix.items, &vector.items)))
+}
+
+fn literals(names: &mut dyn Names, array: &Array<Id>) -> Option<Array<f64>> {
+    let graph = names.graph();
+    Some(Array { shape: array.shape, items: array.items.iter().map(|&id| graph.literal(id)).collect::<Option<_>>()? })
+}
+
 /// `a @ b`.
 pub fn product(names: &mut dyn Names, a: &Array<Id>, b: &Array<Id>) -> AlgebraResult {
+    let whole = literals(names, a).and_then(|matrix| whole_product(names, &matrix, b));
+    if let Some(whole) =
+        whole.or_else(|| literals(names, b).and_then(|matrix| whole_product(names, &matrix.transposed(), a)))
+    {
+        return Ok(whole);
+    }
     let (shape, rows, inner, columns) = match (a.shape, b.shape) {
         (Shape::Vector(n), Shape::Vector(m)) if n == m => (Shape::Scalar, 1, n, 1),
         (Shape::Matrix(rows, n), Shape::Vector(m)) if n == m => (Shape::Vector(rows), rows, n, 1),

@@ -26,6 +26,12 @@ impl Graph {
         match self.node(id) {
             Node::Unary(op, a) => self.unary_slope(op, a, id).map(|slope| self.mul(slope, of(a))),
             Node::Select(test, a, b) => Some(self.select(test, of(a), of(b))),
+            Node::List(before, element) => {
+                let before =
+                    rate.get(&before).copied().unwrap_or_else(|| self.list(&vec![zero; self.elements(before).len()]));
+                Some(self.insert(Node::List(before, of(element))))
+            }
+            node @ Node::Row { .. } => Some(self.insert(node.map(of))),
             Node::Binary(op @ (Binary::Min | Binary::Max), a, b) => {
                 // A comparison, so that it shares the switch of the corner if it is held later.
                 let first =
@@ -60,6 +66,14 @@ impl Graph {
             Unary::Tan | Unary::Tanh => {
                 let squared = self.mul(value, value);
                 return Some(if op == Unary::Tan { self.add(one, squared) } else { self.sub(one, squared) });
+            }
+            Unary::Erf => {
+                let growth = self.unary(Unary::Exp, square);
+                self.with(Binary::Div, growth, std::f64::consts::FRAC_2_SQRT_PI)
+            }
+            Unary::Softplus => {
+                let below = self.sub(a, value);
+                return Some(self.unary(Unary::Exp, below));
             }
             Unary::Sqrt => self.add(value, value),
             Unary::Ln => a,
@@ -117,8 +131,8 @@ impl Graph {
             degrees.push(match self.node(id) {
                 Node::Leaf => of_leaf(id),
                 Node::Held(..) => 0,
-                Node::Unary(Unary::Neg, a) => of(a),
-                Node::Binary(Binary::Add | Binary::Sub, a, b) => of(a).max(of(b)),
+                Node::Unary(Unary::Neg, a) | Node::Row { vector: a, .. } => of(a),
+                Node::Binary(Binary::Add | Binary::Sub, a, b) | Node::List(a, b) => of(a).max(of(b)),
                 Node::Binary(Binary::Mul, a, b) => of(a).saturating_add(of(b)),
                 Node::Binary(Binary::Div, a, b) if of(b) == 0 => of(a),
                 Node::Select(test, a, b) if of(test) == 0 => of(a).max(of(b)),

@@ -190,6 +190,13 @@ impl Graph {
                 Convexity::among(opaque, &[of(a).low, of(a).high].map(|end| stair.apply(end, self.knots(stair))))
             }
             Node::Gather(array, _) => Convexity::among(opaque, &self.array(array).values()),
+            // The row that reads a list judges its elements.
+            Node::List(..) => Convexity::unbounded(if opaque == Fixed { Fixed } else { Affine }),
+            Node::Row { .. } => {
+                let terms = self.weighted_terms(node).into_iter();
+                let terms = terms.map(|(id, weight)| of(id).times(Convexity::among(Fixed, &[weight])));
+                terms.fold(Convexity::among(Fixed, &[0.0]), Convexity::plus)
+            }
         }
     }
 
@@ -198,7 +205,7 @@ impl Graph {
         match op {
             Unary::Neg => a.negated(),
             Unary::Abs | Unary::Cosh => a.through_even(|value| op.apply(value)),
-            Unary::Exp => a.through(Convex, true, f64::exp),
+            Unary::Exp | Unary::Softplus => a.through(Convex, true, |value| op.apply(value)),
             Unary::Sqrt if a.curvature == Convex && self.is_sum_of_affine_squares(operand, of) => {
                 Convexity { curvature: Convex, low: 0.0, high: f64::INFINITY }
             }

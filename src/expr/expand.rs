@@ -24,6 +24,14 @@ pub trait Names {
 
     fn value(&mut self, name: &str) -> Result<Array<Id>, String>;
 
+    /// The numbers of a large matrix that never changes, which a product can read without a node for each.
+    fn matrix(&self, _name: &str) -> Option<Array<f64>> {
+        None
+    }
+    /// Calls a learned model, if there is one of this name.
+    fn call_learned(&mut self, _name: &str, _arguments: &[Array<Id>]) -> Option<Result<Array<Id>, String>> {
+        None
+    }
     /// A node's value, if that is known when the file loads. The model is then tied to it.
     fn known(&mut self, id: Id) -> Option<f64>;
 
@@ -81,6 +89,9 @@ impl Expander<'_> {
         }
         let mut value = if self.depth > DEEPEST {
             Err(at(root)("functions are nested past the limit".into()))
+        } else if let Some(product) = above.last().and_then(|&parent| self.matrix_first(syntax, parent)) {
+            above.pop();
+            product
         } else {
             self.operand(syntax, item)
         };
@@ -89,6 +100,22 @@ impl Expander<'_> {
         }
         self.depth -= 1;
         value
+    }
+
+    fn named_matrix(&self, syntax: &Syntax, item: usize) -> Option<Array<f64>> {
+        if let Item::Name(name) = &syntax.items[item].0 { self.names.matrix(name) } else { None }
+    }
+
+    /// `None` unless the item is a product that begins with a large matrix's name.
+    fn matrix_first(&mut self, syntax: &Syntax, item: usize) -> Option<ExpansionResult> {
+        let (Item::Product(left, right) | Item::Binary(Binary::Mul, left, right)) = syntax.items[item].0 else {
+            return None;
+        };
+        let matrix = self.named_matrix(syntax, left)?;
+        Some(self.expand(syntax, right).and_then(|right| match algebra::whole_product(self.names, &matrix, &right) {
+            Some(product) => Ok(product),
+            None => self.operand(syntax, left).and_then(|left| self.apply(syntax, item, &left, &right)),
+        }))
     }
 
     fn spend(&mut self, work: usize) -> Result<(), String> {
@@ -117,21 +144,28 @@ impl Expander<'_> {
     }
 
     fn combine(&mut self, syntax: &Syntax, item: usize, left: &Array<Id>) -> ExpansionResult {
-        let (op, right) = match syntax.items[item].0 {
-            Item::Binary(op, _, right) => (op, right),
-            Item::Product(_, right) | Item::EachProduct(_, right) => (Binary::Mul, right),
-            _ => return Ok(left.clone()),
+        let (Item::Binary(_, _, right) | Item::Product(_, right) | Item::EachProduct(_, right)) = syntax.items[item].0
+        else {
+            return Ok(left.clone());
         };
-        let right = self.expand(syntax, right)?;
+        let matrix = self.named_matrix(syntax, right).filter(|_| matches!(syntax.items[item].0, Item::Product(..)));
+        match matrix.and_then(|matrix| algebra::whole_product(self.names, &matrix.transposed(), left)) {
+            Some(product) => Ok(product),
+            None => self.expand(syntax, right).and_then(|right| self.apply(syntax, item, left, &right)),
+        }
+    }
+
+    fn apply(&mut self, syntax: &Syntax, item: usize, left: &Array<Id>, right: &Array<Id>) -> ExpansionResult {
+        let op = if let Item::Binary(op, ..) = syntax.items[item].0 { op } else { Binary::Mul };
         let value = match (&syntax.items[item].0, left.shape, right.shape) {
             (Item::Product(..), ..) | (Item::Binary(Binary::Mul, ..), Shape::Matrix(..), Shape::Vector(_)) => self
                 .spend(left.items.len().max(right.items.len()))
-                .and_then(|()| algebra::product(self.names, left, &right)),
+                .and_then(|()| algebra::product(self.names, left, right)),
             (Item::Binary(Binary::Mul, ..), Shape::Matrix(..) | Shape::Vector(_), Shape::Matrix(..)) => Err(format!(
                 "`*` is ambiguous for {} with {}: write `@` for their product, or `.*` for each element's",
                 left.shape, right.shape
             )),
-            _ => self.each(&[left, &right], |names, ids| Ok(names.graph().binary(op, ids[0], ids[1]))),
+            _ => self.each(&[left, right], |names, ids| Ok(names.graph().binary(op, ids[0], ids[1]))),
         };
         value.map_err(at(item))
     }
@@ -274,6 +308,9 @@ impl Expander<'_> {
             self.locals = outer;
             return value
                 .map_err(|fault| Box::new(Fault { function: fault.function.clone().or(Some(name.into())), ..*fault }));
+        }
+        if let Some(value) = self.names.call_learned(name, &arguments) {
+            return value.map_err(at(item));
         }
         let whole = if self.names.overrides(name) { None } else { algebra::call(self.names, name, &arguments) };
         whole

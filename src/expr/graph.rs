@@ -1,6 +1,6 @@
 //! One interned graph for all the expressions of a model. Children always precede their parents.
 
-use super::{Binary, Cells, NO_CELLS, Stair, Unary, ops};
+use super::{Binary, Cells, Matrix, NO_CELLS, Stair, Unary, ops};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -40,14 +40,22 @@ pub enum Node {
     Held(Stair, Id, Id),
     /// An entry of one of the graph's arrays.
     Gather(usize, Id),
+    /// A list and one more element. Any other node stands for the empty list. It has no value of its own.
+    List(Id, Id),
+    /// A row of one of the graph's matrices times a list.
+    Row {
+        matrix: u32,
+        row: u32,
+        vector: Id,
+    },
 }
 
 impl Node {
     pub fn children(self) -> impl Iterator<Item = Id> {
         let (ids, count) = match self {
             Node::Number(_) | Node::Leaf => ([Id(0); 3], 0),
-            Node::Unary(_, a) | Node::Stair(_, a) | Node::Gather(_, a) => ([a; 3], 1),
-            Node::Binary(_, a, b) | Node::Held(_, a, b) => ([a, b, b], 2),
+            Node::Unary(_, a) | Node::Stair(_, a) | Node::Gather(_, a) | Node::Row { vector: a, .. } => ([a; 3], 1),
+            Node::Binary(_, a, b) | Node::Held(_, a, b) | Node::List(a, b) => ([a, b, b], 2),
             Node::Select(a, b, c) => ([a, b, c], 3),
         };
         ids.into_iter().take(count)
@@ -62,6 +70,8 @@ impl Node {
             Node::Stair(stair, a) => Node::Stair(stair, f(a)),
             Node::Held(stair, a, b) => Node::Held(stair, f(a), f(b)),
             Node::Gather(array, a) => Node::Gather(array, f(a)),
+            Node::List(a, b) => Node::List(f(a), f(b)),
+            Node::Row { matrix, row, vector } => Node::Row { matrix, row, vector: f(vector) },
         }
     }
 }
@@ -71,6 +81,7 @@ pub struct Graph {
     nodes: Vec<(Node, Tier)>,
     interned: HashMap<Node, Id>,
     arrays: Vec<Arc<Cells>>,
+    pub(super) matrices: Vec<Arc<Matrix>>,
 }
 
 impl Graph {
@@ -138,12 +149,16 @@ impl Graph {
             Node::Stair(stair, a) => stair.apply(value(a), self.knots(stair)),
             Node::Held(stair, mode, a) => ops::held(value(mode), stair.apply(value(a), self.knots(stair))),
             Node::Gather(array, a) => ops::gather(&self.arrays[array], value(a)),
+            Node::List(..) => 0.0,
+            Node::Row { .. } => {
+                self.weighted_terms(node).into_iter().fold(0.0, |sum, (id, weight)| sum + weight * value(id))
+            }
         }
     }
 
     /// Adds an operation, simplified where that cannot change a value or hide a NaN. So `x * 0` stays.
     pub fn insert(&mut self, node: Node) -> Id {
-        if node.children().all(|child| self.literal(child).is_some()) {
+        if !matches!(node, Node::List(..)) && node.children().all(|child| self.literal(child).is_some()) {
             return self.number(self.apply(node, |id| self.literal(id).unwrap_or(f64::NAN)));
         }
         let is = |id: Id, value: f64| self.literal(id) == Some(value);

@@ -73,6 +73,15 @@ pub fn tanh(x: f64) -> f64 {
     (less_one / (less_one + 2.0)).copysign(x)
 }
 
+/// ln(1 + e^x).
+#[inline(always)]
+pub fn softplus(x: f64) -> f64 {
+    let small = exp(-x.abs());
+    let sum = 1.0 + small;
+    // The last term puts back what the sum has rounded away.
+    (if x > 0.0 { x } else { 0.0 }) + (ln(sum) - ((sum - 1.0) - small) / sum)
+}
+
 #[inline(always)]
 pub fn cosh(x: f64) -> f64 {
     // Half of e^x may be finite where e^x is not.

@@ -21,6 +21,9 @@ pub enum Unary {
     Asinh,
     Acosh,
     Atanh,
+    /// Only learned models have these two.
+    Erf,
+    Softplus,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -141,6 +144,8 @@ impl Unary {
             Unary::Asinh => a.asinh(),
             Unary::Acosh => a.acosh(),
             Unary::Atanh => a.atanh(),
+            Unary::Erf => libm::erf(a),
+            Unary::Softplus => Binary::Max.apply(a, 0.0) + (-a.abs()).exp().ln_1p(),
         }
     }
 }

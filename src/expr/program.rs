@@ -1,6 +1,7 @@
 //! Compiles graph nodes into a flat list of closures, each doing one operation on a block of lanes.
 
 use super::isa::Kernel;
+use super::matrix::Product;
 use super::{Binary, Edge, Graph, Id, Isa, Lane, Mask, Node, Stair, Tier, Unary, math, ops};
 use std::collections::HashMap;
 use std::ops::{Index, IndexMut, RangeInclusive};
@@ -30,7 +31,10 @@ impl IndexMut<Id> for Registers {
     }
 }
 
-pub struct Program(Vec<Kernel>);
+pub struct Program {
+    kernels: Vec<Kernel>,
+    operations: usize,
+}
 
 impl Program {
     /// Computes whatever `roots` need from `tiers`. Lower tiers must be in the registers already.
@@ -48,6 +52,8 @@ impl Program {
                 waves.entry(angle).or_default()[usize::from(op == Unary::Cos)] = Some(id);
             }
         }
+        let mut products = Product::among(graph, needed.iter().copied().filter(|id| pending[id.index()]));
+        let further: usize = products.values().map(|product| product.operations() - 1).sum();
         // Backwards, so that an operation can absorb a child that nothing else reads.
         let mut kernels = Vec::new();
         for &id in needed.iter().rev() {
@@ -71,22 +77,24 @@ impl Program {
                     [Some(sine), Some(cosine)] => kernels.push(both_waves(isa, angle, sine, cosine)),
                     _ => kernels.extend(single(graph, isa, id)),
                 },
+                Node::Row { .. } => kernels.extend(products.remove(&id).map(|product| product.kernel(isa))),
                 _ => kernels.extend(single(graph, isa, id)),
             }
         }
         kernels.reverse();
-        Program(kernels)
+        Program { operations: kernels.len() + further, kernels }
     }
 
     #[inline(always)]
     pub fn run(&self, registers: &mut Registers) {
-        for kernel in &self.0 {
+        for kernel in &self.kernels {
             kernel(&mut registers.0);
         }
     }
 
+    /// A product counts as the simple kernels that would take as long.
     pub fn operations(&self) -> usize {
-        self.0.len()
+        self.operations
     }
 }
 
@@ -157,10 +165,11 @@ fn knots_of(graph: &Graph, stair: Stair) -> std::sync::Arc<super::Cells> {
 
 fn single(graph: &Graph, isa: Isa, out: Id) -> Option<Kernel> {
     Some(match graph.node(out) {
-        Node::Number(_) | Node::Leaf => return None,
+        Node::Number(_) | Node::Leaf | Node::List(..) | Node::Row { .. } => return None,
         Node::Unary(Unary::Exp, a) => kernel!(isa, out, |a| a.map(math::exp)),
         Node::Unary(Unary::Ln, a) => kernel!(isa, out, |a| a.map(math::ln)),
         Node::Unary(Unary::Tanh, a) => kernel!(isa, out, |a| a.map(math::tanh)),
+        Node::Unary(Unary::Softplus, a) => kernel!(isa, out, |a| a.map(math::softplus)),
         Node::Unary(Unary::Cosh, a) => kernel!(isa, out, |a| a.map(math::cosh)),
         Node::Unary(Unary::Sinh, a) => kernel!(isa, out, |a| a.map(math::sinh)),
         Node::Unary(Unary::Atan, a) => kernel!(isa, out, |a| a.map(math::atan)),

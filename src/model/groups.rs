@@ -25,6 +25,8 @@ pub struct Info {
     pub calendar: Option<Calendar>,
     /// The data files that were read.
     pub files: Vec<PathBuf>,
+    /// Each learned model's name, and its inputs in words.
+    pub learned: Vec<(String, String)>,
     pub warnings: Vec<String>,
 }
 

@@ -53,6 +53,10 @@ impl Source {
         source.add(document, &key, values).map(|_| source)
     }
 
+    pub fn without_syntax(self) -> Source {
+        Source { files: self.files, warnings: self.warnings, ..Source::empty(self.key) }
+    }
+
     fn push(&mut self, item: Item) -> usize {
         self.syntax.items.push((item, 0..0));
         self.syntax.root()

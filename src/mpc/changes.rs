@@ -25,10 +25,10 @@ impl Controller {
 
     pub(super) fn with_constants(&self, constants: &[(&str, f64)]) -> Result<Changed> {
         let known = &self.problem.model().constants;
-        let change = |&(name, value): &(&str, f64)| match known.position(name) {
-            None => Err(Error::invalid(format!("`{name}` is not a constant{}", suggestion(name, known.names())))),
-            Some(_) if !value.is_finite() => Err(Error::invalid(format!("`{name}` must be finite, not {value}"))),
-            Some(_) => Ok(Override { key: name.into(), value: value.into() }),
+        let change = |&(name, value): &(&str, f64)| match known.has(name) {
+            false => Err(Error::invalid(format!("`{name}` is not a constant{}", suggestion(name, known.names())))),
+            true if !value.is_finite() => Err(Error::invalid(format!("`{name}` must be finite, not {value}"))),
+            true => Ok(Override { key: name.into(), value: value.into() }),
         };
         let problem = self.problem.with(&constants.iter().map(change).collect::<Result<Vec<_>>>()?)?;
         let is_recompiled = !Arc::ptr_eq(&problem.compiled, &self.problem.compiled);

@@ -60,6 +60,9 @@ pub struct ProblemFile {
     /// Lookup tables, called as NAME(a) or NAME(a, b).
     #[serde(default)]
     pub tables: Named<Table>,
+    /// Trained networks and trees in ONNX files, called as NAME([a, b]).
+    #[serde(default)]
+    pub learned: Named<Learned>,
     /// Sets of constants that one plan must cope with.
     #[serde(default)]
     pub scenarios: Named<Named<Values>>,
@@ -306,6 +309,15 @@ pub struct Table {
     pub dates: Option<DateOrder>,
     /// Which of a file's different values for one point counts. Default: none, and the file is refused.
     pub duplicates: Option<Duplicates>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Learned {
+    /// An ONNX file, relative to the problem file.
+    pub file: String,
+    /// The name of the graph's output that the function gives. Default: the first.
+    pub output: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]

@@ -4,6 +4,8 @@ pub const PROBLEM_BYTES: u64 = 8 << 20;
 pub const DATA_BYTES: u64 = 64 << 20;
 /// Operations in a model, after definitions are expanded and shared.
 pub const OPERATIONS: usize = 400_000;
+/// The numbers in one learned model.
+pub const WEIGHTS: usize = 4_000_000;
 pub const STATES: usize = 1_000;
 /// The implicit stepper's work grows with the cube of this.
 pub const STIFF_STATES: usize = 200;

@@ -3,7 +3,7 @@
 use toml::{Table, Value};
 
 /// Where a table belongs. The reader would take an array there for the table's values in order.
-const TABLES: [&[&str]; 16] = [
+const TABLES: [&[&str]; 17] = [
     &["time"],
     &["cost"],
     &["constraints"],
@@ -18,6 +18,7 @@ const TABLES: [&[&str]; 16] = [
     &["events", "*"],
     &["contacts", "*"],
     &["tables", "*"],
+    &["learned", "*"],
     &["scenarios", "*"],
     &["uncertain", "*"],
 ];

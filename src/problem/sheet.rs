@@ -329,6 +329,9 @@ impl Sheet {
 
 /// A finite number with this decimal mark, and perhaps digits grouped in threes.
 fn parse(cell: &str, mark: char) -> Option<f64> {
+    if let Some(value) = (mark == '.').then(|| cell.parse().ok()).flatten() {
+        return Some(value).filter(|value: &f64| value.is_finite());
+    }
     let cell = cell.replace('−', "-");
     let (whole, fraction) = cell.split_once(mark).unwrap_or((&cell, ""));
     let groups: Vec<&str> = whole.split(['.', ',', ' ', '\u{a0}', '\u{202f}', '\'', '’']).collect();

@@ -78,6 +78,11 @@ impl NarrowFeatures {
                 drivers[id.index()] =
                     node.children().map(|child| drivers[child.index()]).max().unwrap_or(Driver::Nothing);
             }
+            // Intervals would lose all correlation in a product's long sums, so it counts as a state does.
+            if matches!(node, Node::Row { .. }) && drivers[id.index()] != Driver::Nothing {
+                drivers[id.index()] = Driver::State;
+                continue;
+            }
             let is_exponential = matches!(node, Node::Unary(Unary::Exp | Unary::Cosh | Unary::Sinh, _));
             for (flags, is) in [(&mut has_square, is_square(node)), (&mut has_exponential, is_exponential)] {
                 flags[id.index()] =
@@ -114,7 +119,7 @@ impl FeatureFinder<'_> {
             Node::Unary(Unary::Exp | Unary::Cosh | Unary::Sinh, a) if self.is_timed(a) => self.sweep(a, TIMED_EXPONENT),
             // Without a square the exponential of a state only rises or falls, which the stages show.
             Node::Unary(Unary::Exp, a) if !self.has_square[a.index()] => {}
-            Node::Unary(Unary::Exp | Unary::Cosh | Unary::Tanh | Unary::Atan, a) => self.sweep(a, FLANK),
+            Node::Unary(Unary::Exp | Unary::Cosh | Unary::Tanh | Unary::Atan | Unary::Erf, a) => self.sweep(a, FLANK),
             Node::Unary(Unary::Tan, a) if self.is_timed(a) => {
                 let bounds = self.bounds(id);
                 let has_pole = self.graph.with(Binary::Equal, bounds.high, f64::INFINITY);

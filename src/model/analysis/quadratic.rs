@@ -17,12 +17,14 @@ fn terms(graph: &Graph, shapes: &[Convexity], root: Id) -> IndexMap<Id, f64> {
         Node::Binary(Binary::Add, a, b) => Some(vec![(a, 1.0), (b, 1.0)]),
         Node::Binary(Binary::Sub, a, b) => Some(vec![(a, 1.0), (b, -1.0)]),
         Node::Unary(Unary::Neg, a) => Some(vec![(a, -1.0)]),
+        node @ Node::Row { .. } => Some(graph.weighted_terms(node)),
         Node::Binary(Binary::Mul, a, b) => value(a).map(|own| vec![(b, own)]).or(value(b).map(|own| vec![(a, own)])),
         Node::Binary(Binary::Div, a, b) => value(b).map(|own| vec![(a, 1.0 / own)]),
         _ => None,
     };
+    let is_open = |id: Id| matches!(graph.node(id), Node::List(..)) || parts(id).is_some();
     let mut weights = IndexMap::from([(root, 1.0)]);
-    for id in graph.reachable(&[root], |id| parts(id).is_some()).into_iter().rev() {
+    for id in graph.reachable(&[root], is_open).into_iter().rev() {
         if let Some((parts, weight)) = parts(id).and_then(|parts| Some((parts, weights.swap_remove(&id)?))) {
             parts.into_iter().for_each(|(part, factor)| *weights.entry(part).or_default() += weight * factor);
         }

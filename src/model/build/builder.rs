@@ -33,6 +33,7 @@ pub struct Builder<'a> {
     pub names: HashMap<String, Id>,
     pub arrays: HashMap<String, Array<Id>>,
     pub functions: IndexMap<String, (Arc<Function>, Source)>,
+    pub learned: IndexMap<String, super::learned::LearnedFunction>,
     /// The definitions and feedback laws that have yet to be lowered, in order.
     pub pending: Vec<(String, Source)>,
     /// The values of nodes that were needed at load.

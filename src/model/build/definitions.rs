@@ -68,8 +68,12 @@ impl Builder<'_> {
     pub fn fixed_definitions(&mut self) -> Result<()> {
         let mut waiting: HashSet<String> = HashSet::from(["t".into(), "delay".into(), "der".into()]);
         for (name, source) in std::mem::take(&mut self.pending) {
-            let is_there =
-                |name: &str| self.arrays.contains_key(name) || self.functions.contains_key(name) || name == "pi";
+            let is_there = |name: &str| {
+                self.arrays.contains_key(name)
+                    || self.file.constants.contains_key(name)
+                    || self.functions.contains_key(name)
+                    || name == "pi"
+            };
             if self.file.inputs.contains_key(&name)
                 || self.is_force(&name)
                 || source.syntax.mentions().any(|used| waiting.contains(used))

@@ -41,6 +41,14 @@ impl Names for Lowering<'_, '_> {
         self.builder.name(name, self.scope)
     }
 
+    fn matrix(&self, name: &str) -> Option<Array<f64>> {
+        self.builder.model.constants.matrix(name).map(|matrix| matrix.numbers.clone())
+    }
+
+    fn call_learned(&mut self, name: &str, arguments: &[Array<Id>]) -> Option<std::result::Result<Array<Id>, String>> {
+        self.builder.call_learned(name, arguments)
+    }
+
     fn known(&mut self, id: Id) -> Option<f64> {
         self.builder.known(id)
     }
@@ -167,6 +175,9 @@ impl Builder<'_> {
     }
 
     fn name(&mut self, name: &str, scope: Scope) -> std::result::Result<Array<Id>, String> {
+        if let Some(matrix) = self.model.constants.matrix(name).filter(|_| !self.arrays.contains_key(name)) {
+            self.arrays.insert(name.into(), matrix.literals(&mut self.model.graph)?);
+        }
         let is_changing = |array: &Array<Id>| array.items.iter().any(|&id| self.model.graph.tier(id) > Tier::Run);
         let is_callable =
             Self::is_function(name) || ARRAY_FUNCTIONS.contains(&name) || self.functions.contains_key(name);
@@ -179,6 +190,9 @@ impl Builder<'_> {
             (Some(array), _) => Ok(array.clone()),
             _ if self.model.tables.by_name.contains_key(name) => {
                 Err(format!("`{name}` is a table: call it, as in `{name}(t)`"))
+            }
+            _ if self.learned.contains_key(name) => {
+                Err(format!("`{name}` is a learned model: call it, as in `{name}([a, b])`"))
             }
             _ if self.declared.contains_key(name) && !self.functions.contains_key(name) => {
                 Err(format!("`{name}` is not known yet here: use constants and variables"))
@@ -227,7 +241,14 @@ impl Builder<'_> {
             }
             ("hour" | "weekday", _) => self.calendar_function(name, arguments),
             _ => {
-                let others = self.model.tables.by_name.keys().chain(self.functions.keys()).map(String::as_str);
+                let others = self
+                    .model
+                    .tables
+                    .by_name
+                    .keys()
+                    .chain(self.functions.keys())
+                    .chain(self.learned.keys())
+                    .map(String::as_str);
                 call(
                     &mut self.model.graph,
                     name,

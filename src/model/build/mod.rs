@@ -16,6 +16,7 @@ mod external;
 mod guesses;
 mod holds;
 mod inputs;
+mod learned;
 mod log;
 mod lower;
 mod numbers;
@@ -63,6 +64,7 @@ impl Model {
         builder.read_logs()?;
         builder.variables()?;
         file.tables.iter().try_for_each(|(name, table)| builder.table(name, table))?;
+        file.learned.iter().try_for_each(|(name, learned)| builder.learned(name, learned))?;
         builder.order_definitions()?;
         builder.fixed_definitions()?;
         builder.declare_states()?;
@@ -137,6 +139,7 @@ impl<'a> Builder<'a> {
             names: HashMap::new(),
             arrays: HashMap::new(),
             functions: IndexMap::new(),
+            learned: IndexMap::new(),
             pending: Vec::new(),
             known: HashMap::new(),
             patched: HashSet::new(),
@@ -159,9 +162,9 @@ impl<'a> Builder<'a> {
         builder.bind("t", Array::scalar(now));
         for name in file.constants.keys() {
             builder.declare(&Key::new("constants").join(name), name)?;
-            let (constants, (shape, elements)) =
-                (&builder.model.constants, builder.model.constants.elements(name).unwrap_or_default());
-            builder.bind(name, Array::new(shape, constants.leaves[elements].iter().copied()));
+            if let Some((shape, elements)) = builder.model.constants.elements(name) {
+                builder.bind(name, Array::new(shape, builder.model.constants.leaves[elements].iter().copied()));
+            }
         }
         for source in builder.model.constants.all_sources() {
             builder.model.info.files.extend(source.files.iter().cloned());

@@ -1,6 +1,7 @@
 //! Constants, and their values in each scenario. An array is one constant for each element.
 
 mod follower;
+mod matrices;
 mod uncertain;
 
 pub use follower::Follower;
@@ -13,6 +14,7 @@ use crate::error::{Result, suggestion};
 use crate::expr::{Array, Function, Graph, Id, Item, Names, Shape, Tier, array_name, expand, split_element};
 use crate::problem::{Document, Files, Key, Named, ProblemFile, Values, limits};
 use indexmap::{IndexMap, IndexSet};
+use matrices::FixedMatrix;
 use std::sync::Arc;
 use uncertain::{Base, Ranged};
 
@@ -36,6 +38,8 @@ struct Change {
 #[derive(Clone, Debug, Default)]
 pub struct Constants {
     sources: IndexMap<String, Source>,
+    /// These are not among the `sources`, and have no leaves.
+    matrices: IndexMap<String, FixedMatrix>,
     /// Each declared one's shape, and the place of its first element.
     shapes: Vec<(Shape, usize)>,
     names: IndexSet<String>,
@@ -58,6 +62,7 @@ struct Plain<'p> {
     graph: Graph,
     constants: &'p Constants,
     value_of: &'p dyn Fn(usize) -> Array<f64>,
+    /// By their place among the `sources`, which the `matrices` follow.
     seen: IndexMap<usize, Array<Id>>,
 }
 
@@ -73,6 +78,11 @@ impl Names for Plain<'_> {
     }
 
     fn value(&mut self, name: &str) -> std::result::Result<Array<Id>, String> {
+        if let Some((index, _, matrix)) = self.constants.matrices.get_full(name) {
+            let place = self.constants.sources.len() + index;
+            let literals = self.seen.get(&place).cloned().map_or_else(|| matrix.literals(&mut self.graph), Ok)?;
+            return Ok(self.seen.entry(place).or_insert(literals).clone());
+        }
         let Some(declared) = self.constants.sources.get_index_of(name) else {
             let hint = || suggestion(name, self.constants.declared());
             let unknown = || {
@@ -120,7 +130,11 @@ impl Constants {
     pub(super) fn read(document: &Document, file: &ProblemFile, graph: &mut Graph) -> Result<Constants> {
         let mut constants = Constants::default();
         for (name, value) in &file.constants {
-            constants.sources.insert(name.clone(), Source::of(document, Key::new("constants").join(name), value)?);
+            match FixedMatrix::of(document, file, name, Source::of(document, Key::new("constants").join(name), value)?)
+            {
+                Ok(matrix) => drop(constants.matrices.insert(name.clone(), matrix)),
+                Err(source) => drop(constants.sources.insert(name.clone(), *source)),
+            }
         }
         for element in document.elements.iter().filter(|element| element.array.0[0] == "constants") {
             let source = Source::parse(document, element.key.clone(), &element.value)?;
@@ -185,7 +199,7 @@ impl Constants {
 
     /// As the file has them.
     pub fn declared(&self) -> impl Iterator<Item = &str> {
-        self.sources.keys().map(String::as_str)
+        self.sources.keys().chain(self.matrices.keys()).map(String::as_str)
     }
 
     /// With one for each element.
@@ -205,7 +219,8 @@ impl Constants {
 
     pub(super) fn all_sources(&self) -> impl Iterator<Item = &Source> {
         let changes = self.bases.iter().flat_map(|base| &base.changes).chain(&self.plant);
-        self.sources.values().chain(changes.map(|change| &change.source))
+        let matrices = self.matrices.values().map(|matrix| &matrix.source);
+        self.sources.values().chain(matrices).chain(changes.map(|change| &change.source))
     }
 
     /// Every scenario's constants, where those in `fixed` have the given value in all of them. The listed ones come first

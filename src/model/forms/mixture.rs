@@ -68,7 +68,10 @@ fn analyse(model: &Model, selectors: &[Selector]) -> Vec<Reads> {
         let selectors = node.children().fold(0, |all, child| all | of(child).selectors);
         let other_input = node.children().any(|child| of(child).other_input);
         let is_term = match node {
-            Node::Binary(Binary::Add | Binary::Sub, ..) | Node::Unary(Unary::Neg, _) => false,
+            Node::Binary(Binary::Add | Binary::Sub, ..)
+            | Node::Unary(Unary::Neg, _)
+            | Node::List(..)
+            | Node::Row { .. } => false,
             Node::Binary(Binary::Mul, a, b) => of(a).selectors != 0 && of(b).selectors != 0 && !other_input,
             Node::Binary(Binary::Div, _, b) => of(b).selectors != 0 && !other_input,
             Node::Select(test, ..) => of(test).selectors != 0 && !of(test).other_input,

@@ -222,7 +222,10 @@ impl StageFunction {
         let degrees = graph.degrees(|leaf| u8::from(moving.contains(&leaf)));
         let (read, of) = (graph.reachable(roots, |_| true), |id: Id| degrees[id.index()]);
         let is_nonlinear = |&id: &Id| match graph.node(id) {
-            Node::Binary(Binary::Add | Binary::Sub, ..) | Node::Unary(Unary::Neg, _) => false,
+            Node::Binary(Binary::Add | Binary::Sub, ..)
+            | Node::Unary(Unary::Neg, _)
+            | Node::List(..)
+            | Node::Row { .. } => false,
             Node::Binary(Binary::Mul, a, b) => of(a) > 0 && of(b) > 0,
             Node::Binary(Binary::Div, _, b) | Node::Select(b, ..) => of(b) > 0,
             Node::Held(_, _, guard) => of(guard) > 0,

@@ -112,6 +112,9 @@ impl Spreads {
                     spreads[a.index()].max(spreads[b.index()]) + 0.0 * value
                 }
                 Node::Select(_, a, b) => effects.sum::<f64>() + spreads[a.index()].max(spreads[b.index()]),
+                Node::Row { .. } => {
+                    graph.weighted_terms(node).iter().map(|(id, weight)| weight.abs() * spreads[id.index()]).sum()
+                }
                 _ => effects.sum(),
             };
             (self.values[id.index()], self.spreads[id.index()]) = (value, spread);
@@ -210,6 +213,7 @@ fn is_read_directly(model: &Model, part: &Part) -> bool {
         _ if graph.tier(id) == Tier::Constant => false,
         Node::Binary(Binary::Div, _, b) => graph.tier(b) > Tier::Constant,
         Node::Leaf | Node::Binary(Binary::Add | Binary::Sub | Binary::Mul, ..) | Node::Unary(Unary::Neg, _) => false,
+        Node::List(..) | Node::Row { .. } => false,
         _ => true,
     })
 }

@@ -157,6 +157,7 @@ impl Builder<'_> {
         std::mem::swap(&mut graph, &mut model.graph);
         let mut rewriter = Rewriter {
             varying,
+            is_in_network: graph.networks(),
             graph: &mut graph,
             switches: &mut switches,
             continuous_tables: &self.continuous_tables,
