@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import _native
 from ._errors import InvalidError
 from ._results import wrapped
-from ._running import Bridge, warn, watching
+from ._running import warn
+from ._simulator import Bridge, watching
 from ._tables import Named, Table
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
 # A step after one that took longer than this, in seconds, can be interrupted. Starting a thread for that takes time.
 LONG_STEP = 0.05
@@ -69,6 +73,21 @@ class Step:
         return f"Step({self.to_dict()})"
 
 
+def _by_name(argument: str, names: list[str], values: Any) -> Any:
+    """An array's values under these names. What has names of its own stays as it is."""
+    import numpy as np
+
+    if hasattr(values, "keys"):
+        return dict(values)
+    try:
+        numbers = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise InvalidError(f"`{argument}` must be a dict or an array of numbers: {error}") from None
+    if names and numbers.shape != (len(names),):
+        raise InvalidError(f"`{argument}` needs a value for each of {names}, and has the shape {numbers.shape}")
+    return dict(zip(names, numbers.tolist()))
+
+
 class Controller:
     """A model predictive controller, with the problem's estimator if it has one. `Problem.controller` makes it."""
 
@@ -76,23 +95,29 @@ class Controller:
         # The problem may own a file of data.
         self._problem = keeps
         self._inner, self._bridge, self._may_be_long = inner, bridge, True
+        self._names = inner.reading_names()
 
     def step(
         self,
         t: Any,
-        state: Mapping[str, Any] | None = None,
+        state: Mapping[str, Any] | ArrayLike | None = None,
         *,
-        measured: Mapping[str, Any] | None = None,
+        measured: Mapping[str, Any] | ArrayLike | None = None,
         applied: Mapping[str, Any] | None = None,
         set: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
     ) -> Step:
         """Plan from what is known at the time `t`, and return the inputs to apply now.
 
-        Give every `state`, or else what the sensors have `measured`. `applied` is what the plant really got, `set`
-        changes constants from now on, and `tables` holds new forecasts, each as `{"x": ..., "y": ...}`. A step that
-        raises `InvalidError` has changed nothing. One that finds no feasible plan still answers, with a `message`.
+        Give every `state`, or else what the sensors have `measured`, as a dict or as an array in the file's order.
+        `applied` is what the plant really got, `set` changes constants from now on, and `tables` holds new forecasts,
+        each as `{"x": ..., "y": ...}`. A step that raises `InvalidError` has changed nothing. One that finds no
+        feasible plan still answers, with a `message`.
         """
+        if not (state is None or isinstance(state, dict)):
+            state = _by_name("state", self._names[0], state)
+        if not (measured is None or isinstance(measured, dict)):
+            measured = _by_name("measured", self._names[1], measured)
         answer = None
         if not self._may_be_long and applied is set is tables is None and (state is None or measured is None):
             answer = self._inner.step_plainly(t, measured if state is None else state, state is not None)
@@ -100,6 +125,8 @@ class Controller:
             line = {"t": t, "state": state, "measured": measured, "applied": applied, "set": set, "tables": tables}
             with watching(self._bridge):
                 answer = self._inner.step({key: own for key, own in line.items() if own is not None}, self._may_be_long)
+            if set:
+                self._names = self._inner.reading_names()
         step = Step(answer)
         self._may_be_long = step.latency > LONG_STEP or self._bridge is not None
         if step._warns:
@@ -126,3 +153,4 @@ class Controller:
     def resume(self, path: str | os.PathLike[str]) -> None:
         """Go on from a file that `save`, or `control --state`, wrote for a problem of the same shape."""
         self._inner.resume(path)
+        self._names = self._inner.reading_names()

@@ -12,7 +12,8 @@ from . import _native
 from ._controller import Controller
 from ._errors import InvalidError
 from ._results import Batch, ClosedLoop, Solution
-from ._running import Bridge, Run, Show, Simulator, command_path, shown, warn, watching
+from ._running import Run, Show, command_path, shown, warn
+from ._simulator import Bridge, Simulator, watching
 from ._tables import as_file
 
 Path = str | os.PathLike[str]
@@ -43,7 +44,9 @@ class Problem:
     and dotted keys, with their values. `data`, a DataFrame, a dict of columns or a path, replaces `data.file`.
 
     `simulator` replaces `external.command`. It is called with each request as a dict, one at a time but on a thread of
-    the solver's, and returns the answer as a dict. An exception costs that one point.
+    the solver's, and returns the answer as a dict. An exception costs that one point. If it is `batched`, a request
+    holds NumPy arrays for B points at T times: `times` is (T,), each input and output (B, T), and each state and
+    parameter (B,). A row with a NaN then costs that point alone, and an exception all B.
 
     `allow_external` lets the problem run the program or the FMU that it names.
     """
@@ -55,9 +58,10 @@ class Problem:
         set: Mapping[str, Any] | None = None,
         data: Any = None,
         simulator: Simulator | None = None,
+        batched: bool = False,
         allow_external: bool = False,
     ) -> None:
-        self._open("problem", spec, set, data, simulator, allow_external)
+        self._open("problem", spec, set, data, simulator, batched, allow_external)
 
     def _open(
         self,
@@ -66,9 +70,12 @@ class Problem:
         changes: Mapping[str, Any] | None,
         data: Any,
         simulator: Simulator | None,
+        batched: bool,
         allow_external: bool,
     ) -> None:
-        self._bridge = None if simulator is None else Bridge(simulator)
+        if batched and simulator is None:
+            raise InvalidError("`batched` needs a `simulator`")
+        self._bridge = None if simulator is None else Bridge(simulator, batched)
         self._allow_external = allow_external
         self._inner = _native.Problem(path, spec, dict(changes or {}) | self._data_file(data), self._bridge)
 
@@ -237,9 +244,10 @@ def load(
     set: Mapping[str, Any] | None = None,
     data: Any = None,
     simulator: Simulator | None = None,
+    batched: bool = False,
     allow_external: bool = False,
 ) -> Problem:
     """Read a problem file. The options are those of `Problem`."""
     problem = Problem.__new__(Problem)
-    problem._open(path, None, set, data, simulator, allow_external)
+    problem._open(path, None, set, data, simulator, batched, allow_external)
     return problem

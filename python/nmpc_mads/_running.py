@@ -1,24 +1,22 @@
-"""What surrounds a run: its options, its progress, its warnings, and a simulator in Python."""
+"""What surrounds a run: its options, its progress and its warnings."""
 
 from __future__ import annotations
 
 import functools
-import json
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from ._errors import SimulationError, SolverWarning
+from ._errors import SolverWarning
 
 if TYPE_CHECKING:
     from ._native import Outcome
 
 Show = Callable[[int, int, float | None], None]
-Simulator = Callable[[dict[str, Any]], Mapping[str, Any]]
 
 # Seconds before the first line of progress, and between two.
 PROGRESS_PERIOD = 0.25
@@ -78,46 +76,3 @@ def shown(progress: bool | Show | None, unit: str) -> Iterator[Show | None]:
     finally:
         if width:
             print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)
-
-
-def _listed(value: Any) -> Any:
-    if not hasattr(value, "tolist"):
-        raise TypeError(f"an answer cannot hold a value of type {type(value).__name__}")
-    return value.tolist()
-
-
-class Bridge:
-    """Lets a Python function answer the lines that a command would, and remembers why it could not."""
-
-    def __init__(self, function: Simulator) -> None:
-        self.function = function
-        self.first: Exception | None = None
-        self.fatal: BaseException | None = None
-
-    def __call__(self, line: str) -> str:
-        if self.fatal is not None:
-            return json.dumps({"error": "the simulator has ended the run"})
-        try:
-            return json.dumps(self.function(json.loads(line)), default=_listed)
-        except Exception as error:
-            self.first = self.first or error
-            return json.dumps({"error": f"{type(error).__name__}: {error}"})
-        except BaseException as error:
-            self.fatal = error
-            return json.dumps({"error": type(error).__name__})
-
-
-@contextmanager
-def watching(bridge: Bridge | None) -> Iterator[None]:
-    """Give a failed run the simulator's first exception as its cause, and pass on a request to exit."""
-    if bridge is None:
-        yield
-        return
-    bridge.first = bridge.fatal = None
-    try:
-        yield
-    except SimulationError as error:
-        raise error from bridge.first
-    finally:
-        if bridge.fatal is not None:
-            raise bridge.fatal

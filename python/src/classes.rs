@@ -1,6 +1,7 @@
 //! The problem and its results, as Python holds them.
 
 use crate::controller::Controller;
+use crate::simulator::{bridged, bytes_of};
 use crate::supervise::{InvalidError, raised, supervise};
 use crate::values::to_toml;
 use nmpc_mads::embed::{self, Origin, ProgressCallback, toml};
@@ -65,7 +66,7 @@ pub struct Problem(nmpc_mads::Problem);
 
 #[pymethods]
 impl Problem {
-    /// From the file at `path`, unless there is a `spec`. `simulator` takes and returns a line of JSON.
+    /// From the file at `path`, unless there is a `spec`. `simulator` is a `Bridge`.
     #[new]
     fn new(
         py: Python,
@@ -81,12 +82,8 @@ impl Problem {
             }
             None => Origin::File(path),
         };
-        let simulator = simulator.map(|function| -> embed::Simulator {
-            Arc::new(move |line| {
-                let answer = Python::attach(|py| function.call1(py, (line,))?.extract::<String>(py));
-                answer.unwrap_or_else(|error| serde_json::json!({ "error": error.to_string() }).to_string())
-            })
-        });
+        let is_batched = simulator.as_ref().map_or(Ok(false), |bridge| bridge.getattr(py, "batched")?.extract(py))?;
+        let simulator = simulator.map(|bridge| (bridged(bridge), is_batched));
         let set = changes(set)?;
         py.detach(|| embed::open(origin, set, simulator)).map(Problem).map_err(raised)
     }
@@ -198,9 +195,6 @@ impl RunOutcome {
     /// The columns' names, and each scenario's rows as the bytes of doubles.
     fn signals<'py>(&self, py: Python<'py>) -> (Vec<String>, Vec<(String, Bound<'py, PyByteArray>)>) {
         let (names, scenarios) = self.0.signals();
-        let packed = |numbers: Vec<f64>| {
-            PyByteArray::new(py, &numbers.into_iter().flat_map(f64::to_ne_bytes).collect::<Vec<u8>>())
-        };
-        (names, scenarios.into_iter().map(|(name, numbers)| (name, packed(numbers))).collect())
+        (names, scenarios.into_iter().map(|(name, numbers)| (name, bytes_of(py, &numbers))).collect())
     }
 }

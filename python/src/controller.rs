@@ -54,6 +54,10 @@ impl Controller {
         py.detach(|| self.with(|inner| inner.observe(&now).cloned())).map(|step| Some(Answer(step)))
     }
 
+    fn reading_names(&self) -> PyResult<[Vec<String>; 2]> {
+        self.with(|inner| Ok(embed::reading_names(inner)))
+    }
+
     fn prepare(&self, py: Python) -> PyResult<()> {
         py.detach(|| {
             self.with(|inner| {

@@ -2,6 +2,7 @@
 
 mod classes;
 mod controller;
+mod simulator;
 mod supervise;
 mod values;
 

@@ -16,6 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use crate::batch::{Draw, Recipe, Sweep};
 pub use crate::output::BatchFiles;
+pub use crate::problem::{Arrays, Simulate};
 pub use toml;
 
 pub enum Origin {
@@ -24,7 +25,8 @@ pub enum Origin {
     Table(toml::Table, PathBuf),
 }
 
-pub type Simulator = Arc<dyn Fn(&str) -> String + Send + Sync>;
+/// A function, and whether it takes several points in one call.
+pub type Simulator = (Simulate, bool);
 
 /// Text is read as the value of `--set` is.
 fn overrides(changes: Vec<(String, toml::Value)>) -> Vec<Override> {
@@ -47,7 +49,8 @@ pub fn open(origin: Origin, changes: Vec<(String, toml::Value)>, simulator: Opti
             document.error(&Key::default(), "a simulator needs an [external] table, for its inputs and outputs")
         );
     }
-    document.simulator = simulator.map(|call| Function { call, made: std::time::SystemTime::now() });
+    document.simulator =
+        simulator.map(|(call, is_batched)| Function { call, is_batched, made: std::time::SystemTime::now() });
     let document = Arc::new(document);
     Problem::build(document.clone(), Role::OpenLoop)
         .or_else(|error| Problem::build(document, Role::Controller).map_err(|_| error))
@@ -176,6 +179,13 @@ pub fn mpc(problem: &Problem, options: &Options, cold: bool, on_progress: &Progr
 /// One line of `control`, and its answer.
 pub fn step(controller: &mut Controller, line: Value) -> Result<crate::ControlStep> {
     controller.answer_line(Line::of(line)?, &mut |_| {}).cloned()
+}
+
+/// The names of the states and of the sensors, in the file's order.
+pub fn reading_names(controller: &Controller) -> [Vec<String>; 2] {
+    let model = controller.problem.model();
+    let states = model.written_states().iter().map(|state| state.name.clone());
+    [states.collect(), model.estimation.sensors.iter().map(|sensor| sensor.name.clone()).collect()]
 }
 
 pub fn warnings(problem: &Problem) -> Vec<String> {

@@ -1,6 +1,6 @@
 //! What a plan asks of an external model: all at once, or sample by sample when there is feedback.
 
-use super::protocol::{Fault, Request};
+use super::protocol::{Fault, Query};
 use crate::expr::{Id, ScalarProgram};
 use crate::model::{External, Model, Scenario};
 use crate::problem::{InputKind, limits};
@@ -11,7 +11,7 @@ const SAME_TIME: f64 = 1e-10;
 /// Runge-Kutta steps per sample, for the file's own states inside a feedback loop.
 const SUBSTEPS: usize = 4;
 
-pub type Ask<'a> = &'a mut dyn FnMut(&Request) -> Result<Vec<Vec<f64>>, Fault>;
+pub type Ask<'a> = &'a mut dyn FnMut(&Query) -> Result<Vec<Vec<f64>>, Fault>;
 
 /// The sample grid from `origin` on and every input node, each with whether it is on the grid.
 pub fn sample_times(model: &Model, (origin, step): (f64, f64), job: &Job) -> Result<Vec<(f64, bool)>, Fault> {
@@ -92,13 +92,14 @@ impl<'a> Drive<'a> {
 
     /// Evaluates everything at a sample. On the grid, the feedback laws are sampled in their order of dependence.
     fn arrive(&mut self, (time, is_on_grid): (f64, bool)) {
-        let state = self.state.clone();
+        let state = std::mem::take(&mut self.state);
         self.model.planned_inputs().for_each(|input| input.load(self.job.plan, time, &mut self.values));
         for (leaf, law) in self.external.sampled.iter().filter(|_| is_on_grid) {
             self.evaluate(time, &state);
             self.values[leaf.index()] = self.values[law.index()];
         }
         self.evaluate(time, &state);
+        self.state = state;
     }
 
     /// Whether a leaf is an output, or a law that reads one.
@@ -118,30 +119,21 @@ impl<'a> Drive<'a> {
         value.ok_or_else(|| Fault::Refused(format!("{}.{table}.{name} is NaN or infinite", self.external.key)))
     }
 
-    fn request(&self, times: Vec<f64>, continues: bool) -> Result<Request, Fault> {
-        let parameters = self
-            .external
-            .parameters
-            .iter()
-            .map(|parameter| Ok((parameter.0.clone(), self.finite("parameters", parameter)?)))
-            .collect::<Result<_, _>>()?;
-        let own = self.external.states.iter().filter(|_| !continues);
-        let state: indexmap::IndexMap<_, _> =
-            own.map(|&(state, output)| (self.external.outputs[output].name.clone(), self.state[state])).collect();
-        if let Some((name, _)) = state.iter().find(|own| !own.1.is_finite()) {
+    fn request(&self, times: Vec<f64>, continues: bool) -> Result<Query, Fault> {
+        let parameters =
+            self.external.parameters.iter().map(|own| self.finite("parameters", own)).collect::<Result<_, _>>()?;
+        let state: Vec<f64> =
+            self.external.states.iter().filter(|_| !continues).map(|&(state, _)| self.state[state]).collect();
+        if let Some((name, _)) = self.external.state_names().zip(&state).find(|own| !own.1.is_finite()) {
             return Err(Fault::Refused(format!("{}.states.{name} is NaN or infinite", self.external.key)));
         }
-        Ok(Request { times, parameters, state, continues, ..Request::default() })
+        let inputs = self.external.inputs.iter().map(|_| Vec::with_capacity(times.len())).collect();
+        Ok(Query { times, inputs, parameters, state, continues })
     }
 
-    fn push_inputs(&self, request: &mut Request) -> Result<(), Fault> {
-        for (index, input) in self.external.inputs.iter().enumerate() {
-            if index == request.inputs.len() {
-                request.inputs.insert(input.0.clone(), Vec::new());
-            }
-            request.inputs[index].push(self.finite("inputs", input)?);
-        }
-        Ok(())
+    fn push_inputs(&self, request: &mut Query) -> Result<(), Fault> {
+        let mut inputs = request.inputs.iter_mut().zip(&self.external.inputs);
+        inputs.try_for_each(|(values, input)| self.finite("inputs", input).map(|value| values.push(value)))
     }
 
     fn push_held(&self, samples: &mut Samples) {
@@ -154,7 +146,7 @@ impl<'a> Drive<'a> {
     }
 
     /// The whole request of a model with no feedback, and its samples but for the outputs.
-    pub fn open_loop(&mut self, continues: bool) -> Result<(Request, Samples), Fault> {
+    pub fn open_loop(&mut self, continues: bool) -> Result<(Query, Samples), Fault> {
         let times = self.times()?;
         let mut samples = Samples { times: times.iter().map(|time| time.0).collect(), ..Samples::default() };
         self.arrive(times[0]);
@@ -172,13 +164,10 @@ impl<'a> Drive<'a> {
         self.arrive(times[0]);
         // The first outputs may pass an input straight through. One that waits for them is left at its start value.
         let mut first = self.request(vec![times[0].0], continues)?;
-        let known = self
-            .external
-            .inputs
-            .iter()
-            .filter(|input| !self.model.graph.depends(&[input.1], |id| self.is_fed_back(id)));
-        first.inputs =
-            known.filter_map(|input| Some((input.0.clone(), vec![self.finite("inputs", input).ok()?]))).collect();
+        for (values, input) in first.inputs.iter_mut().zip(&self.external.inputs) {
+            let is_known = !self.model.graph.depends(&[input.1], |id| self.is_fed_back(id));
+            values.extend(self.finite("inputs", input).ok().filter(|_| is_known));
+        }
         let outputs = ask(&first)?;
         let mut samples = Samples { times: times.iter().map(|time| time.0).collect(), outputs, ..Samples::default() };
         for (k, &time) in times.iter().enumerate() {

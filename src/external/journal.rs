@@ -12,8 +12,15 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::path::Path;
+use std::sync::Arc;
 
-pub type Answer = std::result::Result<Samples, String>;
+pub type Answer = std::result::Result<Arc<Samples>, String>;
+/// A digest of a question.
+pub type Key = u128;
+
+/// A journal that only its own run reads keeps its first so many numbers in memory, since writing them as text takes longer than a
+/// quick simulator does.
+const MOST_NUMBERS_IN_MEMORY: usize = 1 << 22;
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
@@ -23,6 +30,12 @@ struct Entry {
 
 pub fn digest(bytes: &[u8]) -> String {
     Sha256::digest(bytes)[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+pub fn key_of<'n>(lists: impl Iterator<Item = &'n [f64]>) -> Key {
+    let mut bytes = Vec::with_capacity(1 << 10);
+    lists.flatten().for_each(|number| bytes.extend_from_slice(&number.to_le_bytes()));
+    Sha256::digest(bytes)[..16].iter().fold(0, |key, &byte| key << 8 | Key::from(byte))
 }
 
 pub fn file_digest(path: &Path) -> Option<String> {
@@ -54,16 +67,24 @@ pub fn fingerprint(document: &Document, model: &Model, ignored: &[&str]) -> Stri
 pub struct Journal {
     file: File,
     /// Where each answer's line starts.
-    index: HashMap<String, u64>,
+    index: HashMap<Key, u64>,
+    /// The answers that are kept in memory instead, and how many more numbers those may hold.
+    in_memory: HashMap<Key, Answer>,
+    room: usize,
+
     pub recovered: usize,
     failure: Option<std::io::Error>,
 }
 
 impl Journal {
+    fn new(file: File, index: HashMap<Key, u64>) -> Journal {
+        Journal { file, recovered: index.len(), index, in_memory: HashMap::new(), room: 0, failure: None }
+    }
+
     /// A journal that only this run reads.
     pub fn temporary() -> Result<Journal> {
         let file = tempfile::tempfile().map_err(|cause| Error::write(&std::env::temp_dir(), cause))?;
-        Ok(Journal { file, index: HashMap::new(), recovered: 0, failure: None })
+        Ok(Journal { room: MOST_NUMBERS_IN_MEMORY, ..Journal::new(file, HashMap::new()) })
     }
 
     /// Without `resume`, an existing journal is moved aside.
@@ -83,39 +104,58 @@ impl Journal {
                     "cannot resume: the problem or its model has changed since this journal was written; run without --resume to start afresh",
                 ));
             }
-            index.extend(serde_json::from_slice::<Entry>(&line).ok().map(|entry| (entry.key, whole)));
+            index.extend(
+                serde_json::from_slice::<Entry>(&line)
+                    .ok()
+                    .and_then(|entry| Some((Key::from_str_radix(&entry.key, 16).ok()?, whole))),
+            );
             whole += std::mem::take(&mut line).len() as u64;
         }
         // A kill can leave half a line at the end.
         file.set_len(whole)
             .and_then(|()| file.write_all(if whole == 0 { header.as_bytes() } else { b"" }))
             .map_err(failed)?;
-        Ok(Journal { file, recovered: index.len(), index, failure: None })
+        Ok(Journal::new(file, index))
     }
 
     /// For a controller, whose next step asks nothing that this one did.
     pub fn forget(&mut self) {
-        self.index.clear();
-        self.failure = self.file.set_len(0).err();
+        if !std::mem::take(&mut self.index).is_empty() {
+            self.failure = self.file.set_len(0).err();
+        }
+        self.in_memory.clear();
+        self.room = MOST_NUMBERS_IN_MEMORY;
     }
 
     pub fn warning(&self) -> Option<String> {
         self.failure.as_ref().map(|cause| format!("the journal is incomplete: {cause}"))
     }
 
-    pub fn find(&mut self, key: &str) -> Option<Answer> {
+    pub fn find(&mut self, key: Key) -> Option<Answer> {
+        if let Some(answer) = self.in_memory.get(&key) {
+            return Some(answer.clone());
+        }
         let mut line = String::new();
         self.file
-            .seek(SeekFrom::Start(*self.index.get(key)?))
+            .seek(SeekFrom::Start(*self.index.get(&key)?))
             .and_then(|_| BufReader::new(&self.file).read_line(&mut line))
             .ok()?;
         serde_json::from_str::<Entry>(&line).ok().map(|entry| entry.answer)
     }
 
-    pub fn add(&mut self, key: &str, answer: &Answer) {
-        let line = serde_json::to_string(&Entry { key: key.into(), answer: answer.clone() }).unwrap_or_default() + "\n";
+    pub fn add(&mut self, key: Key, answer: &Answer) {
+        let numbers =
+            answer.as_ref().map_or_else(String::len, |own| own.times.len() * (1 + own.outputs.len() + own.held.len()));
+        match self.room.checked_sub(numbers).filter(|_| self.room > 0) {
+            Some(room) => (self.room, _) = (room, self.in_memory.insert(key, answer.clone())),
+            None => self.write(key, answer.clone()),
+        }
+    }
+
+    fn write(&mut self, key: Key, answer: Answer) {
+        let line = serde_json::to_string(&Entry { key: format!("{key:032x}"), answer }).unwrap_or_default() + "\n";
         match self.file.seek(SeekFrom::End(0)).and_then(|at| self.file.write_all(line.as_bytes()).map(|()| at)) {
-            Ok(at) => drop(self.index.insert(key.into(), at)),
+            Ok(at) => drop(self.index.insert(key, at)),
             Err(cause) => self.failure = Some(cause),
         }
     }

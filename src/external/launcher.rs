@@ -1,8 +1,8 @@
 //! One simulation by one worker, which is started when it is needed and replaced when it fails.
 
 use super::drive::Drive;
-use super::journal::{Answer, digest};
-use super::protocol::{Fault, Reply, Request, read_reply};
+use super::journal::{Answer, Key, key_of};
+use super::protocol::{Fault, Query, Reply, read_reply};
 use super::worker::Worker;
 use crate::expr::ScalarProgram;
 use crate::halt::Halt;
@@ -11,6 +11,7 @@ use crate::sim::{Job, Samples};
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// An FMU may write its results when it is terminated, and gets this long for that, unless its timeout is shorter.
@@ -50,10 +51,10 @@ impl Launcher<'_> {
             answer => return Some(answer),
         };
         let shorter = self.attempt(slot, &self.shortened(question.job, false, reached), halt, &mut 0)?;
-        Some(shorter.map_err(|_| fault.clone()).map(|mut samples| {
+        Some(shorter.map_err(|_| fault.clone()).map(Arc::unwrap_or_clone).map(|mut samples| {
             samples.times.push(self.model.end.latest().max(samples.times[reached - 1] + self.external.step));
             samples.outputs.iter_mut().chain(&mut samples.held).for_each(|values| values.push(values[reached - 1]));
-            Samples { fault: Some(fault), ..samples }
+            Samples { fault: Some(fault), ..samples }.into()
         }))
     }
 
@@ -61,15 +62,14 @@ impl Launcher<'_> {
     fn exchange(
         &self,
         slot: &mut Option<Worker>,
-        request: &Request,
+        request: &Query,
         limit: (Instant, Duration),
         halt: &Halt,
     ) -> Result<String, Fault> {
-        let text = serde_json::to_string(request).unwrap_or_default();
-        match (&self.external.backend, &mut *slot) {
-            (Backend::Function(function), _) => Ok((function.call)(&text)),
-            (_, Some(worker)) => worker.ask(text, limit, halt),
-            (_, None) => slot.insert(self.start().map_err(Fault::Broken)?).ask(text, limit, halt),
+        let text = serde_json::to_string(&request.named(self.external)).unwrap_or_default();
+        match slot {
+            Some(worker) => worker.ask(text, limit, halt),
+            None => slot.insert(self.start().map_err(Fault::Broken)?).ask(text, limit, halt),
         }
     }
 
@@ -83,7 +83,7 @@ impl Launcher<'_> {
     ) -> Option<Answer> {
         let limit = (Instant::now() + self.external.timeout, self.external.timeout);
         let is_fresh = slot.is_none();
-        let mut ask = |request: &Request| {
+        let mut ask = |request: &Query| {
             let line = self.exchange(slot, request, limit, halt)?;
             let reply =
                 read_reply(&line, self.external.outputs.iter().map(|output| output.name.as_str()), request.times.len());
@@ -108,7 +108,7 @@ impl Launcher<'_> {
                 .and_then(|(request, samples)| Ok(Samples { outputs: ask(request)?, ..samples.clone() })),
         };
         match answer {
-            Ok(samples) => Some(Ok(samples)),
+            Ok(samples) => Some(Ok(samples.into())),
             Err(Fault::Refused(message)) => Some(Err(message)),
             Err(Fault::Broken(message)) => {
                 let words = slot.take().map(Worker::last_words).filter(|words| !words.is_empty());
@@ -145,19 +145,18 @@ pub struct Question<'a> {
     /// The most samples to ask for.
     most: usize,
     /// With no feedback, the whole request is known in advance.
-    whole: Option<std::result::Result<(Request, Samples), Fault>>,
+    pub whole: Option<std::result::Result<(Query, Samples), Fault>>,
 }
 
 impl Question<'_> {
     /// Jobs that ask the model the same thing have the same key.
-    pub fn key(&self) -> String {
-        let numbers: Vec<f64> = match &self.whole {
+    pub fn key(&self) -> Key {
+        match &self.whole {
             Some(Ok((request, samples))) => {
-                let columns = [&request.times].into_iter().chain(request.inputs.values()).chain(&samples.held);
-                columns.flatten().chain(request.parameters.values()).chain(request.state.values()).copied().collect()
+                let columns = [&request.times].into_iter().chain(&request.inputs).chain(&samples.held);
+                key_of(columns.chain([&request.parameters, &request.state]).map(Vec::as_slice))
             }
-            _ => [&self.job.plan.numbers, self.job.constants, &[self.job.scenario as f64]].concat(),
-        };
-        digest(numbers.iter().map(|number| number.to_le_bytes()).collect::<Vec<_>>().as_flattened())
+            _ => key_of([&self.job.plan.numbers, self.job.constants, &[self.job.scenario as f64]].into_iter()),
+        }
     }
 }

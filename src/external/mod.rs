@@ -2,6 +2,7 @@
 
 mod drive;
 pub mod fmu;
+mod function;
 mod journal;
 mod launcher;
 mod pool;

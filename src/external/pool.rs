@@ -1,11 +1,11 @@
 //! The workers of one run. Jobs go to whichever is free, and answers are returned in order.
 
 use super::drive::{Drive, sample_times};
-use super::fmu;
-use super::journal::Journal;
+use super::journal::{Journal, Key};
 use super::launcher::{Launcher, Question};
 use super::segments::{join, segment_plan};
 use super::worker::Worker;
+use super::{fmu, function};
 use crate::error::Result;
 use crate::expr::ScalarProgram;
 use crate::halt::Halt;
@@ -97,8 +97,7 @@ impl Pool {
         };
         let program = Drive::program(model, external);
         let launcher = Launcher { model, external, program: &program, words: &words, origin: None };
-        let mut workers: Vec<Option<Worker>> =
-            (0..if is_function { 1 } else { options.workers.max(1) }).map(|_| None).collect();
+        let mut workers: Vec<Option<Worker>> = (0..options.workers.max(1)).map(|_| None).collect();
         workers[0] = (!is_function)
             .then(|| launcher.start())
             .transpose()
@@ -165,25 +164,32 @@ impl Pool {
         let Some(external) = &model.external else { return Vec::new() };
         let launcher = &Launcher { model, external, program: &self.program, words: &self.words, origin };
         if model.role == Role::Plant && !external.is_restartable() {
-            let mut step = |job| {
+            let step = |job| {
                 launcher.simulate(
                     &mut self.workers[0],
                     &launcher.question(job, std::mem::replace(&mut self.has_begun, true)),
                     halt,
                 )
             };
-            return jobs.iter().map(|job| step(job).map(|answer| answer.map(Arc::new))).collect();
+            return jobs.iter().map(step).collect();
         }
         let questions: Vec<Question> = jobs.iter().map(|job| launcher.question(job, false)).collect();
-        let keys: Vec<String> = questions.iter().map(Question::key).collect();
+        let keys: Vec<Key> = questions.iter().map(Question::key).collect();
         let (mut answers, mut open) = (HashMap::new(), Vec::new());
-        for (key, question) in keys.iter().zip(&questions) {
+        for (&key, question) in keys.iter().zip(&questions) {
             answers.entry(key).or_insert_with(|| {
-                self.journal.find(key).map(|answer| answer.map(Arc::new)).or_else(|| {
+                self.journal.find(key).or_else(|| {
                     open.push((key, question));
                     None
                 })
             });
+        }
+        if let Backend::Function(own) = &external.backend {
+            let (asked, questions): (Vec<Key>, Vec<&Question>) = std::mem::take(&mut open).into_iter().unzip();
+            for (key, answer) in asked.into_iter().zip(function::answer_all(own, external, &questions, halt)) {
+                answer.iter().for_each(|answer| self.journal.add(key, answer));
+                answers.insert(key, answer);
+            }
         }
         let busy = open.len().min(self.workers.len());
         let shared = Mutex::new((open.into_iter(), &mut self.journal, &mut answers));
@@ -194,7 +200,7 @@ impl Pool {
                 let Some(answer) = launcher.simulate(slot, question, halt) else { return };
                 let mut shared = lock();
                 shared.1.add(key, &answer);
-                shared.2.insert(key, Some(answer.map(Arc::new)));
+                shared.2.insert(key, Some(answer));
             }
         };
         std::thread::scope(|scope| {

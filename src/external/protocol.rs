@@ -1,7 +1,36 @@
 //! The lines that a worker reads and writes.
 
+use crate::model::External;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
+
+/// The numbers of a request, in the order in which the model has their names. An empty list is left out.
+#[derive(Debug, Default)]
+pub struct Query {
+    pub times: Vec<f64>,
+    pub inputs: Vec<Vec<f64>>,
+    pub parameters: Vec<f64>,
+    pub state: Vec<f64>,
+    pub continues: bool,
+}
+
+impl Query {
+    pub fn named(&self, external: &External) -> Request {
+        let inputs = external.inputs.iter().map(|own| own.0.clone()).zip(self.inputs.iter().cloned());
+        Request {
+            times: self.times.clone(),
+            inputs: inputs.filter(|(_, values)| !values.is_empty()).collect(),
+            parameters: external
+                .parameters
+                .iter()
+                .map(|own| own.0.clone())
+                .zip(self.parameters.iter().copied())
+                .collect(),
+            state: external.state_names().map(String::from).zip(self.state.iter().copied()).collect(),
+            continues: self.continues,
+        }
+    }
+}
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Request {

@@ -56,6 +56,11 @@ pub struct Outline {
 }
 
 impl External {
+    /// As the external model has them.
+    pub fn state_names(&self) -> impl Iterator<Item = &str> {
+        self.states.iter().map(|&(_, output)| self.outputs[output].name.as_str())
+    }
+
     /// Whether it can be started from any state.
     pub fn is_restartable(&self) -> bool {
         !self.states.is_empty()

@@ -1,5 +1,6 @@
 //! A problem file's text and values, and the way from a key to its place in the text.
 
+use super::Function;
 use super::misreadings::misreading;
 use super::{FORMAT, ProblemFile, limits, read_text};
 use crate::error::{Error, Place, Result, suggestion};
@@ -28,20 +29,6 @@ impl Key {
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.0.join("."))
-    }
-}
-
-/// A simulator in the caller's own process. It answers a line of JSON with a line, as a command does.
-#[derive(Clone)]
-pub struct Function {
-    pub call: Arc<dyn Fn(&str) -> String + Send + Sync>,
-    /// Nothing shows whether two functions are the same, so no answer of one is reused for another.
-    pub made: std::time::SystemTime,
-}
-
-impl fmt::Debug for Function {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "Function({:?})", self.made)
     }
 }
 
