@@ -3,7 +3,7 @@
 use super::outcome::{Allowance, Cost, LoopOutcome, Present, Shortage, Standing};
 use super::replanning::{Replanning, Unstable};
 use super::review::Reviews;
-use super::shift::shifted;
+use super::shift::{Shift, shifted};
 use super::tracking::Tracking;
 use crate::error::Result;
 use crate::halt::Stop;
@@ -153,9 +153,10 @@ impl Planner {
 
     fn shifted(&self, problem: &Problem, now: &Present) -> Plan {
         let (model, scenario) = (problem.model(), &problem.scenarios[0]);
+        let shift = if self.replanning.memory.sampling.has_led { Shift::ByWholeIntervals } else { Shift::Averaged };
         match self.is_cold {
-            true => shifted(model, scenario, &model.guess(), &Prediction::default(), now),
-            false => shifted(model, scenario, &self.plan, &self.prediction, now),
+            true => shifted(model, scenario, (&model.guess(), &Prediction::default()), now, Shift::Averaged),
+            false => shifted(model, scenario, (&self.plan, &self.prediction), now, shift),
         }
     }
 
@@ -313,7 +314,7 @@ impl Planner {
         let model = problem.model();
         if model.settings.mpc.horizon == Horizon::Receding {
             let span = model.earliest_end(&self.plan) - self.plan.start();
-            self.replanning.memory.costates.shift((now.time - self.plan.start()) / span);
+            self.replanning.memory.shift((now.time - self.plan.start()) / span);
         }
         self.search_whole((problem, options), (now, allowance), (self.start(is_first), spent), observer)
     }

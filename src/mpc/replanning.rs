@@ -6,7 +6,7 @@ use crate::expr::LANES;
 use crate::halt::Stop;
 use crate::model::{Model, Plan};
 use crate::ocp::{Prediction, error_growth};
-use crate::optim::{Memory, Progress, Record, Search as Step, Settings};
+use crate::optim::{Memory, Progress, Record, Sampling, Search as Step, Settings};
 use crate::sim::BatchSimulator;
 use crate::sim::{Accuracy, Recording};
 use crate::solve::{Checked, Found, Options, Problem, Scales, Search, Task, check_with};
@@ -115,7 +115,11 @@ impl Replanning {
         let seconds = allowance.seconds.map(|budget| (budget - self.reserve).max(LEAST_SHARE_OF_TIME * budget));
         let (halt, most_growth) = (options.halt(allowance.began, seconds), settings.most_growth);
         let has_schedule = settings.has_schedule;
-        let wants_steps = settings.uses(Step::Model) && model.has_continuous_unknowns() && !now.is_outside;
+        // Where sampling has its turns, a step is not meant to depend on differences.
+        let wants_steps = settings.uses(Step::Model)
+            && settings.sampling != Sampling::InTurn
+            && model.has_continuous_unknowns()
+            && !now.is_outside;
         let search = Search {
             window: now.window,
             settings,
@@ -141,6 +145,7 @@ impl Replanning {
         // What was learnt at a bad point would mislead the next step.
         let is_good = matches!(standing, Standing::Feasible);
         self.scales = Some(found.scales).filter(|_| is_good || (now.is_outside && checked.is_some()));
+        self.memory.sampling.clone_from(&found.memory.sampling);
         if is_good {
             self.memory = found.memory;
             self.usual_simulations = is_warm.then(|| self.usual_after(simulations as f64));
@@ -190,7 +195,7 @@ fn shortage(problem: &Problem, allowance: &Allowance, stop: Stop) -> Option<Shor
     let steps = STEPS_PER_INTERVAL * (compiled.shape.intervals * problem.scenarios.len()) as f64;
     let seconds = 1e-9 * compiled.step_work() * steps * (simulations as f64 / LANES as f64);
     match stop {
-        Stop::MaxSimulations => Some(Shortage::Simulations(simulations)),
+        Stop::MaxSimulations => (allowance.simulations < simulations).then_some(Shortage::Simulations(simulations)),
         Stop::MaxTime => Some(Shortage::Seconds(allowance.began.elapsed().as_secs_f64() + seconds)),
         _ => None,
     }

@@ -1,10 +1,10 @@
 //! The plan that a step starts from: the last one, moved to the present.
 
 use super::outcome::Present;
-use crate::model::{End, Model, Plan, Scenario};
+use crate::model::{End, Input, Model, Plan, Scenario};
 use crate::ocp::{Encoding, Prediction, Window, resample};
 use crate::problem::{Horizon, InputKind};
-use crate::sim::segment_start;
+use crate::sim::{Clock, segment_start};
 use crate::solution::PlannedInput;
 
 pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
@@ -16,15 +16,47 @@ pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
     }
 }
 
+/// What a shift by part of an interval does with the nodes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shift {
+    /// Each becomes a mean of the two that its interval now covers. That is the nearest plan, and the best start for a descent.
+    Averaged,
+    /// They wait until a whole interval has passed. Sampling is too slow to undo the blur that a mean at each step would add up to.
+    ByWholeIntervals,
+}
+
+/// How much later an input's nodes must be, for a receding horizon to have passed only whole intervals of them.
+fn wait(model: &Model, input: &Input, last: &Plan, now: f64) -> f64 {
+    let (start, times) = (last.start(), &last.numbers[input.times.clone()]);
+    let is_even = input.is_gridded() && !input.free_switching && input.shares.is_none() && model.end.is_static();
+    let Some(interval) = times.get(1).map(|next| next - start).filter(|interval| is_even && *interval > 0.0) else {
+        return 0.0;
+    };
+    let passed = |time: f64| ((Clock::of(model).just_after(time) - model.start) / interval).floor();
+    now - start - (passed(now) - passed(start)) * interval
+}
+
 /// `last` is the plan to shift, and `prediction` where it was expected to go.
-pub fn shifted(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
-    let of = |index: usize| shifted_branch(model, scenario, &model.branch(last, index), prediction, now);
+pub fn shifted(
+    model: &Model,
+    scenario: &Scenario,
+    (last, prediction): (&Plan, &Prediction),
+    now: &Present,
+    shift: Shift,
+) -> Plan {
+    let of = |index: usize| shifted_branch(model, scenario, (&model.branch(last, index), prediction), now, shift);
     let mut plan = of(0);
     let Ok(()) = model.grow_branches(&mut plan, |index| Ok::<_, std::convert::Infallible>(of(index)));
     plan
 }
 
-fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &Prediction, now: &Present) -> Plan {
+fn shifted_branch(
+    model: &Model,
+    scenario: &Scenario,
+    (last, prediction): (&Plan, &Prediction),
+    now: &Present,
+    shift: Shift,
+) -> Plan {
     let (window, mut plan) = (now.window, last.trunk());
     let moved = if model.settings.mpc.horizon == Horizon::Receding { now.time - last.start() } else { 0.0 };
     now.snapshot.into_iter().for_each(|snapshot| snapshot.write(model, &mut plan));
@@ -44,6 +76,9 @@ fn shifted_branch(model: &Model, scenario: &Scenario, last: &Plan, prediction: &
         // The first step of a controller that starts late keeps the guess's shape.
         if prediction.is_empty() && last.numbers[model.layout.measured_state()].iter().all(|value| value.is_nan()) {
             source.times.iter_mut().for_each(|time| *time += moved);
+        } else if shift == Shift::ByWholeIntervals && moved > 0.0 {
+            let wait = wait(model, input, last, now.time);
+            source.times.iter_mut().for_each(|time| *time += wait);
         }
         resample(&encoding, input, &source, &mut plan);
         input.set_previous(&mut plan, applied);

@@ -17,6 +17,7 @@ pub mod noise;
 mod oracle;
 mod qp;
 mod random;
+mod sampling;
 mod schedule;
 mod settings;
 mod space;
@@ -37,6 +38,6 @@ pub use nlp::{Control, Dwell, Expansion, Level, Schedule, ScheduleLayout, Schedu
 pub use nlp::{Discretisation, Form, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};
 pub use oracle::IterationOutcome;
 pub use random::Random;
-pub use settings::{Continuation, Fallback, Poll, Restarts, Search, Settings, SqpPlan};
+pub use settings::{Continuation, Fallback, Poll, Restarts, Sampling, Search, Settings, SqpPlan};
 pub use space::{Axis, Space};
 pub use sqp::{Regularity, TrackingSqp, Verdict};

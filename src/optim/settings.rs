@@ -33,6 +33,17 @@ pub enum Search {
     Continuation,
     /// Chooses the modes along a horizon by a beam search, which their relaxation guides.
     Schedule,
+    /// Smooth random moves from the best point, for rough functions and small budgets.
+    Sampling,
+}
+
+/// When the `Sampling` search is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sampling {
+    /// With the simulations that are too few for the other searches.
+    WhenShort,
+    /// Also in turn with those, as far as it gains, and when they are stuck.
+    InTurn,
 }
 /// When the `Continuation` search is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +117,7 @@ pub struct Settings {
     pub searches: Vec<Search>,
     pub sqp: SqpPlan,
     pub continuation: Continuation,
+    pub sampling: Sampling,
     /// Whether continuation begins with elastic dynamics, and not only falls back on them.
     pub starts_elastically: bool,
     /// Whether the `Schedule` search has anything to work on.
@@ -159,8 +171,10 @@ impl Default for Settings {
                 Search::Intervals,
                 Search::Continuation,
                 Search::Schedule,
+                Search::Sampling,
             ],
             continuation: Continuation::Never,
+            sampling: Sampling::WhenShort,
             sqp: SqpPlan::Dense,
             starts_elastically: false,
             has_schedule: false,

@@ -35,6 +35,8 @@ pub enum SearchName {
     Continuation,
     /// Chooses the levels of discrete inputs, and when inputs are off, by a beam search along the horizon.
     Schedule,
+    /// Smooth random moves from the best plan, for rough models and small budgets.
+    Sampling,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]

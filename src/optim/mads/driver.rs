@@ -63,10 +63,10 @@ pub fn run(
         memory: Memory {
             frame: Some(mads.frame.size()),
             eta: Some(barrier.eta),
-            hessian: mads.searches.into_hessian(),
             noise: oracle.noise,
             penalty: oracle.penalty,
             costates: oracle.costates.clone(),
+            ..mads.searches.into_memory(&oracle)
         },
     }
 }

@@ -2,6 +2,8 @@
 
 use crate::optim::nlp::Costates;
 
+use crate::optim::sampling::SamplingMemory;
+
 #[derive(Clone, Debug, Default)]
 pub struct Memory {
     pub frame: Option<f64>,
@@ -14,4 +16,13 @@ pub struct Memory {
     pub(super) penalty: f64,
     /// Those of a schedule's relaxation.
     pub costates: Costates,
+    pub sampling: SamplingMemory,
+}
+
+impl Memory {
+    /// For a horizon that has moved on by this share of its length.
+    pub fn shift(&mut self, moved: f64) {
+        self.costates.shift(moved);
+        self.sampling.shift(moved);
+    }
 }

@@ -5,7 +5,7 @@ use super::memory::Memory;
 use crate::error::Error;
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Composite, Condition, Evaluation, Purpose, Structure};
-use crate::optim::settings::{Poll, Restarts, Search, Settings};
+use crate::optim::settings::{Poll, Restarts, Sampling, Search, Settings};
 use crate::optim::space::{Axis, Space};
 
 const TOLERANCE: f64 = 1e-6;
@@ -124,6 +124,7 @@ impl Minimizer {
 
     /// The search steps. None at all is plain MADS.
     pub fn searches(mut self, searches: &[Search]) -> Minimizer {
+        self.settings.sampling = Sampling::InTurn;
         self.settings.searches = searches.to_vec();
         self
     }

@@ -4,6 +4,7 @@ use super::discrete;
 use super::local::LocalSearch;
 use super::memory::Memory;
 use super::rest::Rest;
+use crate::halt::Stop;
 use crate::optim::budget::Budgeted;
 use crate::optim::cma_es;
 use crate::optim::effort::Effort;
@@ -11,8 +12,9 @@ use crate::optim::evidence::Evidence;
 use crate::optim::history::Step;
 use crate::optim::multistart::{self, Descend, Multistart};
 use crate::optim::oracle::Oracle;
+use crate::optim::sampling::Sampler;
 use crate::optim::schedule;
-use crate::optim::settings::{Continuation, Search, SqpPlan};
+use crate::optim::settings::{Continuation, Sampling, Search, SqpPlan};
 use crate::optim::sqp::{DenseSqp, Verdict};
 
 /// The steps of the SQP on the violation alone: in real time, and otherwise.
@@ -26,6 +28,9 @@ const SPREAD_ON_A_PLATEAU: f64 = 0.3;
 const SPREAD_AT_A_KINK: f64 = 0.03;
 const SPREAD_ON_A_LEDGE: f64 = 0.2;
 
+/// Where the others are stuck, sampling goes on for the simulations of so many steps on differences after its last gain.
+const PATIENCE_IN_STEPS: u64 = 4;
+
 type Run = fn(&mut Searches, &mut Oracle) -> Budgeted<()>;
 
 #[derive(Default)]
@@ -34,6 +39,7 @@ struct Rests {
     discrete: Rest,
     intervals: Rest,
     covariance: Rest,
+    sampling: Rest,
 }
 
 pub struct Searches {
@@ -50,6 +56,9 @@ pub struct Searches {
     /// The start of the run, until continuation has been tried from it.
     pub uncontinued: Option<Vec<f64>>,
     multistart: Multistart,
+    sampler: Sampler,
+    /// Whether a search has been unable to pay for its next step.
+    is_short: bool,
 }
 
 impl Searches {
@@ -66,6 +75,8 @@ impl Searches {
             has_relaxed: descend.is_none() || continues,
             uncontinued: None,
             multistart: Multistart::default(),
+            sampler: Sampler::new(oracle, memory.sampling),
+            is_short: false,
         }
     }
 
@@ -77,12 +88,72 @@ impl Searches {
         Evidence { resolution: self.multistart.resolution(oracle), ..self.local.evidence(oracle) }
     }
 
-    pub fn into_hessian(self) -> Option<(Vec<usize>, Vec<f64>)> {
-        self.local.dense?.into_hessian()
+    /// The part of it that the searches hold.
+    pub fn into_memory(self, oracle: &Oracle) -> Memory {
+        let hessian = self.local.dense.and_then(DenseSqp::into_hessian);
+        Memory { hessian, sampling: self.sampler.into_memory(oracle), ..Memory::default() }
     }
 
     /// Returns whether a search found a dominating point, so that the poll is skipped.
     pub fn run(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
+        if self.gains(oracle, (Step::Sampling, Searches::sampling))? {
+            return Ok(true);
+        }
+        match self.run_others(oracle) {
+            Ok(true) => return Ok(true),
+            Ok(false) => {}
+            Err(Stop::MaxSimulations) if self.may_sample(oracle) => self.is_short = true,
+            Err(stop) => return Err(stop),
+        }
+        if oracle.barrier().dominating().is_some() {
+            return Ok(true);
+        }
+        self.gains(oracle, (Step::Sampling, Searches::sampling))
+    }
+
+    fn may_sample(&self, oracle: &Oracle) -> bool {
+        self.descend.is_some()
+            && oracle.settings.uses(Search::Sampling)
+            && self.sampler.can_sample()
+            && oracle.budget.left() > 0
+    }
+
+    fn samples_in_turn(&self, oracle: &Oracle) -> bool {
+        oracle.settings.sampling == Sampling::InTurn && !oracle.is_out_of_work() && self.may_sample(oracle)
+    }
+
+    /// For as long as it is due, or is all that the budget can pay for.
+    fn sampling(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+        while self.may_sample(oracle) && oracle.barrier().dominating().is_none() {
+            // The stage-wise SQP takes fewer, and says when it has run out.
+            let is_dense = !oracle.sqp.is_stagewise_first() || (self.start.is_none() && !self.is_stationary());
+            let is_short = self.is_short || (is_dense && oracle.budget.left() < self.sampler.simulations_of_a_model());
+            if !((is_short && !self.is_stationary()) || (self.samples_in_turn(oracle) && self.sampler.is_due(oracle))) {
+                break;
+            }
+            self.sampler.generation(oracle)?;
+        }
+        Ok(())
+    }
+
+    fn sampling_if_stuck(&mut self, oracle: &mut Oracle) -> Budgeted<()> {
+        let is_stuck = matches!(self.local.verdict, Verdict::Stalled | Verdict::Blind) && !oracle.settings.is_real_time;
+        if !(is_stuck && self.samples_in_turn(oracle) && self.rests.sampling.is_over(oracle)) {
+            return Ok(());
+        }
+        let (mut last, mut since) = (oracle.best(), oracle.budget.spent.simulations);
+        let patience = PATIENCE_IN_STEPS * self.sampler.simulations_of_a_model();
+        while self.samples_in_turn(oracle) && oracle.budget.spent.simulations < since + patience {
+            self.sampler.generation(oracle)?;
+            if oracle.best().zip(last.as_ref()).is_some_and(|(best, last)| oracle.barrier().is_gain(&best, last)) {
+                (last, since) = (oracle.best(), oracle.budget.spent.simulations);
+            }
+        }
+        self.rests.sampling.begin(oracle);
+        Ok(())
+    }
+
+    fn run_others(&mut self, oracle: &mut Oracle) -> Budgeted<bool> {
         if let Some(start) =
             self.start.take_if(|_| self.descend.is_none() && oracle.is_scheduled && oracle.best().is_none())
         {
@@ -95,10 +166,11 @@ impl Searches {
             (Step::DenseSqp, |own, oracle| own.local.run(oracle, &mut own.start, &mut own.step)),
             (Step::Continuation, Searches::continuation),
         ];
-        let others: [(Step, Run); 6] = [
+        let others: [(Step, Run); 7] = [
             (Step::Discrete, Searches::discrete),
             (Step::DenseSqp, Searches::least_violation),
             (Step::Intervals, Searches::intervals),
+            (Step::Sampling, Searches::sampling_if_stuck),
             (Step::Covariance, Searches::covariance_if_stuck),
             (Step::Restart, Searches::restart),
             (Step::Covariance, Searches::covariance),

@@ -15,7 +15,7 @@ use super::blackbox::{Blackbox, Evaluation, Purpose, Structure};
 use super::budget::{Budget, Budgeted, Meter, Progress};
 use super::nlp::Costates;
 use super::random::Random;
-use super::settings::{Settings, SqpPlan};
+use super::settings::{Search, Settings, SqpPlan};
 use super::space::Space;
 use crate::halt::{Halt, Stop};
 use crate::timings::Phase;
@@ -312,6 +312,10 @@ impl<'a> Oracle<'a> {
         let mut wanted: Vec<usize> = (0..points.len()).filter(|&i| trials[i].is_none() && twins[i].is_none()).collect();
         let affordable = usize::try_from(self.budget.left()).unwrap_or(usize::MAX);
         let over_budget = wanted.len() > affordable;
+        // Differences are of no use in part, or with no trial after them, and sampling can use their simulations.
+        if !cached && wanted.len() >= affordable && self.settings.uses(Search::Sampling) {
+            return Err(Stop::MaxSimulations);
+        }
         wanted.truncate(affordable);
 
         let values: Vec<Vec<f64>> = wanted.iter().map(|&i| std::mem::take(&mut values[i])).collect();

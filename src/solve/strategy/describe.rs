@@ -4,7 +4,7 @@ use super::sqp::Reason;
 use super::{Opening, Strategy};
 use crate::model::{Model, Obstacle};
 use crate::optim::Effort;
-use crate::optim::{Continuation, Fallback, MOST_CMA_UNKNOWNS, Restarts, Search, SqpPlan, Step};
+use crate::optim::{Continuation, Fallback, MOST_CMA_UNKNOWNS, Restarts, Sampling, Search, SqpPlan, Step};
 use crate::solution::StrategySummary;
 
 impl Strategy {
@@ -26,6 +26,10 @@ impl Strategy {
             reasons.push(
                 "The model jumps or is flat in places, so its smooth form is solved, and sharpened in steps.".into(),
             );
+        }
+        if self.settings.sampling == Sampling::InTurn {
+            reasons
+                .push("The model may be rough, so sampling has a share of the simulations, by what it gains.".into());
         }
         if self.settings.has_schedule && has_sqp {
             reasons.push(self.reason_for_the_sqp(model));
@@ -82,6 +86,7 @@ impl Strategy {
         let others = [
             (Step::Discrete, settings.uses(Search::Discrete) && is_discrete),
             (Step::Intervals, settings.uses(Search::Intervals) && has_free_times),
+            (Step::Sampling, settings.sampling == Sampling::InTurn),
             (Step::Covariance, settings.uses(Search::Covariance) && has_samples),
             (Step::Poll, true),
         ];

@@ -93,6 +93,7 @@ impl Strategy {
         if settings.continuation == Continuation::BeforeEachDescent && !plan.is_stagewise_first() {
             (settings.sqp, reason) = (SqpPlan::Stagewise(Fallback::TakesOver), Reason::Jumps);
         }
+        settings.sampling = settings::sampling(model, &settings);
         // No descent that obeys the dynamics from its first step gets a foot off the ground.
         settings.starts_elastically = !model.contacts.exact.is_empty();
         settings.has_state_guesses =

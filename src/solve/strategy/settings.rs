@@ -2,10 +2,8 @@
 
 use super::{StepStart, Strategy, Task, starts_quickly};
 use crate::model::Model;
-use crate::optim::Effort;
-use crate::optim::{Poll, Restarts, Search, Settings};
-use crate::problem::EffortName;
-use crate::problem::{PollName, SearchName};
+use crate::optim::{Effort, MOST_CMA_UNKNOWNS, Poll, Restarts, Sampling, Search, Settings};
+use crate::problem::{EffortName, PollName, SearchName};
 
 /// Past this growth of errors, the last digits of the unknowns decide where the trajectory ends.
 pub const MOST_GROWTH: f64 = 1e7;
@@ -51,6 +49,7 @@ pub fn from_file(model: &Model) -> Settings {
         SearchName::Intervals => Search::Intervals,
         SearchName::Continuation => Search::Continuation,
         SearchName::Schedule => Search::Schedule,
+        SearchName::Sampling => Search::Sampling,
     };
     let is_expensive = model.external.is_some();
     Settings {
@@ -81,6 +80,16 @@ pub fn from_file(model: &Model) -> Settings {
         most_growth: if solver.shooting.is_none() && model.may_be_split() { MOST_GROWTH } else { f64::INFINITY },
         ..Settings::default()
     }
+}
+
+/// Nothing shows whether an external model is rough. A file's model is if it jumps, and then CMA-ES and the restarts do more with its
+/// cheap simulations, where there is time for them.
+pub fn sampling(model: &Model, settings: &Settings) -> Sampling {
+    let has_covariance =
+        settings.uses(Search::Covariance) && model.unknowns() <= MOST_CMA_UNKNOWNS && !settings.is_real_time;
+    let is_rough = model.may_jump() && !has_covariance && !settings.has_schedule;
+    let is_wanted = model.external.is_some() || is_rough || !settings.uses(Search::Model);
+    if is_wanted && settings.uses(Search::Sampling) { Sampling::InTurn } else { Sampling::WhenShort }
 }
 
 pub fn for_task(model: &Model, task: Task) -> Settings {
