@@ -29,8 +29,8 @@ impl Input {
         if plan.numbers[values.clone()].iter().zip(&self.nodes).any(|(&value, node)| node.nearest(value) != value) {
             return;
         }
-        let mut level = plan.numbers
-            [if switched.is_some() && plan.numbers[values.end + 1] > 0.0 { values.end } else { values.start }];
+        let mut level =
+            plan.numbers[if switched.is_some() && self.has_previous(plan) { values.end } else { values.start }];
         let mut since = switched.unwrap_or(f64::NEG_INFINITY);
         for (time, value) in self.times.clone().zip(values) {
             if plan.numbers[value] != level && plan.numbers[time] - since >= least * (1.0 - ROUNDING) {

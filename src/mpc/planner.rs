@@ -172,9 +172,7 @@ impl Planner {
         // Only the whole search looks at the clock inside a simulation, and a first one may be long.
         let is_quick = || starts_quickly(model) && allowance.seconds.is_none();
         // A real-time iteration has no check to show that its lifted corners have changed the problem.
-        let is_hasty = || {
-            model.settings.mpc.iterations.is_some() && model.hybrid.lifts.iter().all(|lift| lift.variation.is_some())
-        };
+        let is_hasty = || model.settings.mpc.iterations.is_some() && !model.has_lifted_corners();
         let is_single_descent = || now.is_outside || is_hasty() || is_quick();
         if self.track.0.is_none() && (!is_first || is_single_descent()) && may_be_tracked(model) {
             self.start_tracking(task, &self.shifted(task.0, now), now, allowance.simulations);

@@ -116,7 +116,7 @@ impl<'a> Tracker<'a> {
             scenarios: scenarios.to_vec(),
             window,
             is_outdated: false,
-            has_lifts: is_lifted && model.hybrid.lifts.iter().any(|lift| lift.variation.is_none()),
+            has_lifts: is_lifted && model.has_lifted_corners(),
             plan: Plan { branches: plan.branches.clone(), ..encoding.template.clone() },
             scales: scales.clone(),
             sizes: sizes.clone(),

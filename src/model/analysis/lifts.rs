@@ -146,6 +146,11 @@ fn input_corners(model: &Model, roots: &[Id], may_move: bool) -> HashSet<Id> {
 }
 
 impl Model {
+    /// Whether it has any lift but those of a `variation`, which are always used.
+    pub fn has_lifted_corners(&self) -> bool {
+        self.hybrid.lifts.iter().any(|lift| lift.variation.is_none())
+    }
+
     /// Adds its lift's excess to each `variation`, wherever the last stage reads that.
     pub fn lift_variations(&mut self) {
         let rows: Vec<usize> = self.final_rows().collect();

@@ -126,7 +126,7 @@ impl<'a> MultipleShooting<'a> {
         (durations.is_empty() || durations.len() + usize::from(has_tails(model)) == grid.intervals()).then_some(())?;
         let mut runner = Runner::new((compiled, context, sampler), (plan, &grid), halt);
         runner.is_stretched |= is_preliminary;
-        let has_corners = model.hybrid.lifts.iter().any(|lift| lift.variation.is_none());
+        let has_corners = model.has_lifted_corners();
         let is_lifted = is_lifted && has_corners && model.external.is_none();
         let functions = [Kind::Start, Kind::Interval, Kind::Finish]
             .map(|kind| StageFunction::new(model, kind, compiled.shape.windows, is_lifted));

@@ -22,6 +22,40 @@ const CLOSER_LOOKS: usize = 4;
 /// Past this growth of errors over the horizon, a simulated guess is no guide to the segments' states.
 const UNSTABLE: f64 = 1e3;
 
+/// Leaves out the jobs that take too many steps, and says whether any of the first `own` is among those. `accuracy` is left with
+/// the limit on steps that was used.
+fn estimate_impatiently(
+    batch: &mut BatchSimulator,
+    (jobs, own): (&[Job], usize),
+    accuracy: &mut Accuracy,
+    results: &mut [f64],
+) -> (Vec<RangeEstimate>, bool) {
+    let (model, intervals, method) = (&batch.compiled.model, batch.compiled.shape.intervals as f64, accuracy.method);
+    let needs_more = |failure: &Failure| matches!(failure.cause, Cause::TooManySteps(_) | Cause::Endless(_));
+    let has_moved =
+        |own: &RangeEstimate| own.extents[..model.states.len()].iter().all(|extent| extent.high > extent.low);
+    let (mut estimates, mut is_start_cut) = (Vec::new(), false);
+    // With guesses for the states, the search can do without any of these.
+    let passes = if model.has_state_guesses() { 1 } else { PATIENCE.len() };
+    for (pass, (steps, per_interval)) in PATIENCE.into_iter().take(passes).enumerate() {
+        accuracy.most_steps = steps + per_interval * intervals;
+        // A plan that nears a singularity looks stiff, and the implicit stepper would follow it at great expense.
+        accuracy.method = if method == Method::Auto && pass == 0 { Method::Explicit } else { method };
+        estimates = batch.simulator().estimate_ranges(jobs, accuracy, results);
+        let simulator = batch.simulator();
+        let is_cut = |lane: &usize| simulator.failure(*lane).is_some_and(needs_more);
+        is_start_cut = (0..own).any(|lane| is_cut(&lane)) && !model.has_state_guesses();
+        let is_start_enough = simulator.failure(0).is_none()
+            && 2.0 * simulator.steps(0) < accuracy.most_steps
+            && has_moved(&estimates[0]);
+        if !is_start_cut && (is_start_enough || 2 * (0..jobs.len()).filter(is_cut).count() < jobs.len()) {
+            break;
+        }
+    }
+    accuracy.method = method;
+    (estimates, is_start_cut)
+}
+
 /// Range estimates `plans[0]` in its first scenarios, and the others in whatever lanes are left.
 pub fn estimate_ranges(batch: &mut BatchSimulator, plans: &[Plan], halt: &Halt) -> Vec<RangeEstimate> {
     let job_list = batch.job_list(plans);
@@ -33,35 +67,11 @@ pub fn estimate_ranges(batch: &mut BatchSimulator, plans: &[Plan], halt: &Halt) 
     Job::attach(&mut jobs, &samples);
     jobs.retain(|job| samples.is_empty() || job.samples.is_some());
     let mut results = vec![0.0; jobs.len() * batch.compiled.shape.width];
-    let (accuracy, intervals) = (Accuracy::for_range_estimate(model), batch.compiled.shape.intervals as f64);
-    let (patient, mut accuracy) = (accuracy.most_steps, accuracy);
-    let mut estimates = Vec::new();
+    let mut accuracy = Accuracy::for_range_estimate(model);
+    let (patient, mut estimates) = (accuracy.most_steps, Vec::new());
     if jobs.len() > own {
-        let needs_more = |failure: &Failure| matches!(failure.cause, Cause::TooManySteps(_) | Cause::Endless(_));
-        let mut is_start_cut = false;
-        let method = accuracy.method;
-        // With guesses for the states, the search can do without any of these.
-        for (steps, per_interval) in
-            PATIENCE.into_iter().take(if model.has_state_guesses() { 1 } else { PATIENCE.len() })
-        {
-            accuracy.most_steps = steps + per_interval * intervals;
-            // A plan that nears a singularity looks stiff, and the implicit stepper would follow it at great expense.
-            accuracy.method = if method == Method::Auto && steps == PATIENCE[0].0 { Method::Explicit } else { method };
-            estimates = batch.simulator().estimate_ranges(&jobs, &accuracy, &mut results);
-            let simulator = batch.simulator();
-            let is_cut = |lane: &usize| simulator.failure(*lane).is_some_and(needs_more);
-
-            is_start_cut = (0..own).any(|lane| is_cut(&lane)) && !model.has_state_guesses();
-            let has_moved =
-                |own: &RangeEstimate| own.extents[..model.states.len()].iter().all(|extent| extent.high > extent.low);
-            let is_start_enough = simulator.failure(0).is_none()
-                && 2.0 * simulator.steps(0) < accuracy.most_steps
-                && has_moved(&estimates[0]);
-            if !is_start_cut && (is_start_enough || 2 * (0..jobs.len()).filter(is_cut).count() < jobs.len()) {
-                break;
-            }
-        }
-        accuracy.method = method;
+        let is_start_cut;
+        (estimates, is_start_cut) = estimate_impatiently(batch, (&jobs, own), &mut accuracy, &mut results);
         if is_start_cut {
             jobs.truncate(own);
         }

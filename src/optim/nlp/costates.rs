@@ -17,8 +17,8 @@ impl Costates {
         Costates { stages: stages.take(dims.shares.len()).collect(), shares: dims.shares.clone() }
     }
 
-    pub fn stages(&self) -> Vec<Vec<f64>> {
-        self.stages.clone()
+    pub fn stages(&self) -> &[Vec<f64>] {
+        &self.stages
     }
 
     /// For a horizon that has moved on by this share of its length. The stages past the old end repeat the last.

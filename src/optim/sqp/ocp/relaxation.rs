@@ -60,7 +60,7 @@ fn descend(oracle: &mut Oracle, start: OcpSqpStart) -> Budgeted<Option<Relaxatio
         return Ok(None);
     };
     let initialisation = match start.is_warm {
-        true => Initialisation { costates: oracle.costates.stages(), ..Initialisation::nearby(&*nlp) },
+        true => Initialisation { costates: oracle.costates.stages().to_vec(), ..Initialisation::nearby(&*nlp) },
         false => Initialisation::afar(&*nlp, start.perturbation, &mut oracle.random),
     };
     let Some(mut sqp) = begin(oracle, nlp, initialisation)? else { return Ok(None) };
