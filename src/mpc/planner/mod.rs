@@ -1,20 +1,20 @@
 //! Keeps the plan from step to step, and chooses which search improves it.
 
-use super::outcome::{Allowance, Cost, LoopOutcome, Present, Shortage, Standing};
-use super::replanning::{Replanning, Unstable};
-use super::review::Reviews;
-use super::shift::{Shift, shifted};
-use super::tracking::Tracking;
+mod first_step;
+mod reviewing;
+
 use crate::error::Result;
-use crate::halt::Stop;
-use crate::model::{Model, Plan};
+use crate::model::Plan;
+use crate::mpc::outcome::{Allowance, LoopOutcome, Present, Shortage};
+use crate::mpc::replanning::{Replanning, Unstable};
+use crate::mpc::review::Reviews;
+use crate::mpc::shift::{Shift, shifted};
+use crate::mpc::tracking::Tracking;
 use crate::ocp::{Encoding, Prediction};
-use crate::optim::{Memory, Progress};
+use crate::optim::Progress;
 use crate::problem::Horizon;
 use crate::solve;
-use crate::solve::{
-    Options, Problem, Scales, Start, StepStart, may_be_tracked, starts_quickly, tracking_cost, wants_reviews,
-};
+use crate::solve::{Options, Problem, Scales, Start, StepStart, may_be_tracked, starts_quickly, tracking_cost};
 
 /// Each failure of the stage-wise SQP doubles the steps for which it rests, and each success forgives this share of one.
 const FORGIVENESS: f64 = 0.1;
@@ -23,18 +23,6 @@ const MOST_FAILURES: f64 = 10.0;
 const ESTIMATE_ERROR: f64 = 10.0;
 /// Jacobians stay good for one step while the constants move by less than this share.
 const SLIGHT_CHANGE: f64 = 0.02;
-/// A review takes about as long as this many warm steps, so it is not begun with less time left.
-const REVIEW_IN_STEPS: f64 = 20.0;
-/// An input has not moved if it is within this share of its range or its size, whichever is less.
-const UNMOVED: f64 = 1e-4;
-
-fn has_same_inputs(model: &Model, before: &Plan, after: &Plan) -> bool {
-    model.inputs.iter().flat_map(|input| input.values.clone().zip(&input.nodes)).all(|(place, node)| {
-        let (before, after) = (before.numbers[place], after.numbers[place]);
-        (after - before).abs() <= UNMOVED * (node.max - node.min).min(before.abs().max(1.0))
-    })
-}
-
 /// A copy starts again from the plan, since the stage-wise SQP cannot be copied.
 #[derive(Default)]
 struct Track(Option<Box<Tracking>>);
@@ -75,13 +63,11 @@ pub struct SavedPlanner {
     reviews: Reviews,
 }
 
+/// A step by the stage-wise SQP, or else the simulations that it spent in vain.
+type Tracked = std::result::Result<LoopOutcome, u64>;
+
 /// The problem and how to run it.
 pub type Task<'t> = (&'t Problem, &'t Options);
-
-/// The constant part of a cost that was found on a plateau may be far larger than the cost has become.
-fn size_for_a_review(cost: Cost, now: &Present) -> f64 {
-    cost.size().min(cost.total.abs()) + now.least_cost
-}
 
 impl Planner {
     pub fn new(plan: Plan) -> Planner {
@@ -160,14 +146,7 @@ impl Planner {
         }
     }
 
-    /// A step by the stage-wise SQP, or else the simulations that it spent in vain.
-    fn track(
-        &mut self,
-        task: Task,
-        now: &Present,
-        allowance: &Allowance,
-        is_first: bool,
-    ) -> std::result::Result<LoopOutcome, u64> {
+    fn track(&mut self, task: Task, now: &Present, allowance: &Allowance, is_first: bool) -> Tracked {
         let model = task.0.model();
         // Only the whole search looks at the clock inside a simulation, and a first one may be long.
         let is_quick = || starts_quickly(model) && allowance.seconds.is_none();
@@ -188,12 +167,6 @@ impl Planner {
             self.rest = (self.failures - 1.0).exp2() as u32;
             self.track.0.take().map_or(0, |mut tracking| tracking.take_spent())
         })
-    }
-
-    /// How much errors grow along the tracked plan, if one simulation cannot cross its horizon.
-    fn excessive_growth(&self, problem: &Problem) -> Option<f64> {
-        let first = solve::Task::Step { start: StepStart::First, is_outside: false };
-        Some(self.track.0.as_ref()?.growth()).filter(|&growth| growth > problem.strategy(first).settings.most_growth)
     }
 
     fn start(&self, is_first: bool) -> StepStart {
@@ -217,13 +190,7 @@ impl Planner {
     }
 
     /// As `track`, from a plan that has had its restarts already. If that fails, the plan in hand stays.
-    fn refine(
-        &mut self,
-        task: Task,
-        now: &Present,
-        allowance: &Allowance,
-        found: Option<Plan>,
-    ) -> std::result::Result<LoopOutcome, u64> {
+    fn refine(&mut self, task: Task, now: &Present, allowance: &Allowance, found: Option<Plan>) -> Tracked {
         let before = std::mem::replace(&mut self.plan, found.ok_or(0u64)?);
         self.track(task, now, allowance, false).inspect_err(|_| self.plan = before)
     }
@@ -236,74 +203,22 @@ impl Planner {
         is_first: bool,
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let is_quick = is_first && !self.is_cold && !now.is_outside && starts_quickly(problem.model());
-        let guess = (is_quick && problem.model().settings.mpc.iterations.is_none()).then(|| self.plan.clone());
-        let mut outcome = self.search((problem, options), (now, allowance), is_first, observer)?;
-        // A symmetric start, such as a pendulum that hangs at rest, is a saddle that only a restart leaves.
-        let has_budget = outcome.stop == Stop::Converged && outcome.simulations < allowance.simulations / 2;
-        if has_budget && guess.is_some_and(|guess| has_same_inputs(problem.model(), &guess, &self.plan)) {
-            (self.track, self.replanning.memory) = (Track(None), Memory::default());
-            let start = (StepStart::Cold, outcome.simulations);
-            outcome = self.search_whole((problem, options), (now, allowance), start, observer)?;
+        if is_first {
+            return self.first_step((problem, options), (now, allowance), observer);
         }
-        let is_warm = !is_first && !self.is_cold && matches!(outcome.standing, Standing::Feasible);
-        let has_time = allowance.seconds_left() > REVIEW_IN_STEPS * allowance.began.elapsed().as_secs_f64();
-        let may_review =
-            is_warm && has_time && outcome.simulations < allowance.simulations && wants_reviews(problem.model());
-        match outcome.cost.filter(|_| may_review) {
-            Some(cost) if self.reviews.is_due(size_for_a_review(cost, now)) => {
-                Ok(self.review((problem, options), (now, allowance), (outcome, cost), observer))
-            }
-            _ => Ok(outcome),
-        }
+        let tracked = self.track((problem, options), now, allowance, false);
+        let outcome = self.complete((problem, options), (now, allowance), (tracked, false), observer)?;
+        Ok(self.review_if_due((problem, options), (now, allowance), outcome, observer))
     }
 
-    /// Runs continuation after a step, and takes its plan if that is better.
-    fn review(
-        &mut self,
-        task: Task,
-        (now, allowance): (&Present, &Allowance),
-        (outcome, cost): (LoopOutcome, Cost),
-        observer: &mut dyn FnMut(&Progress),
-    ) -> LoopOutcome {
-        let (mut plan, mut prediction, mut replanning) =
-            (self.plan.clone(), Prediction::default(), self.replanning.clone());
-        now.snapshot.into_iter().for_each(|snapshot| snapshot.write(task.0.model(), &mut plan));
-        // A plan at rest says nothing about how far the states can move.
-        replanning.scales = None;
-        let (left, start) = (allowance.after(outcome.simulations), (&mut plan, &mut prediction));
-        let Ok(second) = replanning.step(task, (now, &left, solve::Task::Review), start, observer) else {
-            return outcome;
-        };
-        let found = second.cost.filter(|_| matches!(second.standing, Standing::Feasible));
-        let (gain, simulations) =
-            (found.map_or(0.0, |found| cost.total - found.total), outcome.simulations + second.simulations);
-        if !self.reviews.note(size_for_a_review(cost, now), gain) {
-            return LoopOutcome { simulations, ..outcome };
-        }
-        (self.plan, self.prediction, self.replanning, self.track) = (plan, prediction, replanning, Track(None));
-        LoopOutcome { simulations, shortage: None, ..second }
-    }
-
-    /// By the stage-wise SQP if that can do it, and else by the whole search.
-    fn search(
+    /// By the whole search, if the stage-wise SQP could not do it.
+    fn complete(
         &mut self,
         (problem, options): (&mut Problem, &Options),
         (now, allowance): (&Present, &Allowance),
-        is_first: bool,
+        (tracked, is_first): (Tracked, bool),
         observer: &mut dyn FnMut(&Progress),
     ) -> Result<LoopOutcome> {
-        let guess = is_first.then(|| self.plan.clone());
-        let mut tracked = self.track((problem, options), now, allowance, is_first);
-        if let Some((guess, growth)) = guess.and_then(|guess| Some((guess, self.excessive_growth(problem)?))) {
-            let simulations = tracked.map_or_else(|spent| spent, |outcome| outcome.simulations);
-            (self.plan, self.track, self.replanning.scales) = (guess, Track(None), None);
-            self.split(problem, Unstable { growth, plan: None, simulations })?;
-            tracked = match self.track((problem, options), now, &allowance.after(simulations), is_first) {
-                Ok(outcome) => Ok(LoopOutcome { simulations: outcome.simulations + simulations, ..outcome }),
-                Err(spent) => Err(spent + simulations),
-            };
-        }
         let spent = match tracked {
             Ok(outcome) => return Ok(outcome),
             Err(spent) => spent,
