@@ -21,7 +21,8 @@ pub fn window(model: &Model, time: f64, is_joined: bool) -> Window {
 pub enum Shift {
     /// Each becomes a mean of the two that its interval now covers. That is the nearest plan, and the best start for a descent.
     Averaged,
-    /// They wait until a whole interval has passed. Sampling is too slow to undo the blur that a mean at each step would add up to.
+    /// They wait until a whole interval has passed, if that is by the next step. Sampling is too slow to undo the blur of a mean,
+    /// but a plan that is several steps late is worse still.
     ByWholeIntervals,
 }
 
@@ -32,6 +33,9 @@ fn wait(model: &Model, input: &Input, last: &Plan, now: f64) -> f64 {
     let Some(interval) = times.get(1).map(|next| next - start).filter(|interval| is_even && *interval > 0.0) else {
         return 0.0;
     };
+    if start + interval > Clock::of(model).just_after(now + (now - start)) {
+        return 0.0;
+    }
     let passed = |time: f64| ((Clock::of(model).just_after(time) - model.start) / interval).floor();
     now - start - (passed(now) - passed(start)) * interval
 }

@@ -44,6 +44,8 @@ pub enum Sampling {
     WhenShort,
     /// Also in turn with those, as far as it gains, and when they are stuck.
     InTurn,
+    /// The same, where the others have just been found to gain little.
+    First,
 }
 /// When the `Continuation` search is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -419,7 +419,14 @@ impl Compiled {
 
     /// Roughly the nanoseconds that one step of a block takes, for deciding whether threads are worth waking.
     pub fn step_work(&self) -> f64 {
+        // A sampled model takes about one step between two updates.
+        let updates = if self.model.sample_timer().is_some() {
+            self.full.operations().saturating_sub(self.rates.operations())
+        } else {
+            0
+        };
         (6 * self.evaluation_work()
+            + 16 * updates
             + 16 * self.probe.operations()
             + 3 * self.step_limiter.operations()
             + 40 * self.model.components.len()

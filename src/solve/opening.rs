@@ -6,7 +6,7 @@ use super::surrogate::{self, NoiseEstimate, Surrogate};
 use crate::halt::Halt;
 use crate::model::Plan;
 use crate::ocp::leave_plateaus;
-use crate::optim::{Progress, Record, Settings};
+use crate::optim::{Progress, Record, Sampling, Settings};
 use crate::sim::BatchSimulator;
 
 /// What MADS starts from.
@@ -50,12 +50,13 @@ pub fn open(
         }
         Some(Opening::Surrogate) => {
             let (mut evaluator, point) = Surrogate::new(batch, (&start.plan, None), &strategy.settings, halt, observer);
-            if let Some(surrogate::Ending { plan, noise_estimate, is_settled }) =
+            if let Some(surrogate::Ending { plan, noise_estimate, is_settled, is_rough }) =
                 surrogate::descend(&mut evaluator, point)
             {
+                let sampling = if is_rough { Sampling::First } else { strategy.settings.sampling };
                 let level = noise_estimate.as_ref().filter(|_| is_settled).map(|noise| noise.level);
                 (start.plan, start.settings, start.noise) =
-                    (plan, strategy.after_surrogate(model, level), noise_estimate);
+                    (plan, Settings { sampling, ..strategy.after_surrogate(model, level) }, noise_estimate);
             }
             start.record = evaluator.into_record();
         }

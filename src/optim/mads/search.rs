@@ -119,7 +119,7 @@ impl Searches {
     }
 
     fn samples_in_turn(&self, oracle: &Oracle) -> bool {
-        oracle.settings.sampling == Sampling::InTurn && !oracle.is_out_of_work() && self.may_sample(oracle)
+        oracle.settings.sampling != Sampling::WhenShort && !oracle.is_out_of_work() && self.may_sample(oracle)
     }
 
     /// For as long as it is due, or is all that the budget can pay for.

@@ -12,6 +12,7 @@ use super::budget::Budgeted;
 use super::linalg::add_scaled;
 use super::oracle::{Oracle, Trial, by_rank};
 use super::random::Random;
+use super::settings::Sampling;
 use crate::halt::Stop;
 use shares::{Shares, Side};
 
@@ -88,6 +89,9 @@ impl Sampler {
             .filter(|&axis| space.axes[axis].is_free() && structure.dependent.is_empty())
             .collect();
         memory.recent_samples *= FORGETTING;
+        if oracle.settings.sampling == Sampling::First {
+            memory.shares = Shares::after_failure(space.axes.len() as f64);
+        }
         memory.elites.retain(|elite| elite.len() == space.axes.len());
         memory.elites.truncate((oracle.budget.limit / SIMULATIONS_PER_ELITE).min(MOST_ELITES as u64) as usize);
         memory.elites.iter_mut().for_each(|elite| noise::advance(elite, &structure.sequences, memory.passed));

@@ -30,6 +30,11 @@ pub fn gain(before: &Evaluation, after: &Evaluation, least_cost: f64) -> f64 {
 }
 
 impl Shares {
+    /// The others have spent all that is remembered, and gained nothing.
+    pub fn after_failure(step: f64) -> Shares {
+        Shares { simulations: [0.0, MEMORY_IN_STEPS * step], gains: [0.0; 2] }
+    }
+
     /// `step` is the simulations of one step on differences.
     pub fn add(&mut self, side: Side, simulations: f64, gain: f64, step: f64) {
         let kept = (-simulations / (MEMORY_IN_STEPS * step)).exp();

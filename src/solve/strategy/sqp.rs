@@ -13,6 +13,8 @@ const DENSE_STEPS_PER_UNKNOWN: f64 = 0.5;
 const STAGEWISE_STEPS: f64 = 25.0;
 /// With fewer unknowns the dense SQP is never slow, and it also sees the corners that no stage does.
 const FEW_UNKNOWNS: usize = 50;
+/// That is unless one integrator step takes more than these nanoseconds, as it does through a network.
+const HEAVY_STEP: f64 = 8e3;
 /// A controller's dense SQP keeps its Hessian from step to step, and so stays ahead for longer.
 const FEW_IN_REAL_TIME: usize = 200;
 /// As a second opinion, the stage-wise SQP may take this many times the dense one's work.
@@ -92,7 +94,8 @@ fn by_work(compiled: &Compiled, work: StepWork, is_real_time: bool) -> (SqpPlan,
     let (model, unknowns) = (&compiled.model, compiled.model.unknowns());
     let stagewise = STAGEWISE_STEPS * work.stagewise;
     let dense = (DENSE_STEPS + DENSE_STEPS_PER_UNKNOWN * unknowns as f64) * work.dense;
-    let is_few = unknowns < if is_real_time { FEW_IN_REAL_TIME } else { FEW_UNKNOWNS };
+    let is_few =
+        unknowns < if is_real_time { FEW_IN_REAL_TIME } else { FEW_UNKNOWNS } && compiled.step_work() < HEAVY_STEP;
     let (first, alone) = (SqpPlan::Stagewise(fallback(model)), SqpPlan::Stagewise(Fallback::Never));
     if !is_dense_possible(compiled) {
         (alone, Reason::TooManyUnknowns)
