@@ -40,6 +40,11 @@ Examples:
   nmpc-mads solve rocket.toml
   nmpc-mads solve rocket.toml --set inputs.thrust.intervals=8 --warm-start results/rocket/solution.json")]
     Solve(Solve),
+    /// Fit a problem's variables to its [data], as solve does
+    #[command(after_help = "\
+Example:
+  nmpc-mads new heater --from heater && nmpc-mads fit heater.toml")]
+    Fit(Solve),
     /// Simulate the guess or a stored plan, and write the same files
     #[command(after_help = "\
 Example:
@@ -132,7 +137,10 @@ impl Command {
     pub fn keeps_its_best(&self) -> bool {
         match self {
             Command::Simulate(arguments) => arguments.common.allow_external,
-            other => matches!(other, Command::Solve(_) | Command::Mpc(_) | Command::Batch(_) | Command::Check(_)),
+            other => matches!(
+                other,
+                Command::Solve(_) | Command::Fit(_) | Command::Mpc(_) | Command::Batch(_) | Command::Check(_)
+            ),
         }
     }
 }

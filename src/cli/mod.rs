@@ -58,7 +58,8 @@ pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
     let command = Arguments::parse_from([OsString::from("nmpc-mads")].iter().chain(&words)).command;
     let interrupt = terminal::catch_signals(command.keeps_its_best());
     let outcome = match &command {
-        Command::Solve(arguments) => single::solve(arguments, &interrupt),
+        Command::Solve(arguments) => single::solve(arguments, false, &interrupt),
+        Command::Fit(arguments) => single::solve(arguments, true, &interrupt),
         Command::Simulate(arguments) => single::simulate(arguments, &interrupt),
         Command::Validate(arguments) => validate::validate(arguments),
         Command::Mpc(arguments) => single::mpc(arguments, &interrupt),

@@ -81,9 +81,18 @@ fn deliver(solution: &Solution, folder: &Path, common: &Common) -> Result<()> {
         .and(written)
 }
 
-pub fn solve(Solve { problem, resume, output, search, common }: &Solve, interrupt: &Arc<AtomicBool>) -> Result<Exit> {
+pub fn solve(
+    Solve { problem, resume, output, search, common }: &Solve,
+    is_fit: bool,
+    interrupt: &Arc<AtomicBool>,
+) -> Result<Exit> {
     let (problem, mut options) = (common.load(problem, search, Role::OpenLoop)?, common.options(search, interrupt)?);
-    if *resume && problem.model().external.is_none() {
+    if is_fit && problem.model().estimation.data.is_none() {
+        return Err(Error::in_file(
+            &problem.document.path,
+            "there is nothing to fit: name a log in [data], or use `solve`",
+        ));
+    } else if *resume && problem.model().external.is_none() {
         return Err(Error::invalid(
             "--resume reuses an external model's answers, and this problem has none; to go on from a result, use --warm-start",
         ));

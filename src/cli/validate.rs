@@ -42,9 +42,10 @@ fn describe(model: &Model) -> Vec<String> {
         End::Event(latest) => format!("an event, by {} at the latest", brief(*latest)),
     };
     let mut lines = vec![format!("time: from {} to {end}", brief(model.start))];
-    lines.extend(
-        model.variables.iter().map(|variable| format!("variable {}: {}", variable.name, range(&variable.domain))),
-    );
+    lines.extend(model.variables.iter().map(|variable| {
+        let scale = if variable.logarithmic.is_some() { ", searched in its logarithm" } else { "" };
+        format!("variable {}: {}{scale}", variable.name, range(&variable.own_domain()))
+    }));
     lines.extend(model.inputs.iter().map(|input| format!("input {}: {}", input.name, describe_input(input))));
     lines.extend(model.inputs.iter().filter_map(|input| {
         Some(format!("input {}: each scenario has its own nodes after the first {}", input.name, input.shared?))

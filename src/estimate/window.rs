@@ -135,10 +135,9 @@ impl Fit<'_> {
             relative_tolerance: 0.0,
             absolute_tolerance: ENOUGH,
             most_steps: MOST_STEPS,
-            is_damped: false,
         };
         let mut at = self.squares(start);
-        method.descend(self, &mut at, |_| false).ok().map(|()| at)
+        method.descend(self, &mut at).ok().map(|()| at)
     }
 
     fn is_suspect(best: &Squares<Course>) -> bool {

@@ -271,3 +271,31 @@ fn habits_from_other_languages_get_the_fix() {
     assert!(Syntax::parse(&"(".repeat(100_000)).unwrap_err().message.contains("nested"));
     assert_eq!(value(&["x"; 50_000].join(" + "), 1.0, 0.0), 50_000.0);
 }
+
+#[test]
+fn a_matrix_kernel_gives_the_plain_sums_and_their_derivatives() {
+    let mut random = Random::new(5);
+    for (rows, columns) in [(1, 300), (17, 31), (48, 16)] {
+        let entries: std::sync::Arc<[f64]> = (0..rows * columns).map(|_| random.normal()).collect();
+        let mut graph = Graph::default();
+        let vector: Vec<Id> = (0..columns).map(|_| graph.leaf(Tier::Instant)).collect();
+        let (product, one) = (graph.product(&entries, &vector), graph.number(1.0));
+        let slopes = graph.derivatives(&product, &[(vector[2], one)]);
+        // Some rows are left out, as they are where a program needs only a few.
+        let kept: Vec<usize> = (0..rows).filter(|row| row % 3 != 1).collect();
+        let roots: Vec<Id> = kept.iter().flat_map(|&row| [product[row], slopes[row]]).collect();
+        for (isa, is_uniform) in Isa::available().into_iter().flat_map(|isa| [(isa, false), (isa, true)]) {
+            let mut registers = Registers::new(&graph);
+            for &element in &vector {
+                let drawn = Lane::from_fn(|_| random.normal());
+                registers[element] = if is_uniform { Lane::splat(drawn[0]) } else { drawn };
+            }
+            Program::compile(&graph, &roots, Tier::Constant..=Tier::Instant, isa).run(&mut registers);
+            for (&row, lane) in kept.iter().zip((0..LANES).cycle()) {
+                let weights = &entries[row * columns..][..columns];
+                let sum: f64 = weights.iter().zip(&vector).map(|(weight, &own)| weight * registers[own][lane]).sum();
+                assert_eq!((registers[product[row]][lane], registers[slopes[row]][lane]), (sum, weights[2]));
+            }
+        }
+    }
+}

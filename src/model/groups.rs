@@ -36,6 +36,7 @@ pub struct Hybrid {
     pub events: Vec<Event>,
     pub timers: Vec<Timer>,
     pub switches: Vec<Switch>,
+    pub time_tables: Vec<super::TimeTable>,
     /// The conditions under which constraints apply.
     pub gates: Vec<Id>,
     pub instant_watches: Vec<InstantWatch>,

@@ -39,7 +39,7 @@ pub use input::{Input, value_at};
 pub use plan::{Layout, Plan};
 pub use risk::RiskMeasure;
 pub use sensors::{Estimated, Place, Sensor};
-pub use table::{Spline, Table};
+pub use table::{Spline, Table, TimeTable};
 pub use timing::End;
 
 use crate::expr::{Graph, Id, ScalarProgram, Tier};
@@ -72,7 +72,34 @@ impl Role {
 pub struct Variable {
     pub name: String,
     pub unit: Option<String>,
+    /// Of what a plan holds, which is the logarithm of a variable that is `logarithmic`.
     pub domain: Domain,
+    /// If it is searched in its logarithm: its own bounds.
+    pub logarithmic: Option<(f64, f64)>,
+    /// If each experiment has one of its own: their common name, and its scenario.
+    pub experiment: Option<(String, usize)>,
+}
+
+impl Variable {
+    /// Its value in the user's units, from what a plan holds.
+    pub fn value(&self, planned: f64) -> f64 {
+        match self.logarithmic {
+            Some((min, _)) if planned <= self.domain.min => min,
+            Some((_, max)) if planned >= self.domain.max => max,
+            Some((min, max)) => planned.exp().clamp(min, max),
+            None => planned,
+        }
+    }
+
+    pub fn planned(&self, value: f64) -> f64 {
+        if self.logarithmic.is_some() { value.max(f64::MIN_POSITIVE).ln() } else { value }
+    }
+
+    /// In the user's units.
+    pub fn own_domain(&self) -> Domain {
+        let [min, max, guess] = [self.domain.min, self.domain.max, self.domain.guess].map(|own| self.value(own));
+        Domain { min, max, guess, ..self.domain.clone() }
+    }
 }
 
 #[derive(Clone, Debug)]

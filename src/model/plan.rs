@@ -215,7 +215,7 @@ impl Model {
         self.variables
             .iter()
             .zip(&plan.numbers[Layout::VARIABLES..])
-            .map(|(variable, value)| (variable.name.clone(), *value))
+            .map(|(variable, value)| (variable.name.clone(), variable.value(*value)))
             .collect()
     }
 

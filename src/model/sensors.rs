@@ -11,6 +11,10 @@ const WINDOW: usize = 10;
 pub struct Sensor {
     pub name: String,
     pub noise: Option<f64>,
+    /// In a fit, a noise that is no one number.
+    pub varying_noise: Option<Id>,
+    /// Whether a fit compares the logarithms of its readings.
+    pub is_logarithmic: bool,
     /// Its place among the states and then the signals, as in a trajectory.
     pub column: usize,
     /// Its place in the results of a plant or an observer.
@@ -22,6 +26,11 @@ pub struct Sensor {
 }
 
 impl Sensor {
+    /// What a fit makes of the model's value and a reading, in the unit of the noise.
+    pub fn error(&self, value: f64, reading: f64) -> f64 {
+        if self.is_logarithmic { (value / reading).ln() } else { self.difference(value, reading) }
+    }
+
     /// `value - other`, the short way round.
     pub fn difference(&self, value: f64, other: f64) -> f64 {
         let difference = value - other;

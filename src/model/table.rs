@@ -14,6 +14,18 @@ pub struct TableUse {
     pub is_final: bool,
 }
 
+/// In a fit, a table that is read at the time plus a shift. The simulator stops at each of its knots, which it need not look for,
+/// and counts the cells.
+#[derive(Clone, Debug)]
+pub struct TimeTable {
+    pub knots: usize,
+    pub shift: Id,
+    /// A leaf.
+    pub cell: Id,
+    /// The only one that reads it, if each has a table of its own.
+    pub scenario: Option<usize>,
+}
+
 /// Arrays are those of the graph.
 #[derive(Clone, Debug)]
 pub struct Axis {

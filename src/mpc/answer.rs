@@ -84,7 +84,8 @@ impl ControlStep {
                 _ => input.value(plan, if input.kind == InputKind::Hold { applied_at } else { plan.start() }),
             };
         }
-        self.variables.values_mut().zip(&plan.numbers[Layout::VARIABLES..]).for_each(|(own, value)| *own = *value);
+        let planned = model.variables.iter().zip(&plan.numbers[Layout::VARIABLES..]);
+        self.variables.values_mut().zip(planned).for_each(|(own, (variable, value))| *own = variable.value(*value));
         for (input, own) in model.planned_inputs().zip(self.plan.values_mut()) {
             own.times.copy_from_slice(&plan.numbers[input.times.clone()]);
             own.values.copy_from_slice(&plan.numbers[input.values.clone()]);

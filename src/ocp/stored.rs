@@ -135,7 +135,8 @@ fn nearest(
     for (index, variable) in model.variables.iter().enumerate() {
         match stored.variables.get(&variable.name) {
             Some(value) => {
-                (plan.numbers[Layout::VARIABLES + index], used) = (variable.domain.nearest(*value), used + 1)
+                (plan.numbers[Layout::VARIABLES + index], used) =
+                    (variable.domain.nearest(variable.planned(*value)), used + 1)
             }
             None => missing.push(variable.name.as_str()),
         }
@@ -227,11 +228,8 @@ fn exactly(model: &Model, scenarios: &[Scenario], whole @ (stored, _): Source) -
     }
     for (index, variable) in model.variables.iter().enumerate() {
         let name = format!("variables.{}", variable.name);
-        plan.numbers[Layout::VARIABLES + index] = allowed(
-            &name,
-            *stored.variables.get(&variable.name).ok_or(format!("it has no {name}"))?,
-            &variable.domain,
-        )?;
+        let value = *stored.variables.get(&variable.name).ok_or(format!("it has no {name}"))?;
+        plan.numbers[Layout::VARIABLES + index] = variable.planned(allowed(&name, value, &variable.own_domain())?);
     }
     if let End::Free(domain) = &model.end {
         for (at, scenario) in model.layout.final_times().zip(scenarios).take(model.final_times()) {

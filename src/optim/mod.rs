@@ -27,13 +27,14 @@ pub use blackbox::{Blackbox, Composite, Condition, Evaluation, Kink, Purpose, Sp
 pub use budget::{Budget, Budgeted, Meter, Progress};
 pub use cma_es::MOST_UNKNOWNS as MOST_CMA_UNKNOWNS;
 pub use cvar::tail_mean;
-pub use effort::Effort;
+pub use effort::{Descent, Effort, WorkLimit};
 pub use evidence::{CostResolution, Evidence, Multiplier};
 pub use history::{Iteration, Record, Step};
+pub use least_squares::{Ending as FitEnding, Fit, Likelihood, Parameter};
 pub use least_squares::{GaussNewton, LeastSquares, Resolution, Squares, SumOfSquares};
 pub use mads::{Memory, Minimizer, Minimum, Outputs, run};
 pub use multistart::RESOLVED_SHARE;
-pub use multistart::{Allowance, Census, Finding, StoppingRule, is_same_optimum};
+pub use multistart::{Census, Finding, StoppingRule, is_same_optimum};
 pub use nlp::{Control, Dwell, Expansion, Level, Schedule, ScheduleLayout, ScheduleNlp, StageLayout, StateRole};
 pub use nlp::{Discretisation, Form, OcpDims, OcpNlp, Origin, Placement, StageDims, Tree, Trunk};
 pub use oracle::IterationOutcome;

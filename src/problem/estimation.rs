@@ -1,6 +1,6 @@
 //! The tables for sensors, estimation and fitting. The comments here become the schema's descriptions.
 
-use super::{DateOrder, Expr, Named, Values};
+use super::{DateOrder, Expr, Named, OneOrMany, Scale, Values};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -9,8 +9,13 @@ use serde::Deserialize;
 pub struct Sensor {
     /// What it measures. Default: whatever has its name.
     pub of: Option<Values>,
-    /// The standard deviation of a reading.
+    /// The standard deviation of a reading. In a fit it may use variables and signals.
     pub noise: Option<Values>,
+    /// Its column in the data, by heading or by number from 1. Default: the one that has its name, with or without a unit in brackets.
+    pub column: Option<OneOrMany<Expr>>,
+    /// How a fit compares a reading with the model. Default: linear.
+    #[serde(default)]
+    pub residual: Scale,
     /// The period of a reading that wraps round, as an angle does. Default: 2 pi if it is an `atan2`, or else none.
     pub wraps: Option<Values>,
 }
@@ -44,6 +49,10 @@ pub struct Data {
     pub file: Files,
     /// The column of times or timestamps, by name or by number from 1. Default: t.
     pub time: Option<Expr>,
+    /// The time between rows, for a file with no column of times. The first row is at `time.start`.
+    pub step: Option<Expr>,
+    /// A column, by heading or by number, in which each value is an experiment.
+    pub by: Option<Expr>,
     /// How to read a date such as 03/04/2026. Default: as the other dates show.
     pub dates: Option<DateOrder>,
 }

@@ -112,10 +112,26 @@ pub struct Variable {
     pub step: Option<Expr>,
     /// Allow only these values. Replaces the bounds.
     pub values: Option<Vec<Expr>>,
+    /// Whether it is searched in its logarithm. Default: linear.
+    #[serde(default)]
+    pub scale: Scale,
+    /// In a fit, give each experiment a value of its own.
+    #[serde(default)]
+    pub each: bool,
     /// Labels the value in reports.
     pub unit: Option<String>,
     /// Makes it a vector, or with two sizes a matrix.
     pub size: Option<OneOrMany<Expr>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Scale {
+    /// The value as it is.
+    #[default]
+    Linear,
+    /// Its natural logarithm.
+    Log,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -170,6 +186,12 @@ pub struct Searched {
     pub max: Option<Values>,
     /// Where the search starts. Default: the middle of the bounds, or 0 moved inside them.
     pub guess: Option<Values>,
+    /// Whether it is searched in its logarithm. Default: linear.
+    #[serde(default)]
+    pub scale: Scale,
+    /// In a fit, give each experiment a value of its own.
+    #[serde(default)]
+    pub each: bool,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -248,10 +270,20 @@ pub struct Input {
     pub shared: Option<Expr>,
     /// The value before the start, from which `max_change` and `variation` count the first move.
     pub previous: Option<Values>,
+    /// Its column in the data, by heading or by number from 1, or false if it was not logged and is to be fitted.
+    pub column: Option<InputColumn>,
     /// Labels plots.
     pub unit: Option<String>,
     /// Makes it a vector, or with two sizes a matrix.
     pub size: Option<OneOrMany<Expr>>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a heading, a number from 1, a list of those, or false")]
+#[schemars(inline)]
+pub enum InputColumn {
+    IsLogged(bool),
+    Given(OneOrMany<Expr>),
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -25,8 +25,13 @@ fn entries<'t>(table: &'t mut Table, name: &str) -> impl Iterator<Item = (&'t St
 }
 
 impl Document {
-    /// Its variables become constants, and its experiments are dropped. Sensors with no `noise` get that in `noises`.
-    pub fn with_fit(&self, values: &IndexMap<String, f64>, noises: &IndexMap<String, f64>) -> Document {
+    /// Its variables become constants, and its `experiments` are dropped. The sensors in `noises` get those, in their own units.
+    pub fn with_fit(
+        &self,
+        values: &IndexMap<String, f64>,
+        noises: &IndexMap<String, f64>,
+        experiments: &[&str],
+    ) -> Document {
         let mut document = self.clone();
         let (table, data) = (&mut document.table, self.table.get("data"));
         let unwrapped =
@@ -43,14 +48,16 @@ impl Document {
         for (name, state) in entries(table, "states") {
             state.extend(gathered(name, &initial).map(|value| ("initial".into(), value)));
         }
-        for (name, sensor) in entries(table, "measurements").filter(|(_, sensor)| !sensor.contains_key("noise")) {
+        for (name, sensor) in entries(table, "measurements") {
+            sensor.remove("residual");
             sensor.extend(gathered(name, noises).map(|value| ("noise".into(), value)));
         }
-        if data.and_then(|data| data.get("file")).is_some_and(Value::is_table) {
-            let first =
-                table.remove("scenarios").and_then(|all| all.as_table()?.keys().next().cloned()).unwrap_or_default();
+        if data.is_some_and(|data| data.get("by").is_some() || data.get("file").is_some_and(Value::is_table)) {
+            let first = experiments.first().copied().unwrap_or_default();
+            let scenarios = table.get_mut("scenarios").and_then(Value::as_table_mut);
+            scenarios.into_iter().for_each(|all| all.retain(|name, _| !experiments.contains(&name)));
             for file in entries(table, "tables").filter_map(|(_, own)| own.get_mut("file")) {
-                *file = file.get(&first).unwrap_or(file).clone();
+                *file = file.get(first).unwrap_or(file).clone();
             }
         }
         table.retain(|key, _| key != "data" && key != "variables");

@@ -2,6 +2,7 @@
 
 use super::{Calendar, limits, read_text};
 use crate::error::{Error, Result, suggestion};
+use indexmap::IndexMap;
 use std::path::{Path, PathBuf};
 
 const OPENING_LINES: usize = 200;
@@ -11,9 +12,12 @@ const TIMESTAMP_WORDS: usize = 7;
 /// A line number and the cells on that line.
 pub type Row = (u64, Vec<String>);
 
+#[derive(Clone)]
 pub struct Sheet {
     path: PathBuf,
     delimiter: u8,
+    /// The decimal mark of the sheet that this is a part of.
+    known_mark: Option<char>,
     pub header: Vec<String>,
     pub rows: Vec<Row>,
 }
@@ -21,6 +25,26 @@ pub struct Sheet {
 /// Headers match whatever their case and spacing.
 fn plain(name: &str) -> String {
     name.to_lowercase().split(|c: char| c.is_whitespace() || c == '_').collect()
+}
+
+/// A heading without a unit in brackets at its end, as in `Temperature (degC)` and `flow [m3/h]`. Indices, as in `x[2]`, stay.
+fn without_unit(heading: &str) -> &str {
+    let opening = |(open, close): (char, char)| {
+        let (inside, mut depth) = (heading.strip_suffix(close)?, 1);
+        let is_opening = |c: char| {
+            depth += i32::from(c == close) - i32::from(c == open);
+            depth == 0
+        };
+        let at = inside.rfind(is_opening)?;
+        let is_index = open == '[' && inside[at + 1..].chars().all(|c| c.is_ascii_digit() || matches!(c, ',' | ' '));
+        (at > 0 && !is_index).then_some(at)
+    };
+    [('(', ')'), ('[', ']')].into_iter().find_map(opening).map_or(heading, |at| heading[..at].trim_end())
+}
+
+/// Whether a heading may stand for a name.
+fn fits(heading: &str, name: &str) -> bool {
+    [heading, without_unit(heading)].iter().any(|own| plain(own) == plain(name))
 }
 
 /// A column by its name, or by its number from 1.
@@ -84,7 +108,7 @@ fn opening(text: &str) -> &str {
 /// one of the `likely` names, or else nothing but single words.
 fn find_header(rows: &[Row], wanted: &[&str], likely: &[&str]) -> Option<usize> {
     let width = rows.iter().skip(1).rev().take(5).map(|row| row.1.len()).max()?;
-    let has = |cells: &[String], name: &str| cells.iter().any(|cell| plain(cell) == plain(name));
+    let has = |cells: &[String], name: &str| cells.iter().any(|cell| fits(cell, name));
     let is_word =
         |cell: &String| cell.starts_with(char::is_alphabetic) && !cell.contains([' ', ':', ',', ';', '\t', '|']);
     let first = |test: &dyn Fn(&[String]) -> bool| rows.iter().position(|(_, cells)| test(cells));
@@ -116,17 +140,17 @@ impl Sheet {
     pub fn read(path: &Path, wanted: &[&str], likely: &[&str], warnings: &mut Vec<String>) -> Result<Sheet> {
         let text = read_text(path, limits::DATA_BYTES, warnings)?;
         let opening = opening(&text);
-        let fits = |delimiter: u8| {
+        let header = |delimiter: u8| {
             let rows = split(opening, delimiter);
             find_header(&rows, wanted, likely).map(|at| (rows[at].1.len(), at, delimiter))
         };
         // Of equally good delimiters the last wins, so one column is taken to have decimal commas.
         let Some((_, at, delimiter)) =
-            b",|\t;".iter().filter_map(|&delimiter| fits(delimiter)).max_by_key(|fit| fit.0).or_else(|| fits(b' '))
+            b",|\t;".iter().filter_map(|&delimiter| header(delimiter)).max_by_key(|fit| fit.0).or_else(|| header(b' '))
         else {
             let cells: Vec<&str> =
                 opening.split([',', ';', '\t', '|', '\n']).map(str::trim).chain(opening.split_whitespace()).collect();
-            let message = match wanted.iter().find(|name| !cells.iter().any(|cell| plain(cell) == plain(name))) {
+            let message = match wanted.iter().find(|name| !cells.iter().any(|cell| fits(cell, name))) {
                 Some(name) => format!(
                     "there is no column `{name}`{}",
                     Some(suggestion(name, cells))
@@ -150,7 +174,7 @@ impl Sheet {
                 .iter()
                 .any(|cell| likely.iter().any(|name| cell.contains(*name) && cell.contains(['*', '+'])));
         rows.drain(..usize::from(is_units));
-        Sheet { path: path.into(), delimiter, header, rows }.checked()
+        Sheet { path: path.into(), delimiter, known_mark: None, header, rows }.checked()
     }
 
     /// For columns that are given by number. Whatever stands above the first row of values is left out.
@@ -187,7 +211,7 @@ impl Sheet {
         rows.drain(..rows.iter().position(is_data).unwrap_or(rows.len()));
         let header =
             (1..=rows.iter().map(|row| row.1.len()).max().unwrap_or(0)).map(|number| number.to_string()).collect();
-        Sheet { path: path.into(), delimiter, header, rows }.checked()
+        Sheet { path: path.into(), delimiter, known_mark: None, header, rows }.checked()
     }
 
     /// Reads the sheet that has these columns, and finds them.
@@ -201,16 +225,34 @@ impl Sheet {
         } else {
             Sheet::read(path, &names, &[], warnings)?
         };
-        let find = |column: &Column| match *column {
-            Column::Named(name) => sheet.column(name),
-            Column::Numbered(number) if (1..=sheet.header.len()).contains(&number) => Ok(number - 1),
-            Column::Numbered(number) => Err(Error::in_file(
-                path,
-                format!("there is no column {number}: it has {}, and they are counted from 1", sheet.header.len()),
-            )),
-        };
-        let places = columns.iter().map(find).collect::<Result<_>>()?;
+        let places = columns.iter().map(|&column| sheet.find(column)).collect::<Result<_>>()?;
         Ok((sheet, places))
+    }
+
+    pub fn find(&self, column: Column) -> Result<usize> {
+        match column {
+            Column::Named(name) => self.column(name),
+            Column::Numbered(number) if (1..=self.header.len()).contains(&number) => Ok(number - 1),
+            Column::Numbered(number) => Err(Error::in_file(
+                &self.path,
+                format!("there is no column {number}: it has {}, and they are counted from 1", self.header.len()),
+            )),
+        }
+    }
+
+    /// A sheet for each value in a column, in the order in which they first appear.
+    pub fn split_by(mut self, column: usize) -> Result<IndexMap<String, Sheet>> {
+        if let Some((line, _)) = self.cells(column).find(|(_, cell)| cell.is_empty()) {
+            return Err(self.error(
+                line,
+                format!("column `{}` has no value, so the row is in no experiment", self.header[column]),
+            ));
+        }
+        self.known_mark = self.decisive_mark(column);
+        let (rows, mut parts) = (std::mem::take(&mut self.rows), IndexMap::<String, Sheet>::new());
+        rows.into_iter()
+            .for_each(|row| parts.entry(row.1[column].clone()).or_insert_with(|| self.clone()).rows.push(row));
+        Ok(parts)
     }
 
     /// Leaves out the rows in which any of these columns has no value, with a warning.
@@ -248,8 +290,16 @@ impl Sheet {
     pub fn column(&self, name: &str) -> Result<usize> {
         let matching =
             |same: &dyn Fn(&str) -> bool| (0..self.header.len()).filter(|&i| same(&self.header[i])).collect();
-        let exact: Vec<usize> = matching(&|cell| cell == name);
-        match if exact.is_empty() { matching(&|cell| plain(cell) == plain(name)) } else { exact }[..] {
+        let rules: [&dyn Fn(&str) -> bool; 4] =
+            [&|cell| cell == name, &|cell| without_unit(cell) == name, &|cell| plain(cell) == plain(name), &|cell| {
+                fits(cell, name)
+            }];
+        let found: Option<Vec<usize>> = rules.into_iter().map(matching).find(|found: &Vec<usize>| !found.is_empty());
+        match found.unwrap_or_default()[..] {
+            [] => Err(Error::in_file(
+                &self.path,
+                format!("there is no column `{name}`; the columns are {}", self.header.join(", ")),
+            )),
             [only] => Ok(only),
             _ => Err(Error::in_file(&self.path, format!("more than one column is named `{name}`"))),
         }
@@ -257,11 +307,11 @@ impl Sheet {
 
     /// The name among `known` that a header stands for.
     pub fn respell<'a>(header: &'a str, known: &[&'a str]) -> &'a str {
-        let mut alike = known.iter().filter(|name| plain(name) == plain(header));
-        match (alike.next(), alike.next()) {
-            (Some(only), None) => only,
-            _ => header,
-        }
+        let only = |header: &'a str| {
+            let mut alike = known.iter().copied().filter(|name| plain(name) == plain(header));
+            known.contains(&header).then_some(header).or(alike.next().filter(|_| alike.next().is_none()))
+        };
+        only(header).or_else(|| only(without_unit(header))).unwrap_or(header)
     }
 
     pub fn cells(&self, column: usize) -> impl Iterator<Item = (u64, &str)> {
@@ -302,14 +352,17 @@ impl Sheet {
     }
 
     /// Decided by a cell that can be read in one way only: in this column, or failing that in any.
-    fn decimal_mark(&self, column: usize) -> Result<char> {
+    fn decisive_mark(&self, column: usize) -> Option<char> {
         let decisive = |(_, cell): (u64, &str)| match (parse(cell, '.'), parse(cell, ',')) {
             (Some(_), None) => Some('.'),
             (None, Some(_)) => Some(','),
             _ => None,
         };
-        let mut columns = std::iter::once(column).chain(0..self.header.len());
-        if let Some(mark) = columns.find_map(|column| self.cells(column).find_map(decisive)) {
+        std::iter::once(column).chain(0..self.header.len()).find_map(|column| self.cells(column).find_map(decisive))
+    }
+
+    fn decimal_mark(&self, column: usize) -> Result<char> {
+        if let Some(mark) = self.decisive_mark(column).or(self.known_mark) {
             return Ok(mark);
         }
         let usual = if self.delimiter == b';' { ',' } else { '.' };
@@ -329,7 +382,7 @@ impl Sheet {
 
 /// A finite number with this decimal mark, and perhaps digits grouped in threes.
 fn parse(cell: &str, mark: char) -> Option<f64> {
-    if let Some(value) = (mark == '.').then(|| cell.parse().ok()).flatten() {
+    if let Some(value) = (mark == '.' || !cell.contains('.')).then(|| cell.parse().ok()).flatten() {
         return Some(value).filter(|value: &f64| value.is_finite());
     }
     let cell = cell.replace('−', "-");

@@ -188,3 +188,12 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for ValuesOr<T> {
         deserializer.deserialize_any(Any(PhantomData))
     }
 }
+
+impl OneOrMany<Expr> {
+    pub fn items(&self) -> &[Expr] {
+        match self {
+            OneOrMany::One(one) => std::slice::from_ref(one),
+            OneOrMany::Many(all) => all,
+        }
+    }
+}

@@ -271,6 +271,8 @@ impl Roots {
         all.extend(model.delays.lines.iter().flat_map(|line| [line.source, line.lag]));
         all.extend(model.hybrid.lifts.iter().map(|lift| lift.guard));
         all.extend(&self.transitions);
+        all.extend(model.hybrid.time_tables.iter().map(|table| table.shift));
+        all.extend(noises(model));
         all
     }
 
@@ -300,6 +302,10 @@ impl Roots {
         let (all, read) = (reads_unknowns(model, &self.probe), model.graph.reachable(&self.probe, |_| true));
         (0..model.states.len()).filter(|&i| all || read.binary_search(&model.components[i].leaf).is_ok()).collect()
     }
+}
+
+fn noises(model: &Model) -> impl Iterator<Item = Id> {
+    model.estimation.sensors.iter().filter_map(|sensor| sensor.varying_noise)
 }
 
 fn is_unknown(model: &Model, id: Id) -> bool {
@@ -361,7 +367,7 @@ impl Compiled {
             captures: instant(&roots.captures),
             sources: instant(&model.delays.lines.iter().map(|line| line.source).collect::<Vec<Id>>()),
             readings: instant(&roots.readings),
-            sensors: instant(&sensed),
+            sensors: instant(&sensed.iter().copied().chain(noises(&model)).collect::<Vec<Id>>()),
             sensed,
             equations_are_linear: equations_are_linear(&model),
             has_curved_signals: model.outputs.watches.iter().any(|watch| !watch.is_quartic)

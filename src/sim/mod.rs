@@ -13,6 +13,7 @@ mod edges;
 mod failure;
 mod integrator;
 mod job;
+mod knots;
 mod numerics;
 mod observers;
 mod ode_state;

@@ -4,6 +4,7 @@
 
 use super::compiled::Grid;
 use super::job::Job;
+use super::knots::KnotCursor;
 use super::observers::recorder::{Action, Recorder};
 use super::ode_state::{IntegratorState, Interval};
 use super::samples::SampleCursor;
@@ -23,6 +24,7 @@ pub struct Schedule {
     pub interval: Interval,
     cursors: Vec<Cursor>,
     samples: SampleCursor,
+    pub knots: KnotCursor,
     /// The running cost at the start of the current segment.
     cost_before: Lane,
 }
@@ -51,10 +53,10 @@ impl Cursor {
 }
 
 impl Schedule {
-    /// The end of the interval, or an external model's next sample if that is sooner.
+    /// The end of the interval, or an external model's next sample or a log's next knot if that is sooner.
     #[inline(always)]
     pub fn next_stop(&self) -> Lane {
-        self.interval.until.min(self.samples.next)
+        self.interval.until.min(self.samples.next).min(self.knots.next)
     }
 
     pub fn begin(&mut self, ode_state: &mut IntegratorState, jobs: &[Job]) {
@@ -72,6 +74,7 @@ impl Schedule {
         }
         (0..compiled.grids.len()).for_each(|grid| self.load_grid(ode_state, jobs, grid, lanes));
         self.samples.begin(ode_state, jobs, lanes);
+        self.knots.begin(ode_state, jobs);
     }
 
     #[inline(always)]
@@ -120,7 +123,7 @@ impl Schedule {
 
     #[inline(always)]
     pub fn pass_samples(&mut self, ode_state: &mut IntegratorState, jobs: &[Job], lanes: Mask) -> Mask {
-        self.samples.pass(ode_state, jobs, lanes)
+        self.samples.pass(ode_state, jobs, lanes) | self.knots.pass(ode_state, lanes)
     }
 
     #[inline(always)]

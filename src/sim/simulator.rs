@@ -280,6 +280,8 @@ impl<'a> Simulator<'a> {
         }
         let Integrator { ode_state, switching, peaks, recorder, results, misfit, .. } = integrator;
         self.schedule.capture_the_rest(ode_state, recorder);
+        // A reading at the very end sees the log's last row.
+        self.schedule.knots.pass(ode_state, ode_state.system.alive);
         ode_state.load_here();
         ode_state.system.solve_unknowns();
         misfit.finish(ode_state);

@@ -1,6 +1,6 @@
 //! Runs a strategy, from a plan to a solution. What to run has been decided before.
 
-use super::fit::describe_fit;
+use super::fit::{Outcome, describe_fit};
 use super::opening::{Handover, open};
 use super::scales::Scales;
 use super::search::{Found, Search};
@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::halt::{Halt, Stop};
 use crate::model::{Model, Plan, Scenario};
 use crate::ocp::{Encoding, Window, error_growth, estimate_ranges};
-use crate::optim::{self, Memory, Progress, Settings};
+use crate::optim::{self, FitEnding, Memory, Progress, Settings};
 use crate::sim::BatchSimulator;
 use crate::solution::Solution;
 use std::time::Instant;
@@ -45,18 +45,40 @@ struct Driver<'d, 'a> {
 
 impl Driver<'_, '_> {
     /// The opening, then MADS. An external model's answer also gets an estimate of its noise.
-    fn search(&mut self, start: Plan) -> (Found, Option<NoiseEstimate>) {
+    fn search(&mut self, start: Plan) -> (Found, Option<NoiseEstimate>, Option<Outcome>) {
         let began = Instant::now();
         let handover = open(self.batch, (start, self.strategy), self.halt, self.observer);
         let (noise, seconds) = (handover.noise.clone(), began.elapsed().as_secs_f64());
+        let fit = handover.fit.map(|fit| (fit, handover.plan.clone()));
         let mut found = self.run_mads(handover);
+        fit.iter().for_each(|(fit, plan)| self.keep_fit(*fit, plan, &mut found));
         found.seconds += seconds;
         let is_wanted = self.batch.compiled.model.external.is_some() && found.stop == Stop::Converged;
         let noise = noise.or_else(|| is_wanted.then(|| self.allow_for_noise(&mut found))?);
-        (found, noise)
+        (found, noise, fit.map(|((outcome, _), _)| outcome))
     }
 
-    fn run_mads(&mut self, Handover { plan, settings, record, noise, is_stationary }: Handover) -> Found {
+    /// Adds what a fit has shown to the result of the poll after it. Its plan is the answer if there was no time for that.
+    fn keep_fit(&mut self, (outcome, is_out_of_work): (Outcome, bool), plan: &Plan, found: &mut Found) {
+        if found.checked.is_err() && matches!(found.stop, Stop::MaxTime | Stop::Interrupted) {
+            self.batch.obey(Halt::default());
+            found.checked = check(self.batch, plan, None, 1.0);
+            self.batch.obey(self.halt.clone());
+        }
+        let (evidence, data) = (&mut found.evidence, &self.batch.compiled.model.estimation.data);
+        if data.as_ref().is_some_and(|data| data.is_plain) && outcome != Outcome::Finished(FitEnding::Stalled) {
+            evidence.is_stationary = outcome == Outcome::Finished(FitEnding::Stationary);
+            (evidence.has_stalled, evidence.is_poll_complete, evidence.is_out_of_work) =
+                (!evidence.is_stationary, false, is_out_of_work);
+            found.stop = match (outcome, found.stop) {
+                (Outcome::Stopped(stop), Stop::Converged) => stop,
+                (Outcome::Finished(FitEnding::OutOfSteps), Stop::Converged) => Stop::MaxIterations,
+                (_, stop) => stop,
+            };
+        }
+    }
+
+    fn run_mads(&mut self, Handover { plan, settings, record, noise, .. }: Handover) -> Found {
         let check = &|batch: &mut BatchSimulator, plan: &Plan, scales: &Scales, tightening: f64| {
             check(batch, plan, Some(&scales.scaling), tightening)
         };
@@ -74,9 +96,7 @@ impl Driver<'_, '_> {
             check,
             observer: self.observer,
         };
-        let mut found = search.run(self.batch, plan);
-        found.evidence.is_stationary |= is_stationary;
-        found
+        search.run(self.batch, plan)
     }
 
     /// Estimates the noise at a feasible answer, and searches again if that has less margin than the noise calls for.
@@ -133,7 +153,7 @@ pub fn solve(
         let solution = Err(Error::simulation("errors grow too much for one simulation"));
         return Ok(Attempt { solution, growth, simulations: 1 + model.states.len() as u64, seconds: 0.0 });
     }
-    let (found, noise) = driver.search(start.clone());
+    let (found, noise, fit) = driver.search(start.clone());
     let Found { checked, stop, record, seconds, scales, mut growth, evidence, .. } = found;
     let Progress { simulations, failed, .. } = record.progress;
     let solution = checked.map(|checked| {
@@ -141,7 +161,7 @@ pub fn solve(
         (solution.stop, solution.simulations, solution.failed_simulations) = (stop, simulations, failed);
         (solution.iterations, solution.seconds, solution.details.history) = (record.iterations, seconds, record.rows);
         solution.strategy = Some(strategy.describe(model));
-        describe_fit(batch, &checked.plan, &mut solution);
+        describe_fit(batch, &checked.plan, fit, &mut solution);
         noise.iter().for_each(|noise| noise.report(model, &mut solution));
         let assessment = Assessment::new(batch, strategy, (&start, &checked, &scales), evidence, stop);
         growth = assessment.growth.filter(|_| strategy.may_split() && stop == Stop::Converged).or(growth);
@@ -154,6 +174,6 @@ pub fn solve(
 pub fn simulate(batch: &mut BatchSimulator, plan: &Plan, with_rows: bool) -> Result<Solution> {
     let began = Instant::now();
     let mut solution = check(batch, plan, None, 1.0)?.describe(&batch.compiled.model, batch.scenarios, with_rows);
-    describe_fit(batch, plan, &mut solution);
+    describe_fit(batch, plan, None, &mut solution);
     Ok(Solution { seconds: began.elapsed().as_secs_f64(), ..solution })
 }

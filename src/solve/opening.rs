@@ -1,12 +1,12 @@
 //! Runs the search that the strategy puts before MADS, and says where MADS takes up.
 
-use super::fit::fit;
+use super::fit::{Outcome, fit};
 use super::strategy::{Opening, Strategy};
 use super::surrogate::{self, NoiseEstimate, Surrogate};
 use crate::halt::Halt;
 use crate::model::Plan;
 use crate::ocp::leave_plateaus;
-use crate::optim::{Progress, Record, Sampling, Settings};
+use crate::optim::{FitEnding, Progress, Record, Sampling, Settings};
 use crate::sim::BatchSimulator;
 
 /// What MADS starts from.
@@ -15,13 +15,13 @@ pub struct Handover {
     pub settings: Settings,
     pub record: Record,
     pub noise: Option<NoiseEstimate>,
-    /// Whether the plan is known to meet the first-order conditions.
-    pub is_stationary: bool,
+    /// How the fit that found the plan has ended, and whether its effort's limit ended its restarts.
+    pub fit: Option<(Outcome, bool)>,
 }
 
 impl Handover {
     pub fn new(plan: Plan, settings: Settings) -> Handover {
-        Handover { plan, settings, record: Record::default(), noise: None, is_stationary: false }
+        Handover { plan, settings, record: Record::default(), noise: None, fit: None }
     }
 }
 
@@ -42,10 +42,9 @@ pub fn open(
             let fitted = fit(batch, &start.plan, &Settings { restarts, ..strategy.settings.clone() }, halt);
             start.record.progress = fitted.spent;
             if let Some(plan) = fitted.plan {
-                (start.plan, start.settings) =
-                    (plan, strategy.after_fit(model, fitted.is_finished, fitted.is_stationary));
-                start.is_stationary =
-                    fitted.is_stationary && model.estimation.data.as_ref().is_some_and(|data| data.is_plain);
+                let has_stalled = fitted.outcome == Outcome::Finished(FitEnding::Stalled);
+                (start.plan, start.settings) = (plan, strategy.after_fit(model, has_stalled));
+                start.fit = Some((fitted.outcome, fitted.is_out_of_work));
             }
         }
         Some(Opening::Surrogate) => {

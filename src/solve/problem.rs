@@ -135,13 +135,11 @@ impl Problem {
             )?,
             None => open.solve_listed(&own, &mut |_| {})?,
         };
-        let noises = fit
-            .fit
-            .iter()
-            .flat_map(|fit| &fit.residuals)
-            .filter(|own| own.1.rms > 0.0)
-            .map(|(name, own)| (name.clone(), own.rms));
-        let mut document = self.document.with_fit(&fit.variables, &noises.collect());
+        let (noises, experiments) =
+            (fit.fit.as_ref().map(|own| own.noises.clone()), open.scenarios.iter().map(|own| own.name.as_str()));
+        let values = super::fit::shared_values(open.model(), &fit.variables);
+        let mut document =
+            self.document.with_fit(&values, &noises.unwrap_or_default(), &experiments.collect::<Vec<_>>());
         document.warnings = fit.warnings;
         Ok((Problem::build(document.into(), Role::Controller)?, Options { warm_start: None, ..options.clone() }))
     }

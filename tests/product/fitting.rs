@@ -3,11 +3,11 @@
 use crate::closed_loop::{converse_with, mpc};
 use crate::support::{Run, Scratch, assert_near, file, normals, repository};
 
-fn log(header: &str, times: impl Iterator<Item = f64>, mut cells: impl FnMut(f64) -> String) -> String {
+pub fn log(header: &str, times: impl Iterator<Item = f64>, mut cells: impl FnMut(f64) -> String) -> String {
     times.fold(format!("{header}\n"), |text, time| text + &format!("{time},{}\n", cells(time)))
 }
 
-fn every(gap: f64, count: u32) -> impl Iterator<Item = f64> + Clone {
+pub fn every(gap: f64, count: u32) -> impl Iterator<Item = f64> + Clone {
     (0..count).map(move |k| gap * f64::from(k))
 }
 
@@ -234,12 +234,15 @@ fn a_doubtful_fit_says_why() {
         "variables.k = { min = 0.1, max = 5 }; time.end = 2; states.x = 0; dynamics.x = 'k * u'; cost.running = 'u^2'; \
          inputs.u = { kind = 'hold', intervals = 1, min = 0, max = 3 }; measurements.x.noise = 0.01; data.file = 'd.csv'",
     );
-    for (text, said) in [
-        ("t,heater,x\n0,1,0\n1,1,1\n2,1,2\n", "the input `u`, so it is fitted too, under the file's cost"),
-        ("t,u,x\n0,1,0\n1,1,2\n2,1,1.5\n", "the residuals of `x` are 65 times its noise"),
-        ("t,u,x\n0,1,0\n1,1,1\n0,1,0\n1,1,1\n", "d.csv:4: the time starts again"),
+    scratch.write("d.csv", "t,heater,x\n0,1,0\n1,1,1\n2,1,2\n");
+    scratch.run("solve p.toml").exits(2).says("no column for the input `u`");
+    scratch.run("solve p.toml --set inputs.u.column=false").exits(0);
+    for (text, code, said) in [
+        ("t,x\n0,0\n1,1\n2,2\n", 0, "the input `u`, so it is fitted too, under the file's cost"),
+        ("t,u,x\n0,1,0\n1,1,2\n2,1,1.5\n", 0, "the residuals of `x` are 65 times its noise"),
+        ("t,u,x\n0,1,0\n1,1,1\n0,1,0\n1,1,1\n", 2, "d.csv:4: the time starts again"),
     ] {
         scratch.write("d.csv", text);
-        scratch.run("solve p.toml").exits(0).says(said);
+        scratch.run("solve p.toml").exits(code).says(said);
     }
 }

@@ -21,6 +21,7 @@ mod fitting;
 mod instants;
 mod invariance;
 mod loading;
+mod logs;
 #[cfg(unix)]
 mod manual;
 mod messages;

@@ -21,8 +21,11 @@ pub struct Builder<'a> {
     pub plant: Option<Scenario>,
     /// The constants that an estimator changes or that have a range, and those that follow from them.
     pub moving: HashSet<usize>,
-    /// The files of `[data]`: one for all scenarios, or one for each.
+    /// The experiments of `[data]`, one for each scenario.
     pub logs: Vec<Log>,
+    /// The columns of the first that the inputs and the sensors have taken, and the shape of each entry of `[measurements]`.
+    pub used_columns: Vec<usize>,
+    pub sensor_shapes: Vec<Shape>,
     /// The inputs that those have logged.
     pub logged: Vec<Signal>,
     /// What the external model's description says, and how to read one. Its faults are reported when it is started.
@@ -49,6 +52,8 @@ pub struct Builder<'a> {
     /// For each argument of `hour` and `weekday`: the local time in seconds, which their calls share.
     pub wall_seconds: HashMap<Id, Id>,
     pub continuous_tables: HashSet<Stair>,
+    /// For the knots of each table that only one scenario reads, that scenario.
+    pub own_tables: HashMap<usize, usize>,
     /// The leaves of `peak`, `at` and `initial`, by whether it is a peak, the time and the argument.
     pub summaries: HashMap<(bool, Option<Id>, Id), Id>,
     /// The leaf for the slack of each argument that has an edge.

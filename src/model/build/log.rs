@@ -1,15 +1,48 @@
-//! One file of `[data]`.
+//! The rows of one experiment of `[data]`, and what looks wrong in them.
 
 use super::tables::{self, merged};
-use crate::error::Result;
+use crate::error::{Result, brief};
 use crate::model::data::Experiment;
 use crate::problem::{Duplicates, Sheet};
 use std::ops::RangeInclusive;
 
+/// What loggers write for a missing value, apart from the sign: rows of nines, and the limits of integers.
+const PLACEHOLDERS: [f64; 15] = [
+    99.0, 99.9, 99.99, 999.0, 999.25, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999_999.0, 32767.0, 32768.0,
+    65535.0,
+];
+/// No reading is as large as this, which the limits of floats and an instrument's overload are.
+const HUGE: f64 = 1e30;
+/// Such a value is a reading unless it is this many times their range away from all the others.
+const FAR_IN_RANGES: f64 = 3.0;
+/// Rows in no order go back in time too, but seldom rise for this many rows at a stretch.
+const SHORTEST_RUN: usize = 3;
+
+/// A warning, if a column's values hold a placeholder.
+pub fn placeholder(sheet: &Sheet, column: usize, values: &[f64]) -> Option<String> {
+    let is_suspect = |value: f64| PLACEHOLDERS.contains(&value.abs()) || value.abs() >= HUGE;
+    let others = || values.iter().copied().filter(|&value| !is_suspect(value));
+    let (low, high) = (others().fold(f64::INFINITY, f64::min), others().fold(f64::NEG_INFINITY, f64::max));
+    // An input that is only ever off or at 99 has no range to go by.
+    let reach = if high > low { FAR_IN_RANGES * (high - low) } else { PLACEHOLDERS[3] - low.abs() };
+    let is_placeholder =
+        |value: f64| is_suspect(value) && low <= high && (value <= low - reach || value >= high + reach);
+    let first = values.iter().position(|&value| is_placeholder(value))?;
+    let count = values.iter().filter(|&&value| is_placeholder(value)).count();
+    let message = format!(
+        "column `{}` holds {} in {count} row(s), which looks like a placeholder for a missing value but is used as a number; \
+         leave such cells empty",
+        sheet.header[column],
+        brief(values[first])
+    );
+    Some(sheet.error(sheet.rows[first].0, message).message)
+}
+
 /// A file as it was read, with the time of each row.
 pub struct Log {
     pub sheet: Sheet,
-    pub time_column: usize,
+    /// The columns of the time and of `data.by`.
+    pub own_columns: Vec<usize>,
     /// On the simulation's clock, which is behind the file's by `offset`.
     pub times: Vec<f64>,
     pub offset: f64,
@@ -24,37 +57,55 @@ impl Log {
         self.times.iter().copied().fold(f64::NEG_INFINITY, f64::max)
     }
 
-    /// The line on which the time goes back to the first row's, as it does where runs follow each other in one file.
-    pub fn restart(&self) -> Option<u64> {
-        let is_restart = |&row: &usize| self.times[row] == self.times[0] && self.times[row - 1] > self.times[0];
-        (1..self.times.len()).find(is_restart).map(|row| self.sheet.rows[row].0)
+    /// The rows at which the time starts again, as it does where runs follow each other in one file.
+    pub fn restarts(&self) -> Vec<usize> {
+        let (times, mut rows) = (&self.times, Vec::new());
+        for row in 1..times.len() {
+            let start = times[rows.last().copied().unwrap_or(0)];
+            rows.extend((times[row - 1] > start && 2.0 * times[row] < start + times[row - 1]).then_some(row));
+        }
+        let has_runs = SHORTEST_RUN * (rows.len() + 1) <= times.len();
+        rows.retain(|&row| has_runs || times[row] == times[0]);
+        rows
     }
 
-    /// The readings of one of the `known` names, if it has a column.
-    pub fn column(&self, name: &str, known: &[&str]) -> Result<Option<Vec<f64>>> {
-        let mut known = [known, &[self.sheet.header[self.time_column].as_str()]].concat();
+    /// The heading of a column that changes at these rows and no others, as the name of a run does.
+    pub fn label_of(&self, restarts: &[usize]) -> Option<&str> {
+        let changes = |column: usize| {
+            let cells = || self.sheet.cells(column).map(|own| own.1);
+            (1..)
+                .zip(cells().zip(cells().skip(1)))
+                .filter(|(_, (before, own))| before != own)
+                .map(|own| own.0)
+                .collect::<Vec<usize>>()
+        };
+        (0..self.sheet.header.len())
+            .find(|&column| changes(column) == restarts)
+            .map(|column| self.sheet.header[column].as_str())
+    }
+
+    /// The column of one of the `known` names, if it has one.
+    pub fn named(&self, name: &str, known: &[&str]) -> Result<Option<usize>> {
+        let mut known: Vec<&str> = known
+            .iter()
+            .copied()
+            .chain([name])
+            .chain(self.own_columns.iter().map(|&own| &self.sheet.header[own][..]))
+            .collect();
         known.sort_unstable();
         known.dedup();
-        let column = self.sheet.column_among(name, &known)?.filter(|&column| column != self.time_column);
-        column.map(|column| self.sheet.readings(column)).transpose()
+        Ok(self.sheet.column_among(name, &known)?.filter(|column| !self.own_columns.contains(column)))
     }
 
-    /// The same as a table of time, if it has any value.
-    pub fn signal(&self, name: &str, known: &[&str]) -> Result<Option<tables::Data>> {
-        let values = self.column(name, known)?.unwrap_or_default();
+    /// A column's values as a table of time, if it has any.
+    pub fn signal(&self, values: &[f64]) -> Option<tables::Data> {
         let (x, y) = self.times.iter().zip(values).filter(|row| !row.1.is_nan()).unzip();
         let mut columns = merged(&[x, y], Some(Duplicates::Last)).unwrap_or_default();
-        Ok(columns.pop().filter(|values| !values.is_empty()).map(|values| (columns, vec![values])))
+        columns.pop().filter(|values| !values.is_empty()).map(|values| (columns, vec![values]))
     }
 
-    /// The readings of these sensors within a horizon, and the number of rows with readings outside it.
-    pub fn experiment(
-        &self,
-        sensors: &[&str],
-        known: &[&str],
-        horizon: &RangeInclusive<f64>,
-    ) -> Result<(Experiment, usize)> {
-        let columns = sensors.iter().map(|name| self.column(name, known)).collect::<Result<Vec<_>>>()?;
+    /// The readings in the sensors' columns within a horizon, and the number of rows with readings outside it.
+    pub fn experiment(&self, columns: &[Option<Vec<f64>>], horizon: &RangeInclusive<f64>) -> (Experiment, usize) {
         let readings =
             |row: usize| columns.iter().map(move |column| column.as_ref().map_or(f64::NAN, |values| values[row]));
         let filled = (0..self.times.len()).filter(|&row| readings(row).any(|value| !value.is_nan()));
@@ -62,6 +113,6 @@ impl Log {
         rows.sort_by(|&a, &b| self.times[a].total_cmp(&self.times[b]));
         let times = rows.iter().map(|&row| self.times[row]).collect();
         let readings = rows.iter().flat_map(|&row| readings(row)).collect();
-        Ok((Experiment { times, readings, offset: self.offset, end: None }, outside.len()))
+        (Experiment { times, readings, offset: self.offset, end: None }, outside.len())
     }
 }

@@ -12,12 +12,14 @@ mod derivatives;
 mod domain;
 mod dynamics;
 mod edges;
+mod experiments;
 mod external;
 mod guesses;
 mod holds;
 mod inputs;
 mod learned;
 mod log;
+mod logs;
 mod lower;
 mod numbers;
 mod past;
@@ -57,11 +59,13 @@ impl Model {
         role: Role,
         read_outline: fn(&Path) -> Outline,
     ) -> Result<(Model, Vec<Scenario>)> {
-        let file = document.read()?;
+        let mut file = document.read()?;
+        let experiments = experiments::arrange(document, &mut file, role)?;
         let mut builder = Builder::new(document, &file, role, read_outline)?;
         builder.mark_moving_constants()?;
         builder.start_time()?;
-        builder.read_logs()?;
+        builder.model.info.warnings.extend(experiments.warnings);
+        builder.read_logs(experiments.sheets)?;
         builder.variables()?;
         file.tables.iter().try_for_each(|(name, table)| builder.table(name, table))?;
         file.learned.iter().try_for_each(|(name, learned)| builder.learned(name, learned))?;
@@ -87,6 +91,9 @@ impl Model {
         builder.dynamics()?;
         builder.events()?;
         builder.updates()?;
+        if !experiments.unused.is_empty() {
+            builder.warn_of_unused_scenarios(&experiments.unused)?;
+        }
         builder.connect_external()?;
         builder.cost_and_constraints()?;
         builder.contacts()?;
@@ -150,6 +157,9 @@ impl<'a> Builder<'a> {
             rates: HashMap::new(),
             moving: HashSet::new(),
             logs: Vec::new(),
+            used_columns: Vec::new(),
+            sensor_shapes: Vec::new(),
+            own_tables: HashMap::new(),
             logged: Vec::new(),
             outline: Outline::default(),
             read_outline,

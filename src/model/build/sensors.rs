@@ -6,7 +6,7 @@ use crate::error::{Result, suggestion};
 use crate::expr::{Array, Binary, Id, Node, Shape, Stair, Tier, Unary, array_name, is_name, split_element};
 use crate::model::sensors::{Estimated, Place, Sensor};
 use crate::model::{Role, Signal};
-use crate::problem::{self, InputKind, Key, limits};
+use crate::problem::{self, InputKind, Key, Scale, limits};
 use std::collections::HashMap;
 use std::ops::Range;
 
@@ -61,14 +61,44 @@ impl Builder<'_> {
         Ok(nodes)
     }
 
+    fn sizes(&mut self, key: &Key, values: &Option<problem::Values>, shape: Shape) -> Result<Vec<Option<f64>>> {
+        self.checked_bounds(key, (values, shape), "a finite number above 0", |size| size > 0.0 && size.is_finite())
+    }
+
+    /// For each element, a number or else a node. Only a fit can take the second.
+    fn noises(
+        &mut self,
+        key: &Key,
+        values: &Option<problem::Values>,
+        shape: Shape,
+    ) -> Result<Vec<(Option<f64>, Option<Id>)>> {
+        let values = match (self.sizes(key, values, shape), values) {
+            (Err(_), Some(values)) if self.file.data.is_some() => values,
+            (fixed, _) => return Ok(fixed?.into_iter().map(|noise| (noise, None)).collect()),
+        };
+        let source = self.source(key.clone(), values)?;
+        let nodes = self.shaped(&source, Scope::Running, (key, Some(shape)))?;
+        let noise = |&node: &Id| match self.known(node) {
+            Some(noise) if noise > 0.0 && noise.is_finite() => Ok((Some(noise), None)),
+            Some(noise) => Err(self.document.error(key, format!("must be a finite number above 0, not {noise}"))),
+            None => Ok((None, Some(node))),
+        };
+        nodes.items.iter().map(noise).collect()
+    }
+
     fn sensor_array(&mut self, name: &str, written: &problem::Sensor) -> Result<()> {
         let key = Key::new("measurements").join(name);
         let nodes = self.measured(&key, name, written)?;
-        let mut sizes = |field: &str, values: &Option<problem::Values>| {
-            let is_a_size = |size: f64| size > 0.0 && size.is_finite();
-            self.checked_bounds(&key.join(field), (values, nodes.shape), "a finite number above 0", is_a_size)
-        };
-        let (noises, periods) = (sizes("noise", &written.noise)?, sizes("wraps", &written.wraps)?);
+        self.sensor_shapes.push(nodes.shape);
+        let periods = self.sizes(&key.join("wraps"), &written.wraps, nodes.shape)?;
+        let (noises, is_logarithmic) =
+            (self.noises(&key.join("noise"), &written.noise, nodes.shape)?, written.residual == Scale::Log);
+        if is_logarithmic && (self.file.data.is_none() || written.wraps.is_some()) {
+            return Err(self.document.error(
+                &key.join("residual"),
+                "logarithms are compared only in a fit to [data], and not with `wraps`",
+            ));
+        }
         for (place, &node) in nodes.items.iter().enumerate() {
             let name = nodes.shape.element(name, place).replace(' ', "");
             if self.model.estimation.sensors.iter().any(|sensor| sensor.name == name) {
@@ -76,7 +106,9 @@ impl Builder<'_> {
                 return Err(self.document.error_on_key(&key, message));
             }
             let (column, period) = (self.column_of(&name, node), periods[place].or(self.implied_period(node)));
-            let sensor = Sensor { name, noise: noises[place], column, reading: 0, resolution: None, period };
+            let (noise, varying_noise) = noises[place];
+            let sensor =
+                Sensor { name, noise, varying_noise, is_logarithmic, column, reading: 0, resolution: None, period };
             self.model.estimation.sensors.push(sensor);
         }
         Ok(())

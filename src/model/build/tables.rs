@@ -4,6 +4,7 @@ use super::builder::Builder;
 use super::calendar::DateRule;
 use crate::error::{Result, suggestion};
 use crate::expr::{Shape, Stair};
+use crate::model::Role;
 use crate::model::table::{Axis, Table, monotone_slopes, patches, pieces, transpose};
 use crate::problem::{
     self, Calendar, Column, Duplicates, Expr, Interpolation, Key, OneOrMany, Sheet, TimesError, Values,
@@ -60,6 +61,13 @@ pub fn merged(columns: &[Vec<f64>], rule: Option<Duplicates>) -> std::result::Re
             .for_each(|(column, entry)| column.push(entry));
     }
     Ok(out)
+}
+
+/// A row of a log that changes nothing would only stop the integrator. The last stays, to show where the table ends.
+fn drop_idle_rows(x: &mut Vec<f64>, y: &mut Vec<f64>, is_hold: bool) {
+    let matters =
+        |&at: &usize| at == 0 || y[at] != y[at - 1] || y.get(at + 1).is_none_or(|next| !is_hold && *next != y[at]);
+    (*x, *y) = (0..x.len()).filter(matters).map(|at| (x[at], y[at])).unzip();
 }
 
 /// Whether any text within a value calls this table on `t`, or on a sum that begins with it.
@@ -137,6 +145,11 @@ impl Builder<'_> {
 
     /// From the data of all scenarios, or those of each.
     pub fn table_of(&mut self, kind: Interpolation, mut data: Vec<Data>) -> Table {
+        if self.file.data.is_some() && self.model.role == Role::OpenLoop && kind != Interpolation::Cubic {
+            for (points, values) in data.iter_mut().filter(|(points, _)| points.len() == 1) {
+                drop_idle_rows(&mut points[0], &mut values[0], kind == Interpolation::Previous);
+            }
+        }
         let others: Vec<Table> = data.split_off(1).into_iter().map(|own| self.table_of(kind, vec![own])).collect();
         let ((points, values), graph) = (data.remove(0), &mut self.model.graph);
         let coefficients = match &points[..] {
@@ -157,6 +170,9 @@ impl Builder<'_> {
         if kind != Interpolation::Previous {
             self.continuous_tables.extend(axes.iter().map(|axis| Stair::Cell(axis.knots)));
         }
+        let all = [&axes].into_iter().chain(others.iter().map(|other| &other.axes)).filter(|_| !others.is_empty());
+        self.own_tables
+            .extend(all.enumerate().flat_map(|(scenario, axes)| axes.iter().map(move |axis| (axis.knots, scenario))));
         let others = self.model.constants.scenario_number().filter(|_| !others.is_empty()).map(|leaf| (leaf, others));
         Table { interpolation: kind, axes, coefficients, others }
     }
@@ -236,6 +252,11 @@ impl Builder<'_> {
         sheet.skip_blanks(&places, &mut self.model.info.warnings);
         let mut columns = vec![self.points(&sheet, places[0], rule)?];
         columns.extend(places[1..].iter().map(|&place| sheet.numbers(place)).collect::<Result<Vec<_>>>()?);
+        if self.file.data.is_some() && self.model.role == Role::OpenLoop {
+            super::log::placeholder(&sheet, places[places.len() - 1], &columns[columns.len() - 1])
+                .into_iter()
+                .for_each(|own| self.warn(own));
+        }
         if sheet.rows.is_empty() {
             return Err(self.document.error(&key.join("file"), "the file has no rows under its header"));
         }

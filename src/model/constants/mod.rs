@@ -12,7 +12,7 @@ use super::order::{dependency_order, describe_cycle};
 use super::source::Source;
 use crate::error::{Result, suggestion};
 use crate::expr::{Array, Function, Graph, Id, Item, Names, Shape, Tier, array_name, expand, split_element};
-use crate::problem::{Document, Files, Key, Named, ProblemFile, Values, limits};
+use crate::problem::{Document, Files, Key, Named, ProblemFile, Table, Values, limits};
 use indexmap::{IndexMap, IndexSet};
 use matrices::FixedMatrix;
 use std::sync::Arc;
@@ -165,11 +165,11 @@ impl Constants {
             return Err(document.error_on_key(&Key::new("scenarios"), message));
         }
         constants.leaves = constants.names.iter().map(|_| graph.leaf(Tier::Constant)).collect();
-        let mut files =
-            file.tables.values().filter_map(|table| table.file.as_ref()).chain(file.data.iter().map(|data| &data.file));
+        let is_per_scenario = |table: &Table| matches!(table.file, Some(Files::PerScenario(_)));
+        let has_experiments = file.data.is_some() && constants.listed.len() > 1;
         constants
             .leaves
-            .extend(files.any(|files| matches!(files, Files::PerScenario(_))).then(|| graph.leaf(Tier::Constant)));
+            .extend((has_experiments || file.tables.values().any(is_per_scenario)).then(|| graph.leaf(Tier::Constant)));
         Ok(constants)
     }
 
@@ -192,7 +192,7 @@ impl Constants {
         table.iter().map(change).collect()
     }
 
-    /// The leaf for a scenario's place among them, where they have files of their own.
+    /// The leaf for a scenario's place among them, where they are experiments or have files of their own.
     pub(super) fn scenario_number(&self) -> Option<Id> {
         self.leaves.get(self.names.len()).copied()
     }

@@ -1,8 +1,9 @@
-//! A sum of squares that is known only by its residuals, so that its Jacobian comes from differences.
+//! A fit that is known only by its residuals, so that its Jacobian comes from differences.
 
-use super::{GaussNewton, Squares, SumOfSquares};
+use super::likelihood::{Fit, Likelihood};
 use crate::optim::budget::Budgeted;
 use crate::optim::multistart::is_same_optimum;
+use indexmap::IndexMap;
 use nalgebra::DMatrix;
 use std::ops::Range;
 
@@ -20,76 +21,97 @@ const LONGEST: f64 = 1e-2;
 const BLIND_LENGTH: f64 = 1e-8;
 /// Unknowns that are differenced together, which bounds the memory.
 const TOGETHER: usize = 8;
-/// The share of the sum that is no longer pursued, and the share of the data's size in the residuals likewise.
-const PRECISION: f64 = 1e-9;
 /// Residuals below this share of the data's size are an exact fit.
 const EXACT_FIT: f64 = 1e-7;
 /// Two fits that differ by less than this share of the data's size are on the way to one optimum.
 const SAME_FIT: f64 = 0.01;
-const MOST_STEPS: usize = 200;
-/// A descent is given up if it would need this many steps like its last to match a known optimum.
-const HOPELESS_STEPS: f64 = 1e4;
+/// A likelihood has no natural zero, so two are the same within this share of what the readings add.
+const SAME_LIKELIHOOD: f64 = 1e-5;
 
-/// The residuals at each point, unless they have no value.
+/// The values at each point, as `Likelihood` has them, unless there are none.
 pub type Residuals<'r> = dyn FnMut(&[Vec<f64>]) -> Budgeted<Vec<Option<Vec<f64>>>> + 'r;
+
+#[derive(Clone, Default)]
+pub struct Parameter {
+    pub bounds: (f64, f64),
+    pub is_logarithm: bool,
+    /// If it acts on these rows alone: a number that it shares with others whose rows lie apart, so that one difference serves all.
+    pub own_rows: Option<(usize, Range<usize>)>,
+}
 
 pub struct LeastSquares<'r> {
     residuals: &'r mut Residuals<'r>,
-    bounds: Vec<(f64, f64)>,
+    pub parameters: Vec<Parameter>,
+    pub likelihood: Likelihood,
     /// The norm of what the residuals measure.
-    size: f64,
+    pub size: f64,
     /// The length of each difference, or 0 before the first.
-    lengths: Vec<f64>,
-}
-
-impl SumOfSquares for LeastSquares<'_> {
-    type Detail = ();
-
-    fn evaluate(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Option<Squares>>> {
-        let found = points.iter().zip((self.residuals)(points)?);
-        Ok(found.map(|(point, residuals)| Some(Squares::new(point.clone(), residuals?, 0, ()))).collect())
-    }
-
-    fn jacobian(&mut self, at: &Squares) -> Budgeted<DMatrix<f64>> {
-        LeastSquares::jacobian(self, at)
-    }
+    pub(super) lengths: Vec<f64>,
 }
 
 impl<'r> LeastSquares<'r> {
-    pub fn new(residuals: &'r mut Residuals<'r>, bounds: Vec<(f64, f64)>, size: f64) -> Self {
-        LeastSquares { residuals, lengths: vec![0.0; bounds.len()], bounds, size }
+    pub fn new(
+        residuals: &'r mut Residuals<'r>,
+        (parameters, likelihood): (Vec<Parameter>, Likelihood),
+        size: f64,
+    ) -> Self {
+        LeastSquares { residuals, lengths: vec![0.0; parameters.len()], parameters, likelihood, size }
     }
 
-    /// A sum of squares below this is an exact fit.
-    pub fn noise(&self) -> f64 {
-        (EXACT_FIT * self.size).powi(2)
+    /// A gain on a fit that is too small to count, however near to zero its sum is.
+    pub fn least_gain(&self, at: &Fit) -> f64 {
+        (EXACT_FIT * self.size).powi(2) + SAME_LIKELIHOOD * at.variance() * self.likelihood.noises.len() as f64
+    }
+
+    /// The share of the data's variance that a fit leaves unexplained.
+    pub fn unexplained(&self, at: &Fit) -> f64 {
+        self.likelihood.squares(at.values()).0 / self.size.powi(2)
+    }
+
+    pub fn evaluate(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Option<Fit>>> {
+        let found = points.iter().zip((self.residuals)(points)?);
+        Ok(found.map(|(point, values)| self.likelihood.fit(point, values?)).collect())
     }
 
     /// Those of the points that have a value, the best first.
-    pub fn rank(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Squares>> {
-        let mut all: Vec<Squares> = self.evaluate(points)?.into_iter().flatten().collect();
+    pub fn rank(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Fit>> {
+        let mut all: Vec<Fit> = self.evaluate(points)?.into_iter().flatten().collect();
         all.sort_by(|a, b| a.sum.total_cmp(&b.sum));
         Ok(all)
     }
 
     /// A column for each unknown, by central differences whose length follows their effect.
-    pub fn jacobian(&mut self, at: &Squares) -> Budgeted<DMatrix<f64>> {
+    pub fn jacobian(&mut self, at: &Fit) -> Budgeted<DMatrix<f64>> {
+        self.differences(at, MOST_RESIZINGS)
+    }
+
+    /// The same again with half the lengths, which shows how exact it was.
+    pub fn second_jacobian(&mut self, at: &Fit) -> Budgeted<DMatrix<f64>> {
+        self.lengths.iter_mut().for_each(|length| *length /= 2.0);
+        self.differences(at, 1)
+    }
+
+    fn differences(&mut self, at: &Fit, rounds: usize) -> Budgeted<DMatrix<f64>> {
         let mut jacobian = DMatrix::zeros(at.residuals.len(), at.point.len());
-        let mut open: Vec<usize> = (0..at.point.len()).filter(|&i| self.bounds[i].0 < self.bounds[i].1).collect();
-        for _ in 0..MOST_RESIZINGS {
-            for unknowns in std::mem::take(&mut open).chunks(TOGETHER) {
-                let points: Vec<Vec<f64>> = unknowns.iter().flat_map(|&i| self.pair_around(&at.point, i)).collect();
+        let is_free = |&i: &usize| self.parameters[i].bounds.0 < self.parameters[i].bounds.1;
+        let mut open: Vec<usize> = (0..at.point.len()).filter(is_free).collect();
+        for _ in 0..rounds {
+            let mut families: IndexMap<usize, Vec<usize>> = IndexMap::new();
+            open.drain(..).for_each(|i| {
+                families.entry(self.parameters[i].own_rows.as_ref().map_or(i, |own| own.0)).or_default().push(i)
+            });
+            for families in families.into_values().collect::<Vec<_>>().chunks(TOGETHER) {
+                let points: Vec<Vec<f64>> =
+                    families.iter().flat_map(|family| self.pair_around(&at.point, family)).collect();
                 let found = (self.residuals)(&points)?;
-                for (pair, &i) in unknowns.iter().enumerate() {
-                    let side = |side: usize| {
-                        found[side].as_ref().map_or((at.point[i], &at.residuals), |own| (points[side][i], own))
-                    };
-                    let ((above, up), (below, down)) = (side(2 * pair), side(2 * pair + 1));
-                    let (width, mut column) = ((above - below).max(f64::MIN_POSITIVE), jacobian.column_mut(i));
-                    for (derivative, (up, down)) in column.iter_mut().zip(up.iter().zip(down)) {
-                        *derivative = (up - down) / width;
-                    }
-                    let effect = if above > below { column.norm() * width / self.size } else { f64::INFINITY };
+                let side =
+                    |side: usize| found[side].as_ref().map_or((&at.point[..], at.values()), |own| (&points[side], own));
+                for (pair, &i) in
+                    families.iter().enumerate().flat_map(|(pair, family)| family.iter().map(move |i| (pair, i)))
+                {
+                    let column = &mut jacobian.as_mut_slice()[i * at.residuals.len()..][..at.residuals.len()];
+                    let effect = self.fill(column, i, [side(2 * pair), side(2 * pair + 1)]);
+                    self.likelihood.weigh(at, column);
                     open.extend(self.resize(i, at.point[i], effect).then_some(i));
                 }
             }
@@ -97,21 +119,33 @@ impl<'r> LeastSquares<'r> {
         Ok(jacobian)
     }
 
-    /// The points above and below for one unknown's difference.
-    fn pair_around(&mut self, point: &[f64], unknown: usize) -> [Vec<f64>; 2] {
-        let ((low, high), value, length) = (self.bounds[unknown], point[unknown], &mut self.lengths[unknown]);
-        let first = if value == 0.0 { BLIND_LENGTH * (high - low).min(1.0) } else { WANTED_EFFECT * value.abs() };
-        *length = if *length > 0.0 { length.max(SHORTEST * value.abs()) } else { first };
-        [1.0, -1.0].map(|side| {
-            let mut moved = point.to_vec();
-            moved[unknown] = (value + side * *length).clamp(low, high);
-            moved
-        })
+    /// From the points above and below with their values. Returns the difference as a share of the data's size.
+    fn fill(&self, column: &mut [f64], unknown: usize, [(above, up), (below, down)]: [(&[f64], &[f64]); 2]) -> f64 {
+        let rows = self.parameters[unknown].own_rows.as_ref().map_or(0..column.len(), |own| own.1.clone());
+        let (width, share) = (above[unknown] - below[unknown], rows.len().max(1) as f64 / column.len() as f64);
+        rows.for_each(|row| column[row] = (up[row] - down[row]) / width.max(f64::MIN_POSITIVE));
+        let (errors, noises) = self.likelihood.squares(column);
+        let square = (errors / self.size.powi(2)).max(noises / self.likelihood.noises.len().max(1) as f64) / share;
+        if width > 0.0 { width * square.sqrt() } else { f64::INFINITY }
+    }
+
+    /// The points above and below for a difference in these unknowns.
+    fn pair_around(&mut self, point: &[f64], unknowns: &[usize]) -> [Vec<f64>; 2] {
+        let mut pair = [point.to_vec(), point.to_vec()];
+        for &i in unknowns {
+            let (Parameter { bounds: (low, high), is_logarithm, .. }, length) =
+                (&self.parameters[i], &mut self.lengths[i]);
+            let size = if *is_logarithm { 1.0 } else { point[i].abs() };
+            let first = if size == 0.0 { BLIND_LENGTH * (high - low).min(1.0) } else { WANTED_EFFECT * size };
+            *length = if *length > 0.0 { length.max(SHORTEST * size) } else { first };
+            (pair[0][i], pair[1][i]) = ((point[i] + *length).min(*high), (point[i] - *length).max(*low));
+        }
+        pair
     }
 
     /// Returns whether the difference is worth repeating.
     fn resize(&mut self, unknown: usize, value: f64, effect: f64) -> bool {
-        let ((low, high), old) = (self.bounds[unknown], self.lengths[unknown]);
+        let ((low, high), old) = (self.parameters[unknown].bounds, self.lengths[unknown]);
         // With no effect at all, another unknown has probably switched this one off.
         let of_range = (high - low).min(1.0) * if effect == 0.0 { BLIND_LENGTH } else { LONGEST };
         let wanted = old * (WANTED_EFFECT / effect).clamp(LARGEST_RESIZING.recip(), LARGEST_RESIZING);
@@ -119,33 +153,10 @@ impl<'r> LeastSquares<'r> {
         !USABLE_EFFECTS.contains(&effect) && !SLIGHT_RESIZINGS.contains(&(self.lengths[unknown] / old))
     }
 
-    /// Whether a point is no better than an optimum, and has nearly its residuals.
-    pub fn is_near(&self, own: &Squares, optimum: &Squares) -> bool {
-        is_near(own, optimum, self.size)
+    /// Whether a fit is no better than an optimum, and has nearly its residuals.
+    pub fn is_near(&self, own: &Fit, optimum: &Fit) -> bool {
+        let change: Vec<f64> = own.values().iter().zip(optimum.values()).map(|(a, b)| a - b).collect();
+        let is_no_better = own.sum >= optimum.sum || is_same_optimum(own.sum, optimum.sum, self.least_gain(optimum));
+        is_no_better && self.likelihood.squares(&change).0 < (SAME_FIT * self.size).powi(2)
     }
-
-    /// Improves `at` in place, so that it keeps its gains if the budget ends. It stops near an optimum that is `known`,
-    /// and once it is too slow ever to reach that.
-    pub fn descend(&mut self, at: &mut Squares, known: Option<&Squares>) -> Budgeted<()> {
-        let size = self.size;
-        let method = GaussNewton {
-            bounds: self.bounds.clone(),
-            relative_tolerance: PRECISION,
-            absolute_tolerance: (PRECISION * size).powi(2),
-            most_steps: MOST_STEPS,
-            is_damped: true,
-        };
-        self.lengths.fill(0.0);
-        let mut before = at.sum;
-        method.descend(self, at, |at| {
-            let gain = std::mem::replace(&mut before, at.sum) - at.sum;
-            known.is_some_and(|known| is_near(at, known, size) || HOPELESS_STEPS * gain < at.sum - known.sum)
-        })
-    }
-}
-
-fn is_near(own: &Squares, optimum: &Squares, size: f64) -> bool {
-    let distance: f64 = own.residuals.iter().zip(&optimum.residuals).map(|(a, b)| (a - b).powi(2)).sum();
-    let is_no_better = own.sum >= optimum.sum || is_same_optimum(own.sum, optimum.sum, (EXACT_FIT * size).powi(2));
-    is_no_better && distance < (SAME_FIT * size).powi(2)
 }

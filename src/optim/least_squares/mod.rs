@@ -1,36 +1,24 @@
 //! The Gauss-Newton method for a sum of squares, with bounds on the unknowns and penalties on limits of their functions.
 
 mod differences;
+mod likelihood;
 mod resolution;
 mod subproblem;
 #[cfg(test)]
 mod tests;
+mod trust_region;
 
-pub use differences::LeastSquares;
+pub use differences::{LeastSquares, Parameter};
+pub use likelihood::{Fit, Likelihood};
 pub use resolution::Resolution;
+pub use trust_region::Ending;
 
 use super::budget::Budgeted;
 use nalgebra::{DMatrix, DVector};
 use subproblem::Subproblem;
 
-/// The dampings that are tried together, as factors on the last good one. The first is none.
-const DAMPING_FACTORS: [f64; 6] = [0.0, 0.01, 0.1, 1.0, 10.0, 1000.0];
-/// If they all fail, the next ones begin where they ended.
-const FAILURE_FACTOR: f64 = 1e5;
-const FIRST_DAMPING: f64 = 1e-2;
-/// The least damping keeps a singular problem solvable, and the greatest leaves no step.
-const LEAST_DAMPING: f64 = 1e-13;
-const GREATEST_DAMPING: f64 = 1e9;
-/// The damping of the step that tests for stationarity. It hides directions in which a Jacobian has only its errors.
-const TEST_DAMPING: f64 = 1e-10;
-/// An unknown's scale falls by at most this factor in a step, so one whose effect has just died away takes no enormous step.
-const SCALE_DECAY: f64 = 0.25;
 /// A point is stationary if the predicted reduction is within this many times the tolerance.
 const STATIONARY_TOLERANCES: f64 = 100.0;
-/// Large residuals can make JᵀJ far more curved than the sum, so that steps creep. A step that gains this many times its
-/// prediction is at most half as long as it should be, and these multiples of it are tried.
-const SHORT_STEP_RATIO: f64 = 1.5;
-const EXTENSIONS: [f64; 4] = [2.5, 6.0, 15.0, 40.0];
 const MOST_HALVINGS: i32 = 8;
 
 /// A point with its residuals. `detail` is whatever the problem wants to keep of their evaluation.
@@ -64,6 +52,7 @@ pub trait SumOfSquares {
     fn jacobian(&mut self, at: &Squares<Self::Detail>) -> Budgeted<DMatrix<f64>>;
 }
 
+/// The full step is halved until it gains. That needs a Jacobian of full rank, as a prior on each unknown gives.
 pub struct GaussNewton {
     /// Of each unknown. Empty if there are none.
     pub bounds: Vec<(f64, f64)>,
@@ -71,53 +60,6 @@ pub struct GaussNewton {
     pub relative_tolerance: f64,
     pub absolute_tolerance: f64,
     pub most_steps: usize,
-    /// Whether steps are damped as by Levenberg and Marquardt, several at a time. Otherwise the full step is halved until
-    /// it gains, which takes fewer evaluations, but needs a Jacobian of full rank, as a prior on each unknown gives.
-    pub is_damped: bool,
-}
-
-/// Levenberg and Marquardt's damping, as a factor on a scale for each unknown.
-struct Damping {
-    factor: f64,
-    scales: DVector<f64>,
-}
-
-impl Damping {
-    /// The best of the damped steps, once any is below the sum `before`.
-    fn search<P: SumOfSquares>(
-        &mut self,
-        problem: &mut P,
-        subproblem: &Subproblem,
-        before: f64,
-    ) -> Budgeted<Option<Squares<P::Detail>>> {
-        self.scales = subproblem.curvatures().sup(&(&self.scales * SCALE_DECAY));
-        while self.factor < GREATEST_DAMPING {
-            let step = |own: f64| subproblem.step(&(&self.scales * (own * self.factor).max(LEAST_DAMPING)));
-            let steps = DAMPING_FACTORS.map(step);
-            if let Some((place, best)) = best_step(problem, subproblem, &steps, before)? {
-                self.factor = (self.factor * DAMPING_FACTORS[place.max(1)]).max(LEAST_DAMPING);
-                if before - best.sum < SHORT_STEP_RATIO * subproblem.predicted_reduction(&steps[place]) {
-                    return Ok(Some(best));
-                }
-                let longer = best_step(problem, subproblem, &EXTENSIONS.map(|own| &steps[place] * own), best.sum)?;
-                return Ok(Some(longer.map_or(best, |(_, longer)| longer)));
-            }
-            self.factor *= FAILURE_FACTOR;
-        }
-        Ok(None)
-    }
-}
-
-/// The place of the best of these steps and where it leads, if that is below the sum `before`.
-fn best_step<P: SumOfSquares>(
-    problem: &mut P,
-    subproblem: &Subproblem,
-    steps: &[DVector<f64>],
-    before: f64,
-) -> Budgeted<Option<(usize, Squares<P::Detail>)>> {
-    let trials = problem.evaluate(&steps.iter().map(|step| subproblem.point_after(step)).collect::<Vec<_>>())?;
-    let better = (0..).zip(trials).filter_map(|(place, own)| Some((place, own.filter(|own| own.sum < before)?)));
-    Ok(better.min_by(|a, b| a.1.sum.total_cmp(&b.1.sum)))
 }
 
 /// The first of these points that is below the sum `before`.
@@ -135,30 +77,20 @@ fn first_better<P: SumOfSquares>(
 }
 
 impl GaussNewton {
-    /// Improves `at` in place, so that it keeps its gains if the budget ends. It stops early at a point that `is_enough`.
-    pub fn descend<P: SumOfSquares>(
-        &self,
-        problem: &mut P,
-        at: &mut Squares<P::Detail>,
-        mut is_enough: impl FnMut(&Squares<P::Detail>) -> bool,
-    ) -> Budgeted<()> {
-        let mut damping = Damping { factor: FIRST_DAMPING, scales: DVector::zeros(at.point.len()) };
+    /// Improves `at` in place, so that it keeps its gains if the budget ends.
+    pub fn descend<P: SumOfSquares>(&self, problem: &mut P, at: &mut Squares<P::Detail>) -> Budgeted<()> {
         for _ in 0..self.most_steps {
             let subproblem = Subproblem::new(at, problem.jacobian(at)?, &self.bounds);
-            let full = subproblem.step(&(subproblem.curvatures() * if self.is_damped { TEST_DAMPING } else { 0.0 }));
+            let full = subproblem.step(&DVector::zeros(at.point.len()));
             let (predicted, before) = (subproblem.predicted_reduction(&full).abs(), at.sum);
             let tolerance = self.relative_tolerance * before + self.absolute_tolerance;
             let (is_last, is_stationary) = (predicted <= tolerance, predicted <= STATIONARY_TOLERANCES * tolerance);
-            let better = if self.is_damped && !is_last {
-                damping.search(problem, &subproblem, before)?
-            } else {
-                let shares = (0..if is_last { 1 } else { MOST_HALVINGS }).map(|halvings| 0.5f64.powi(halvings));
-                first_better(problem, shares.map(|share| subproblem.point_after(&(&full * share))), before)?
-            };
+            let shares = (0..if is_last { 1 } else { MOST_HALVINGS }).map(|halvings| 0.5f64.powi(halvings));
+            let better = first_better(problem, shares.map(|share| subproblem.point_after(&(&full * share))), before)?;
             at.is_stationary = is_stationary;
             let Some(better) = better else { break };
             *at = Squares { is_stationary, ..better };
-            if is_last || before - at.sum <= tolerance || is_enough(at) {
+            if is_last || before - at.sum <= tolerance {
                 break;
             }
         }

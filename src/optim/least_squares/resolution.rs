@@ -13,11 +13,16 @@ pub struct Resolution {
 }
 
 impl Resolution {
-    /// Differences cannot show less than this share of a column, so a combination with less effect has none.
-    const LEAST_EFFECT: f64 = 1e-4;
+    /// Differences are taken to show no less than this share of a column, unless their error is known.
+    pub const LEAST_EFFECT: f64 = 1e-4;
     const LEAST_PART: f64 = 0.05;
 
     pub fn of(jacobian: &DMatrix<f64>) -> Resolution {
+        Resolution::within(jacobian, Self::LEAST_EFFECT)
+    }
+
+    /// A combination has no effect if it has less than this share of a column's.
+    pub fn within(jacobian: &DMatrix<f64>, least_effect: f64) -> Resolution {
         let (normal, count) = (jacobian.tr_mul(jacobian), jacobian.ncols());
         let scales = normal
             .diagonal()
@@ -34,7 +39,7 @@ impl Resolution {
             eigen.iter().flat_map(|eigen| eigen.eigenvalues.iter().zip(eigen.eigenvectors.column_iter()))
         {
             let direction = vector.component_mul(&scales);
-            if value > Self::LEAST_EFFECT.powi(2) {
+            if value > least_effect.powi(2) {
                 resolution.inverse.ger(value.recip(), &direction, &direction, 1.0);
             } else {
                 resolution

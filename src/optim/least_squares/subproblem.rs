@@ -55,9 +55,10 @@ impl<'s> Subproblem<'s> {
         Subproblem { triangle, one_sided, point: &at.point, bounds }
     }
 
-    /// The diagonal of JᵀJ, over the ordinary rows.
-    pub fn curvatures(&self) -> DVector<f64> {
-        DVector::from_fn(self.point.len(), |i, _| self.triangle.column(i).norm_squared())
+    /// A square matrix R with RᵀR = JᵀJ, and the gradient Jᵀr, over the ordinary rows.
+    pub fn factor(&self) -> (DMatrix<f64>, DVector<f64>) {
+        let (count, factor) = (self.point.len(), self.triangle.columns(0, self.point.len()));
+        (factor.into_owned().resize_vertically(count, 0.0), factor.tr_mul(&self.triangle.column(count)))
     }
 
     pub fn predicted_reduction(&self, step: &DVector<f64>) -> f64 {
@@ -76,7 +77,7 @@ impl<'s> Subproblem<'s> {
         (self.point[unknown] + change).clamp(low, high)
     }
 
-    /// `damping` is added to the diagonal of JᵀJ.
+    /// `damping` is added to the diagonal of JᵀJ. An unknown is held where that is infinite.
     pub fn step(&self, damping: &DVector<f64>) -> DVector<f64> {
         let (mut step, mut active) = (DVector::zeros(self.point.len()), None);
         for _ in 0..MOST_ACTIVE_SETS {
@@ -97,7 +98,7 @@ impl<'s> Subproblem<'s> {
         let can_descend = |&i: &usize| {
             let downhill =
                 if rows.column(i).dot(&rows.column(count)) > 0.0 { f64::NEG_INFINITY } else { f64::INFINITY };
-            rows.column(i).norm_squared() > 0.0 && self.inside(i, downhill) != self.point[i]
+            damping[i].is_finite() && rows.column(i).norm_squared() > 0.0 && self.inside(i, downhill) != self.point[i]
         };
         let (mut free, mut step): (Vec<usize>, _) = ((0..count).filter(can_descend).collect(), DVector::zeros(count));
         while !free.is_empty() {

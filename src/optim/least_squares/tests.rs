@@ -1,4 +1,6 @@
-use super::{Budgeted, DMatrix, DVector, GaussNewton, LeastSquares, Squares, SumOfSquares};
+use super::{
+    Budgeted, DMatrix, DVector, Ending, GaussNewton, LeastSquares, Likelihood, Parameter, Squares, SumOfSquares,
+};
 
 /// Rows of coefficients, each followed by its constant.
 struct Linear {
@@ -24,15 +26,9 @@ impl SumOfSquares for Linear {
 fn undamped(rows: &[[f64; 3]], one_sided: usize) -> Vec<f64> {
     let mut problem =
         Linear { rows: DMatrix::from_row_slice(rows.len(), 3, rows.as_flattened()), one_sided, evaluations: 0 };
-    let method = GaussNewton {
-        bounds: Vec::new(),
-        relative_tolerance: 0.0,
-        absolute_tolerance: 1e-4,
-        most_steps: 9,
-        is_damped: false,
-    };
+    let method = GaussNewton { bounds: Vec::new(), relative_tolerance: 0.0, absolute_tolerance: 1e-4, most_steps: 9 };
     let mut at = problem.evaluate(&[vec![0.0; 2]]).unwrap().remove(0).unwrap();
-    method.descend(&mut problem, &mut at, |_| false).unwrap();
+    method.descend(&mut problem, &mut at).unwrap();
     assert!(at.is_stationary && problem.evaluations <= 3, "{} evaluations", problem.evaluations);
     at.point
 }
@@ -65,10 +61,24 @@ fn rosenbrocks_valley_is_followed_to_its_end_or_to_a_bound() {
     for (most, expected) in [(9.0, [1.0, 1.0]), (0.5, [0.5, 0.25])] {
         let of = |own: &Vec<f64>| Some(vec![10.0 * (own[1] - own[0] * own[0]), 1.0 - own[0]]);
         let mut residuals = |points: &[Vec<f64>]| Ok(points.iter().map(of).collect());
-        let mut fitter = LeastSquares::new(&mut residuals, vec![(-9.0, most), (-9.0, 9.0)], 1.0);
+        let parameters = [(-9.0, most), (-9.0, 9.0)].map(|bounds| Parameter { bounds, ..Parameter::default() });
+        let mut fitter = LeastSquares::new(&mut residuals, (parameters.to_vec(), Likelihood::default()), 1.0);
         let mut at = fitter.rank(&[vec![-1.2, 1.0]]).unwrap().remove(0);
-        fitter.descend(&mut at, None).unwrap();
-        assert!(at.is_stationary);
+        assert_eq!(fitter.descend(&mut at, 16, None, || false), Ok(Ending::Stationary));
         assert_at(&at.point, expected, 1e-6);
     }
+}
+
+#[test]
+fn a_likelihood_is_greatest_at_the_mean_and_the_deviation_of_the_readings() {
+    let of = |own: &Vec<f64>| {
+        Some([1.0, 2.0, 6.0].into_iter().flat_map(|reading| [own[0] - reading, own[1].ln()]).collect())
+    };
+    let mut residuals = |points: &[Vec<f64>]| Ok(points.iter().map(of).collect());
+    let parameters = vec![Parameter { bounds: (1e-3, 1e3), ..Parameter::default() }; 2];
+    let mut fitter = LeastSquares::new(&mut residuals, (parameters, Likelihood { noises: vec![1, 3, 5] }), 1.0);
+    let mut at = fitter.rank(&[vec![50.0, 0.01]]).unwrap().remove(0);
+    assert_eq!(fitter.descend(&mut at, 16, None, || false), Ok(Ending::Stationary));
+    assert_at(&at.point, [3.0, (14.0f64 / 3.0).sqrt()], 1e-6);
+    assert!((at.sum - 3.0 - 3.0 * (14.0f64 / 3.0).ln()).abs() < 1e-9);
 }

@@ -2,6 +2,7 @@
 
 use crate::expr::{LANES, Lane, Mask};
 use crate::model::Model;
+use crate::sim::failure::Cause;
 use crate::sim::job::Job;
 use crate::sim::ode_state::IntegratorState;
 
@@ -12,7 +13,8 @@ pub struct Misfit {
     rows: [usize; LANES],
     next: Lane,
     pub sum: Lane,
-    /// For each lane, the residuals of the readings so far, each over its noise. Empty unless they are wanted.
+    /// For each lane, the errors of the readings so far, each over its noise, or followed by the logarithm of one that varies.
+    /// Empty unless they are wanted.
     pub kept: Vec<Vec<f64>>,
 }
 
@@ -53,7 +55,7 @@ impl Misfit {
     /// The readings that are left see the final state, which must be loaded.
     pub fn finish(&mut self, ode_state: &mut IntegratorState) {
         let Some(data) = &ode_state.compiled.model.estimation.data else { return };
-        // A jump of time at the very end, such as a logged input's last row, has not been passed yet.
+        // A jump of time at the very end has not been passed yet.
         let model = &ode_state.compiled.model;
         let timed = || model.hybrid.switches.iter().filter(|switch| switch.states.is_empty());
         let looks_past = timed().next().is_some();
@@ -76,25 +78,35 @@ impl Misfit {
     }
 
     fn take_row(&mut self, ode_state: &mut IntegratorState, lanes: Mask) {
-        let (model, registers) = (&ode_state.compiled.model, &mut ode_state.system.registers);
-        let Some(data) = &model.estimation.data else { return };
-        ode_state.compiled.sensors.run(registers);
-        for (index, (sensor, &node)) in model.estimation.sensors.iter().zip(&ode_state.compiled.sensed).enumerate() {
-            let weight = sensor.noise.map_or(1.0, f64::recip);
-            for lane in lanes {
-                let reading = data.experiment(self.scenarios[lane]).readings
-                    [self.rows[lane] * model.estimation.sensors.len() + index];
-                if !reading.is_nan() {
-                    let residual = sensor.difference(registers[node][lane], reading) * weight;
-                    self.sum[lane] += residual * residual;
-                    self.kept.get_mut(lane).into_iter().for_each(|kept| kept.push(residual));
+        let (compiled, sensors) = (ode_state.compiled, &ode_state.compiled.model.estimation.sensors);
+        let Some(data) = &compiled.model.estimation.data else { return };
+        compiled.sensors.run(&mut ode_state.system.registers);
+        for lane in lanes {
+            let (experiment, row) = (data.experiment(self.scenarios[lane]), self.rows[lane]);
+            let readings = sensors.iter().zip(&compiled.sensed).zip(&experiment.readings[row * sensors.len()..]);
+            for ((sensor, &node), &reading) in readings.filter(|(_, reading)| !reading.is_nan()) {
+                let registers = &ode_state.system.registers;
+                let error = sensor.error(registers[node][lane], reading) / sensor.noise.unwrap_or(1.0);
+                let noise = sensor.varying_noise.map(|noise| registers[noise][lane]).map(|noise| (noise, noise.ln()));
+                let term = noise.map_or(error * error, |(noise, logarithm)| (error / noise).powi(2) + 2.0 * logarithm);
+                self.sum[lane] += term;
+                if let Some(kept) = self.kept.get_mut(lane) {
+                    kept.push(error);
+                    kept.extend(noise.map(|own| own.1));
+                }
+                if !term.is_finite() {
+                    let part = if error.is_finite() && noise.is_some() {
+                        "the logarithm of the noise"
+                    } else {
+                        "the residual"
+                    };
+                    ode_state.fail(Mask::only(lane), |_| {
+                        Cause::NotFinite(format!("{part} of measurements.{}", sensor.name))
+                    });
                 }
             }
-        }
-        for lane in lanes {
-            self.rows[lane] += 1;
-            self.next[lane] =
-                data.experiment(self.scenarios[lane]).times.get(self.rows[lane]).copied().unwrap_or(f64::INFINITY);
+            (self.rows[lane], self.next[lane]) =
+                (row + 1, experiment.times.get(row + 1).copied().unwrap_or(f64::INFINITY));
         }
     }
 }

@@ -3,12 +3,12 @@
 use super::readings::readings;
 use crate::expr::LANES;
 use crate::halt::Halt;
-use crate::model::{End, Layout, Model, Plan};
+use crate::model::{End, Layout, Model, Plan, Variable};
 use crate::ocp::{Encoding, Window, estimate_ranges};
-use crate::optim::linalg::dot;
-use crate::optim::{Budget, Budgeted};
+use crate::optim::{Budget, Budgeted, Likelihood, Parameter};
 use crate::sim::{Accuracy, BatchSimulator, Job};
 use crate::timings::Phase;
+use std::ops::Range;
 
 /// A trial is not worth finishing if it takes this many steps, plus this multiple of those that the best point takes.
 const SPARE_STEPS: f64 = 200.0;
@@ -18,29 +18,36 @@ const UNKNOWN_STEPS: f64 = 1e3;
 /// The readings come from the dense output, which must not span the whole log.
 const FEWEST_STEPS: f64 = 8.0;
 /// The accuracy is chosen again when the sum falls to this share. The states' sizes settle once the fit is roughly right.
-const RESCALING_FALL: f64 = 0.25;
+const RESCALING_FALL: f64 = 0.1;
 
 /// A step evaluates the model about this many times as often as a reading does.
 const READINGS_PER_STEP: f64 = 6.0;
 
-/// The first part of each experiment.
-pub struct Prefix {
-    /// For each scenario: the time of its last reading, and how many readings it has.
+/// The first part of each experiment, or all of it.
+pub struct Part {
+    /// For each scenario: the time of its last reading, and its rows among all.
     ends: Vec<f64>,
-    counts: Vec<usize>,
+    rows: Vec<Range<usize>>,
+    likelihood: Likelihood,
+    pub share: f64,
 }
 
-impl Prefix {
+impl Part {
     /// This share of each experiment's rows.
-    pub fn new(model: &Model, share: f64) -> Prefix {
+    pub fn new(model: &Model, share: f64) -> Part {
         let end = |scenario: usize| {
             let times = &model.estimation.data.as_ref()?.experiment(scenario).times;
             times.get((share * times.len() as f64) as usize).copied()
         };
         let ends: Vec<f64> = (0..model.layout.scenarios).map(|own| end(own).unwrap_or(f64::INFINITY)).collect();
-        let mut counts = vec![0; ends.len()];
-        readings(model).for_each(|own| counts[own.scenario] += usize::from(own.time <= ends[own.scenario]));
-        Prefix { ends, counts }
+        let (mut rows, mut likelihood, mut count) = (vec![0..0; ends.len()], Likelihood::default(), 0);
+        for reading in readings(model).filter(|own| own.time <= ends[own.scenario]) {
+            let own = &mut rows[reading.scenario];
+            *own = if Range::is_empty(own) { count } else { own.start }..count + reading.rows();
+            likelihood.noises.extend(reading.has_varying_noise.then_some(count + 1));
+            count = own.end;
+        }
+        Part { ends, rows, likelihood, share }
     }
 
     /// Nothing after it need be simulated, unless the final time means something to the model.
@@ -49,13 +56,25 @@ impl Prefix {
         ends.filter(|_| matches!(model.end, End::Fixed(_)))
             .for_each(|(end, own)| *end = own.max(model.start).min(*end));
     }
+
+    /// The unknowns and the rows of a fit to it. A discrete variable is left where the plan has it.
+    pub fn structure(&self, model: &Model, plan: &Plan) -> (Vec<Parameter>, Likelihood) {
+        let parameter = |(index, own): (usize, &Variable)| {
+            let value = plan.numbers[Layout::VARIABLES + index];
+            Parameter {
+                bounds: if own.domain.is_discrete() { (value, value) } else { (own.domain.min, own.domain.max) },
+                is_logarithm: own.logarithmic.is_some(),
+                own_rows: own.experiment.as_ref().map(|&(_, scenario)| (index - scenario, self.rows[scenario].clone())),
+            }
+        };
+        (model.variables.iter().enumerate().map(parameter).collect(), self.likelihood.clone())
+    }
 }
 
 pub struct Comparison<'c, 'a> {
     batch: &'c mut BatchSimulator<'a>,
     encoding: Encoding<'a>,
     point: Vec<f64>,
-    halt: &'c Halt,
     accuracy: Accuracy,
     /// The sum of squares at the point for which that was chosen.
     scaled_at: f64,
@@ -64,27 +83,25 @@ pub struct Comparison<'c, 'a> {
     pub work: f64,
 }
 
-/// A discrete variable is left where it is.
-pub fn bounds(model: &Model, plan: &Plan) -> Vec<(f64, f64)> {
-    let pairs = model.variables.iter().zip(&plan.numbers[Layout::VARIABLES..]);
-    pairs
-        .map(|(own, &value)| if own.domain.is_discrete() { (value, value) } else { (own.domain.min, own.domain.max) })
-        .collect()
-}
-
 impl<'c, 'a> Comparison<'c, 'a> {
-    pub fn new(batch: &'c mut BatchSimulator<'a>, plan: &Plan, halt: &'c Halt, most: u64) -> Self {
+    pub fn new(batch: &'c mut BatchSimulator<'a>, plan: &Plan, halt: Halt, most: u64) -> Self {
+        batch.obey(halt);
         let model = &batch.compiled.model;
         let encoding = Encoding::new(model, &batch.scenarios[0], plan.clone(), Window::default());
         let (point, accuracy, budget) = (encoding.encode(plan), Accuracy::for_range_estimate(model), Budget::new(most));
         let mut comparison =
-            Comparison { batch, encoding, point, halt, accuracy, scaled_at: f64::INFINITY, budget, work: 0.0 };
+            Comparison { batch, encoding, point, accuracy, scaled_at: f64::INFINITY, budget, work: 0.0 };
         comparison.choose_accuracy(plan);
         comparison
     }
 
+    pub fn obey(&mut self, halt: Halt) {
+        self.batch.obey(halt);
+    }
+
     fn choose_accuracy(&mut self, plan: &Plan) {
-        let estimates = estimate_ranges(self.batch, std::slice::from_ref(plan), self.halt);
+        let halt = self.batch.halt().clone();
+        let estimates = estimate_ranges(self.batch, std::slice::from_ref(plan), &halt);
         let usual = estimates.iter().map(|estimate| estimate.steps).reduce(f64::max).unwrap_or(UNKNOWN_STEPS);
         let accuracy = Accuracy::for_search(self.encoding.model, &estimates, 1.0);
         self.accuracy =
@@ -104,12 +121,14 @@ impl<'c, 'a> Comparison<'c, 'a> {
         let _timed = Phase::Simulation.begin();
         let job_list = self.batch.job_list(plans);
         let mut jobs = job_list.jobs();
-        let samples = self.batch.sample(&jobs, self.halt);
+        let halt = self.batch.halt().clone();
+        let samples = self.batch.sample(&jobs, &halt);
         Job::attach(&mut jobs, &samples);
         let mut found = Vec::new();
         for block in jobs.chunks(LANES) {
-            self.halt.reason().map_or(Ok(()), Err)?;
             found.extend(self.batch.simulator().residuals(block, &self.accuracy));
+            // A simulation that was cut short must not pass for one that failed.
+            halt.reason().map_or(Ok(()), Err)?;
             let rows = found.last().and_then(Option::as_ref).map_or(0, Vec::len);
             self.work +=
                 (self.batch.simulator().effort() + rows as f64 / READINGS_PER_STEP) * self.batch.compiled.step_work();
@@ -118,23 +137,28 @@ impl<'c, 'a> Comparison<'c, 'a> {
         Ok(found)
     }
 
-    /// Of all readings, or of those in a `prefix`.
-    pub fn residuals(&mut self, points: &[Vec<f64>], prefix: Option<&Prefix>) -> Budgeted<Vec<Option<Vec<f64>>>> {
+    /// As `Likelihood` has them.
+    pub fn values(&mut self, points: &[Vec<f64>], part: &Part) -> Budgeted<Vec<Option<Vec<f64>>>> {
         let mut plans: Vec<Plan> = points.iter().map(|point| self.plan(point)).collect();
-        plans.iter_mut().for_each(|plan| prefix.iter().for_each(|own| own.shorten(self.encoding.model, plan)));
-        let joined = |scenarios: &[Option<Vec<f64>>]| {
-            scenarios.iter().enumerate().try_fold(Vec::new(), |mut all, (index, own)| {
-                all.extend(own.as_ref()?.iter().take(prefix.map_or(usize::MAX, |prefix| prefix.counts[index])));
-                Some(all)
-            })
+        plans.iter_mut().for_each(|plan| part.shorten(self.encoding.model, plan));
+        let joined = |scenarios: &mut [Option<Vec<f64>>]| {
+            let mut own = scenarios.iter_mut().zip(&part.rows).map(|(own, rows)| {
+                own.take().filter(|own| own.len() >= rows.len()).map(|mut own| {
+                    own.truncate(rows.len());
+                    own
+                })
+            });
+            let first = own.next()??;
+            own.try_fold(first, |mut all, own| own.map(|own| all.extend(own)).map(|()| all))
         };
-        let all: Vec<Option<Vec<f64>>> =
-            self.simulate(&plans)?.chunks(self.batch.scenarios.len()).map(joined).collect();
-        let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| dot(own, own)));
-        let best = sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|_| prefix.is_none());
+        let all: Vec<Option<Vec<f64>>> = self.simulate(&plans)?.chunks_mut(part.rows.len()).map(joined).collect();
+        let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| part.likelihood.squares(own).0));
+        let best = sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|_| part.share == 1.0);
         if let Some((best, sum)) = best.filter(|best| best.1 < RESCALING_FALL * self.scaled_at) {
-            self.choose_accuracy(&plans[best]);
-            self.scaled_at = sum;
+            // It has been chosen for the first point already.
+            if std::mem::replace(&mut self.scaled_at, sum).is_finite() || self.budget.spent.simulations > 1 {
+                self.choose_accuracy(&plans[best]);
+            }
         }
         Ok(all)
     }

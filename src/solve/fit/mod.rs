@@ -1,9 +1,10 @@
 //! Fits the variables to data.
 
 mod comparison;
+mod doubts;
 mod readings;
 mod search;
 mod statistics;
 
-pub use search::fit;
-pub use statistics::describe_fit;
+pub use search::{Outcome, fit};
+pub use statistics::{describe_fit, shared_values};

@@ -1,57 +1,75 @@
 //! Fits the variables to the data by Gauss-Newton, from several starts. MADS then polls around the result.
 
-use super::comparison::{Comparison, Prefix, bounds};
+use super::comparison::{Comparison, Part};
+use super::doubts::{FAR_ABOVE_NOISE, POOR_SHARE};
 use super::readings::{data_size, readings};
-use super::statistics::FAR_ABOVE_NOISE;
 use crate::expr::LANES;
-use crate::halt::Halt;
+use crate::halt::{Halt, Stop};
 use crate::model::{Layout, Model, Plan};
 use crate::optim::{
-    Allowance, Budgeted, Census, Finding, LeastSquares, Progress, Random, Restarts, Settings, Squares, StoppingRule,
-    is_same_optimum,
+    Budgeted, Census, Descent, Effort, Finding, Fit, FitEnding, LeastSquares, Parameter, Progress, Random,
 };
+use crate::optim::{Restarts, Settings, StoppingRule, WorkLimit, is_same_optimum};
 use crate::sim::BatchSimulator;
+use std::cell::Cell;
+use std::time::Instant;
 
-/// Restarts begin at the best of this many random points.
+/// Restarts begin at the best few of a round of this many random points.
 const SAMPLES: usize = 48;
+const STARTS_PER_ROUND: usize = 8;
 /// Bounds span decades if they are further apart than this factor.
 const WIDE_RATIO: f64 = 30.0;
-/// The starts are tried from the best down, so each is less promising than the one before, and a rival buys few more.
-const RULE: StoppingRule = StoppingRule {
-    restarts: Allowance { at_first: 8.0, per_rival: 1.0, at_most: 16.0, while_infeasible: 8.0 },
-    ..StoppingRule::STAGEWISE
-};
-/// Without a stated noise, a fit is poor if it leaves this share of the data's variance.
-const POOR_SHARE: f64 = 0.1;
+/// The standard deviation of a random start for an unknown that has no bounds and no size, as a network's weight has not.
+const BLIND_SPREAD: f64 = 0.5;
 /// Each prefix is this many times as long as the one before. Its phase error grows as much, which a descent can undo.
 const PREFIX_GROWTH: f64 = 3.0;
 const MOST_PREFIXES: i32 = 6;
 /// The shortest prefix has this many readings for each variable, and for one more.
 const READINGS_PER_VARIABLE: usize = 3;
+/// The check of the answer and its statistics take about as long as so many loose simulations, which a deadline leaves time for.
+const SIMULATIONS_AFTERWARDS: u32 = 30;
+
+/// How a fit has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// As the descent that found its best point did.
+    Finished(FitEnding),
+    Stopped(Stop),
+}
 
 pub struct Fitted {
     /// `None` if no point could be simulated.
     pub plan: Option<Plan>,
     pub spent: Progress,
-    /// Whether it ended before the budget did.
-    pub is_finished: bool,
-    pub is_stationary: bool,
+    pub outcome: Outcome,
+    /// Whether the effort's limit ended the restarts, and not their own rule.
+    pub is_out_of_work: bool,
 }
 
 struct Search<'c, 'a> {
     model: &'a Model,
+    settings: &'c Settings,
+    start: &'c Plan,
     comparison: Comparison<'c, 'a>,
-    bounds: Vec<(f64, f64)>,
+    whole: &'c Part,
     /// The norm of the weighted data.
     size: f64,
-    best: Option<Squares>,
+    best: Option<(Fit, FitEnding)>,
+    /// As `LeastSquares` has them, for the best.
+    least_gain: f64,
+    unexplained: f64,
+    work_limit: WorkLimit,
+    random: Random,
 }
 
 /// Anywhere within finite bounds, evenly over the decades if they are many, and else within a decade of `near`.
-fn sample(random: &mut Random, (low, high): (f64, f64), near: f64) -> f64 {
+fn sample(random: &mut Random, &Parameter { bounds: (low, high), is_logarithm, .. }: &Parameter, near: f64) -> f64 {
     match (high - low).is_finite() {
-        true if low > 0.0 && high > WIDE_RATIO * low => random.between(low.ln(), high.ln()).exp(),
+        true if low > 0.0 && high > WIDE_RATIO * low && !is_logarithm => random.between(low.ln(), high.ln()).exp(),
         true => random.between(low, high),
+        false if is_logarithm => near + std::f64::consts::LN_10 * random.between(-1.0, 1.0),
+        false if near == 0.0 && low < 0.0 && high > 0.0 => BLIND_SPREAD * random.normal(),
+        false if near == 0.0 => BLIND_SPREAD * random.normal().copysign(high + low),
         false => near * 10f64.powf(random.between(-1.0, 1.0)),
     }
     .clamp(low, high)
@@ -68,52 +86,85 @@ fn ranked(fitter: &mut LeastSquares, points: &[Vec<f64>]) -> Budgeted<Vec<Vec<f6
 }
 
 impl Search<'_, '_> {
-    /// Descends on all the data, and keeps the result if it is the best, even if the budget ends on the way.
-    fn descend(&mut self, start: &[f64]) -> Budgeted<Finding> {
-        let (work_before, mut finding) =
-            (self.comparison.work, Finding { optimum: None, is_from_afar: true, has_gained: false, work: 0.0 });
-        let mut residuals = |points: &[Vec<f64>]| self.comparison.residuals(points, None);
-        let mut fitter = LeastSquares::new(&mut residuals, self.bounds.clone(), self.size);
-        if let Some(mut at) = fitter.rank(&[start.to_vec()])?.pop() {
-            let outcome = fitter.descend(&mut at, self.best.as_ref());
-            let old = self.best.as_ref().map_or(f64::INFINITY, |best| best.sum);
-            let has_returned = self.best.as_ref().is_some_and(|best| fitter.is_near(&at, best));
-            finding.has_gained = at.sum < old && !is_same_optimum(at.sum, old, fitter.noise());
-            finding.optimum = Some(if has_returned { old } else { at.sum });
-            if at.sum < old && !has_returned {
-                self.best = Some(at);
-            }
-            outcome?;
-        }
-        Ok(Finding { work: self.comparison.work - work_before, ..finding })
+    /// Runs some work on a part of the data. That can ask whether the effort's limit has been reached.
+    fn with_fitter<R>(&mut self, part: &Part, work: impl FnOnce(&mut LeastSquares, &dyn Fn() -> bool) -> R) -> R {
+        let (done, limit, comparison) = (Cell::new(self.comparison.work), self.work_limit, &mut self.comparison);
+        let mut values = |points: &[Vec<f64>]| comparison.values(points, part).inspect(|_| done.set(comparison.work));
+        let mut fitter =
+            LeastSquares::new(&mut values, part.structure(self.model, self.start), self.size * part.share.sqrt());
+        work(&mut fitter, &|| limit.left(done.get()) <= 0.0)
     }
 
-    fn restart(&mut self, samples: &[Vec<f64>], restarts: Restarts) -> Budgeted<()> {
-        let mut residuals = |points: &[Vec<f64>]| self.comparison.residuals(points, None);
-        let (mut fitter, mut census) =
-            (LeastSquares::new(&mut residuals, self.bounds.clone(), self.size), Census::default());
-        let (starts, least_gain) = (ranked(&mut fitter, samples)?, fitter.noise());
-        self.best.iter().for_each(|best| census.enter(best.sum, least_gain));
-        for (count, start) in starts.iter().enumerate() {
-            let goes_on = match restarts {
+    fn trials_together(&self) -> usize {
+        LANES / self.model.layout.scenarios
+    }
+
+    fn is_out_of_work(&self) -> bool {
+        self.work_limit.left(self.comparison.work) <= 0.0
+    }
+
+    /// Descends on all the data, and keeps the result if it is the best, even if the budget ends on the way.
+    fn descend(&mut self, start: &[f64]) -> Budgeted<Finding> {
+        let (before, best, count) = (self.comparison.work, self.best.take(), self.trials_together());
+        let known = best.as_ref().map(|own| &own.0);
+        let found = self.with_fitter(self.whole, |fitter, is_over| {
+            let Some(mut at) = fitter.rank(&[start.to_vec()])?.pop() else { return Ok(None) };
+            let ending = fitter.descend(&mut at, count, known, is_over);
+            let has_returned = known.is_some_and(|known| fitter.is_near(&at, known));
+            Ok(Some((fitter.least_gain(&at), fitter.unexplained(&at), at, ending, has_returned)))
+        });
+        let (old, work) = (known.map_or(f64::INFINITY, |known| known.sum), self.comparison.work - before);
+        let mut finding = Finding { optimum: None, is_from_afar: true, has_gained: false, work };
+        self.best = best;
+        let Some((least_gain, unexplained, at, ending, has_returned)) = found? else { return Ok(finding) };
+        finding.has_gained = at.sum < old && !is_same_optimum(at.sum, old, least_gain);
+        finding.optimum = Some(if has_returned { old } else { at.sum });
+        // A gain of less than one reading's worth means nothing to the user, and buys no more work.
+        if old - at.sum > at.variance() {
+            self.work_limit.renew(self.comparison.work);
+        }
+        if at.sum < old && !has_returned {
+            (self.best, self.least_gain, self.unexplained) =
+                (Some((at, ending.unwrap_or(FitEnding::GivenUp))), least_gain, unexplained);
+        }
+        ending.map(|_| finding)
+    }
+
+    fn samples(&mut self, near: &[f64]) -> Vec<Vec<f64>> {
+        let parameters = self.whole.structure(self.model, self.start).0;
+        let point = |_| parameters.iter().zip(near).map(|(own, &near)| sample(&mut self.random, own, near)).collect();
+        (0..SAMPLES).map(point).collect()
+    }
+
+    fn restart(&mut self, near: &[f64], mut samples: Vec<Vec<f64>>) -> Budgeted<()> {
+        let (mut census, mut starts) = (Census::default(), Vec::new());
+        self.best.iter().for_each(|best| census.enter(best.0.sum, self.least_gain));
+        let rule =
+            if self.settings.effort == Effort::Thorough { StoppingRule::DENSE_FIT } else { StoppingRule::STAGEWISE };
+        for count in 0.. {
+            let goes_on = match self.settings.restarts {
                 Restarts::AtMost(most) => count < most,
-                _ => census.goes_on(&RULE, self.best.is_some()),
+                _ => census.goes_on(&rule, self.best.is_some()) && !self.is_out_of_work(),
             };
-            if !goes_on {
-                break;
+            if goes_on && starts.is_empty() {
+                samples = if count == 0 { samples } else { self.samples(near) };
+                starts = self.with_fitter(self.whole, |fitter, _| ranked(fitter, &samples))?;
+                starts = starts.into_iter().take(STARTS_PER_ROUND).rev().collect();
             }
-            census.note(self.descend(start)?, least_gain);
+            let Some(start) = starts.pop().filter(|_| goes_on) else { break };
+            census.note(self.descend(&start)?, self.least_gain);
         }
         Ok(())
     }
 
     /// Whether the best fit leaves more than noise can explain.
     fn is_poor(&self) -> bool {
-        let Some(best) = &self.best else { return true };
-        if readings(self.model).all(|own| own.noise.is_some()) {
-            best.sum > FAR_ABOVE_NOISE.powi(2) * best.residuals.len() as f64
-        } else {
-            best.sum > POOR_SHARE * self.size.powi(2)
+        match &self.best {
+            Some((best, _)) if readings(self.model).all(|own| own.noise.is_some()) => {
+                best.variance() > FAR_ABOVE_NOISE.powi(2)
+            }
+            Some(_) => self.unexplained > POOR_SHARE,
+            None => true,
         }
     }
 
@@ -122,53 +173,82 @@ impl Search<'_, '_> {
     /// Over many periods of an oscillation, or where errors grow, the right optimum is too narrow for any start to hit.
     /// On a short part it is wide.
     fn grow_horizon(&mut self, samples: &[Vec<f64>]) -> Budgeted<()> {
-        let fewest = (READINGS_PER_VARIABLE * (self.bounds.len() + 1)) as f64 / readings(self.model).count() as f64;
+        let fewest =
+            (READINGS_PER_VARIABLE * (self.model.variables.len() + 1)) as f64 / readings(self.model).count() as f64;
         let shares = (1..=MOST_PREFIXES).rev().map(|power| PREFIX_GROWTH.powi(-power));
-        let mut carried: Option<Vec<f64>> = None;
+        let (mut carried, count): (Option<Vec<f64>>, _) = (None, self.trials_together());
         for share in shares.filter(|share| *share >= fewest) {
-            let prefix = Prefix::new(self.model, share);
-            let mut residuals = |points: &[Vec<f64>]| self.comparison.residuals(points, Some(&prefix));
-            let mut fitter = LeastSquares::new(&mut residuals, self.bounds.clone(), self.size * share.sqrt());
-            let starts: Vec<Vec<f64>> = ranked(&mut fitter, samples)?.into_iter().take(1).chain(carried).collect();
-            let mut best: Option<Squares> = None;
-            for mut at in fitter.rank(&starts)? {
-                fitter.descend(&mut at, best.as_ref())?;
-                best = best.filter(|best| best.sum <= at.sum).or(Some(at));
+            carried = self.with_fitter(&Part::new(self.model, share), |fitter, _| {
+                let starts: Vec<Vec<f64>> = ranked(fitter, samples)?.into_iter().take(1).chain(carried).collect();
+                let mut best: Option<Fit> = None;
+                for mut at in fitter.rank(&starts)? {
+                    fitter.descend(&mut at, count, best.as_ref(), || false)?;
+                    best = best.filter(|best| best.sum <= at.sum).or(Some(at));
+                }
+                Ok(best.map(|best| best.point))
+            })?;
+            if self.is_out_of_work() {
+                return Ok(());
             }
-            carried = best.map(|best| best.point);
         }
         carried.map_or(Ok(()), |start| self.descend(&start).map(drop))
     }
 
-    fn run(&mut self, guess: &[f64], settings: &Settings) -> Budgeted<()> {
-        self.descend(guess)?;
-        if settings.restarts == Restarts::NONE {
-            return Ok(());
+    /// Weights that are all 0 switch each other off, so no descent moves any of them.
+    fn leave_zero(&mut self) -> Budgeted<()> {
+        let Some(mut point) = self.best.as_ref().map(|best| best.0.point.clone()) else { return Ok(()) };
+        let (parameters, before) = (self.whole.structure(self.model, self.start).0, point.clone());
+        for (value, Parameter { bounds: (low, high), is_logarithm, .. }) in point.iter_mut().zip(parameters) {
+            if *value == 0.0 && low < 0.0 && high > 0.0 && !is_logarithm {
+                *value = (BLIND_SPREAD * (high - low).min(1.0) * self.random.normal()).clamp(low, high);
+            }
         }
-        let (mut random, near) = (Random::new(settings.seed), self.best.as_ref().map_or(guess, |best| &best.point));
-        let point =
-            |_| self.bounds.iter().zip(near).map(|(&bounds, &near)| sample(&mut random, bounds, near)).collect();
-        let samples: Vec<Vec<f64>> = (0..SAMPLES).map(point).collect();
+        if point == before { Ok(()) } else { self.descend(&point).map(drop) }
+    }
+
+    fn run(&mut self) -> Budgeted<()> {
+        let guess = &self.start.numbers[Layout::VARIABLES..][..self.model.variables.len()];
+        self.descend(guess)?;
+        if !self.settings.is_warm {
+            self.leave_zero()?;
+        }
+        if self.settings.restarts == Restarts::NONE {
+            return Ok(());
+        } else if self.best.is_some() {
+            self.work_limit.begin(self.settings.effort, Descent::Dense, (self.comparison.work, self.comparison.work));
+        }
+        let near = self.best.as_ref().map_or(guess, |best| &best.0.point).to_vec();
+        let samples = self.samples(&near);
         if self.is_poor() {
             self.grow_horizon(&samples)?;
         }
-        self.restart(&samples, settings.restarts)
+        self.restart(&near, samples)
     }
 }
 
 /// The best fit that Gauss-Newton finds, from `plan` and from the restarts that `settings` allow.
 pub fn fit(batch: &mut BatchSimulator, plan: &Plan, settings: &Settings, halt: &Halt) -> Fitted {
-    let model = &batch.compiled.model;
-    batch.obey(halt.clone());
-    let comparison = Comparison::new(batch, plan, halt, settings.max_simulations);
-    let mut search = Search { model, comparison, bounds: bounds(model, plan), size: data_size(model), best: None };
-    // MADS finds the budget as it has been left, and says why it ended.
-    let is_finished = search.run(&plan.numbers[Layout::VARIABLES..][..model.variables.len()], settings).is_ok();
-    let Search { comparison, best, .. } = search;
+    let (model, began) = (&batch.compiled.model, Instant::now());
+    let mut comparison = Comparison::new(batch, plan, halt.clone(), settings.max_simulations);
+    comparison.obey(halt.leaving(began.elapsed() * SIMULATIONS_AFTERWARDS));
+    let mut search = Search {
+        model,
+        settings,
+        start: plan,
+        comparison,
+        whole: &Part::new(model, 1.0),
+        size: data_size(model),
+        best: None,
+        least_gain: 0.0,
+        unexplained: 1.0,
+        work_limit: WorkLimit::default(),
+        random: Random::new(settings.seed),
+    };
+    let (ran, ending) = (search.run(), search.best.as_ref().map_or(FitEnding::Stalled, |best| best.1));
     Fitted {
-        plan: best.as_ref().map(|best| comparison.plan(&best.point)),
-        spent: comparison.budget.spent,
-        is_finished,
-        is_stationary: best.is_some_and(|best| best.is_stationary),
+        plan: search.best.as_ref().map(|best| search.comparison.plan(&best.0.point)),
+        spent: search.comparison.budget.spent,
+        outcome: ran.map_or_else(Outcome::Stopped, |()| Outcome::Finished(ending)),
+        is_out_of_work: search.is_out_of_work(),
     }
 }

@@ -1,16 +1,24 @@
 //! How well a plan fits the data, and how well the data determine its variables.
 
-use super::comparison::{Comparison, bounds};
-use super::readings::{Reading, data_size, readings};
-use crate::error::{brief, quoted};
+use super::comparison::{Comparison, Part};
+use super::doubts::{self, EXACT_SHARE, POOR_SHARE, Scatter};
+use super::readings::{data_size, readings};
+use super::search::Outcome;
+use crate::halt::Halt;
 use crate::model::{Layout, Model, Plan};
-use crate::optim::{LeastSquares, Resolution};
+use crate::optim::{self, FitEnding, LeastSquares, Resolution};
 use crate::sim::BatchSimulator;
 use crate::solution::{Fit, FittedReading, ResidualSize, Solution};
+use indexmap::IndexMap;
 use nalgebra::DMatrix;
+use std::time::Duration;
 
-/// Residuals are not explained by a sensor's noise if their root mean square is this many times that.
-pub const FAR_ABOVE_NOISE: f64 = 3.0;
+/// After a halt, the Jacobian for the standard errors may take this long.
+const GRACE: Duration = Duration::from_secs(2);
+/// A combination of the variables is resolved if its effect is this many times the error of the differences. Their normal matrix
+/// shows no less than `LEAST_EFFECT`.
+const EFFECT_PER_ERROR: f64 = 10.0;
+const LEAST_EFFECT: f64 = 1e-6;
 
 /// Puts each experiment's results back on the clock of its own log.
 fn restore_clocks(model: &Model, solution: &mut Solution) {
@@ -23,99 +31,158 @@ fn restore_clocks(model: &Model, solution: &mut Solution) {
     solution.scenarios.values_mut().enumerate().for_each(|(scenario, own)| own.final_time += offset(scenario));
 }
 
-fn warn_of_large_residuals(model: &Model, fit: &Fit, warnings: &mut Vec<String>) {
-    let ratios =
-        model.estimation.sensors.iter().filter_map(|own| Some((own, fit.residuals.get(&own.name)?.rms / own.noise?)));
-    let worst = ratios.filter(|(_, ratio)| *ratio > FAR_ABOVE_NOISE).max_by(|a, b| a.1.total_cmp(&b.1));
-    warnings.extend(worst.map(|(sensor, ratio)| {
-        format!(
-            "the residuals of `{}` are {} times its noise, so the standard errors are too small; the model may lack \
-             something, the noise may be larger, or another guess may fit better",
-            sensor.name,
-            brief(ratio.round())
-        )
-    }));
+/// The variables as a closed loop takes them, with the mean of those that each experiment has of its own.
+pub fn shared_values(model: &Model, values: &IndexMap<String, f64>) -> IndexMap<String, f64> {
+    let mut shared = IndexMap::new();
+    for (variable, value) in model.variables.iter().filter_map(|own| Some((own, values.get(&own.name)?))) {
+        let (name, count) =
+            variable.experiment.as_ref().map_or((&variable.name, 1), |own| (&own.0, model.layout.scenarios));
+        *shared.entry(name.clone()).or_default() += value / count as f64;
+    }
+    shared
 }
 
-/// Does nothing where there are no data.
-pub fn describe_fit(batch: &mut BatchSimulator, plan: &Plan, solution: &mut Solution) -> Option<()> {
-    let (model, halt) = (&batch.compiled.model, batch.halt().clone());
-    let data = model.estimation.data.as_ref()?;
+fn root_mean_square(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    (values.map(|own| own * own).sum::<f64>() / count).sqrt()
+}
+
+/// Of each residual with the one before it in its experiment.
+fn autocorrelation(readings: &[FittedReading], weighted: &[f64]) -> f64 {
+    let pairs = (1..weighted.len()).filter(|&at| readings[at].scenario == readings[at - 1].scenario);
+    let products: f64 = pairs.map(|at| weighted[at] * weighted[at - 1]).sum();
+    products / weighted.iter().map(|own| own * own).sum::<f64>().max(f64::MIN_POSITIVE)
+}
+
+/// Fills in all that the residuals alone say. Returns how each sensor's scatter, and the rows that have no noise.
+fn add_residuals<'m>(model: &'m Model, at: &optim::Fit, fit: &mut Fit) -> (Vec<Scatter<'m>>, Vec<usize>) {
+    let (sensors, mut unweighted, mut row) = (&model.estimation.sensors, Vec::new(), 0);
+    let mut weighted = vec![Vec::new(); sensors.len()];
+    fit.series = sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
+    for own in readings(model) {
+        let offset = model.estimation.data.as_ref().map_or(0.0, |data| data.experiment(own.scenario).offset);
+        let residual = -at.values()[row] * own.noise.unwrap_or(1.0);
+        fit.series[own.sensor].2.push(FittedReading {
+            scenario: own.scenario,
+            time: own.time + offset,
+            reading: own.value,
+            residual,
+        });
+        weighted[own.sensor].push(at.residuals[row]);
+        unweighted.extend((own.noise.is_none() && !own.has_varying_noise).then_some(row));
+        row += own.rows();
+    }
+    let mut scatters = Vec::new();
+    for ((sensor, (name, _, own)), weighted) in
+        sensors.iter().zip(&fit.series).zip(weighted).filter(|all| !all.1.is_empty())
+    {
+        let (count, autocorrelation) = (own.len(), autocorrelation(own, &weighted));
+        let (rms, largest) = (
+            root_mean_square(own.iter().map(|own| own.residual)),
+            own.iter().map(|own| own.residual.abs()).fold(0.0, f64::max),
+        );
+        fit.residuals.insert(name.clone(), ResidualSize { count, rms, largest, autocorrelation });
+        let linear = |own: &FittedReading| {
+            if sensor.is_logarithmic { own.reading * (-own.residual).exp_m1() } else { own.residual }
+        };
+        let noise =
+            sensor.noise.filter(|_| !sensor.is_logarithmic).unwrap_or_else(|| root_mean_square(own.iter().map(linear)));
+        fit.noises.extend((noise > 0.0).then(|| (name.clone(), noise)));
+        let size =
+            (sensor.noise.is_some() || sensor.varying_noise.is_some()).then(|| root_mean_square(weighted.into_iter()));
+        scatters.push(Scatter { name: &sensor.name, count, size, autocorrelation });
+    }
+    (scatters, unweighted)
+}
+
+/// What looks undetermined may only be weakly so, if the differences are exact enough to tell.
+fn resolution(fitter: &mut LeastSquares, at: &optim::Fit, (jacobian, free): (&DMatrix<f64>, &[usize])) -> Resolution {
+    let coarse = Resolution::of(jacobian);
+    let Some(second) = (!coarse.blind.is_empty()).then(|| fitter.second_jacobian(at).ok()).flatten() else {
+        return coarse;
+    };
+    let error =
+        |(own, &i): (usize, &usize)| (jacobian.column(own) - second.column(i)).norm() / jacobian.column(own).norm();
+    let largest = free.iter().enumerate().map(error).fold(0.0, f64::max);
+    Resolution::within(jacobian, (EFFECT_PER_ERROR * largest).clamp(LEAST_EFFECT, Resolution::LEAST_EFFECT))
+}
+
+/// Does nothing where there are no data. `outcome` is that of the search that found the plan, if there was one.
+pub fn describe_fit(
+    batch: &mut BatchSimulator,
+    plan: &Plan,
+    outcome: Option<Outcome>,
+    solution: &mut Solution,
+) -> Option<()> {
+    let (model, halt) = (&batch.compiled.model, batch.halt().with_grace(GRACE));
+    model.estimation.data.as_ref()?;
     restore_clocks(model, solution);
-    let (bounds, mut comparison) = (bounds(model, plan), Comparison::new(batch, plan, &halt, u64::MAX));
-    let mut residuals = |points: &[Vec<f64>]| comparison.residuals(points, None);
-    let mut fitter = LeastSquares::new(&mut residuals, bounds.clone(), data_size(model));
-    let at = fitter.rank(&[plan.numbers[Layout::VARIABLES..][..bounds.len()].to_vec()]).ok()?.pop()?;
-    let series =
-        model.estimation.sensors.iter().map(|sensor| (sensor.name.clone(), sensor.column, Vec::new())).collect();
-    let mut fit = Fit { series, ..Fit::default() };
-    for (Reading { sensor, scenario, time, value, noise }, weighted) in readings(model).zip(&at.residuals) {
-        let (time, residual) = (time + data.experiment(scenario).offset, -weighted * noise.unwrap_or(1.0));
-        fit.series[sensor].2.push(FittedReading { scenario, time, reading: value, residual });
+    let (whole, mut comparison) = (Part::new(model, 1.0), Comparison::new(batch, plan, Halt::default(), u64::MAX));
+    // The residuals are part of the result, however late it is.
+    let mut values = |points: &[Vec<f64>]| comparison.values(points, &whole).inspect(|_| comparison.obey(halt.clone()));
+    let mut fitter = LeastSquares::new(&mut values, whole.structure(model, plan), data_size(model));
+    let at = fitter.rank(&[plan.numbers[Layout::VARIABLES..][..model.variables.len()].to_vec()]).ok()?.pop()?;
+    let (mut fit, warnings, unexplained) = (Fit::default(), &mut solution.warnings, fitter.unexplained(&at));
+    let (scatters, unweighted) = add_residuals(model, &at, &mut fit);
+    warnings.extend(doubts::large_residuals(&scatters));
+    if let Some(outcome) = outcome {
+        warnings.extend(doubts::correlated_residuals(&scatters).filter(|_| unexplained > EXACT_SHARE));
+        warnings.extend(doubts::on_bounds(model, plan).into_iter().chain(doubts::unfinished(outcome)));
     }
-    for (name, _, own) in fit.series.iter().filter(|own| !own.2.is_empty()) {
-        let (squares, largest) = own
-            .iter()
-            .fold((0.0, 0.0f64), |(sum, most), own| (sum + own.residual.powi(2), most.max(own.residual.abs())));
-        fit.residuals
-            .insert(name.clone(), ResidualSize { count: own.len(), rms: (squares / own.len() as f64).sqrt(), largest });
-    }
-    warn_of_large_residuals(model, &fit, &mut solution.warnings);
-    let free: Vec<usize> = (0..bounds.len()).filter(|&i| bounds[i].0 < bounds[i].1).collect();
+    let free: Vec<usize> =
+        (0..at.point.len()).filter(|&i| fitter.parameters[i].bounds.0 < fitter.parameters[i].bounds.1).collect();
     if let Ok(jacobian) = fitter.jacobian(&at).map(|jacobian| jacobian.select_columns(&free)) {
-        let unweighted: Vec<usize> =
-            readings(model).enumerate().filter(|(_, own)| own.noise.is_none()).map(|own| own.0).collect();
+        let resolution = resolution(&mut fitter, &at, (&jacobian, &free));
         let names: Vec<&str> = free.iter().map(|&i| model.variables[i].name.as_str()).collect();
-        add_errors(&mut fit, &names, (&jacobian, &at.residuals, &unweighted), &mut solution.warnings);
+        let unit = |&i: &usize| if fitter.parameters[i].is_logarithm { at.point[i].exp() } else { 1.0 };
+        let covariance = covariance(&resolution, (&jacobian, &at.residuals, &unweighted));
+        add_errors(&mut fit, (&names, &free.iter().map(unit).collect::<Vec<f64>>()), &resolution, &covariance);
+        let is_finished = !matches!(outcome, Some(Outcome::Stopped(_) | Outcome::Finished(FitEnding::OutOfSteps)));
+        let is_explained = unexplained <= POOR_SHARE
+            || scatters.iter().all(|own| own.size.is_some_and(|size| size <= doubts::FAR_ABOVE_NOISE));
+        warnings.extend(doubts::undetermined(&resolution, &names, is_finished && is_explained));
     }
     solution.fit = Some(fit);
     Some(())
 }
 
 /// The rows in `unweighted` have no known noise, so their variance is taken from their residuals.
-fn add_errors(
-    fit: &mut Fit,
-    names: &[&str],
+fn covariance(
+    resolution: &Resolution,
     (jacobian, residuals, unweighted): (&DMatrix<f64>, &[f64], &[usize]),
-    warnings: &mut Vec<String>,
-) {
-    let resolution = Resolution::of(jacobian);
-    let (inverse, confounded) = (&resolution.inverse, resolution.confounded());
-    let mut covariance = inverse.clone();
-    if !unweighted.is_empty() {
-        let rows = jacobian.select_rows(unweighted);
-        let share = inverse * rows.tr_mul(&rows);
-        let freedom = unweighted.len() as f64 - share.trace();
-        let variance = if freedom > 0.5 {
-            unweighted.iter().map(|&row| residuals[row].powi(2)).sum::<f64>() / freedom
-        } else {
-            f64::NAN
-        };
-        covariance =
-            (inverse - &share * inverse) * f64::from(unweighted.len() < residuals.len()) + share * inverse * variance;
+) -> DMatrix<f64> {
+    let inverse = &resolution.inverse;
+    if unweighted.is_empty() {
+        return inverse.clone();
     }
-    let error = |i: usize| {
-        Some(covariance[(i, i)].sqrt())
-            .filter(|error| error.is_finite() && !confounded.contains(&i) && !resolution.idle.contains(&i))
+    let rows = jacobian.select_rows(unweighted);
+    let share = inverse * rows.tr_mul(&rows);
+    let freedom = unweighted.len() as f64 - share.trace();
+    let variance = if freedom > 0.5 {
+        unweighted.iter().map(|&row| residuals[row].powi(2)).sum::<f64>() / freedom
+    } else {
+        f64::NAN
     };
+    match unweighted.len() < residuals.len() {
+        true => inverse + share * inverse * (variance - 1.0),
+        false => inverse * variance,
+    }
+}
+
+/// Each variable has a name, and the size in the user's units of one unit of what was searched.
+fn add_errors(fit: &mut Fit, (names, units): (&[&str], &[f64]), resolution: &Resolution, covariance: &DMatrix<f64>) {
+    let undetermined = [resolution.confounded(), resolution.idle.clone()].concat();
+    let errors: Vec<Option<f64>> = (0..names.len())
+        .map(|i| Some(covariance[(i, i)].sqrt()).filter(|error| error.is_finite() && !undetermined.contains(&i)))
+        .collect();
     for (i, name) in names.iter().enumerate() {
         let correlation = |j: usize| {
-            Some((covariance[(i, j)] / (error(i)? * error(j)?)).clamp(-1.0, 1.0)).filter(|value| value.is_finite())
+            Some((covariance[(i, j)] / (errors[i]? * errors[j]?)).clamp(-1.0, 1.0)).filter(|value| value.is_finite())
         };
-        fit.standard_errors.insert(name.to_string(), error(i));
+        fit.standard_errors.insert(name.to_string(), errors[i].map(|error| error * units[i]));
         fit.correlations.insert(
             name.to_string(),
             names.iter().enumerate().map(|(j, other)| (other.to_string(), correlation(j))).collect(),
         );
     }
-    let list = |unknowns: &[usize]| (!unknowns.is_empty()).then(|| quoted(unknowns.iter().map(|&i| names[i])));
-    warnings.extend(list(&confounded).map(|names| {
-        format!(
-            "{names} cannot be told apart by these data, so other values fit as well; fix one of them, or measure more"
-        )
-    }));
-    warnings.extend(
-        list(&resolution.idle)
-            .map(|names| format!("the data say nothing about {names}, whose values cannot be told apart")),
-    );
 }

@@ -29,13 +29,13 @@ pub fn segments_for(growth: f64) -> usize {
     growth.log10().ceil().min(MOST_SEGMENTS) as usize
 }
 
-/// The searches of an external model, of a fit, and of plain MADS end by their own rules.
+/// The searches of an external model and of plain MADS end by their own rules.
 fn effort(model: &Model) -> Effort {
     let solver = &model.settings.solver;
     match solver.effort.unwrap_or_default() {
         _ if !solver.allows(SearchName::Model) || solver.restarts.is_some_and(|most| most.0 > 0) => Effort::Thorough,
         EffortName::Quick => Effort::Quick,
-        EffortName::Normal if model.external.is_none() && model.estimation.data.is_none() => Effort::Normal,
+        EffortName::Normal if model.external.is_none() => Effort::Normal,
         _ => Effort::Thorough,
     }
 }
@@ -124,15 +124,23 @@ impl Strategy {
         Settings { is_warm: true, restarts: Restarts::NONE, ..self.settings.clone() }
     }
 
-    /// A fit that has run to its end leaves MADS nothing but a poll, unless the file asks for more than a fit.
-    pub fn after_fit(&self, model: &Model, is_finished: bool, is_stationary: bool) -> Settings {
-        if !(is_finished && model.estimation.data.as_ref().is_some_and(|data| data.is_plain)) {
+    /// A fit leaves MADS nothing but a poll, unless it has stalled or the file asks for more than a fit.
+    pub fn after_fit(&self, model: &Model, has_stalled: bool) -> Settings {
+        if !model.estimation.data.as_ref().is_some_and(|data| data.is_plain) {
             return Settings { is_warm: true, ..self.settings.clone() };
-        } else if !is_stationary {
+        } else if has_stalled {
             return self.refining();
         }
         let min_frame = model.settings.solver.min_frame.unwrap_or(FRAME_AFTER_A_FIT.max(self.settings.min_frame));
-        Settings { searches: Vec::new(), initial_frame: FRAME_AFTER_A_FIT.max(min_frame), min_frame, ..self.refining() }
+        let initial_frame = FRAME_AFTER_A_FIT.max(min_frame);
+        // With no work left, a poll that gains does not creep on along a valley.
+        Settings {
+            searches: vec![Search::Discrete],
+            effort: Effort::Quick,
+            initial_frame,
+            min_frame,
+            ..self.refining()
+        }
     }
 
     /// `noise` is the black box's relative noise, if the descent on the surrogate has got down to that.

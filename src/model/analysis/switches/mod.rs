@@ -4,6 +4,7 @@
 //! `abs(v)` and `v > 0`, share one switch, so they can never disagree.
 
 mod rewriter;
+mod time_tables;
 
 use super::cusps::find_cusps;
 use crate::error::Result;
@@ -78,13 +79,14 @@ fn hold_stepped(model: &mut Model, rewriter: &mut Rewriter) {
 
 /// Rewrites all else that is evaluated along the way, with the switches that there are.
 fn share_switches(model: &mut Model, rewriter: &mut Rewriter) {
-    let Model { components, hybrid, outputs, contacts, .. } = model;
+    let Model { components, hybrid, outputs, contacts, estimation, .. } = model;
     let rates = components.iter_mut().filter(|component| !component.controlled).map(|component| &mut component.rate);
     let timed = hybrid.timers.iter_mut().flat_map(|timer| &mut timer.on_leaving);
     let resets = hybrid.events.iter_mut().flat_map(|event| &mut event.resets).chain(timed).map(|(_, value)| value);
     let instants = hybrid.instant_watches.iter_mut().map(|instant| &mut instant.node);
     let signals = outputs.signals.iter_mut().map(|signal| &mut signal.node);
-    for node in rates.chain(resets).chain(instants).chain(signals) {
+    let noises = estimation.sensors.iter_mut().filter_map(|sensor| sensor.varying_noise.as_mut());
+    for node in rates.chain(resets).chain(instants).chain(signals).chain(noises) {
         *node = rewriter.rewrite(*node, None);
     }
     for own in &mut contacts.exact {
@@ -158,6 +160,9 @@ impl Builder<'_> {
         let mut rewriter = Rewriter {
             varying,
             is_in_network: graph.networks(),
+            time_tables: (model.estimation.data.is_some() && model.external.is_none()).then(|| {
+                time_tables::TimeTables { now: model.clock.now, scenarios: &self.own_tables, found: Vec::new() }
+            }),
             graph: &mut graph,
             switches: &mut switches,
             continuous_tables: &self.continuous_tables,
@@ -167,6 +172,7 @@ impl Builder<'_> {
         };
         hold_stepped(model, &mut rewriter);
         share_switches(model, &mut rewriter);
+        model.hybrid.time_tables = rewriter.time_tables.map_or(Vec::new(), |tables| tables.found);
         (model.graph, model.hybrid.switches) = (graph, switches);
         let rates: Vec<Id> = model.components.iter().map(|component| component.rate).collect();
         for (component, rate) in model.components.iter_mut().zip(model.graph.hoist_factors(&rates)) {

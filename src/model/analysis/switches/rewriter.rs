@@ -1,6 +1,7 @@
 //! Turns each operation with a jump or a corner into a function of a held stair.
 
 use super::Switch;
+use super::time_tables::TimeTables;
 use crate::expr::{Binary, Graph, Id, Node, Stair, Tier, Unary};
 use crate::problem::Key;
 use std::collections::{HashMap, HashSet};
@@ -15,6 +16,8 @@ pub struct Rewriter<'a> {
     /// For each node from before the rewriting, whether it is part of a network. Those have corners by the hundred, each of
     /// them slight, so error control passes them sooner than a stop at each would.
     pub is_in_network: Vec<bool>,
+    /// `None` where the knots of tables are looked for as other switches are.
+    pub time_tables: Option<TimeTables<'a>>,
     pub known: HashMap<(Stair, Id), usize>,
     pub rewritten: HashMap<Id, Id>,
     /// The expression being rewritten. With none, existing switches are used but none is added.
@@ -75,6 +78,9 @@ impl Rewriter<'_> {
     }
 
     fn hold(&mut self, node: Node) -> Option<Id> {
+        if let Some(cell) = self.time_tables.as_mut().and_then(|tables| tables.cell(self.graph, node)) {
+            return Some(cell);
+        }
         let zero = self.graph.number(0.0);
         Some(match node {
             Node::Stair(Stair::Sign, guard) => self.sign(guard, true)?,
