@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import math
 import os
 from typing import TYPE_CHECKING, Any
@@ -14,27 +15,32 @@ if TYPE_CHECKING:
     import pandas
 
 
-def _indices(element: str, name: str) -> tuple[int, ...] | None:
-    """Those of `x[2,1]`, if `name` is `x`."""
-    if not (element.startswith(f"{name}[") and element.endswith("]")):
+def _shape(labels: list[str]) -> tuple[int, ...] | None:
+    """That of the array whose elements have these indices in turn, such as `1,1` and `1,2`, if there is one."""
+    sizes = labels[-1].split(",")
+    if not all(size.isdecimal() for size in sizes) or math.prod(map(int, sizes)) != len(labels):
         return None
-    return tuple(int(index) for index in element[len(name) + 1 : -1].split(","))
+    indices = itertools.product(*(range(1, int(size) + 1) for size in sizes))
+    return tuple(map(int, sizes)) if labels == [",".join(map(str, own)) for own in indices] else None
 
 
 class Named(dict[str, Any]):
     """A dict in which an array's elements are `x[1]`, `x[2]` and so on, and `x` gives them all as a NumPy array.
 
-    In that array, indices count from 0, and come after that of a row.
+    In that array, indices count from 0, and come after that of a row. A variable that has a value for each
+    experiment gives a dict of those, unless the experiments are named 1, 2 and so on.
     """
 
     def __missing__(self, name: str) -> Any:
         import numpy as np
 
-        found = {at: value for key, value in self.items() if (at := _indices(key, name))}
+        found = {key[len(name) + 1 : -1]: own for key, own in self.items() if key.startswith(f"{name}[")}
         if not found:
             raise KeyError(f"{name!r} is none of {', '.join(list(self)[:30])}")
+        if (shape := _shape(list(found))) is None:
+            return found
         stacked = np.stack([np.asarray(value, dtype=float) for value in found.values()], axis=-1)
-        return stacked.reshape(stacked.shape[:-1] + max(found))
+        return stacked.reshape(stacked.shape[:-1] + shape)
 
 
 class Table(Named):
@@ -72,10 +78,13 @@ def as_file(columns: Any, path: str) -> str:
         return os.path.abspath(columns)
 
     def cell(value: Any) -> str:
-        if value is None or value != value:
+        # pandas' own missing value cannot be compared.
+        if value is None or type(value).__name__ == "NAType" or value != value:
             return ""
         return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
+    if any(getattr(getattr(columns, "index", None), "names", [])) and not set(columns.index.names) & set(columns):
+        columns = columns.reset_index()
     cells = {str(name): [cell(value) for value in column] for name, column in columns.items()}
     if len({len(column) for column in cells.values()}) > 1:
         raise InvalidError(f"the columns differ in length: { {name: len(own) for name, own in cells.items()} }")

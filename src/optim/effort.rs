@@ -8,6 +8,8 @@ const LEAST_AFTER_DENSE: f64 = 1e9;
 /// A stage-wise one reaches further, most of all where nothing is in its way.
 const LEAST_AMONG_CORNERS: f64 = 2e7;
 const LEAST_WHERE_SMOOTH: f64 = 2e6;
+/// Fits of rates have many optima, and few of their descents find the best.
+const LEAST_AFTER_A_FIT: f64 = 2e9;
 /// Enough to polish some of a short schedule's neighbours.
 const LEAST_AFTER_A_SCHEDULE: f64 = 1e8;
 
@@ -20,6 +22,7 @@ pub enum Descent {
     /// A stage-wise one on any other.
     AmongCorners,
     Schedule,
+    Fit,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +56,7 @@ impl WorkLimit {
                 Descent::Smooth => (MULTIPLE_WHERE_SMOOTH, LEAST_WHERE_SMOOTH),
                 Descent::AmongCorners => (MULTIPLE, LEAST_AMONG_CORNERS),
                 Descent::Schedule => (MULTIPLE, LEAST_AFTER_A_SCHEDULE),
+                Descent::Fit => (MULTIPLE, LEAST_AFTER_A_FIT),
             };
             self.allowance = match effort {
                 Effort::Quick => 0.0,

@@ -1,7 +1,7 @@
 //! A model's programs, and the layout of a simulation's results.
 
 use crate::expr::{Binary, Edge, Id, Isa, Node, Program, Registers, Tier};
-use crate::model::{End, Model};
+use crate::model::{End, Model, TimeTable};
 use crate::problem::InputKind;
 use crate::sim::numerics::band::Band;
 use std::collections::HashSet;
@@ -26,6 +26,8 @@ pub enum Grid {
 pub struct Shape {
     pub readings: usize,
     pub intervals: usize,
+    /// The most in one of a fit's tables of time, each of which ends a step.
+    pub knots: usize,
     /// Per interval and watch.
     pub windows: usize,
     watches: usize,
@@ -202,9 +204,11 @@ impl Shape {
         let (watches, states) = (model.outputs.watches.len(), model.states.len());
         let per_interval =
             watches * windows + model.cost.running_kinks.iter().map(|kink| kink.pieces.len()).sum::<usize>();
+        let knots = |table: &TimeTable| model.graph.array(table.knots).count_up_to(f64::INFINITY);
         let mut shape = Shape {
             readings: model.outputs.readings.len(),
             intervals,
+            knots: model.hybrid.time_tables.iter().map(knots).max().unwrap_or(0),
             windows,
             watches,
             per_interval,

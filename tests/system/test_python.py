@@ -177,6 +177,24 @@ def test_a_fit_takes_its_data_from_a_frame():
     assert solution.variables["k"] == pytest.approx(0.7, abs=1e-6) and solution.fit["residuals"]["x"]["count"] == 20
 
 
+def test_a_frame_may_hold_experiments_under_an_index():
+    starts = {"ann": 2.0, "bob": 0.5}
+    rows = [(who, t, start * np.exp(-0.7 * t)) for t in np.linspace(0, 2, 9) for who, start in starts.items()]
+    frame = pandas.DataFrame(rows, columns=["Subject", "t", "Level (m)"]).convert_dtypes().set_index(["Subject", "t"])
+    frame.iloc[4, 0] = pandas.NA
+    spec = {
+        "time": {"end": 2},
+        "variables": {"k": {"min": 1e-3, "max": 1e3, "scale": "log"}, "x0": {"min": 0, "max": 9, "each": True}},
+        "states": {"x": "x0"},
+        "dynamics": {"x": "-k * x"},
+        "measurements": {"x": {"column": "Level (m)", "residual": "log"}},
+        "data": {"by": "Subject"},
+    }
+    solution = nmpc_mads.Problem(spec, data=frame).solve()
+    assert solution.variables["k"] == pytest.approx(0.7) and solution.variables["x0"] == pytest.approx(starts)
+    assert solution.fit["residuals"]["x"]["count"] == 17
+
+
 def test_a_batch_equals_the_commands(run, tmp_path):
     path = ROOT / "problems/rocket_ranges.toml"
     problem = nmpc_mads.load(path)

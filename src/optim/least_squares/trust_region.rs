@@ -45,6 +45,10 @@ const STATIONARY: f64 = 1e-3;
 const CREEPING: f64 = 0.01;
 const CREEPING_STEPS: usize = 10;
 const MOST_STEPS: usize = 300;
+/// Once so many steps have gained less than one reading adds, their sum is tried again at these multiples. Large residuals
+/// make the steps zigzag down a valley, which may lead to a bound.
+const DRIFT_STEPS: usize = 4;
+const DRIFT_MULTIPLES: [f64; 6] = [1.0, 2.0, 4.0, 8.0, 16.0, 64.0];
 /// A descent is given up if it would need this many steps like its last few to match a known optimum.
 const HOPELESS_STEPS: f64 = 1e3;
 const RECENT_STEPS: usize = 3;
@@ -258,6 +262,17 @@ impl LeastSquares<'_> {
         }
     }
 
+    /// Goes on from `at` as far again as it has come from `earlier`, and further.
+    fn follow_drift(&mut self, at: &mut Fit, earlier: &[f64]) -> Budgeted<()> {
+        let onward = |multiple: f64| {
+            let moves = at.point.iter().zip(earlier).zip(&self.parameters);
+            moves.map(|((to, from), own)| (to + multiple * (to - from)).clamp(own.bounds.0, own.bounds.1)).collect()
+        };
+        let best = self.rank(&DRIFT_MULTIPLES.map(onward))?.into_iter().next().filter(|best| best.sum < at.sum);
+        best.into_iter().for_each(|best| *at = Fit { is_stationary: at.is_stationary, ..best });
+        Ok(())
+    }
+
     /// Improves `at` in place, so that it keeps its gains if the budget ends. `count` trials cost little more than one. While it is
     /// no better than an optimum that is `known`, it stops near that, once it is too slow to reach that, and when `is_over`.
     pub fn descend(
@@ -268,10 +283,17 @@ impl LeastSquares<'_> {
         is_over: impl Fn() -> bool,
     ) -> Budgeted<Ending> {
         let (start, mut radius, mut sums) = (at.point.clone(), FIRST_RADIUS, vec![at.sum]);
+        let mut earlier = (at.point.clone(), at.sum);
         self.lengths.fill(0.0);
-        for _ in 0..MOST_STEPS {
+        for step in 1..=MOST_STEPS {
             let (better, ending) = self.advance(at, &start, (&mut radius, count))?;
             better.into_iter().for_each(|better| *at = better);
+            if step % DRIFT_STEPS == 0 && ending.is_none() {
+                if earlier.1 - at.sum < at.variance() {
+                    self.follow_drift(at, &earlier.0)?;
+                }
+                earlier = (at.point.clone(), at.sum);
+            }
             sums.push(at.sum);
             let gain_of = |steps: usize| sums.iter().nth_back(steps).map_or(f64::INFINITY, |earlier| earlier - at.sum);
             let is_hopeless =

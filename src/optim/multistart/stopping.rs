@@ -72,11 +72,12 @@ impl StoppingRule {
     };
 
     /// A fit's descents are as cheap, and most of a rate model's end where some part of it is switched off.
-    pub const DENSE_FIT: StoppingRule = StoppingRule {
+    pub const FIT: StoppingRule = StoppingRule {
         restarts: Allowance { at_first: 12.0, per_rival: 16.0, at_most: 400.0, while_infeasible: 60.0 },
         work: Allowance { at_first: 4e9, per_rival: 2e9, at_most: 6e10, while_infeasible: 4e9 },
-        confirmations: Some(3),
+        confirmations: Some(5),
     };
+
     /// Locating jumps takes about twice as long again as the steps that are counted as work.
     pub const STAGEWISE_ACROSS_JUMPS: StoppingRule = StoppingRule {
         work: Allowance { at_first: 7e8, per_rival: 2e8, at_most: 2.7e9, while_infeasible: 4e9 },

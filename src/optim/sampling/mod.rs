@@ -6,6 +6,7 @@
 
 mod noise;
 mod shares;
+mod shortening;
 mod trend;
 
 use super::budget::Budgeted;
@@ -51,6 +52,8 @@ pub struct SamplingMemory {
     /// As moves from the best point, and the share of the horizon that has passed since.
     elites: Vec<Vec<f64>>,
     passed: f64,
+    /// A move of the last generation that broke a limit, cut down to keep it.
+    shortened: Option<Vec<f64>>,
     /// Whether sampling had most of the last run's simulations.
     pub has_led: bool,
 }
@@ -58,7 +61,15 @@ pub struct SamplingMemory {
 impl Default for SamplingMemory {
     fn default() -> SamplingMemory {
         let (shares, elites) = Default::default();
-        SamplingMemory { spread: WIDEST, recent_samples: 0.0, shares, elites, passed: 0.0, has_led: false }
+        SamplingMemory {
+            spread: WIDEST,
+            recent_samples: 0.0,
+            shares,
+            elites,
+            passed: 0.0,
+            shortened: None,
+            has_led: false,
+        }
     }
 }
 
@@ -94,6 +105,7 @@ impl Sampler {
         }
         memory.elites.retain(|elite| elite.len() == space.axes.len());
         memory.elites.truncate((oracle.budget.limit / SIMULATIONS_PER_ELITE).min(MOST_ELITES as u64) as usize);
+        memory.elites.extend(memory.shortened.take().filter(|own| own.len() == space.axes.len()));
         memory.elites.iter_mut().for_each(|elite| noise::advance(elite, &structure.sequences, memory.passed));
         let random = Random::new(oracle.settings.seed ^ STREAM << 56);
         Sampler { memory, random, axes, recent: Vec::new(), samples: 0, empty_generations: 0, accounted: (0, None) }
@@ -146,6 +158,7 @@ impl Sampler {
 
     fn moves(&mut self, oracle: &Oracle, centre: &Trial, count: usize) -> Vec<Vec<f64>> {
         let mut moves = std::mem::take(&mut self.memory.elites);
+        moves.extend(self.memory.shortened.take());
         moves.extend(trend::descent(oracle.space, &self.recent, centre, self.memory.spread));
         while moves.len() < count {
             let sequences = &oracle.structure().sequences;
@@ -167,7 +180,9 @@ impl Sampler {
         let spent = oracle.budget.spent.simulations - before;
         (self.samples, self.memory.recent_samples) = (self.samples + spent, self.memory.recent_samples + spent as f64);
         self.empty_generations = if spent == 0 { self.empty_generations + 1 } else { 0 };
-        self.learn(centre, trials?);
+        let (trials, best) = (trials?, oracle.best().unwrap_or(centre.clone()));
+        self.memory.shortened = shortening::shortened(&oracle.structure().conditions, &trials, &best);
+        self.learn(centre, trials);
         Ok(())
     }
 

@@ -123,7 +123,8 @@ impl StepController {
         if !self.may_turn_implicit || self.is_implicit || lanes.none() {
             return;
         }
-        let implicit_steps = IMPLICIT_STEPS + IMPLICIT_STEPS_PER_INTERVAL * ode_state.compiled.shape.intervals as f64;
+        let shape = &ode_state.compiled.shape;
+        let implicit_steps = IMPLICIT_STEPS + IMPLICIT_STEPS_PER_INTERVAL * shape.intervals as f64 + shape.knots as f64;
         let affordable = implicit_steps * ode_state.compiled.implicit_effort;
         let slow = lanes
             & (ode_state.step.h * affordable).below(ode_state.horizon.end - ode_state.step.t)

@@ -6,9 +6,7 @@ use super::readings::{data_size, readings};
 use crate::expr::LANES;
 use crate::halt::{Halt, Stop};
 use crate::model::{Layout, Model, Plan};
-use crate::optim::{
-    Budgeted, Census, Descent, Effort, Finding, Fit, FitEnding, LeastSquares, Parameter, Progress, Random,
-};
+use crate::optim::{Budgeted, Census, Descent, Finding, Fit, FitEnding, LeastSquares, Parameter, Progress, Random};
 use crate::optim::{Restarts, Settings, StoppingRule, WorkLimit, is_same_optimum};
 use crate::sim::BatchSimulator;
 use std::cell::Cell;
@@ -26,6 +24,9 @@ const PREFIX_GROWTH: f64 = 3.0;
 const MOST_PREFIXES: i32 = 6;
 /// The shortest prefix has this many readings for each variable, and for one more.
 const READINGS_PER_VARIABLE: usize = 3;
+/// A log with more readings than this is first fitted on this share of them, where the long way from the guess costs less.
+const LONG_LOG: usize = 50_000;
+const SHARE_OF_A_LONG_LOG: f64 = 0.05;
 /// The check of the answer and its statistics take about as long as so many loose simulations, which a deadline leaves time for.
 const SIMULATIONS_AFTERWARDS: u32 = 30;
 
@@ -52,6 +53,9 @@ struct Search<'c, 'a> {
     start: &'c Plan,
     comparison: Comparison<'c, 'a>,
     whole: &'c Part,
+    /// Of a long log, with the first fit to it and the sum on the whole that this led to.
+    first_part: Option<&'c Part>,
+    first_fit: Option<(Fit, Option<f64>)>,
     /// The norm of the weighted data.
     size: f64,
     best: Option<(Fit, FitEnding)>,
@@ -139,20 +143,20 @@ impl Search<'_, '_> {
     fn restart(&mut self, near: &[f64], mut samples: Vec<Vec<f64>>) -> Budgeted<()> {
         let (mut census, mut starts) = (Census::default(), Vec::new());
         self.best.iter().for_each(|best| census.enter(best.0.sum, self.least_gain));
-        let rule =
-            if self.settings.effort == Effort::Thorough { StoppingRule::DENSE_FIT } else { StoppingRule::STAGEWISE };
+
         for count in 0.. {
             let goes_on = match self.settings.restarts {
                 Restarts::AtMost(most) => count < most,
-                _ => census.goes_on(&rule, self.best.is_some()) && !self.is_out_of_work(),
+                _ => census.goes_on(&StoppingRule::FIT, self.best.is_some()) && !self.is_out_of_work(),
             };
             if goes_on && starts.is_empty() {
                 samples = if count == 0 { samples } else { self.samples(near) };
-                starts = self.with_fitter(self.whole, |fitter, _| ranked(fitter, &samples))?;
+                starts =
+                    self.with_fitter(self.first_part.unwrap_or(self.whole), |fitter, _| ranked(fitter, &samples))?;
                 starts = starts.into_iter().take(STARTS_PER_ROUND).rev().collect();
             }
             let Some(start) = starts.pop().filter(|_| goes_on) else { break };
-            census.note(self.descend(&start)?, self.least_gain);
+            census.note(self.approach(&start)?, self.least_gain);
         }
         Ok(())
     }
@@ -194,30 +198,73 @@ impl Search<'_, '_> {
         carried.map_or(Ok(()), |start| self.descend(&start).map(drop))
     }
 
-    /// Weights that are all 0 switch each other off, so no descent moves any of them.
-    fn leave_zero(&mut self) -> Budgeted<()> {
-        let Some(mut point) = self.best.as_ref().map(|best| best.0.point.clone()) else { return Ok(()) };
-        let (parameters, before) = (self.whole.structure(self.model, self.start).0, point.clone());
-        for (value, Parameter { bounds: (low, high), is_logarithm, .. }) in point.iter_mut().zip(parameters) {
-            if *value == 0.0 && low < 0.0 && high > 0.0 && !is_logarithm {
-                *value = (BLIND_SPREAD * (high - low).min(1.0) * self.random.normal()).clamp(low, high);
+    /// Weights that are all 0 switch each other off, so no descent moves them. These are the unknowns that are 0 in the guess,
+    /// may take either sign, and have no effect there.
+    fn weights_at_zero(&mut self, guess: &[f64]) -> Budgeted<Vec<usize>> {
+        self.with_fitter(self.whole, |fitter, _| {
+            let is_at_zero = |&i: &usize| {
+                let Parameter { bounds: (low, high), is_logarithm, .. } = fitter.parameters[i];
+                guess[i] == 0.0 && low < 0.0 && high > 0.0 && !is_logarithm
+            };
+            let mut weights: Vec<usize> = (0..guess.len()).filter(is_at_zero).collect();
+            if weights.len() > 1
+                && let Some(at) = fitter.rank(&[guess.to_vec()])?.pop()
+            {
+                let jacobian = fitter.jacobian(&at)?;
+                weights.retain(|&i| jacobian.column(i).norm() == 0.0);
             }
+            // One alone is idle for another reason.
+            Ok(if weights.len() > 1 { weights } else { Vec::new() })
+        })
+    }
+
+    fn leave_zero(&mut self, guess: &[f64], weights: &[usize]) -> Budgeted<()> {
+        let (parameters, mut point) = (self.whole.structure(self.model, self.start).0, guess.to_vec());
+        for &i in weights {
+            let (low, high) = parameters[i].bounds;
+            point[i] = (BLIND_SPREAD * (high - low).min(1.0) * self.random.normal()).clamp(low, high);
         }
-        if point == before { Ok(()) } else { self.descend(&point).map(drop) }
+        if weights.is_empty() { Ok(()) } else { self.descend(&point).map(drop) }
+    }
+
+    /// Descends from a start, by way of the first part if the log is long.
+    fn approach(&mut self, start: &[f64]) -> Budgeted<Finding> {
+        let Some(part) = self.first_part else { return self.descend(start) };
+        let (before, first, count) = (self.comparison.work, self.first_fit.take(), self.trials_together());
+        let known = first.as_ref().map(|own| &own.0);
+        let found = self.with_fitter(part, |fitter, _| {
+            let Some(mut at) = fitter.rank(&[start.to_vec()])?.pop() else { return Ok(None) };
+            fitter.descend(&mut at, count, known, || false)?;
+            Ok(Some((known.is_some_and(|known| fitter.is_near(&at, known)), at)))
+        })?;
+        let mut finding = Finding { optimum: None, is_from_afar: true, has_gained: false, work: 0.0 };
+        match found {
+            Some((true, _)) => finding.optimum = first.as_ref().and_then(|own| own.1),
+            Some((false, at)) => {
+                // The first part may say too little, and so mislead.
+                let starts =
+                    self.with_fitter(self.whole, |fitter, _| ranked(fitter, &[at.point.clone(), start.to_vec()]))?;
+                finding = self.descend(starts.first().map_or(start, Vec::as_slice))?;
+                self.first_fit = Some((at, finding.optimum));
+            }
+            None => {}
+        }
+        self.first_fit = first.or(self.first_fit.take());
+        Ok(Finding { work: self.comparison.work - before, ..finding })
     }
 
     fn run(&mut self) -> Budgeted<()> {
         let guess = &self.start.numbers[Layout::VARIABLES..][..self.model.variables.len()];
-        self.descend(guess)?;
-        if !self.settings.is_warm {
-            self.leave_zero()?;
-        }
+        self.approach(guess)?;
+        let weights = if self.settings.is_warm { Vec::new() } else { self.weights_at_zero(guess)? };
+        self.leave_zero(guess, &weights)?;
         if self.settings.restarts == Restarts::NONE {
             return Ok(());
         } else if self.best.is_some() {
-            self.work_limit.begin(self.settings.effort, Descent::Dense, (self.comparison.work, self.comparison.work));
+            self.work_limit.begin(self.settings.effort, Descent::Fit, (self.comparison.work, self.comparison.work));
         }
-        let near = self.best.as_ref().map_or(guess, |best| &best.0.point).to_vec();
+        let mut near = self.best.as_ref().map_or(guess, |best| &best.0.point).to_vec();
+        weights.into_iter().for_each(|i| near[i] = 0.0);
         let samples = self.samples(&near);
         if self.is_poor() {
             self.grow_horizon(&samples)?;
@@ -231,12 +278,16 @@ pub fn fit(batch: &mut BatchSimulator, plan: &Plan, settings: &Settings, halt: &
     let (model, began) = (&batch.compiled.model, Instant::now());
     let mut comparison = Comparison::new(batch, plan, halt.clone(), settings.max_simulations);
     comparison.obey(halt.leaving(began.elapsed() * SIMULATIONS_AFTERWARDS));
+    let is_long = readings(model).count() > LONG_LOG && !settings.is_warm;
+    let first_part = is_long.then(|| Part::new(model, SHARE_OF_A_LONG_LOG));
     let mut search = Search {
         model,
         settings,
         start: plan,
         comparison,
         whole: &Part::new(model, 1.0),
+        first_part: first_part.as_ref(),
+        first_fit: None,
         size: data_size(model),
         best: None,
         least_gain: 0.0,
