@@ -1,12 +1,13 @@
 """Learned models: each operator against onnxruntime, real exports, and files that must be refused."""
 
 import numpy as np
-import onnx
 import onnxruntime
 import pytest
-from onnx import TensorProto, helper, numpy_helper
 from skl2onnx import to_onnx
 from sklearn import ensemble, linear_model, neural_network, pipeline, preprocessing, tree
+
+import onnx
+from onnx import TensorProto, helper, numpy_helper
 
 RANDOM = np.random.default_rng(7)
 ML = "ai.onnx.ml"
@@ -25,7 +26,7 @@ def whole(*values):
 
 
 def node(op, *operands, outputs=1, pick=0, **attributes):
-    """A string is an input of the graph or an earlier result `r0`, `r1`, .., None is left out, and the rest are weights."""
+    """A string is an input or an earlier result `r0`, `r1`, .., None is left out, and the rest are weights."""
     return op, operands, outputs, pick, attributes
 
 
@@ -38,14 +39,20 @@ def model_of(arguments, steps, opset=21):
         nodes.append(helper.make_node(op, names, results, **attributes))
     nodes.append(helper.make_node("Cast", [f"r{len(steps) - 1}"], ["y"], to=TensorProto.FLOAT))
     inputs = [helper.make_tensor_value_info(name, TensorProto.FLOAT, own.shape) for name, own in arguments.items()]
-    graph = helper.make_graph(nodes, "g", inputs, [helper.make_tensor_value_info("y", TensorProto.FLOAT, None)], weights)
+    graph = helper.make_graph(
+        nodes, "g", inputs, [helper.make_tensor_value_info("y", TensorProto.FLOAT, None)], weights
+    )
     versions = [helper.make_opsetid("", opset), helper.make_opsetid(ML, 5 if steps[0][0] == "TreeEnsemble" else 3)]
     return helper.make_model(graph, opset_imports=versions, ir_version=10)
 
 
 def problem(folder, arguments, count, output=""):
     """One update, which leaves the model's result in `y`."""
-    lines = ["time = { end = 1, step = 1 }", f"learned.net = {{ file = 'm.onnx'{output} }}", f"states.y = {[0] * count}"]
+    lines = [
+        "time = { end = 1, step = 1 }",
+        f"learned.net = {{ file = 'm.onnx'{output} }}",
+        f"states.y = {[0] * count}",
+    ]
     for name, own in arguments.items():
         lines += [f"states.{name} = {own.ravel().tolist()}", f"updates.{name} = '{name}'"]
     (folder / "p.toml").write_text("\n".join([*lines, f"updates.y = 'net({', '.join(arguments)})'"]))
@@ -61,9 +68,16 @@ def agree(run, folder, model, arguments, expected=None):
     assert [end[f"y[{i + 1}]"] for i in range(len(expected))] == pytest.approx(expected, rel=2e-5, abs=2e-5)
 
 
-X, Z, CUBE, ROW = {"x": 2 * normal(2, 6)}, {"x": normal(2, 6), "z": normal(6)}, {"x": normal(2, 3, 4)}, {"x": normal(1, 5)}
+X, Z, CUBE, ROW = (
+    {"x": 2 * normal(2, 6)},
+    {"x": normal(2, 6), "z": normal(6)},
+    {"x": normal(2, 3, 4)},
+    {"x": normal(1, 5)},
+)
 SEQUENCE = {"x": normal(3, 1, 4), "h": normal(1, 1, 5), "c": normal(1, 1, 5)}
-PLAIN = "Abs Asinh Atan Ceil Celu Cos Cosh Dropout Elu Erf Exp Floor Gelu HardSigmoid HardSwish Identity LeakyRelu Mish Neg"
+PLAIN = (
+    "Abs Asinh Atan Ceil Celu Cos Cosh Dropout Elu Erf Exp Floor Gelu HardSigmoid HardSwish Identity LeakyRelu Mish Neg"
+)
 PLAIN += " Reciprocal Relu Selu Sigmoid Sign Sin Sinh Softplus Softsign Tanh Softmax LogSoftmax Flatten Transpose Shape"
 REDUCTIONS = "L2 LogSumExp Max Mean Min Prod Sum SumSquare"
 TREES = dict(
