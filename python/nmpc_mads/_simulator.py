@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ._errors import SimulationError
+from ._running import warn
 
 Simulator = Callable[[dict[str, Any]], Mapping[str, Any]]
 # Of the inputs, the parameters, the states and the outputs.
@@ -34,12 +35,19 @@ def _request(names: Names, points: int | None, times: int, numbers: bytearray) -
     return request
 
 
+def _unmasked(values: Any) -> Any:
+    """With NaN for whatever a masked array hides, which `asarray` would show."""
+    if isinstance(values, list | tuple) and values and not isinstance(values[0], float):
+        return [_unmasked(own) for own in values]
+    return values.astype(float).filled(float("nan")) if hasattr(values, "filled") else values
+
+
 def _stacked(values: Any) -> Any:
     """An array of numbers, or else None."""
     import numpy as np
 
     try:
-        array = np.asarray(values)
+        array = np.asarray(_unmasked(values))
     except (TypeError, ValueError):
         return None
     return array if array.dtype.kind in NUMERIC else None
@@ -80,8 +88,17 @@ class Bridge:
         self.function, self.batched = function, bool(batched)
         self.first: Exception | None = None
         self.fatal: BaseException | None = None
+        # The points that were asked for, and those that were lost, with the first cause.
+        self.points, self.lost, self.cause = 0, 0, ""
 
     def __call__(self, names: Names, points: int, times: int, numbers: bytearray) -> bytes | str:
+        answer = self._call(names, points, times, numbers)
+        self.points += points
+        if isinstance(answer, str):
+            self.lost, self.cause = self.lost + points, self.cause or answer
+        return answer
+
+    def _call(self, names: Names, points: int, times: int, numbers: bytearray) -> bytes | str:
         if self.fatal is not None:
             return "the simulator has ended the run"
         try:
@@ -97,11 +114,12 @@ class Bridge:
 
 @contextmanager
 def watching(bridge: Bridge | None) -> Iterator[None]:
-    """Give a failed run the simulator's first exception as its cause, and pass on a request to exit."""
+    """Give a failed run the simulator's first exception, warn if most points failed, and pass on an exit."""
     if bridge is None:
         yield
         return
     bridge.first = bridge.fatal = None
+    bridge.points, bridge.lost, bridge.cause = 0, 0, ""
     try:
         yield
     except SimulationError as error:
@@ -109,3 +127,5 @@ def watching(bridge: Bridge | None) -> Iterator[None]:
     finally:
         if bridge.fatal is not None:
             raise bridge.fatal
+    if 2 * bridge.lost > bridge.points:
+        warn([f"the simulator failed on most points, first with: {bridge.cause}"], 3)

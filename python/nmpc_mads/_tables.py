@@ -88,6 +88,8 @@ def as_file(columns: Any, path: str) -> str:
     cells = {str(name): [cell(value) for value in column] for name, column in columns.items()}
     if len({len(column) for column in cells.values()}) > 1:
         raise InvalidError(f"the columns differ in length: { {name: len(own) for name, own in cells.items()} }")
+    # An empty line would be no row, where `data.step` counts them.
+    rows = (row if any(row) else ["NaN"] * len(row) for row in zip(*cells.values()))
     with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([list(cells), *zip(*cells.values())])
+        csv.writer(file).writerows([list(cells), *rows])
     return path

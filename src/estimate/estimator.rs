@@ -73,7 +73,7 @@ impl Estimator {
         let observer = Observer::new(problem, &controller.fixed, old.pool.clone())?;
         let shape = |own: &Observer| {
             let model = own.model();
-            let sizes = [model.estimation.sensors.len(), model.layout.size, model.constants.leaves.len()];
+            let sizes = [model.estimation.sensors.len(), model.layout.size, model.constants.count()];
             (own.unknowns.constant_entries(), sizes)
         };
         if shape(&observer) != shape(old) {

@@ -163,19 +163,4 @@ impl Graph {
         let Node::Row { matrix, row, vector } = node else { return Vec::new() };
         self.elements(vector).into_iter().zip(self.matrix(matrix).row(row).iter().copied()).collect()
     }
-
-    /// For each node, whether it reads a product or a product reads it.
-    pub fn networks(&self) -> Vec<bool> {
-        let (mut reads, mut is_read) = (vec![false; self.size()], vec![false; self.size()]);
-        for id in self.ids() {
-            let node = self.node(id);
-            reads[id.index()] = matches!(node, Node::Row { .. }) || node.children().any(|child| reads[child.index()]);
-        }
-        for id in self.ids().rev() {
-            if is_read[id.index()] || matches!(self.node(id), Node::Row { .. }) {
-                self.node(id).children().for_each(|child| is_read[child.index()] = true);
-            }
-        }
-        reads.into_iter().zip(is_read).map(|(reads, is_read)| reads || is_read).collect()
-    }
 }

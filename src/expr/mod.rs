@@ -11,6 +11,7 @@ mod graph;
 mod hoist;
 mod isa;
 mod lane;
+mod layers;
 mod lexer;
 mod math;
 mod matrix;

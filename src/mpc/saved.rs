@@ -76,7 +76,7 @@ impl Controller {
         let observer = self
             .estimator
             .as_ref()
-            .map(|own| (stable_size(own.model()), own.model().delays.lines.len(), model.constants.leaves.len()));
+            .map(|own| (stable_size(own.model()), own.model().delays.lines.len(), model.constants.count()));
         let sizes = [
             stable_size(model),
             model.layout.scenarios,

@@ -23,7 +23,7 @@ pub use file::*;
 pub use function::{Arrays, Function, Simulate};
 pub use overrides::{Element, Override};
 pub use settings::*;
-pub use sheet::{Column, Sheet};
+pub use sheet::{Column, Row, Sheet, is_blank};
 pub use uncertainty::{Combination, Uncertain};
 pub use values::{Count, Expr, OneOrMany, ShortOrLong, Values, ValuesOr};
 

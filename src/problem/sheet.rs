@@ -19,6 +19,8 @@ pub struct Sheet {
     /// The decimal mark of the sheet that this is a part of.
     known_mark: Option<char>,
     pub header: Vec<String>,
+    /// The last line of the header and its units, or 0 if there is none.
+    pub header_line: u64,
     pub rows: Vec<Row>,
 }
 
@@ -55,8 +57,13 @@ pub enum Column<'c> {
 }
 
 /// Whether a cell says that there is no value.
-fn is_blank(cell: &str) -> bool {
+pub fn is_blank(cell: &str) -> bool {
     ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "--"].iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+}
+
+/// Whether a row says that its values are missing, and so is no title and no row of units. Those may hold dashes.
+fn is_missing(row: &Row) -> bool {
+    row.1.iter().all(|cell| is_blank(cell)) && row.1.iter().any(|cell| cell.contains(char::is_alphabetic))
 }
 
 fn is_value(cell: &str) -> bool {
@@ -163,18 +170,19 @@ impl Sheet {
             return Err(Error::in_file(path, message));
         };
         let mut rows = split(&text, delimiter).split_off(at);
-        let header = rows.remove(0).1;
+        let (header_line, header) = rows.remove(0);
         let has_no_value = |row: &Row| !row.1.iter().any(|cell| is_value(cell));
         // A row of units has words above every number, where a row of labels or expressions would not be alone in that.
         let is_units = rows.len() > 1
             && has_no_value(&rows[0])
+            && !is_missing(&rows[0])
             && !has_no_value(&rows[1])
             && !rows[0]
                 .1
                 .iter()
                 .any(|cell| likely.iter().any(|name| cell.contains(*name) && cell.contains(['*', '+'])));
-        rows.drain(..usize::from(is_units));
-        Sheet { path: path.into(), delimiter, known_mark: None, header, rows }.checked()
+        let header_line = if is_units { rows.remove(0).0 } else { header_line };
+        Sheet { path: path.into(), delimiter, known_mark: None, header, header_line, rows }.checked()
     }
 
     /// For columns that are given by number. Whatever stands above the first row of values is left out.
@@ -208,10 +216,10 @@ impl Sheet {
                     .first()
                     .is_some_and(|cell| is_value(cell) || is_blank(cell) || row.1.len() > 1 && is_value(&row.1[1]))
         };
-        rows.drain(..rows.iter().position(is_data).unwrap_or(rows.len()));
+        rows.drain(..rows.iter().position(|row| is_data(row) || is_missing(row)).unwrap_or(rows.len()));
         let header =
             (1..=rows.iter().map(|row| row.1.len()).max().unwrap_or(0)).map(|number| number.to_string()).collect();
-        Sheet { path: path.into(), delimiter, known_mark: None, header, rows }.checked()
+        Sheet { path: path.into(), delimiter, known_mark: None, header, header_line: 0, rows }.checked()
     }
 
     /// Reads the sheet that has these columns, and finds them.

@@ -17,6 +17,8 @@ use crate::timings::Phase;
 const RUNAWAY: f64 = 1e9;
 /// A plan is on a plateau if moves of this share of each range leave the states as they were.
 const PROBE: f64 = 1e-3;
+/// If more than this share of the simulations have failed, finding nothing better shows nothing.
+const MOST_FAILED: f64 = 0.9;
 
 /// What is known of an answer.
 #[derive(Clone, Debug, Default)]
@@ -154,7 +156,9 @@ impl Assessment {
     }
 
     pub fn report(&self, batch: &BatchSimulator, checked: &Checked, solution: &mut Solution) {
-        let optimality = self.optimality();
+        let (failed, all) = (solution.failed_simulations, solution.simulations);
+        let is_hemmed_in = self.optimality() == Ok(Optimality::Local) && failed as f64 > MOST_FAILED * all as f64;
+        let optimality = if is_hemmed_in { Err(Unconfirmed::Stalled) } else { self.optimality() };
         (solution.optimality, solution.details.unconfirmed) =
             (Some(optimality.unwrap_or(Optimality::Unconfirmed)), optimality.err());
         if let Some(relaxed) = self.bound.map(|bound| bound.cost).or(self.evidence.relaxed_cost) {
@@ -172,7 +176,9 @@ impl Assessment {
         if self.has_run_away {
             warn("an unknown has run far away from its guess, so the cost may have no optimum; give it bounds");
         }
-        if optimality == Err(Unconfirmed::Stalled) {
+        if is_hemmed_in {
+            warn(&format!("{failed} of {all} simulations failed, so the search could hardly look around this plan"));
+        } else if optimality == Err(Unconfirmed::Stalled) {
             warn(
                 "the search stalled while its model still predicted a gain, so this may not be an optimum; try another \
                   guess, or guesses for the states",

@@ -1,7 +1,7 @@
 //! Arrays and functions, against the same things written out.
 
-use crate::closed_loop::converse;
-use crate::support::{Scratch, assert_near, repository};
+use crate::closed_loop::{converse, converse_with};
+use crate::support::{Scratch, assert_near, file, repository};
 use nmpc_mads::{Options, Problem};
 
 const AROUND: &str =
@@ -196,4 +196,38 @@ fn the_worked_models_are_short_and_solve() {
             solved.err
         );
     }
+}
+
+/// 16 by 16 entries of a sixteenth, which is large enough to be kept whole.
+fn averaging_matrix() -> String {
+    format!("constants.A = {:?}; states.x = {:?}", [[0.0625; 16]; 16], [0.0; 16])
+}
+
+#[test]
+fn a_narrow_pulse_is_found_on_either_side_of_a_dense_matrix() {
+    let pulse = |of: &str| format!("max(0, 1 - abs({of} - 5.3) / 0.005)");
+    for (rate, running, area) in [
+        ("0 * x + 1".into(), pulse("(A @ x)[1]"), 0.005),
+        (format!("A @ (0 * x + {})", pulse("t")), "x[1]".into(), 0.005 * 4.7),
+    ] {
+        let model = format!("time.end = 10; {}; dynamics.x = '{rate}'; cost.running = '{running}'", averaging_matrix());
+        assert_near(file(&model).run("simulate p.toml --json").exits(0).number("cost"), area, 1e-7);
+    }
+}
+
+#[test]
+fn an_entry_of_a_large_matrix_can_be_set_under_an_estimator() {
+    let scratch = file(&format!(
+        "time.end = 1; {}; dynamics.x = 'A @ x + u'; inputs.u = {{ kind = 'hold', intervals = 2, min = -9, max = 9 }}; \
+         cost.running = '(x[1] - 1)^2 + u^2'; measurements.x.noise = 0.1; estimate.x.spread = 0.1",
+        averaging_matrix()
+    ));
+    let line = |set: &str| format!(r#"{{"t": 0, "measured": {{"x": {:?}}}{set}}}"#, [0.0; 16]);
+    let input = |flags: &str, set: &str| {
+        let answers = converse_with(&scratch, flags, &[&line(set)]);
+        answers[0]["inputs"]["u"].as_f64().unwrap_or_else(|| panic!("{}", answers[0]))
+    };
+    let live = input("", r#", "set": {"A[1,1]": -3}"#);
+    assert_near(live, input("--set A[1,1]=-3", ""), 1e-4);
+    assert!((live - input("", "")).abs() > 0.05);
 }

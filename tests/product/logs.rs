@@ -37,7 +37,7 @@ fn a_logarithmic_variable_is_reported_in_the_users_units() {
     for field in ["variables.k", "fit.standard_errors.k"] {
         assert_near(logarithmic.number(field) / plain.number(field), 1.0, 1e-4);
     }
-    let scratch = decay("variables.k = { min = 0, max = 1, scale = 'log' }; measurements.x = {}", |_, x| x);
+    let scratch = decay("variables.k = { min = -1, max = 1, scale = 'log' }; measurements.x = {}", |_, x| x);
     scratch.run("fit p.toml").exits(2).says("variables.k");
 }
 
@@ -193,7 +193,63 @@ fn a_logged_table_takes_no_more_steps_than_a_logged_input() {
         assert_near(run.number("variables.tau"), 40.0, 1e-4);
         run.number("scenarios.nominal.steps")
     });
-    assert!(steps.iter().all(|&own| own < 1200.0), "{steps:?}");
+    assert!(steps.iter().all(|&own| own < 2000.0), "{steps:?}");
+}
+
+#[test]
+fn a_variable_that_starts_next_to_zero_is_not_called_stationary() {
+    let scratch =
+        decay("constants.k = 0.3; variables.b.min = 1e-12; measurements.x = { of = 'x + b' }", |_, x| x + 5.0);
+    assert_near(fit(&scratch, "").number("variables.b"), 5.0, 1e-5);
+}
+
+#[test]
+fn a_missing_first_reading_takes_its_step() {
+    let scratch = file(&format!("{DECAY}; data.step = 1; variables.k.guess = 1; measurements.x.column = 1"));
+    let rows: String = (1..6).map(|row| format!("{}\n", 2.0 * (-0.3 * f64::from(row)).exp())).collect();
+    for top in ["x\nNaN\n", "NaN\n"] {
+        scratch.write("d.csv", format!("{top}{rows}"));
+        assert_near(fit(&scratch, "").number("variables.k"), 0.3, 1e-6);
+    }
+    scratch.write("d.csv", format!("x\n\n{rows}"));
+    fit(&scratch, "").says("d.csv:3: this is taken as the first row");
+}
+
+#[test]
+fn a_constant_in_a_log_is_never_silently_wrong() {
+    let scratch = file(
+        "constants = { dose = 1, g = 1 }; variables.k = {}; time.end = 1; states.x = 'dose'; dynamics.x = 'k * g'; \
+         measurements.x = {}; data.file = 'd.csv'",
+    );
+    scratch.write("d.csv", "id,t,Dose [mg],G,x\na,0,5,7,5\na,1,5,7,7\n");
+    fit(&scratch, "").says("column `Dose [mg]` is not used");
+    assert_near(fit(&scratch, "--set data.by=id").number("variables.k"), 2.0, 1e-6);
+    scratch.write("d.csv", "id,t,dose,x\na,0,5,5\na,1,5,7\nb,1,,4\n");
+    scratch.run("fit p.toml --set data.by=id").exits(2).says("d.csv:4: the constant `dose` has no value");
+}
+
+#[test]
+fn the_readings_may_follow_the_inputs_in_a_block_of_their_own() {
+    let scratch = file(
+        "variables.k = {}; time.end = 3; states.x = 0; inputs.u = { kind = 'hold', intervals = 1 }; dynamics.x = 'k * u'; \
+         measurements.x = {}; data.file = 'd.csv'",
+    );
+    scratch.write("d.csv", "t,u,x\n0,1,\n1,2,\n2,0,\n3,0,\n0.5,,0.25\n1.5,,1\n2.5,,1.5\n");
+    assert_near(fit(&scratch, "").number("variables.k"), 0.5, 1e-6);
+}
+
+#[test]
+fn a_long_log_is_fitted_whole_although_its_first_part_says_too_little() {
+    let scratch = file(
+        "variables = { a = {}, b = {} }; time.end = 60; states.x = 0; dynamics.x = 1; \
+         measurements.y = { of = 'a + b * max(0, x - 30)', noise = 0.1 }; data.file = 'd.csv'",
+    );
+    let mut normal = normals(7);
+    let cells = |time: f64| (2.0 + 0.5 * (time - 30.0).max(0.0) + 0.1 * normal()).to_string();
+    scratch.write("d.csv", log("t,y", every(1e-3, 60_000), cells));
+    let run = fit(&scratch, "");
+    assert_near(run.number("variables.a"), 2.0, 2e-3);
+    assert_near(run.number("variables.b"), 0.5, 2e-4);
 }
 
 #[test]

@@ -39,19 +39,29 @@ def test_a_batched_simulator_gets_arrays_and_gives_the_same_answer():
     assert solution.failed_simulations == 0 and max(sizes) >= 10
 
 
-def test_a_row_with_a_nan_costs_that_point_alone():
+@pytest.mark.parametrize("hidden", [np.nan, np.ma.masked])
+def test_a_row_with_a_nan_costs_that_point_alone(hidden):
     lost = []
 
     def flaky(request):
-        x = lag(request)["outputs"]["x"]
+        x = np.ma.array(lag(request)["outputs"]["x"])
         if len(x) > 3 and len(lost) < 2:
-            x[2, -1] = np.nan
+            x[2, -1] = hidden
             lost.append(1)
         return {"outputs": {"x": x}}
 
     solution = nmpc_mads.Problem(BOX, simulator=flaky, batched=True).solve()
     assert solution.cost == pytest.approx(nmpc_mads.Problem(EXACT).solve().cost, rel=1e-3)
     assert solution.failed_simulations == len(lost) == 2
+
+
+def test_a_guess_among_failures_is_no_optimum():
+    def first_only(request):
+        return {"outputs": {"x": lag(request)["outputs"]["x"][:1]}}
+
+    with pytest.warns(nmpc_mads.SolverWarning) as said:
+        solution = nmpc_mads.Problem(BOX, simulator=first_only, batched=True).solve()
+    assert solution.optimality == "unconfirmed" and any("has the shape (1, 201)" in str(own.message) for own in said)
 
 
 def test_a_batch_of_the_wrong_shape_is_named():

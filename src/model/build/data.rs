@@ -89,8 +89,10 @@ impl Builder<'_> {
     /// An input with no column is fitted too. That is no fit at all where a controller's cost would choose it.
     fn check_unlogged_inputs(&mut self) -> Result<()> {
         let (log, columns) = (&self.logs[0], self.logs[0].sheet.header.join(", "));
+        let mut unused = (0..log.sheet.header.len())
+            .filter(|own| !log.own_columns.contains(own) && !self.used_columns.contains(own));
         let has_spare =
-            (0..log.sheet.header.len()).any(|own| !log.own_columns.contains(&own) && !self.used_columns.contains(&own));
+            unused.any(|own| log.sheet.readings(own).is_ok_and(|all| all.iter().any(|value| !value.is_nan())));
         let free = self.model.planned_inputs().filter(|input| input.nodes.iter().any(|node| node.min < node.max));
         let names: Vec<String> = free.map(|input| input.name.clone()).collect();
         for (name, written) in names.iter().filter_map(|name| Some((name, self.file.inputs.get(array_name(name))?))) {

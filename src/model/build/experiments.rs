@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::model::Role;
 use crate::problem::{
-    Column, Data, Document, Expr, Files, InputColumn, Key, Named, OneOrMany, ProblemFile, Sheet, Values,
+    Column, Data, Document, Expr, Files, InputColumn, Key, Named, OneOrMany, ProblemFile, Sheet, Values, is_blank,
 };
 
 /// The rows of each experiment of `data.by`, and what there was to say of them.
@@ -70,18 +70,41 @@ pub fn read_sheet(
     read.map_err(|error| document.error(&Key::new("data.file"), error))
 }
 
-/// The constants that an experiment's columns give it.
-fn constants_of(document: &Document, (file, data): (&ProblemFile, &Data), sheet: &Sheet) -> Result<Named<Values>> {
+/// A name this short must match its heading exactly, since `V` and `v` are seldom the same thing.
+const SHORT_NAME: usize = 2;
+
+/// The constants that have a column, unless an override has set them.
+pub fn constant_columns<'f>(
+    document: &Document,
+    (file, data): (&'f ProblemFile, &Data),
+    sheet: &Sheet,
+) -> Result<Vec<(&'f str, usize)>> {
     let given = given_columns(file).filter_map(|own| column_at(document, &Key::default(), own).ok());
     let taken: Vec<usize> =
         given.chain(time_column(document, data)?).filter_map(|column| sheet.find(column).ok()).collect();
-    let (mut known, mut constants) = (signal_names(file), Named::new());
+    let (mut known, mut found) = (signal_names(file), Vec::new());
     let names: Vec<&str> = file.constants.keys().map(String::as_str).filter(|name| !known.contains(name)).collect();
     known.extend(&names);
     for name in names.into_iter().filter(|name| !document.is_overridden(&Key::new("constants").join(name))) {
-        let Some(column) = sheet.column_among(name, &known)?.filter(|column| !taken.contains(column)) else { continue };
+        let is_sure = |&column: &usize| name.chars().count() > SHORT_NAME || sheet.header[column].starts_with(name);
+        let column = sheet.column_among(name, &known)?.filter(|column| !taken.contains(column));
+        found.extend(column.filter(is_sure).map(|column| (name, column)));
+    }
+    Ok(found)
+}
+
+/// The constants that an experiment's columns give it, besides those that are `declared` for it.
+fn constants_of(sheet: &Sheet, columns: &[(&str, usize)], declared: Named<Values>) -> Result<Named<Values>> {
+    let mut constants = declared;
+    for &(name, column) in columns {
         let mut values = sheet.readings(column)?.into_iter().zip(&sheet.rows).filter(|(value, _)| !value.is_nan());
-        let Some((value, first)) = values.next() else { continue };
+        let Some((value, first)) = values.next() else {
+            if constants.contains_key(name) {
+                continue;
+            }
+            return Err(sheet
+                .error(sheet.rows[0].0, format!("the constant `{name}` has no value in any row of this experiment")));
+        };
         if let Some((_, other)) = values.find(|own| own.0 != value) {
             let cause = format!("`{name}` is a constant, but has another value on line {} of this experiment", first.0);
             return Err(sheet.error(other.0, cause + "; make it an input, or rename it"));
@@ -118,13 +141,14 @@ pub fn arrange(document: &Document, file: &mut ProblemFile, role: Role) -> Resul
             let (sheet, key) =
                 (read_sheet(document, (file, &data), name, &mut experiments.warnings)?, Key::new("data.by"));
             let by = sheet.find(column_at(document, &key, by)?).map_err(|error| document.error(&key, error))?;
-            let declared = std::mem::take(&mut file.scenarios);
+            let (mut scenarios, mut columns) = (Named::new(), constant_columns(document, (file, &data), &sheet)?);
+            columns.retain(|own| sheet.cells(own.1).any(|(_, cell)| !is_blank(cell)));
             for (name, sheet) in sheet.split_by(by)? {
-                let mut constants = declared.get(&name).cloned().unwrap_or_default();
-                constants.extend(constants_of(document, (file, &data), &sheet)?);
-                file.scenarios.insert(name, constants);
+                let constants = constants_of(&sheet, &columns, file.scenarios.get(&name).cloned().unwrap_or_default())?;
+                scenarios.insert(name, constants);
                 experiments.sheets.push(sheet);
             }
+            let declared = std::mem::replace(&mut file.scenarios, scenarios);
             let others = declared.iter().filter(|(name, _)| !file.scenarios.contains_key(*name));
             experiments.unused = others.flat_map(|(_, own)| own.keys().cloned()).collect();
             file.cost.weights.retain(|name, _| file.scenarios.contains_key(name));

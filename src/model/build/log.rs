@@ -3,7 +3,7 @@
 use super::tables::{self, merged};
 use crate::error::{Result, brief};
 use crate::model::data::Experiment;
-use crate::problem::{Duplicates, Sheet};
+use crate::problem::{Duplicates, Row, Sheet, is_blank};
 use std::ops::RangeInclusive;
 
 /// What loggers write for a missing value, apart from the sign: rows of nines, and the limits of integers.
@@ -66,11 +66,20 @@ impl Log {
         }
         let has_runs = SHORTEST_RUN * (rows.len() + 1) <= times.len();
         rows.retain(|&row| has_runs || times[row] == times[0]);
+        // One signal's rows may also follow another's, each with the other's cells empty.
+        let goes_on = |column: usize, row: usize| {
+            let is_filled = |own: &Row| own.1.get(column).is_some_and(|cell| !is_blank(cell));
+            let (before, after) = self.sheet.rows.split_at(row);
+            before.iter().rev().any(is_filled) && after.iter().any(is_filled)
+        };
+        let signals = || (0..self.sheet.header.len()).filter(|column| !self.own_columns.contains(column));
+        let first = rows.iter().position(|&row| signals().any(|column| goes_on(column, row)));
+        rows.drain(..first.unwrap_or(rows.len()));
         rows
     }
 
     /// The heading of a column that changes at these rows and no others, as the name of a run does.
-    pub fn label_of(&self, restarts: &[usize]) -> Option<&str> {
+    pub fn label_of(&self, restarts: &[usize], signals: &[&str]) -> Option<&str> {
         let changes = |column: usize| {
             let cells = || self.sheet.cells(column).map(|own| own.1);
             (1..)
@@ -80,6 +89,7 @@ impl Log {
                 .collect::<Vec<usize>>()
         };
         (0..self.sheet.header.len())
+            .filter(|&column| !signals.contains(&Sheet::respell(&self.sheet.header[column], signals)))
             .find(|&column| changes(column) == restarts)
             .map(|column| self.sheet.header[column].as_str())
     }

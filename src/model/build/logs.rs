@@ -2,9 +2,9 @@
 
 use super::builder::Builder;
 use super::calendar::DateRule;
-use super::experiments::{column_at, read_sheet, signal_names, time_column};
+use super::experiments::{column_at, constant_columns, read_sheet, signal_names, time_column};
 use super::log::{Log, placeholder};
-use crate::error::Result;
+use crate::error::{Result, brief};
 use crate::expr::{Array, Node, Shape};
 use crate::model::Role;
 use crate::problem::{self, Expr, InputColumn, InputKind, Key, OneOrMany, Sheet};
@@ -31,19 +31,39 @@ impl Builder<'_> {
         }
         self.logs = parts.into_iter().map(|sheet| self.log(data, sheet)).collect::<Result<_>>()?;
         let has_inputs = self.has_logged_inputs()?;
-        if let Some((message, is_certain)) = self.logs.iter().find_map(restart) {
+        if let Some((message, is_certain)) = self.logs.iter().find_map(|log| restart(log, &signal_names(self.file))) {
             // Runs with no name and no inputs may be replicates, which are rightly fitted as one.
-            if has_inputs
-                || (is_certain && self.file.constants.keys().any(|name| self.logs[0].sheet.header.contains(name)))
-            {
+            let constants = constant_columns(self.document, (self.file, data), &self.logs[0].sheet)?;
+            if has_inputs || (is_certain && !constants.is_empty()) {
                 return Err(self.document.error(&key.join("file"), message));
             }
             self.warn(message + ". As it is, all rows are fitted as one run");
+        }
+        if data.by.is_none() {
+            self.warn_of_logged_constants(data);
         }
         if self.file.time.start.is_none() && has_inputs {
             self.start_with_the_logs();
         }
         Ok(())
+    }
+
+    /// Only the experiments of `data.by` take their constants from the log.
+    fn warn_of_logged_constants(&mut self, data: &problem::Data) {
+        let sheet = &self.logs[0].sheet;
+        let is_other = |(name, column): &(&str, usize)| {
+            let written = self.model.constants.position(name).map(|at| self.scenarios[0].constants[at]);
+            let mut logged = sheet.readings(*column).unwrap_or_default().into_iter();
+            written.is_some_and(|written| logged.any(|own| !own.is_nan() && own != written))
+        };
+        let columns = constant_columns(self.document, (self.file, data), sheet).unwrap_or_default();
+        if let Some((name, column)) = columns.into_iter().find(is_other) {
+            let (heading, line) = (&sheet.header[column], sheet.header_line);
+            let message = format!(
+                "column `{heading}` is not used, and the constant `{name}` has another value; with `data.by`, it would set that"
+            );
+            self.warn(sheet.error(line, message).message);
+        }
     }
 
     fn log(&mut self, data: &problem::Data, mut sheet: Sheet) -> Result<Log> {
@@ -72,6 +92,13 @@ impl Builder<'_> {
         let usual = gaps().map(|own| own.1).min().unwrap_or(1).max(1);
         if let Some((line, _)) = gaps().find(|own| own.1 >= 2 * usual) {
             self.warn(sheet.error(line, "each line with no values above this one counts as one `data.step`").message);
+        }
+        if let Some(&(line, _)) =
+            sheet.rows.first().filter(|row| sheet.header_line > 0 && row.0 > sheet.header_line + usual)
+        {
+            let message =
+                "this is taken as the first row, at `time.start`; if a reading is missing above it, write NaN there";
+            self.warn(sheet.error(line, message).message);
         }
         sheet.rows.iter().map(|row| (row.0 - sheet.rows[0].0) / usual).collect()
     }
@@ -163,6 +190,11 @@ impl Builder<'_> {
         let offsets: Vec<f64> = self.logs.iter().map(|log| log.offset).collect();
         if let Some(scenario) = self.model.constants.scenario_number().filter(|_| offsets.iter().any(|own| *own > 0.0))
         {
+            if self.file.time.step.is_some() || self.file.events.values().any(|event| event.every.is_some()) {
+                self.warn(format!(
+        "the logs start at different times, but samples and events with `every` follow the clock of the one that starts at {}; \
+         give `time.start` to keep one clock for all", brief(self.model.start)));
+            }
             let graph = &mut self.model.graph;
             let offsets = graph.add_array(offsets);
             let offset = graph.insert(Node::Gather(offsets, scenario));
@@ -173,9 +205,9 @@ impl Builder<'_> {
 }
 
 /// What to say of a log whose time starts again, and whether a column names its runs.
-fn restart(log: &Log) -> Option<(String, bool)> {
+fn restart(log: &Log, signals: &[&str]) -> Option<(String, bool)> {
     let restarts = log.restarts();
-    let (line, label) = (log.sheet.rows[*restarts.first()?].0, log.label_of(&restarts));
+    let (line, label) = (log.sheet.rows[*restarts.first()?].0, log.label_of(&restarts, signals));
     let remedy = label.map_or("name the runs in a column, and give that as `data.by`".into(), |label| {
         format!("to fit each run as an experiment, set data.by = {label:?}")
     });

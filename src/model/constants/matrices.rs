@@ -54,6 +54,11 @@ impl super::Constants {
         self.matrices.get(name)
     }
 
+    /// Of all constants, however they are kept.
+    pub fn count(&self) -> usize {
+        self.leaves.len() + self.matrices.values().map(|own| own.numbers.items.len()).sum::<usize>()
+    }
+
     /// Whether a name is that of a constant or of one of its elements.
     pub fn has(&self, name: &str) -> bool {
         let is_entry = |(name, indices): (&str, Vec<usize>)| {

@@ -27,6 +27,8 @@ const LONGEST_CORRECTION: f64 = 0.5;
 /// An unknown's scale is at most this share of its range. It is at least this share of its start, if it needs that to cross 0.
 const SHARE_OF_THE_RANGE: f64 = 0.25;
 const SHARE_OF_THE_START: f64 = 0.1;
+/// An unknown that starts next to 0 only looks stationary. It is scaled as if from 0, where that gives it this many times the room.
+const CRAMPED: f64 = 100.0;
 /// That of a logarithm, which is a decade.
 const SCALE_OF_A_LOGARITHM: f64 = std::f64::consts::LN_10;
 /// As a share of the greatest curvature. It keeps a singular problem solvable.
@@ -56,10 +58,8 @@ const RECENT_STEPS: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
     Stationary,
-    /// No step gains, although one is predicted to. There may be a corner, or noise.
+    /// The steps gain nothing or too little, although more is predicted. There may be a corner, noise, or large residuals.
     Stalled,
-    /// The steps gain too little to matter, and do not end.
-    Creeping,
     OutOfSteps,
     /// It was heading for a known optimum, or for a worse one.
     GivenUp,
@@ -191,6 +191,14 @@ impl<'m> Model<'m> {
         (length < LONGEST_CORRECTION * step.length).then(|| Step { change: &step.change + correction, ..step.clone() })
     }
 
+    /// The predicted reduction if one unknown moves as far as it likes within its bounds.
+    fn gain_alone(&self, unknown: usize) -> f64 {
+        let mut change = DVector::zeros(self.gradient.len());
+        change[unknown] = -self.gradient[unknown] / self.jacobian.column(unknown).norm_squared().max(f64::MIN_POSITIVE);
+        change[unknown] = self.subproblem.point_after(&change)[unknown] - self.at.point[unknown];
+        self.subproblem.predicted_reduction(&change)
+    }
+
     fn ratio(&self, (step, trial): &(Step, Fit)) -> f64 {
         if step.predicted_reduction > 0.0 { (self.at.sum - trial.sum) / step.predicted_reduction } else { 0.0 }
     }
@@ -232,23 +240,31 @@ impl LeastSquares<'_> {
     fn advance(
         &mut self,
         at: &Fit,
-        start: &[f64],
+        start: &mut [f64],
         (radius, count): (&mut f64, usize),
     ) -> Budgeted<(Option<Fit>, Option<Ending>)> {
         let (jacobian, bounds) = (self.jacobian(at)?, self.parameters.iter().map(|own| own.bounds).collect::<Vec<_>>());
         let squares = at.variance() * at.residuals.len() as f64;
-        let own_scale =
-            |i: usize, _| scale(&self.parameters[i], at.point[i], start[i], squares.sqrt() / jacobian.column(i).norm());
-        let scales = DVector::from_fn(start.len(), own_scale);
+        let needed: Vec<f64> = jacobian.column_iter().map(|column| squares.sqrt() / column.norm()).collect();
+        let own_scale = |i: usize, start: f64| scale(&self.parameters[i], at.point[i], start, needed[i]);
+        let scales = DVector::from_fn(start.len(), |i, _| own_scale(i, start[i]));
         let Some(model) = Model::new(at, jacobian, &bounds, scales, *radius) else {
             return Ok((None, Some(Ending::Stalled)));
         };
         let (widest, tolerance) = (model.step(1.0), PRECISION * squares + (EXACT * self.size).powi(2));
-        if widest.predicted_reduction.abs() <= tolerance {
+        let slight = STATIONARY * at.variance() + self.least_gain(at);
+        let is_stationary = widest.predicted_reduction <= slight;
+        let is_cramped =
+            |&i: &usize| own_scale(i, 0.0) > CRAMPED * own_scale(i, start[i]) && model.gain_alone(i) > slight;
+        let cramped: Vec<usize> = (0..start.len()).filter(|_| is_stationary).filter(is_cramped).collect();
+        if !cramped.is_empty() {
+            cramped.into_iter().for_each(|i| start[i] = 0.0);
+            *radius = FIRST_RADIUS;
+            return Ok((None, None));
+        } else if widest.predicted_reduction.abs() <= tolerance {
             let last = self.try_steps(&model, vec![widest])?.pop().map(|own| own.1);
             return Ok((last.filter(|last| last.sum < at.sum), Some(Ending::Stationary)));
         }
-        let is_stationary = widest.predicted_reduction <= STATIONARY * at.variance() + self.least_gain(at);
         loop {
             let better = self.search(&model, radius, count)?.map(|better| Fit { is_stationary, ..better });
             let gain = better.as_ref().map_or(0.0, |better| at.sum - better.sum);
@@ -282,11 +298,11 @@ impl LeastSquares<'_> {
         known: Option<&Fit>,
         is_over: impl Fn() -> bool,
     ) -> Budgeted<Ending> {
-        let (start, mut radius, mut sums) = (at.point.clone(), FIRST_RADIUS, vec![at.sum]);
+        let (mut start, mut radius, mut sums) = (at.point.clone(), FIRST_RADIUS, vec![at.sum]);
         let mut earlier = (at.point.clone(), at.sum);
         self.lengths.fill(0.0);
         for step in 1..=MOST_STEPS {
-            let (better, ending) = self.advance(at, &start, (&mut radius, count))?;
+            let (better, ending) = self.advance(at, &mut start, (&mut radius, count))?;
             better.into_iter().for_each(|better| *at = better);
             if step % DRIFT_STEPS == 0 && ending.is_none() {
                 if earlier.1 - at.sum < at.variance() {
@@ -301,7 +317,7 @@ impl LeastSquares<'_> {
             if let Some(ending) = ending {
                 return Ok(ending);
             } else if gain_of(CREEPING_STEPS) < CREEPING * at.variance() {
-                return Ok(if at.is_stationary { Ending::Stationary } else { Ending::Creeping });
+                return Ok(if at.is_stationary { Ending::Stationary } else { Ending::Stalled });
             } else if known
                 .is_some_and(|known| self.is_near(at, known) || is_hopeless(known) || (at.sum > known.sum && is_over()))
             {

@@ -112,7 +112,10 @@ impl Searches {
     }
 
     fn may_sample(&self, oracle: &Oracle) -> bool {
+        // The budget of a step from outside the limits is meant for a few SQP iterations, and need not be spent.
+        let is_spared = oracle.settings.is_recovering && oracle.settings.sampling == Sampling::WhenShort;
         self.descend.is_some()
+            && !is_spared
             && oracle.settings.uses(Search::Sampling)
             && self.sampler.can_sample()
             && oracle.budget.left() > 0

@@ -75,12 +75,9 @@ pub fn on_bounds(model: &Model, plan: &Plan) -> Option<String> {
 }
 
 pub fn unfinished(outcome: Outcome) -> Option<String> {
-    let cause = match outcome {
-        Outcome::Finished(FitEnding::OutOfSteps) => "reached its limit of steps while it was still improving",
-        Outcome::Finished(FitEnding::Creeping) => "was still improving, but too slowly to matter",
-        _ => return None,
-    };
-    Some(format!("the fit {cause}, so this may not be its optimum; --warm-start goes on from here"))
+    let warning = "the fit reached its limit of steps while it was still improving, so this may not be its optimum; \
+                   --warm-start goes on from here";
+    (outcome == Outcome::Finished(FitEnding::OutOfSteps)).then(|| warning.into())
 }
 
 /// Only a good fit at its optimum says anything about the data. Any other may have switched a part of the model off.
@@ -103,6 +100,6 @@ pub fn undetermined(resolution: &Resolution, names: &[&str], is_sound: bool) -> 
         )
     });
     let idle = list(&resolution.idle)
-        .map(|names| format!("the data say nothing about {names}, whose values cannot be told apart"));
+        .map(|names| format!("the data say nothing about {names}, so any other value fits as well"));
     confounded.into_iter().chain(idle).collect()
 }

@@ -67,7 +67,9 @@ fn opening(model: &Model, settings: &Settings) -> Option<Opening> {
         let is_chosen = model.settings.solver.restarts.is_some();
         Some(Opening::Fit { restarts: if settings.is_warm && !is_chosen { Restarts::NONE } else { settings.restarts } })
     } else {
-        surrogate::suits(model).then_some(Opening::Surrogate)
+        // The start, a probe of the noise, the differences, and one step.
+        let is_affordable = settings.max_simulations >= model.unknowns() as u64 + 3 || !settings.uses(Search::Sampling);
+        (surrogate::suits(model) && is_affordable).then_some(Opening::Surrogate)
     }
 }
 

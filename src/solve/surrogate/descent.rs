@@ -307,8 +307,10 @@ impl Descent<'_, '_, '_> {
         for _ in 0..MOST_FORWARD_ROUNDS {
             self.difference(&vec![forward.min(self.radius); count], false)?;
             self.short_miss = f64::NAN;
+            let is_flat = self.jacobian.iter().flatten().all(|slope| *slope == 0.0);
             let gain = self.round(ENOUGH_FORWARD)?;
-            self.is_rough = forward < CLEAN_DIFFERENCE && self.short_miss > ROUGH_MISS && gain >= ENOUGH_FORWARD;
+            let has_missed = forward < CLEAN_DIFFERENCE && self.short_miss > ROUGH_MISS;
+            self.is_rough = if gain < ENOUGH_FORWARD { is_flat } else { has_missed };
             if self.is_rough && self.surrogate.settings.uses(Search::Sampling) {
                 return Ok(false);
             }

@@ -159,7 +159,7 @@ impl Builder<'_> {
         std::mem::swap(&mut graph, &mut model.graph);
         let mut rewriter = Rewriter {
             varying,
-            is_in_network: graph.networks(),
+            is_activation: graph.activations(),
             time_tables: (model.estimation.data.is_some() && model.external.is_none()).then(|| {
                 time_tables::TimeTables { now: model.clock.now, scenarios: &self.own_tables, found: Vec::new() }
             }),

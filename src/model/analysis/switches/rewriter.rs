@@ -13,9 +13,9 @@ pub struct Rewriter<'a> {
     pub continuous_tables: &'a HashSet<Stair>,
     /// Nodes that can change within a step while modes are held.
     pub varying: HashSet<Id>,
-    /// For each node from before the rewriting, whether it is part of a network. Those have corners by the hundred, each of
+    /// For each node from before the rewriting, whether it is a corner of a wide layer. Those come by the hundred, each of
     /// them slight, so error control passes them sooner than a stop at each would.
-    pub is_in_network: Vec<bool>,
+    pub is_activation: Vec<bool>,
     /// `None` where the knots of tables are looked for as other switches are.
     pub time_tables: Option<TimeTables<'a>>,
     pub known: HashMap<(Stair, Id), usize>,
@@ -36,9 +36,7 @@ impl Rewriter<'_> {
                 && !self.rewritten.contains_key(&id)
             {
                 let node = self.graph.node(id).map(|child| *self.rewritten.get(&child).unwrap_or(&child));
-                let is_corner =
-                    matches!(node, Node::Unary(Unary::Abs, _) | Node::Binary(Binary::Min | Binary::Max, ..));
-                let is_passed = is_corner && self.is_in_network.get(id.index()) == Some(&true);
+                let is_passed = self.is_activation.get(id.index()) == Some(&true);
                 let varies = node.children().any(|child| self.varying.contains(&child));
                 let held = if varies && !is_passed { self.hold(node) } else { None };
                 let new = held.unwrap_or_else(|| self.insert(node));
