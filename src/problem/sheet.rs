@@ -118,7 +118,7 @@ fn find_header(rows: &[Row], wanted: &[&str], likely: &[&str]) -> Option<usize> 
     let has = |cells: &[String], name: &str| cells.iter().any(|cell| fits(cell, name));
     let is_word =
         |cell: &String| cell.starts_with(char::is_alphabetic) && !cell.contains([' ', ':', ',', ';', '\t', '|']);
-    let first = |test: &dyn Fn(&[String]) -> bool| rows.iter().position(|(_, cells)| test(cells));
+    let first = |test: &dyn Fn(&[String]) -> bool| rows.iter().position(|row| test(&row.1) && !is_missing(row));
     match wanted {
         [] => first(&|cells| cells.len() >= width && likely.iter().any(|name| has(cells, name)))
             .or_else(|| first(&|cells| cells.len() >= width && cells.iter().all(is_word))),

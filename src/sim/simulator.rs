@@ -103,9 +103,9 @@ impl<'a> Simulator<'a> {
         std::mem::take(&mut self.integrator.recorder.recordings)
     }
 
-    /// Like `run`, and returns the residuals of each simulation that completes.
-    pub fn residuals(&mut self, jobs: &[Job], accuracy: &Accuracy) -> Vec<Option<Vec<f64>>> {
-        self.integrator.misfit.kept = vec![Vec::new(); jobs.len()];
+    /// Like `run`, and returns the first `wanted` residuals or more of each simulation that completes.
+    pub fn residuals(&mut self, jobs: &[Job], accuracy: &Accuracy, wanted: usize) -> Vec<Option<Vec<f64>>> {
+        (self.integrator.misfit.kept, self.integrator.misfit.wanted) = (vec![Vec::new(); jobs.len()], wanted);
         self.run(jobs, accuracy, &mut vec![0.0; jobs.len() * self.integrator.results.len()]);
         let kept = std::mem::take(&mut self.integrator.misfit.kept).into_iter().enumerate();
         kept.map(|(lane, residuals)| self.failure(lane).is_none().then_some(residuals)).collect()

@@ -124,3 +124,18 @@ fn a_start_on_a_saddle_is_left_by_a_quick_solve_and_by_a_first_step() {
     scratch.run("mpc p.toml --set mpc.steps=1 -o out").exits(0);
     assert!(scratch.column("out/steps.csv", "cost")[0] < 1.0);
 }
+
+#[test]
+fn a_quick_solve_descends_into_the_basin_that_its_poll_has_found() {
+    // Each minimum of Rastrigin's function lies within 0.03 of whole numbers.
+    let scratch = file(
+        "time.end = 1; variables = { a = { min = -5, max = 5, guess = 3.2 }, b = { min = -5, max = 5, guess = -2.2 } }; \
+         states.x = 0; dynamics.x = '20 + a^2 + b^2 - 10 * cos(2 * pi * a) - 10 * cos(2 * pi * b)'; cost.terminal = 'x'",
+    );
+    for seed in 0..8 {
+        let run = scratch.run(&format!("solve p.toml --json --effort quick --seed {seed}")).exits(0);
+        for value in [run.number("variables.a"), run.number("variables.b")] {
+            assert_near(value, value.round(), 0.03);
+        }
+    }
+}

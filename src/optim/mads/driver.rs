@@ -6,6 +6,7 @@ use super::poll;
 use crate::halt::{Halt, Stop};
 use crate::optim::blackbox::{Blackbox, Evaluation, Purpose};
 use crate::optim::budget::{Budgeted, Progress};
+use crate::optim::effort::WorkLimit;
 use crate::optim::evidence::Evidence;
 use crate::optim::history::Step;
 use crate::optim::history::{Iteration, Record};
@@ -13,6 +14,9 @@ use crate::optim::multistart::find_start;
 use crate::optim::oracle::{Barrier, IterationOutcome, Oracle};
 use crate::optim::settings::Settings;
 use crate::optim::space::Space;
+
+/// A poll that gains this far from a smooth function's optimum has found another basin, whose descent counts as the first.
+const WIDE_FRAME: f64 = 0.01;
 
 pub struct Report {
     /// The best feasible point, or else the least violating. `None` if no point could be evaluated.
@@ -117,6 +121,15 @@ fn converge(mads: &mut Mads, oracle: &mut Oracle, record: &mut Record) -> Budget
             eta: barrier.eta,
         });
         tried?;
+        let has_polled_far =
+            mads.searches.step == Step::Poll && outcome == IterationOutcome::Dominating && frame >= WIDE_FRAME;
+        if has_polled_far
+            && mads.searches.is_stationary()
+            && oracle.structure().is_smooth
+            && !oracle.settings.is_real_time
+        {
+            oracle.work_limit = WorkLimit::default();
+        }
         // A poll that still gains with no work left is creeping along a corner.
         let is_creeping = mads.searches.step == Step::Poll && oracle.is_out_of_work();
         let is_closed = mads.frame.size() < oracle.settings.min_frame;

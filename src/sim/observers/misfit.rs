@@ -16,6 +16,8 @@ pub struct Misfit {
     /// For each lane, the errors of the readings so far, each over its noise, or followed by the logarithm of one that varies.
     /// Empty unless they are wanted.
     pub kept: Vec<Vec<f64>>,
+    /// How many of those are wanted. The readings after them are not taken.
+    pub wanted: usize,
 }
 
 impl Misfit {
@@ -105,8 +107,11 @@ impl Misfit {
                     });
                 }
             }
-            (self.rows[lane], self.next[lane]) =
-                (row + 1, experiment.times.get(row + 1).copied().unwrap_or(f64::INFINITY));
+            let next = experiment
+                .times
+                .get(row + 1)
+                .filter(|_| self.kept.get(lane).is_none_or(|kept| kept.len() < self.wanted));
+            (self.rows[lane], self.next[lane]) = (row + 1, next.copied().unwrap_or(f64::INFINITY));
         }
     }
 }

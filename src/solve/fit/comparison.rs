@@ -115,8 +115,8 @@ impl<'c, 'a> Comparison<'c, 'a> {
         self.encoding.decode(&point)
     }
 
-    /// Those of each plan in each scenario, where it can be simulated.
-    fn simulate(&mut self, plans: &[Plan]) -> Budgeted<Vec<Option<Vec<f64>>>> {
+    /// The first `wanted` or more of each plan in each scenario, where it can be simulated.
+    fn simulate(&mut self, plans: &[Plan], wanted: usize) -> Budgeted<Vec<Option<Vec<f64>>>> {
         self.budget.spend(plans.len() as u64)?;
         let _timed = Phase::Simulation.begin();
         let job_list = self.batch.job_list(plans);
@@ -126,7 +126,7 @@ impl<'c, 'a> Comparison<'c, 'a> {
         Job::attach(&mut jobs, &samples);
         let mut found = Vec::new();
         for block in jobs.chunks(LANES) {
-            found.extend(self.batch.simulator().residuals(block, &self.accuracy));
+            found.extend(self.batch.simulator().residuals(block, &self.accuracy, wanted));
             // A simulation that was cut short must not pass for one that failed.
             halt.reason().map_or(Ok(()), Err)?;
             let rows = found.last().and_then(Option::as_ref).map_or(0, Vec::len);
@@ -151,7 +151,9 @@ impl<'c, 'a> Comparison<'c, 'a> {
             let first = own.next()??;
             own.try_fold(first, |mut all, own| own.map(|own| all.extend(own)).map(|()| all))
         };
-        let all: Vec<Option<Vec<f64>>> = self.simulate(&plans)?.chunks_mut(part.rows.len()).map(joined).collect();
+        let wanted = part.rows.iter().map(Range::len).max().unwrap_or(0);
+        let all: Vec<Option<Vec<f64>>> =
+            self.simulate(&plans, wanted)?.chunks_mut(part.rows.len()).map(joined).collect();
         let sums = all.iter().map(|own| own.as_ref().map_or(f64::INFINITY, |own| part.likelihood.squares(own).0));
         let best = sums.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).filter(|_| part.share == 1.0);
         if let Some((best, sum)) = best.filter(|best| best.1 < RESCALING_FALL * self.scaled_at) {
