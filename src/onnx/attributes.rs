@@ -29,7 +29,7 @@ pub struct Call<'c> {
 }
 
 impl<'c> Call<'c> {
-    pub fn name(&self) -> &'c str {
+    pub fn operator(&self) -> &'c str {
         &self.operation.node.op_type
     }
 

@@ -119,8 +119,9 @@ pub fn function(name: &str) -> Option<Function> {
 }
 
 pub fn unary(arithmetic: &mut Arithmetic, call: &Call) -> Result<Tensor> {
-    let function = function(call.name()).ok_or("it is no function")?;
-    let ([alpha, beta], second) = (function.usual_parameters(), if call.name() == "Selu" { "gamma" } else { "beta" });
+    let function = function(call.operator()).ok_or("it is no function")?;
+    let ([alpha, beta], second) =
+        (function.usual_parameters(), if call.operator() == "Selu" { "gamma" } else { "beta" });
     let parameters = [call.float("alpha", alpha), call.float(second, beta)];
     arithmetic.each(&[call.operand(0)?], |arithmetic, own| function.apply(arithmetic, own[0], parameters))
 }
@@ -146,8 +147,9 @@ pub fn operation(name: &str) -> Option<(Binary, bool)> {
 }
 
 pub fn binary(arithmetic: &mut Arithmetic, call: &Call) -> Result<Tensor> {
-    let ((op, is_reversed), mut operands) = (operation(call.name()).ok_or("it is no operation")?, call.all_operands()?);
-    if operands.len() != 2 && !matches!(call.name(), "Sum" | "Max" | "Min") {
+    let ((op, is_reversed), mut operands) =
+        (operation(call.operator()).ok_or("it is no operation")?, call.all_operands()?);
+    if operands.len() != 2 && !matches!(call.operator(), "Sum" | "Max" | "Min") {
         return Err(format!("it takes two inputs, not {}", operands.len()));
     } else if is_reversed {
         operands.reverse();

@@ -135,7 +135,7 @@ pub fn run(arithmetic: &mut Arithmetic, call: &Call) -> Result<Vec<Tensor>> {
     if call.optional(LENGTHS).map(Tensor::integers).transpose()?.is_some_and(|lengths| lengths != [steps as i64]) {
         return Err("`sequence_lens` is not the length of its sequence".into());
     }
-    let (gates, usual): (usize, &[&str]) = match call.name() {
+    let (gates, usual): (usize, &[&str]) = match call.operator() {
         "RNN" => (1, &["Tanh"]),
         "GRU" => (3, &["Sigmoid", "Tanh"]),
         _ => (4, &["Sigmoid", "Tanh", "Tanh"]),
@@ -152,7 +152,7 @@ pub fn run(arithmetic: &mut Arithmetic, call: &Call) -> Result<Vec<Tensor>> {
     let initial = |index: usize| shaped(call, index, &[1, 1, hidden]).map(|own| own.values.to_vec());
     let (mut h, mut c, mut all) = (initial(INITIAL_HIDDEN)?, initial(INITIAL_CELL)?, Vec::new());
     for x in x.values.chunks(inputs) {
-        h = match call.name() {
+        h = match call.operator() {
             "RNN" => cell.rnn(arithmetic, x, &h)?,
             "GRU" => cell.gru(arithmetic, x, &h)?,
             _ => cell.lstm(arithmetic, x, &h, &mut c)?,
@@ -161,6 +161,6 @@ pub fn run(arithmetic: &mut Arithmetic, call: &Call) -> Result<Vec<Tensor>> {
     }
     let dims = if is_batch_first { vec![1, steps, 1, hidden] } else { vec![steps, 1, 1, hidden] };
     let last =
-        [h].into_iter().chain((call.name() == "LSTM").then_some(c)).map(|own| Tensor::new(vec![1, 1, hidden], own));
+        [h].into_iter().chain((call.operator() == "LSTM").then_some(c)).map(|own| Tensor::new(vec![1, 1, hidden], own));
     Ok([Tensor::new(dims, all)].into_iter().chain(last).collect())
 }

@@ -73,7 +73,7 @@ fn reduced(arithmetic: &mut Arithmetic, x: &Tensor, axes: &[usize], reduction: R
 }
 
 pub fn reduce(arithmetic: &mut Arithmetic, call: &Call) -> Result<Tensor> {
-    let (x, reduction) = (call.operand(0)?, reduction(call.name()).ok_or("it is no reduction")?);
+    let (x, reduction) = (call.operand(0)?, reduction(call.operator()).ok_or("it is no reduction")?);
     let mut axes =
         call.setting("axes", 1)?.into_iter().flatten().map(|axis| x.axis(axis)).collect::<Result<Vec<usize>>>()?;
     if axes.is_empty() && !call.is_set("noop_with_empty_axes") {
@@ -92,7 +92,7 @@ pub fn softmax(arithmetic: &mut Arithmetic, call: &Call) -> Result<Tensor> {
     };
     let total = reduced(arithmetic, &x, &[axis], log_sum_exp)?;
     let logarithm = arithmetic.combine(Binary::Sub, &x, &total)?.reshaped(given.dims.clone())?;
-    if call.name() == "LogSoftmax" { Ok(logarithm) } else { arithmetic.map(Unary::Exp, &logarithm) }
+    if call.operator() == "LogSoftmax" { Ok(logarithm) } else { arithmetic.map(Unary::Exp, &logarithm) }
 }
 
 fn inverse_deviation(arithmetic: &mut Arithmetic, call: &Call, variance: &Tensor) -> Result<Tensor> {
