@@ -235,8 +235,8 @@ fn a_doubtful_fit_says_why() {
          inputs.u = { kind = 'hold', intervals = 1, min = 0, max = 3 }; measurements.x.noise = 0.01; data.file = 'd.csv'",
     );
     scratch.write("d.csv", "t,heater,x\n0,1,0\n1,1,1\n2,1,2\n");
-    scratch.run("solve p.toml").exits(2).says("no column for the input `u`");
-    scratch.run("solve p.toml --set inputs.u.column=false").exits(0);
+    scratch.run("solve p.toml").exits(0).says("the columns are t, heater, x; name one with `column`");
+    assert!(!scratch.run("solve p.toml --set inputs.u.column=false").exits(0).err.contains("no column"));
     for (text, code, said) in [
         ("t,x\n0,0\n1,1\n2,2\n", 0, "the input `u`, so it is fitted too, under the file's cost"),
         ("t,u,x\n0,1,0\n1,1,2\n2,1,1.5\n", 0, "the residuals of `x` are 65 times its noise"),

@@ -226,6 +226,8 @@ fn a_constant_in_a_log_is_never_silently_wrong() {
     assert_near(fit(&scratch, "--set data.by=id").number("variables.k"), 2.0, 1e-6);
     scratch.write("d.csv", "id,t,dose,x\na,0,5,5\na,1,5,7\nb,1,,4\n");
     scratch.run("fit p.toml --set data.by=id").exits(2).says("d.csv:4: the constant `dose` has no value");
+    scratch.write("d.csv", "id,t,dose,x\nann,0,5,5\nAnn,1,5,7\n");
+    fit(&scratch, "--set data.by=id").says("`ann` and `Ann` in `data.by` are taken as two experiments");
 }
 
 #[test]

@@ -23,8 +23,7 @@ pub struct Builder<'a> {
     pub moving: HashSet<usize>,
     /// The experiments of `[data]`, one for each scenario.
     pub logs: Vec<Log>,
-    /// The columns of the first that the inputs and the sensors have taken, and the shape of each entry of `[measurements]`.
-    pub used_columns: Vec<usize>,
+    /// The shape of each entry of `[measurements]`.
     pub sensor_shapes: Vec<Shape>,
     /// The inputs that those have logged.
     pub logged: Vec<Signal>,

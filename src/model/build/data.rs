@@ -87,34 +87,28 @@ impl Builder<'_> {
     }
 
     /// An input with no column is fitted too. That is no fit at all where a controller's cost would choose it.
-    fn check_unlogged_inputs(&mut self) -> Result<()> {
-        let (log, columns) = (&self.logs[0], self.logs[0].sheet.header.join(", "));
-        let mut unused = (0..log.sheet.header.len())
-            .filter(|own| !log.own_columns.contains(own) && !self.used_columns.contains(own));
-        let has_spare =
-            unused.any(|own| log.sheet.readings(own).is_ok_and(|all| all.iter().any(|value| !value.is_nan())));
-        let free = self.model.planned_inputs().filter(|input| input.nodes.iter().any(|node| node.min < node.max));
-        let names: Vec<String> = free.map(|input| input.name.clone()).collect();
-        for (name, written) in names.iter().filter_map(|name| Some((name, self.file.inputs.get(array_name(name))?))) {
-            let missing = format!("the data have no column for the input `{name}`");
-            match written.column {
-                Some(InputColumn::IsLogged(false)) => {}
-                None if !self.has_more_than_a_fit() => {
-                    self.warn(format!("{missing}, so it is fitted too; the columns are {columns}"))
-                }
-                None if !has_spare => self.warn(format!(
-                    "{missing}, so it is fitted too, under the file's cost and constraints; the columns are {columns}"
-                )),
-                _ => {
-                    let remedy = "name one with `column`, or set `column = false` to fit the input too, under the file's cost and constraints";
-                    let key = Key::new("inputs").join(array_name(name));
-                    return Err(self
-                        .document
-                        .error_on_key(&key, format!("{missing}; the columns are {columns}; {remedy}")));
-                }
+    fn warn_of_unlogged_inputs(&mut self) {
+        let columns = self.logs[0].sheet.header.join(", ");
+        let risk = match self.has_more_than_a_fit() {
+            true => {
+                ", under the file's cost and constraints, which spoils the variables if it was logged under another heading"
             }
+            false => "",
+        };
+        let is_meant = |name: &str| {
+            self.file
+                .inputs
+                .get(array_name(name))
+                .is_none_or(|own| matches!(own.column, Some(InputColumn::IsLogged(false))))
+        };
+        let free = self.model.planned_inputs().filter(|input| input.nodes.iter().any(|node| node.min < node.max));
+        let names: Vec<String> = free.map(|input| input.name.clone()).filter(|name| !is_meant(name)).collect();
+        for name in names {
+            self.warn(format!(
+                "the data have no column for the input `{name}`, so it is fitted too{risk}; the columns are {columns}; \
+             name one with `column`, or set `column = false`"
+            ));
         }
-        Ok(())
     }
 
     /// For each log, the column of each sensor.
@@ -214,7 +208,7 @@ impl Builder<'_> {
             warnings.push(format!("{outside} row(s) of the data lie outside the horizon {span}, and are not fitted"));
         }
         self.model.info.warnings.extend(warnings);
-        self.check_unlogged_inputs()?;
+        self.warn_of_unlogged_inputs();
         self.logs.clear();
         self.model.estimation.data =
             Some(Data { misfit: self.model.graph.leaf(Tier::Instant), experiments, is_plain: false });

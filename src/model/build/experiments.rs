@@ -114,6 +114,16 @@ fn constants_of(sheet: &Sheet, columns: &[(&str, usize)], declared: Named<Values
     Ok(constants)
 }
 
+/// A warning, if two experiments' names differ only as typing makes them differ.
+fn near_twins<'n>(names: impl Iterator<Item = &'n String>) -> Option<String> {
+    let mut seen = std::collections::HashMap::new();
+    let mut twins = names.filter_map(|name| {
+        let plain: String = name.trim_end_matches('.').to_lowercase().split_whitespace().collect();
+        Some((seen.insert(plain, name)?, name))
+    });
+    twins.next().map(|(first, second)| format!("`{first}` and `{second}` in `data.by` are taken as two experiments"))
+}
+
 /// Leaves each table that has a file for each scenario with one of those alone.
 fn keep_one_file(file: &mut ProblemFile, scenario: Option<&String>) -> bool {
     let mut has_any = false;
@@ -148,6 +158,7 @@ pub fn arrange(document: &Document, file: &mut ProblemFile, role: Role) -> Resul
                 scenarios.insert(name, constants);
                 experiments.sheets.push(sheet);
             }
+            experiments.warnings.extend(near_twins(scenarios.keys()));
             let declared = std::mem::replace(&mut file.scenarios, scenarios);
             let others = declared.iter().filter(|(name, _)| !file.scenarios.contains_key(*name));
             experiments.unused = others.flat_map(|(_, own)| own.keys().cloned()).collect();

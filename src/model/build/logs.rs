@@ -142,11 +142,11 @@ impl Builder<'_> {
         element: (&str, Shape, usize),
     ) -> Result<Vec<Option<Vec<f64>>>> {
         let (mut all, mut warning) = (Vec::new(), None);
-        for (number, log) in self.logs.iter().enumerate() {
+        for log in &self.logs {
             let column = self.column_in(log, given, element)?;
             let values = column.map(|column| log.sheet.readings(column)).transpose()?;
             warning = warning.or_else(|| placeholder(&log.sheet, column?, values.as_ref()?));
-            self.used_columns.extend(column.filter(|_| number == 0));
+
             all.push(values);
         }
         warning.into_iter().for_each(|warning| self.warn(warning));

@@ -157,7 +157,7 @@ impl<'a> Builder<'a> {
             rates: HashMap::new(),
             moving: HashSet::new(),
             logs: Vec::new(),
-            used_columns: Vec::new(),
+
             sensor_shapes: Vec::new(),
             own_tables: HashMap::new(),
             logged: Vec::new(),
