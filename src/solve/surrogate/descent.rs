@@ -56,8 +56,8 @@ const AIM: f64 = 1.3;
 /// A round that gains nothing of a promise this many times as large has met a curvature, and no optimum.
 const UNKEPT: f64 = 20.0;
 const MOST_RETREATS: usize = 5;
-/// A model with no noise is rough if a step this short still misses the linear model by this share of the expected change. A
-/// smooth one's miss shrinks with the step.
+/// A model with no noise is rough if its first steps fail, and one this short still misses the linear model by this share of the
+/// expected change. A smooth one's miss shrinks with the step.
 const SHORT_STEP: f64 = 0.1;
 const ROUGH_MISS: f64 = 0.5;
 /// It has no noise if its forward differences can be this short.
@@ -134,7 +134,7 @@ struct Descent<'d, 'b, 'a> {
     predicted_reduction: f64,
     /// What `learn` said of the last trial.
     surprise: f64,
-    /// The least of that among the round's short steps, or NaN if it had none.
+    /// The least of that among the round's short steps before its first gain, or NaN if it had none.
     short_miss: f64,
     is_rough: bool,
     noise_estimate: Option<NoiseEstimate>,
@@ -261,7 +261,8 @@ impl Descent<'_, '_, '_> {
                 self.radius = FAILED * reach;
                 continue;
             };
-            self.short_miss = self.short_miss.min(if reach <= SHORT_STEP { self.surprise } else { f64::NAN });
+            self.short_miss =
+                self.short_miss.min(if reach <= SHORT_STEP && gained == 0.0 { self.surprise } else { f64::NAN });
             let gain = before - self.merit(&trial.1);
             // Fresh central differences know more than one noisy comparison does.
             if gain > if count == 0 { -2.0 * self.noise } else { 0.0 } {
@@ -304,12 +305,12 @@ impl Descent<'_, '_, '_> {
     fn run(&mut self) -> Budgeted<bool> {
         let (mut slow, count) = (0, self.jacobian.len());
         let forward = self.forward_length()?;
-        for _ in 0..MOST_FORWARD_ROUNDS {
+        for round in 0..MOST_FORWARD_ROUNDS {
             self.difference(&vec![forward.min(self.radius); count], false)?;
             self.short_miss = f64::NAN;
             let is_flat = self.jacobian.iter().flatten().all(|slope| *slope == 0.0);
             let gain = self.round(ENOUGH_FORWARD)?;
-            let has_missed = forward < CLEAN_DIFFERENCE && self.short_miss > ROUGH_MISS;
+            let has_missed = round == 0 && forward < CLEAN_DIFFERENCE && self.short_miss > ROUGH_MISS;
             self.is_rough = if gain < ENOUGH_FORWARD { is_flat } else { has_missed };
             if self.is_rough && self.surrogate.settings.uses(Search::Sampling) {
                 return Ok(false);
