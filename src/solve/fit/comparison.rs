@@ -22,6 +22,8 @@ const RESCALING_FALL: f64 = 0.1;
 
 /// A step evaluates the model about this many times as often as a reading does.
 const READINGS_PER_STEP: f64 = 6.0;
+/// A reading also takes about these nanoseconds whatever the model, for its interpolation, its stop and its row of the Jacobian.
+const READING_WORK: f64 = 1e3;
 
 /// The first part of each experiment, or all of it.
 pub struct Part {
@@ -132,6 +134,7 @@ impl<'c, 'a> Comparison<'c, 'a> {
             let rows = found.last().and_then(Option::as_ref).map_or(0, Vec::len);
             self.work +=
                 (self.batch.simulator().effort() + rows as f64 / READINGS_PER_STEP) * self.batch.compiled.step_work();
+            self.work += rows as f64 * READING_WORK;
         }
         found.iter_mut().zip(&samples).filter(|(_, samples)| samples.is_err()).for_each(|(own, _)| *own = None);
         Ok(found)

@@ -261,7 +261,9 @@ impl Search<'_, '_> {
         if self.settings.restarts == Restarts::NONE {
             return Ok(());
         } else if self.best.is_some() {
-            self.work_limit.begin(self.settings.effort, Descent::Fit, (self.comparison.work, self.comparison.work));
+            // The restarts on a long log need only its first part.
+            let (work, share) = (self.comparison.work, self.first_part.map_or(1.0, |part| part.share));
+            self.work_limit.begin(self.settings.effort, Descent::Fit, (share * work, work));
         }
         let mut near = self.best.as_ref().map_or(guess, |best| &best.0.point).to_vec();
         weights.into_iter().for_each(|i| near[i] = 0.0);
