@@ -49,10 +49,10 @@ pub fn open(
         }
         Some(Opening::Surrogate) => {
             let (mut evaluator, point) = Surrogate::new(batch, (&start.plan, None), &strategy.settings, halt, observer);
-            if let Some(surrogate::Ending { plan, noise_estimate, is_settled, is_rough }) =
+            if let Some(surrogate::Ending { plan, noise_estimate, is_settled, is_flat }) =
                 surrogate::descend(&mut evaluator, point)
             {
-                let sampling = if is_rough { Sampling::First } else { strategy.settings.sampling };
+                let sampling = if is_flat { Sampling::First } else { strategy.settings.sampling };
                 let level = noise_estimate.as_ref().filter(|_| is_settled).map(|noise| noise.level);
                 (start.plan, start.settings, start.noise) =
                     (plan, Settings { sampling, ..strategy.after_surrogate(model, level) }, noise_estimate);

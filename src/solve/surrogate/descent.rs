@@ -56,12 +56,7 @@ const AIM: f64 = 1.3;
 /// A round that gains nothing of a promise this many times as large has met a curvature, and no optimum.
 const UNKEPT: f64 = 20.0;
 const MOST_RETREATS: usize = 5;
-/// A model with no noise is rough if its first steps fail, and one this short still misses the linear model by this share of the
-/// expected change. A smooth one's miss shrinks with the step.
-const SHORT_STEP: f64 = 0.1;
-const ROUGH_MISS: f64 = 0.5;
-/// It has no noise if its forward differences can be this short.
-const CLEAN_DIFFERENCE: f64 = 3e-3;
+
 /// Beyond these, a solve on the linear model takes longer than most simulators.
 const MOST_UNKNOWNS: usize = 150;
 
@@ -115,8 +110,8 @@ pub struct Ending {
     pub noise_estimate: Option<NoiseEstimate>,
     /// Whether the plan is as good as the noise allows, and inside its margins.
     pub is_settled: bool,
-    /// Whether the descent was given up, since differences say little about this model.
-    pub is_rough: bool,
+    /// Whether the descent was given up, since its differences were all 0.
+    pub is_flat: bool,
 }
 
 struct Descent<'d, 'b, 'a> {
@@ -134,9 +129,8 @@ struct Descent<'d, 'b, 'a> {
     predicted_reduction: f64,
     /// What `learn` said of the last trial.
     surprise: f64,
-    /// The least of that among the round's short steps before its first gain, or NaN if it had none.
-    short_miss: f64,
-    is_rough: bool,
+
+    is_flat: bool,
     noise_estimate: Option<NoiseEstimate>,
 }
 
@@ -261,8 +255,7 @@ impl Descent<'_, '_, '_> {
                 self.radius = FAILED * reach;
                 continue;
             };
-            self.short_miss =
-                self.short_miss.min(if reach <= SHORT_STEP && gained == 0.0 { self.surprise } else { f64::NAN });
+
             let gain = before - self.merit(&trial.1);
             // Fresh central differences know more than one noisy comparison does.
             if gain > if count == 0 { -2.0 * self.noise } else { 0.0 } {
@@ -305,16 +298,13 @@ impl Descent<'_, '_, '_> {
     fn run(&mut self) -> Budgeted<bool> {
         let (mut slow, count) = (0, self.jacobian.len());
         let forward = self.forward_length()?;
-        for round in 0..MOST_FORWARD_ROUNDS {
+        for _ in 0..MOST_FORWARD_ROUNDS {
             self.difference(&vec![forward.min(self.radius); count], false)?;
-            self.short_miss = f64::NAN;
-            let is_flat = self.jacobian.iter().flatten().all(|slope| *slope == 0.0);
-            let gain = self.round(ENOUGH_FORWARD)?;
-            let has_missed = round == 0 && forward < CLEAN_DIFFERENCE && self.short_miss > ROUGH_MISS;
-            self.is_rough = if gain < ENOUGH_FORWARD { is_flat } else { has_missed };
-            if self.is_rough && self.surrogate.settings.uses(Search::Sampling) {
+            self.is_flat = self.jacobian.iter().flatten().all(|slope| *slope == 0.0);
+            if self.is_flat && self.surrogate.settings.uses(Search::Sampling) {
                 return Ok(false);
             }
+            let gain = self.round(ENOUGH_FORWARD)?;
             slow = if gain < SLOW_GAIN { slow + 1 } else { 0 };
             if gain < ENOUGH_FORWARD || slow >= SLOW_ROUNDS {
                 break;
@@ -372,8 +362,8 @@ pub fn descend(surrogate: &mut Surrogate, start: Vec<f64>) -> Option<Ending> {
         noise: 0.0,
         predicted_reduction: 0.0,
         surprise: 0.0,
-        short_miss: f64::NAN,
-        is_rough: false,
+
+        is_flat: false,
         noise_estimate: None,
         surrogate,
     };
@@ -384,6 +374,6 @@ pub fn descend(surrogate: &mut Surrogate, start: Vec<f64>) -> Option<Ending> {
         plan: descent.surrogate.plan(&point),
         noise_estimate: descent.noise_estimate,
         is_settled: outcome == Ok(true),
-        is_rough: descent.is_rough,
+        is_flat: descent.is_flat,
     })
 }
