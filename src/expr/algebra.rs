@@ -82,12 +82,8 @@ pub fn product(names: &mut dyn Names, a: &Array<Id>, b: &Array<Id>) -> AlgebraRe
 
 fn transpose(a: &Array<Id>) -> Array<Id> {
     match a.shape {
-        Shape::Scalar => a.clone(),
         Shape::Vector(count) => Array { shape: Shape::Matrix(1, count), ..a.clone() },
-        Shape::Matrix(rows, columns) => Array::new(
-            Shape::Matrix(columns, rows),
-            (0..rows * columns).map(|at| a.items[at % rows * columns + at / rows]),
-        ),
+        Shape::Scalar | Shape::Matrix(..) => a.transposed(),
     }
 }
 

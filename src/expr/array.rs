@@ -76,6 +76,15 @@ pub struct Array<T> {
 }
 
 impl<T: Copy> Array<T> {
+    /// Anything but a matrix stays as it is.
+    pub fn transposed(&self) -> Array<T> {
+        let Shape::Matrix(rows, columns) = self.shape else { return self.clone() };
+        Array::new(
+            Shape::Matrix(columns, rows),
+            (0..rows * columns).map(|at| self.items[at % rows * columns + at / rows]),
+        )
+    }
+
     pub fn new(shape: Shape, items: impl IntoIterator<Item = T>) -> Array<T> {
         Array { shape, items: items.into_iter().collect() }
     }

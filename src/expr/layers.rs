@@ -14,6 +14,9 @@ impl Graph {
     /// For each node, whether it is one of many corners that read one product, or that one product reads, with no other corner
     /// in between.
     pub fn activations(&self) -> Vec<bool> {
+        if self.matrices.is_empty() {
+            return vec![false; self.size()];
+        }
         // A product is known by its vector.
         let own_product = |id: Id| if let Node::Row { vector, .. } = self.node(id) { Some(vector) } else { None };
         let (mut before, mut after) = (vec![None; self.size()], vec![None; self.size()]);

@@ -2,7 +2,7 @@
 //! element of the vector, and one kernel, where its products would each take a node and a kernel.
 
 use super::isa::Kernel;
-use super::{Array, Graph, Id, Isa, LANES, Lane, Mask, Node, Shape};
+use super::{Graph, Id, Isa, LANES, Lane, Mask, Node};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -113,16 +113,6 @@ impl Product {
                     self.multiply_block(registers);
                 }
             },
-        )
-    }
-}
-
-impl Array<f64> {
-    pub fn transposed(&self) -> Array<f64> {
-        let Shape::Matrix(rows, columns) = self.shape else { return self.clone() };
-        Array::new(
-            Shape::Matrix(columns, rows),
-            (0..rows * columns).map(|at| self.items[at % rows * columns + at / rows]),
         )
     }
 }

@@ -73,6 +73,16 @@ impl<'r> LeastSquares<'r> {
         Ok(found.map(|(point, values)| self.likelihood.fit(point, values?)).collect())
     }
 
+    /// `None` if the point has no value.
+    pub fn fit_at(&mut self, point: &[f64]) -> Budgeted<Option<Fit>> {
+        Ok(self.evaluate(&[point.to_vec()])?.pop().flatten())
+    }
+
+    /// The unknowns that their bounds do not fix.
+    pub fn free(&self) -> Vec<usize> {
+        (0..self.parameters.len()).filter(|&i| self.parameters[i].bounds.0 < self.parameters[i].bounds.1).collect()
+    }
+
     /// Those of the points that have a value, the best first.
     pub fn rank(&mut self, points: &[Vec<f64>]) -> Budgeted<Vec<Fit>> {
         let mut all: Vec<Fit> = self.evaluate(points)?.into_iter().flatten().collect();
@@ -93,8 +103,7 @@ impl<'r> LeastSquares<'r> {
 
     fn differences(&mut self, at: &Fit, rounds: usize) -> Budgeted<DMatrix<f64>> {
         let mut jacobian = DMatrix::zeros(at.residuals.len(), at.point.len());
-        let is_free = |&i: &usize| self.parameters[i].bounds.0 < self.parameters[i].bounds.1;
-        let mut open: Vec<usize> = (0..at.point.len()).filter(is_free).collect();
+        let mut open = self.free();
         for _ in 0..rounds {
             let mut families: IndexMap<usize, Vec<usize>> = IndexMap::new();
             open.drain(..).for_each(|i| {

@@ -21,6 +21,11 @@ impl Resolution {
         Resolution::within(jacobian, Self::LEAST_EFFECT)
     }
 
+    /// The unknowns that are confounded, and then those that are idle.
+    pub fn undetermined(&self) -> Vec<usize> {
+        [self.confounded(), self.idle.clone()].concat()
+    }
+
     /// A combination has no effect if it has less than this share of a column's.
     pub fn within(jacobian: &DMatrix<f64>, least_effect: f64) -> Resolution {
         let (normal, count) = (jacobian.tr_mul(jacobian), jacobian.ncols());

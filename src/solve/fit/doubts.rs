@@ -86,7 +86,7 @@ pub fn undetermined(resolution: &Resolution, names: &[&str], is_sound: bool) -> 
         (!unknowns.is_empty()).then(|| listed(&unknowns.iter().map(|&i| names[i]).collect::<Vec<_>>()))
     };
     if !is_sound {
-        let all = list(&[resolution.confounded(), resolution.idle.clone()].concat());
+        let all = list(&resolution.undetermined());
         let advice =
             "but the fit is poor or unfinished, so the data may not be to blame; try another guess, or narrower bounds";
         return all

@@ -112,7 +112,7 @@ impl Search<'_, '_> {
         let (before, best, count) = (self.comparison.work, self.best.take(), self.trials_together());
         let known = best.as_ref().map(|own| &own.0);
         let found = self.with_fitter(self.whole, |fitter, is_over| {
-            let Some(mut at) = fitter.rank(&[start.to_vec()])?.pop() else { return Ok(None) };
+            let Some(mut at) = fitter.fit_at(start)? else { return Ok(None) };
             let ending = fitter.descend(&mut at, count, known, is_over);
             let has_returned = known.is_some_and(|known| fitter.is_near(&at, known));
             Ok(Some((fitter.least_gain(&at), fitter.unexplained(&at), at, ending, has_returned)))
@@ -208,7 +208,7 @@ impl Search<'_, '_> {
             };
             let mut weights: Vec<usize> = (0..guess.len()).filter(is_at_zero).collect();
             if weights.len() > 1
-                && let Some(at) = fitter.rank(&[guess.to_vec()])?.pop()
+                && let Some(at) = fitter.fit_at(guess)?
             {
                 let jacobian = fitter.jacobian(&at)?;
                 weights.retain(|&i| jacobian.column(i).norm() == 0.0);
@@ -233,7 +233,7 @@ impl Search<'_, '_> {
         let (before, first, count) = (self.comparison.work, self.first_fit.take(), self.trials_together());
         let known = first.as_ref().map(|own| &own.0);
         let found = self.with_fitter(part, |fitter, _| {
-            let Some(mut at) = fitter.rank(&[start.to_vec()])?.pop() else { return Ok(None) };
+            let Some(mut at) = fitter.fit_at(start)? else { return Ok(None) };
             fitter.descend(&mut at, count, known, || false)?;
             Ok(Some((known.is_some_and(|known| fitter.is_near(&at, known)), at)))
         })?;

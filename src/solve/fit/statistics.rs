@@ -121,7 +121,7 @@ pub fn describe_fit(
     // The residuals are part of the result, however late it is.
     let mut values = |points: &[Vec<f64>]| comparison.values(points, &whole).inspect(|_| comparison.obey(halt.clone()));
     let mut fitter = LeastSquares::new(&mut values, whole.structure(model, plan), data_size(model));
-    let at = fitter.rank(&[plan.numbers[Layout::VARIABLES..][..model.variables.len()].to_vec()]).ok()?.pop()?;
+    let at = fitter.fit_at(&plan.numbers[Layout::VARIABLES..][..model.variables.len()]).ok()??;
     let (mut fit, warnings, unexplained) = (Fit::default(), &mut solution.warnings, fitter.unexplained(&at));
     let (scatters, unweighted) = add_residuals(model, &at, &mut fit);
     warnings.extend(doubts::large_residuals(&scatters));
@@ -129,8 +129,7 @@ pub fn describe_fit(
         warnings.extend(doubts::correlated_residuals(&scatters).filter(|_| unexplained > EXACT_SHARE));
         warnings.extend(doubts::on_bounds(model, plan).into_iter().chain(doubts::unfinished(outcome)));
     }
-    let free: Vec<usize> =
-        (0..at.point.len()).filter(|&i| fitter.parameters[i].bounds.0 < fitter.parameters[i].bounds.1).collect();
+    let free = fitter.free();
     if let Ok(jacobian) = fitter.jacobian(&at).map(|jacobian| jacobian.select_columns(&free)) {
         let resolution = resolution(&mut fitter, &at, (&jacobian, &free));
         let names: Vec<&str> = free.iter().map(|&i| model.variables[i].name.as_str()).collect();
@@ -171,7 +170,7 @@ fn covariance(
 
 /// Each variable has a name, and the size in the user's units of one unit of what was searched.
 fn add_errors(fit: &mut Fit, (names, units): (&[&str], &[f64]), resolution: &Resolution, covariance: &DMatrix<f64>) {
-    let undetermined = [resolution.confounded(), resolution.idle.clone()].concat();
+    let undetermined = resolution.undetermined();
     let errors: Vec<Option<f64>> = (0..names.len())
         .map(|i| Some(covariance[(i, i)].sqrt()).filter(|error| error.is_finite() && !undetermined.contains(&i)))
         .collect();
