@@ -2,17 +2,46 @@
 //!
 //! On a virtual machine, waking an idle core can take longer than the batch. So nobody sleeps through a short wait.
 
-use std::sync::{Arc, OnceLock};
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::cell::Cell;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How long a thread stays awake with nothing to do. It covers the search's own work between two batches.
 const PATIENCE: Duration = Duration::from_millis(10);
 
-/// Started when first needed.
-fn pool(wanted: usize) -> Option<&'static rayon::ThreadPool> {
-    static POOL: OnceLock<Option<rayon::ThreadPool>> = OnceLock::new();
-    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-    POOL.get_or_init(|| rayon::ThreadPoolBuilder::new().num_threads(wanted.max(cores() - 1)).build().ok()).as_ref()
+/// A pool, and the process that started its threads.
+struct Helpers {
+    pool: Option<ThreadPool>,
+    process: u32,
+}
+
+thread_local! {
+    /// Each calling thread has its own, so that no solve or controller waits for another's work.
+    static HELPERS: Cell<Option<Helpers>> = const { Cell::new(None) };
+}
+
+impl Helpers {
+    /// Those of this thread, unless they are too few or were left behind by a fork.
+    fn take(wanted: usize) -> Helpers {
+        let process = std::process::id();
+        let suffices = |own: &Helpers| own.pool.as_ref().is_some_and(|pool| pool.current_num_threads() >= wanted);
+        let kept = HELPERS.try_with(Cell::take).ok().flatten().filter(|own| own.process == process && suffices(own));
+        kept.unwrap_or_else(|| Helpers { pool: ThreadPoolBuilder::new().num_threads(wanted).build().ok(), process })
+    }
+
+    fn keep(self) {
+        let _ = HELPERS.try_with(|kept| kept.set(Some(self)));
+    }
+}
+
+impl Drop for Helpers {
+    /// After a fork the threads are gone, and may have held the locks that stopping them takes.
+    fn drop(&mut self) {
+        if self.process != std::process::id() {
+            std::mem::forget(self.pool.take());
+        }
+    }
 }
 
 /// Gives way to any other thread that could run, but does not let the core go idle.
@@ -26,7 +55,11 @@ fn stay_awake_until(mut is_over: impl FnMut() -> bool) {
 /// Calls `drain` on the first worker here, and on the others in helping threads, of which there are `threads - 1`.
 pub fn share<W: Send>(workers: &mut [W], threads: usize, drain: impl Fn(&mut W) + Sync) {
     let Some((own, others)) = workers.split_first_mut() else { return };
-    let Some(pool) = (!others.is_empty()).then(|| pool(threads - 1)).flatten() else { return drain(own) };
+    if others.is_empty() {
+        return drain(own);
+    }
+    let helpers = Helpers::take(others.len().max(threads - 1));
+    let Some(pool) = &helpers.pool else { return drain(own) };
     let (busy, drain) = (Arc::new(()), &drain);
     pool.in_place_scope(|scope| {
         for worker in others {
@@ -40,4 +73,5 @@ pub fn share<W: Send>(workers: &mut [W], threads: usize, drain: impl Fn(&mut W) 
         drain(own);
         stay_awake_until(|| Arc::strong_count(&busy) == 1);
     });
+    helpers.keep();
 }
