@@ -64,7 +64,12 @@ pub fn read_sheet(
     );
     let (path, wanted) = (document.folder().join(name), wanted.iter().map(String::as_str).collect::<Vec<&str>>());
     let read = match wanted[..] {
-        [] => Sheet::read(&path, &[], &likely, &mut Vec::new()).or_else(|_| Sheet::read_bare(&path, warnings)),
+        [] => {
+            // Only the reading that succeeds may warn, or else each warning would come twice.
+            let mut own = Vec::new();
+            let headed = Sheet::read(&path, &[], &likely, &mut own).inspect(|_| warnings.append(&mut own));
+            headed.or_else(|_| Sheet::read_bare(&path, warnings))
+        }
         _ => Sheet::read(&path, &wanted, &[], warnings),
     };
     read.map_err(|error| document.error(&Key::new("data.file"), error))
