@@ -281,6 +281,28 @@ fn a_stiff_linear_loop_takes_a_few_jacobians_a_step() {
 }
 
 #[test]
+fn a_real_time_iteration_on_a_stiff_reactor_keeps_its_limit_and_its_pace() {
+    // Robertson's kinetics in a stirred tank. The radical lives for a fortieth of a period, or a thousandth of the longer one.
+    let scratch = file(
+        "constants.period = 0.04; time.end = '25 * period'; states = { a = 0.9, b = 3e-5, c = 0.1 }; \
+         inputs.feed = { kind = 'hold', intervals = 25, min = 0, max = 1, guess = 0.2 }; \
+         inputs.light = { kind = 'hold', intervals = 25, min = 0.5, max = 3, guess = 1 }; \
+         dynamics.a = 'feed * (1 - a) - 0.04 * light * a + 1e4 * b * c'; dynamics.c = '1e7 * b^2 - feed * c'; \
+         dynamics.b = '0.04 * light * a - 1e4 * b * c - 1e7 * b^2 - feed * b'; \
+         cost.running = '1e4 * (c - 0.12)^2 + 0.1 * (feed - 0.05)^2 + 0.01 * (light - 1)^2'; \
+         cost.terminal = '1e3 * (c - 0.12)^2'; constraints.path.radical = 'b <= 3.1e-5'; mpc.steps = 80",
+    );
+    for period in ["--set period=0.04", "--set period=1"] {
+        let converged = mpc(&scratch, period).exits(0).number("cost");
+        let run = mpc(&scratch, &format!("{period} --set mpc.iterations=1")).exits(0);
+        assert_near(run.number("cost"), converged, 1e-3 * converged);
+        assert!(run.field("constraints.radical.active") == true && run.number("infeasible_steps") == 0.0);
+        let work = scratch.column("out/steps.csv", "simulations").split_off(1);
+        assert!(work.iter().all(|&spent| spent <= 4.0 * median(work.clone())), "{period}: {work:?}");
+    }
+}
+
+#[test]
 fn iterations_bound_every_step_whatever_the_plant_does() {
     for input in ["kind = 'hold', intervals = 10", "kind = 'polynomial', degree = 3"] {
         let scratch = file(&format!(
