@@ -14,7 +14,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 BINARY = str(Path(sys.argv[1]).resolve())
-SEARCHES = ["model", "covariance", "discrete", "intervals"]
+SEARCHES = ["model", "covariance", "discrete", "intervals", "continuation", "schedule", "sampling"]
 
 
 def run(folder: str, *words: object) -> dict[str, Any]:
