@@ -3,7 +3,18 @@
 use super::Document;
 use crate::expr::split_element;
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
+
+/// What a closed loop takes from a fit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FittedValues {
+    pub values: IndexMap<String, f64>,
+    /// Of the sensors whose noise was estimated, in their own units.
+    pub noises: IndexMap<String, f64>,
+    pub experiments: Vec<String>,
+    pub warnings: Vec<String>,
+}
 
 /// The number or the array that has this name, from its elements.
 fn gathered(name: &str, values: &IndexMap<String, f64>) -> Option<Value> {
@@ -25,14 +36,10 @@ fn entries<'t>(table: &'t mut Table, name: &str) -> impl Iterator<Item = (&'t St
 }
 
 impl Document {
-    /// Its variables become constants, and its `experiments` are dropped. The sensors in `noises` get those, in their own units.
-    pub fn with_fit(
-        &self,
-        values: &IndexMap<String, f64>,
-        noises: &IndexMap<String, f64>,
-        experiments: &[&str],
-    ) -> Document {
+    /// Its variables become constants, its sensors get the noises that were estimated, and its experiments are dropped.
+    pub fn with_fit(&self, FittedValues { values, noises, experiments, warnings }: &FittedValues) -> Document {
         let mut document = self.clone();
+        document.warnings.clone_from(warnings);
         let (table, data) = (&mut document.table, self.table.get("data"));
         let unwrapped =
             |(name, value): (&String, &f64)| Some((name.strip_prefix("initial(")?.strip_suffix(')')?.into(), *value));
@@ -53,9 +60,9 @@ impl Document {
             sensor.extend(gathered(name, noises).map(|value| ("noise".into(), value)));
         }
         if data.is_some_and(|data| data.get("by").is_some() || data.get("file").is_some_and(Value::is_table)) {
-            let first = experiments.first().copied().unwrap_or_default();
+            let first = experiments.first().map_or("", String::as_str);
             let scenarios = table.get_mut("scenarios").and_then(Value::as_table_mut);
-            scenarios.into_iter().for_each(|all| all.retain(|name, _| !experiments.contains(&name)));
+            scenarios.into_iter().for_each(|all| all.retain(|name, _| !experiments.iter().any(|own| own == name)));
             for file in entries(table, "tables").filter_map(|(_, own)| own.get_mut("file")) {
                 *file = file.get(first).unwrap_or(file).clone();
             }

@@ -15,11 +15,12 @@ mod sheet;
 mod uncertainty;
 mod values;
 
-pub use calendar::{Calendar, DAY, DateOrder, HOUR, Times, TimesError};
+pub use calendar::{Calendar, DAY, DateOrder, HOUR, Times, TimesError, seconds_in};
 pub use decode::{decode, read_text};
 pub use document::{Document, Key};
 pub use estimation::{Data, Estimated, EstimatorKind, Files, Sensor};
 pub use file::*;
+pub use fitted::FittedValues;
 pub use function::{Arrays, Function, Simulate};
 pub use overrides::{Element, Override};
 pub use settings::*;

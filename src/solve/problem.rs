@@ -11,7 +11,7 @@ use crate::halt::Halt;
 use crate::model::{Model, Plan, Role, Scenario};
 use crate::ocp;
 use crate::optim::Progress;
-use crate::problem::{Document, Override};
+use crate::problem::{Document, FittedValues, Override};
 use crate::sim::Compiled;
 use crate::sim::{BatchSimulator, Sampler};
 use crate::solution::{Solution, StoredPlan};
@@ -118,10 +118,10 @@ impl Problem {
         if self.model().role == role { Ok(self.clone()) } else { Problem::build(self.document.clone(), role) }
     }
 
-    /// For a closed loop: with the variables fitted to the data, if there are any, or else as the warm start has them.
-    pub(crate) fn fitted(&self, options: &Options) -> Result<(Problem, Options)> {
+    /// `None` without data. The variables are fitted, unless a warm start has them.
+    pub(crate) fn fitted_values(&self, options: &Options) -> Result<Option<FittedValues>> {
         if !self.document.table.contains_key("data") {
-            return Ok((self.in_role(Role::Controller)?, options.clone()));
+            return Ok(None);
         }
         let (open, own) = (self.in_role(Role::OpenLoop)?, Options { is_brief: true, ..options.clone() });
         let fit = match &options.warm_start {
@@ -135,13 +135,21 @@ impl Problem {
             )?,
             None => open.solve_listed(&own, &mut |_| {})?,
         };
-        let (noises, experiments) =
-            (fit.fit.as_ref().map(|own| own.noises.clone()), open.scenarios.iter().map(|own| own.name.as_str()));
-        let values = super::fit::shared_values(open.model(), &fit.variables);
-        let mut document =
-            self.document.with_fit(&values, &noises.unwrap_or_default(), &experiments.collect::<Vec<_>>());
-        document.warnings = fit.warnings;
-        Ok((Problem::build(document.into(), Role::Controller)?, Options { warm_start: None, ..options.clone() }))
+        Ok(Some(FittedValues {
+            values: super::fit::shared_values(open.model(), &fit.variables),
+            noises: fit.fit.map(|own| own.noises).unwrap_or_default(),
+            experiments: open.scenarios.iter().map(|own| own.name.clone()).collect(),
+            warnings: fit.warnings,
+        }))
+    }
+
+    /// For a closed loop, in which fitted variables are constants.
+    pub(crate) fn fitted(&self, options: &Options) -> Result<(Problem, Options)> {
+        let Some(fit) = self.fitted_values(options)? else {
+            return Ok((self.in_role(Role::Controller)?, options.clone()));
+        };
+        let problem = Problem::build(self.document.with_fit(&fit).into(), Role::Controller)?;
+        Ok((problem, Options { warm_start: None, ..options.clone() }))
     }
 
     /// The `name` in the file, or else the file's stem.

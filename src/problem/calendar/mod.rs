@@ -36,6 +36,12 @@ const UNITS: [(&[&str], f64); 8] = [
     (&["w", "wk", "week"], 604_800.0), (&["a", "y", "yr", "year"], 31_557_600.0),
 ];
 
+/// `None` if this is no unit of time.
+pub fn seconds_in(unit: &str) -> Option<f64> {
+    let is_it = |known: &&str| *known == unit || (known.len() > 1 && Some(*known) == unit.strip_suffix('s'));
+    UNITS.iter().find(|(names, _)| names.iter().any(is_it)).map(|known| known.1)
+}
+
 #[derive(Clone, Debug)]
 pub struct Calendar {
     origin: Timestamp,
@@ -85,10 +91,8 @@ impl Calendar {
     pub fn new(origin: &str, unit: Option<&str>, zone: Option<&str>) -> Result<Calendar, (&'static str, String)> {
         let unit =
             unit.ok_or(("origin", "needs `time.unit`, such as \"s\" or \"h\", to relate t to timestamps".into()))?;
-        let is_it = |known: &&str| *known == unit || (known.len() > 1 && Some(*known) == unit.strip_suffix('s'));
-        let seconds = UNITS.iter().find(|(names, _)| names.iter().any(is_it)).map(|known| known.1);
-        let seconds =
-            seconds.ok_or(("unit", "with an origin, this must be us, ms, s, min, h, d, week or year".into()))?;
+        let seconds = seconds_in(unit)
+            .ok_or(("unit", "with an origin, this must be us, ms, s, min, h, d, week or year".into()))?;
         let unreadable = || ("origin", "expected a date and time, such as 2026-03-29T00:00:00+01:00".to_string());
         let parts = Written::parse(origin).filter(|parts| parts.date.order.is_some()).ok_or_else(unreadable)?;
         let unknown = |name: &str| ("zone", format!("unknown time zone `{name}`; they are named like Europe/Berlin"));
