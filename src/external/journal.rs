@@ -94,7 +94,9 @@ impl Journal {
         if !resume && path.exists() {
             std::fs::rename(path, path.with_extension("previous.jsonl")).map_err(failed)?;
         }
-        let mut file = File::options().read(true).append(true).create(true).open(path).map_err(failed)?;
+        // Not for appending, since Windows does not let such a handle shorten its file.
+        let mut file =
+            File::options().read(true).write(true).create(true).truncate(false).open(path).map_err(failed)?;
         let (mut index, mut whole, mut line) = (HashMap::new(), 0, Vec::new());
         let mut reader = BufReader::new(&file);
         while reader.read_until(b'\n', &mut line).map_err(failed)? > 0 && line.ends_with(b"\n") {
@@ -113,7 +115,8 @@ impl Journal {
         }
         // A kill can leave half a line at the end.
         file.set_len(whole)
-            .and_then(|()| file.write_all(if whole == 0 { header.as_bytes() } else { b"" }))
+            .and_then(|()| file.seek(SeekFrom::End(0)))
+            .and_then(|_| file.write_all(if whole == 0 { header.as_bytes() } else { b"" }))
             .map_err(failed)?;
         Ok(Journal::new(file, index))
     }

@@ -41,6 +41,12 @@ fn confine(command: &mut Command) {
     }
 }
 
+#[cfg(windows)]
+fn confine(command: &mut Command) {
+    use std::os::windows::process::CommandExt;
+    command.creation_flags(windows_sys::Win32::System::Threading::CREATE_NEW_PROCESS_GROUP);
+}
+
 /// Linux kills the child when the thread that started it ends, so this thread both starts it and serves it.
 fn serve(
     mut command: Command,
@@ -66,9 +72,7 @@ fn serve(
 }
 
 impl Worker {
-    #[cfg_attr(not(unix), allow(unused_mut))]
     pub fn start(mut command: Command, farewell: Option<Duration>) -> std::io::Result<Worker> {
-        #[cfg(unix)]
         confine(&mut command);
         let ((started, child), (requests, inbox), (outbox, replies)) = (channel(), channel(), channel());
         thread::Builder::new().spawn(move || serve(command, &started, &inbox, &outbox))?;

@@ -8,8 +8,14 @@ use std::sync::LazyLock;
 
 const OPTIMUM: f64 = 2.972_277;
 
+/// Under emulation there is no compiler, and `.ci/platforms` has built them beforehand.
 pub fn compile(name: &str, kind: &str) -> PathBuf {
-    let built = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{}", std::process::id()));
+    use std::env::consts::{DLL_PREFIX, DLL_SUFFIX, EXE_SUFFIX};
+    let (prefix, suffix) = if kind == "bin" { ("", EXE_SUFFIX) } else { (DLL_PREFIX, DLL_SUFFIX) };
+    if let Some(folder) = std::env::var_os("NMPC_MADS_FIXTURES") {
+        return Path::new(&folder).join(format!("{prefix}{name}{suffix}"));
+    }
+    let built = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}-{}{suffix}", std::process::id()));
     let source = repository(&format!("tests/fixtures/{name}.rs"));
     assert!(
         Command::new("rustc")
@@ -52,7 +58,7 @@ pub fn packed((name, library): (&str, &[u8]), version: u32, mode: &str, edit: (&
     let system = OS.replace("macos", "darwin");
     let binary = format!(
         "binaries/{}/oscillator.{DLL_EXTENSION}",
-        if version == 2 { format!("{system}64") } else { format!("{ARCH}-{system}") }
+        if version == 2 { format!("{}64", system.replace("windows", "win")) } else { format!("{ARCH}-{system}") }
     );
     let resource = if mode == "escape" { "../escaped" } else { "resources/mode.txt" };
     let mut archive = zip::ZipWriter::new(std::fs::File::create(scratch.path("m.fmu")).unwrap());
@@ -146,6 +152,21 @@ fn a_fault_costs_one_point_and_keeps_the_last_words() {
 }
 
 #[test]
+fn a_journal_whose_last_line_was_cut_short_is_resumed() {
+    let (whole, scratch) = (solve(&command(17, ""), "").exits(0), command(17, ""));
+    solve(&scratch, "").exits(0);
+    let (journal, asked) = (scratch.read("results/p/journal.jsonl"), requests(&scratch).len());
+    let kept = &journal[..journal.match_indices('\n').nth(50).unwrap().0 + 20];
+    scratch.write("results/p/journal.jsonl", kept);
+    assert_eq!(solve(&scratch, "--resume").exits(0).field("inputs"), whole.field("inputs"));
+    assert_eq!(requests(&scratch).len(), 2 * asked - 50);
+    let resumed = scratch.read("results/p/journal.jsonl");
+    assert!(resumed.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()));
+    assert_eq!(resumed.lines().count(), journal.lines().count());
+}
+
+#[cfg(unix)]
+#[test]
 fn a_killed_run_resumes_to_the_same_answer_without_repeating_itself() {
     let (whole, scratch) = (solve(&command(17, ""), "--threads 1").exits(0), command(17, "slow"));
     let line = "solve p.toml --json --allow-external --threads 2";
@@ -181,7 +202,9 @@ fn an_fmu_is_described_without_running_and_its_faults_are_named() {
 #[test]
 fn an_fmu_that_crashes_errs_or_cannot_be_reset_does_not_stop_the_solver() {
     let few = "--set inputs.u.intervals=3 --set constraints.path.floor=x1>=-5 --max-simulations 40";
-    for (version, mode, cause) in [(2, "crash", "signal"), (3, "error", "input too high")] {
+    for (version, mode, cause) in
+        [(2, "crash", if cfg!(unix) { "signal" } else { "exit code" }), (3, "error", "input too high")]
+    {
         let scratch = fmu(version, mode, ("", ""));
         scratch.run("simulate p.toml --allow-external").exits(3).says(cause);
         assert!(solve(&scratch, few).exits(0).number("failed_simulations") >= 1.0);

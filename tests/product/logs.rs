@@ -262,7 +262,7 @@ fn the_command_needs_data() {
 #[test]
 fn a_log_in_an_old_encoding_is_warned_of_once_whether_or_not_its_time_is_named() {
     let scratch = file(
-        "variables.k = { min = 0, max = 5 }; states.x = 0; dynamics.x = 'k'; measurements.x = {}; data.file = 'log.csv'",
+        "time.end = 3; variables.k = { min = 0, max = 5 }; states.x = 0; dynamics.x = 'k'; measurements.x = {}; data.file = 'log.csv'",
     );
     scratch.write("log.csv", b"t,x,\xb0C\n0,0,20\n1,2.01,20\n2,3.99,20\n3,6,20\n");
     for flags in ["", "--set data.time=t"] {

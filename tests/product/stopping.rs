@@ -17,6 +17,7 @@ fn max_time_ends_the_very_first_simulation() {
     Scratch::with(&endless()).run("solve p.toml --max-time 0.1").exits(3).says("stopped before any point");
 }
 
+#[cfg(unix)]
 #[test]
 fn an_interrupt_in_the_first_step_of_a_loop_keeps_the_earlier_result() {
     let scratch = Scratch::with(&endless());
