@@ -34,6 +34,8 @@ mod api;
 mod batch;
 mod error;
 mod estimate;
+#[allow(missing_docs)]
+mod export;
 mod expr;
 mod external;
 mod halt;
@@ -50,7 +52,7 @@ mod solution;
 mod solve;
 mod timings;
 
-// Not part of the API: these are here for the project's own binary, benchmarks and Python package.
+// Not part of the API: these are here for the project's own binary, benchmarks, Python package and C library.
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;

@@ -1,6 +1,7 @@
 //! `cargo bench`: every figure is a ratio within this run. Pass a section's name to run it alone.
 
 mod baselines;
+mod c_library;
 mod closed_loop;
 mod estimation;
 mod forms;
@@ -44,7 +45,7 @@ fn load(name: &str, changes: &[(&str, &str)]) -> Problem {
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let sections: [(&str, fn()); 11] = [
+    let sections: [(&str, fn()); 12] = [
         ("rates", kernels::rates),
         ("simulations", kernels::simulations),
         ("sizes", scaling::sizes),
@@ -53,6 +54,7 @@ fn main() {
         ("forms", forms::intervals),
         ("uncertainty", scaling::uncertainty),
         ("warm", closed_loop::warm_starts),
+        ("c", c_library::overhead),
         ("twins", twins::steps),
         ("estimators", estimation::estimators),
         ("rows", estimation::rows),

@@ -1,5 +1,6 @@
 """The `nmpc-mads` command."""
 
+import os
 import signal
 import sys
 
@@ -11,7 +12,7 @@ def main() -> int:
     """Run the command line, and return its exit code."""
     # The command has its own ways with Ctrl-C.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    return _native.main(sys.argv[1:], command_path())
+    return _native.main(sys.argv[1:], command_path(), os.path.dirname(_native.__file__))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from ._simulator import Bridge
 
 __version__: str
 
-def main(words: list[str], launcher: str | None) -> int: ...
+def main(words: list[str], launcher: str | None, package: str) -> int: ...
 
 class Outcome:
     @staticmethod

@@ -12,8 +12,8 @@ use std::path::PathBuf;
 
 /// Runs the command line, and returns its exit code.
 #[pyfunction]
-fn main(py: Python, words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
-    py.detach(|| nmpc_mads::cli::run(words, launcher))
+fn main(py: Python, words: Vec<OsString>, launcher: Option<PathBuf>, package: PathBuf) -> u8 {
+    py.detach(|| nmpc_mads::cli::run(words, launcher, Some(package)))
 }
 
 #[pymodule]

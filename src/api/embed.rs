@@ -1,4 +1,4 @@
-//! What the Python package needs beyond the public API. Each function does what the command of its name does.
+//! What the Python package and the C library need beyond the public API. Each function does what the command of its name does.
 
 use crate::batch::Campaign;
 use crate::error::{Error, Result};
@@ -15,6 +15,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use crate::batch::{Draw, Recipe, Sweep};
+pub use crate::export::{Causality, Manifest, Variable, variables};
+pub use crate::mpc::{InOrder, Port, Ports};
 pub use crate::output::BatchFiles;
 pub use crate::problem::{Arrays, Simulate};
 pub use toml;
@@ -23,6 +25,8 @@ pub enum Origin {
     File(PathBuf),
     /// Values shaped like a file's, and a path that names them and that their own paths are relative to.
     Table(toml::Table, PathBuf),
+    /// The text of a file, and such a path.
+    Text(String, PathBuf),
 }
 
 /// A function, and whether it takes several points in one call.
@@ -42,6 +46,7 @@ pub fn open(origin: Origin, changes: Vec<(String, toml::Value)>, simulator: Opti
     let mut document = match origin {
         Origin::File(path) => Document::load(&path)?,
         Origin::Table(table, path) => Document::of_table(table, &path),
+        Origin::Text(text, path) => Document::parse(&text, &path)?,
     };
     overrides(changes).iter().try_for_each(|change| document.apply(change))?;
     if simulator.is_some() && !document.table.contains_key("external") {
@@ -158,13 +163,17 @@ impl RunOutcome {
 }
 
 pub fn solve(problem: &Problem, options: &Options, on_progress: &ProgressCallback) -> Result<RunOutcome> {
+    solution(problem, options, on_progress).map(|solution| RunOutcome::Solution(solution.into()))
+}
+
+pub fn solution(problem: &Problem, options: &Options, on_progress: &ProgressCallback) -> Result<Solution> {
     let (model, problem) = (problem.model(), problem.in_role(Role::OpenLoop)?);
     let observer = &mut |progress: &Progress| {
         on_progress.note(progress.simulations, model.settings.solver.max_simulations.map_or(0, |most| most.0));
         let cost = progress.best.filter(|best| best.1).map(|best| model.cost.sign * best.0);
         on_progress.cost.store(cost.map_or(0, |cost| !cost.to_bits()), Ordering::Relaxed);
     };
-    problem.solve_observed(options, observer).map(|solution| RunOutcome::Solution(solution.into()))
+    problem.solve_observed(options, observer)
 }
 
 pub fn simulate(problem: &Problem, plan: Option<&Solution>, options: &Options) -> Result<RunOutcome> {

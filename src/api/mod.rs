@@ -1,4 +1,4 @@
-//! What other programs use: MADS on a closure, and the doors of the Python package and the benchmarks.
+//! What other programs use: MADS on a closure, and what the Python package, the C library and the benchmarks need.
 
 #[doc(hidden)]
 pub mod embed;

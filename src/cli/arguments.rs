@@ -72,6 +72,14 @@ Example:
   nmpc-mads new oscillator --from van_der_pol
   echo '{\"t\": 0, \"state\": {\"x1\": 0, \"x2\": 1}}' | nmpc-mads control oscillator.toml")]
     Control(Control),
+    /// Write the controller as an FMU, for a simulation tool
+    #[command(after_help = "\
+Budgets apply to each step.
+
+Example:
+  nmpc-mads new heater --from plant/heater
+  nmpc-mads export heater.toml --out controller.fmu --fmi 3")]
+    Export(Export),
     /// Run many solves or replays, with one summary table
     #[command(after_help = "\
 Run again, a batch does only the cases that are missing or have changed.
@@ -259,6 +267,25 @@ pub struct Control {
 }
 
 #[derive(Args)]
+pub struct Export {
+    /// The problem file
+    pub problem: PathBuf,
+    /// The FMU to write [default: the problem file's name with .fmu, in the current folder]
+    #[arg(long, short, value_name = "FILE")]
+    pub out: Option<PathBuf>,
+    /// The version of the standard, 2 or 3
+    #[arg(long, value_name = "VERSION", default_value_t = 2, value_parser = value_parser!(u8).range(2..=3))]
+    pub fmi: u8,
+    /// A build of the C library. Repeat it for each platform [default: the one beside this program]
+    #[arg(long, value_name = "FILE")]
+    pub library: Vec<PathBuf>,
+    #[command(flatten)]
+    pub search: Search,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
 pub struct Batch {
     /// The problem files
     #[arg(required = true)]
@@ -369,7 +396,7 @@ impl Output {
 
 impl Common {
     /// Flags are overrides like any other, so they are checked in the same place. A controller's budgets are per step.
-    pub fn load(&self, path: &Path, search: &Search, role: Role) -> Result<Problem> {
+    pub fn overrides(&self, search: &Search, role: Role) -> Vec<Override> {
         let table = if role == Role::OpenLoop { "solver" } else { "mpc" };
         let budgets = [
             (table, "max_simulations", search.max_simulations),
@@ -382,7 +409,11 @@ impl Common {
         let seed = self.seed.map(|seed| Override { key: "solver.seed".into(), value: seed.into() });
         let effort =
             search.effort.as_deref().map(|effort| Override { key: "solver.effort".into(), value: effort.into() });
-        Problem::open(path, &self.set.iter().cloned().chain(flags).chain(seed).chain(effort).collect::<Vec<_>>(), role)
+        self.set.iter().cloned().chain(flags).chain(seed).chain(effort).collect()
+    }
+
+    pub fn load(&self, path: &Path, search: &Search, role: Role) -> Result<Problem> {
+        Problem::open(path, &self.overrides(search, role), role)
     }
 
     pub fn options(&self, search: &Search, interrupt: &Arc<AtomicBool>) -> Result<Options> {

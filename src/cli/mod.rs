@@ -6,7 +6,7 @@ mod check;
 mod compare;
 mod control;
 mod examples;
-
+mod export;
 mod single;
 mod terminal;
 mod validate;
@@ -43,17 +43,28 @@ impl From<&Error> for Exit {
 /// What starts this program again, for an FMU or a task of Slurm, where that is not the running file itself.
 static LAUNCHER: OnceLock<PathBuf> = OnceLock::new();
 
+/// The folder of the Python package, when the command is run from there.
+static PACKAGE: OnceLock<PathBuf> = OnceLock::new();
+
+/// What Linux gives a main thread. Windows gives an eighth of it, which deeply nested expressions could use up.
+const STACK_BYTES: usize = 8 << 20;
+
 fn program() -> std::io::Result<PathBuf> {
     LAUNCHER.get().cloned().map_or_else(std::env::current_exe, Ok)
 }
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    ExitCode::from(run(std::env::args_os().skip(1).collect(), None))
+    let work = || run(std::env::args_os().skip(1).collect(), None, None);
+    match cfg!(windows).then(|| std::thread::Builder::new().stack_size(STACK_BYTES).spawn(work)) {
+        Some(Ok(thread)) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).into(),
+        _ => work().into(),
+    }
 }
 
 /// Runs it on these arguments, and returns its exit code.
-pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
+pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>, package: Option<PathBuf>) -> u8 {
+    let _ = package.map(|package| PACKAGE.set(package));
     let _ = launcher.map(|launcher| LAUNCHER.set(launcher));
     let command = Arguments::parse_from([OsString::from("nmpc-mads")].iter().chain(&words)).command;
     let interrupt = terminal::catch_signals(command.keeps_its_best());
@@ -64,6 +75,7 @@ pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>) -> u8 {
         Command::Validate(arguments) => validate::validate(arguments),
         Command::Mpc(arguments) => single::mpc(arguments, &interrupt),
         Command::Control(arguments) => control::control(arguments),
+        Command::Export(arguments) => export::export(arguments),
         Command::Batch(arguments) => batch::batch(arguments, &words, &interrupt),
         Command::Check(arguments) => check::check(arguments, &interrupt),
         Command::Compare(arguments) => compare::compare(arguments),

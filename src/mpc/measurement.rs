@@ -17,6 +17,42 @@ pub struct Measurement<'m> {
     pub(super) applied: Values<'m>,
     pub(super) set: Values<'m>,
     pub(super) tables: &'m [(&'m str, &'m [f64], &'m [f64])],
+    /// In place of `state`, `measured` and `applied`.
+    in_order: Option<InOrder<'m>>,
+}
+
+/// Values without names, in the file's order. A NaN stands for none.
+#[derive(Clone, Copy, Debug)]
+pub struct InOrder<'m> {
+    /// Of each sensor, or else of each state.
+    pub readings: &'m [f64],
+    /// What each input has really been since the last step.
+    pub applied: &'m [f64],
+}
+
+fn unless_nan(value: &f64) -> Option<f64> {
+    Some(*value).filter(|value| !value.is_nan())
+}
+
+impl<'m> InOrder<'m> {
+    /// With these values and nothing else.
+    pub fn at(self, time: f64) -> Measurement<'m> {
+        Measurement { in_order: Some(self), ..Measurement::at(time) }
+    }
+
+    fn read(&self, model: &Model, state: &mut Vec<f64>, readings: &mut Vec<Option<f64>>) -> Result<()> {
+        let sensors = model.estimation.sensors.len();
+        let wanted = if sensors > 0 { sensors } else { model.written_states().len() };
+        if self.readings.len() != wanted {
+            return Err(Error::invalid(format!("expected {wanted} reading(s), not {}", self.readings.len())));
+        } else if sensors > 0 {
+            readings.clear();
+            readings.extend(self.readings.iter().map(unless_nan));
+            return Ok(());
+        }
+        self.readings.clone_into(state);
+        check_state(model, state)
+    }
 }
 
 impl<'m> Measurement<'m> {
@@ -66,6 +102,9 @@ impl<'m> Measurement<'m> {
 
     /// Puts the state, or else the readings, in the model's order.
     pub(super) fn read(&self, model: &Model, state: &mut Vec<f64>, readings: &mut Vec<Option<f64>>) -> Result<()> {
+        if let Some(given) = self.in_order {
+            return given.read(model, state, readings);
+        }
         match (self.state, self.measured) {
             (Some(_), Some(_)) => Err(Error::invalid("give either `state` or `measured`")),
             (Some(given), None) => read_state(model, given, state),
@@ -85,6 +124,11 @@ impl<'m> Measurement<'m> {
     }
 
     pub(super) fn read_applied(&self, model: &Model, applied: &mut Vec<Option<f64>>) -> Result<()> {
+        if let Some(given) = self.in_order {
+            applied.clear();
+            applied.extend((0..model.inputs.len()).map(|input| given.applied.get(input).and_then(unless_nan)));
+            return Ok(());
+        }
         if let Some((name, value)) = self.applied.iter().find(|own| !own.1.is_finite()) {
             return Err(Error::invalid(format!("the applied `{name}` must be finite, not {value}")));
         }
@@ -123,6 +167,10 @@ fn read_state(model: &Model, measured: &[(&str, f64)], state: &mut Vec<f64>) -> 
             None => return Err(Error::invalid(format!("`{name}` is not a state{}", suggestion(name, names())))),
         }
     }
-    let missing = names().zip(&*state).find(|(_, value)| !value.is_finite());
+    check_state(model, state)
+}
+
+fn check_state(model: &Model, state: &[f64]) -> Result<()> {
+    let missing = model.written_states().iter().map(|own| &own.name).zip(state).find(|(_, value)| !value.is_finite());
     missing.map_or(Ok(()), |(name, _)| Err(Error::invalid(format!("the state `{name}` is missing or not finite"))))
 }

@@ -14,6 +14,8 @@ mod monitor;
 mod outcome;
 mod planner;
 mod plant;
+#[allow(missing_docs)]
+mod ports;
 mod predictions;
 mod ranges;
 mod replanning;
@@ -26,4 +28,5 @@ mod tracking;
 pub use closed_loop::closed_loop;
 pub use controller::Controller;
 pub use line::Line;
-pub use measurement::Measurement;
+pub use measurement::{InOrder, Measurement};
+pub use ports::{Port, Ports};

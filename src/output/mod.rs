@@ -13,7 +13,7 @@ pub use batch::{BatchFiles, batch_csv, junit, write_batch};
 pub use closed_loop::{predictions_csv, steps_csv, with_estimates, write_closed_loop};
 pub use csv::Csv;
 pub use files::{prepare_folder, replace_all, replace_durably, safe_file_name};
-pub use report::{closed_loop_report, comparison_report, solution_report};
+pub use report::{closed_loop_report, comparison_report, escape, solution_report};
 pub use summary::{batch_headline, closed_loop_summary, strategy_lines, summary};
 
 use crate::error::{Error, Result};

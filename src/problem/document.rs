@@ -77,6 +77,10 @@ impl Document {
         Document { path: path.into(), text, table, overridden, elements, points, simulator: None, warnings }
     }
 
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     pub fn with_points(&self, points: &[Vec<f64>]) -> Document {
         Document { points: points.to_vec(), ..self.clone() }
     }

@@ -2,8 +2,8 @@
 
 mod arrays;
 mod batch;
-#[cfg(unix)]
 mod black_boxes;
+mod c_library;
 mod calendars;
 mod cases;
 mod check;
@@ -13,8 +13,8 @@ mod contacts;
 mod dynamics;
 mod effort;
 mod estimation;
+mod exported_fmus;
 mod exports;
-#[cfg(unix)]
 mod external;
 mod files;
 mod fitting;
@@ -34,7 +34,6 @@ mod signals;
 mod slurm;
 mod solve;
 mod stages;
-#[cfg(unix)]
 mod status;
 mod stopping;
 mod support;

@@ -1,8 +1,7 @@
 //! The commands that the manual and `--help` show, run as a reader would, and the examples that are built in.
 
-use crate::support::{PROGRAM, Run, Scratch, assert_near, repository};
+use crate::support::{Run, Scratch, assert_near, installed, repository};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::process::Command;
 
 /// Stands in for Slurm, and runs the tasks of an array in turn. `tests/system` has the real one.
@@ -10,12 +9,9 @@ const SBATCH: &str = "#!/bin/sh\necho 1\nwhile [ \"${1#-}\" != \"$1\" ]; do shif
                       for i in $(seq \"$2\"); do SLURM_ARRAY_JOB_ID=1 SLURM_ARRAY_TASK_ID=$i sh \"$@\"; done";
 
 fn shell(scratch: &Scratch, line: &str) -> Run {
-    let path = format!(
-        "{}:{}:{}",
-        Path::new(PROGRAM).parent().unwrap().display(),
-        scratch.path("").display(),
-        std::env::var("PATH").unwrap()
-    );
+    let program = installed();
+    let path =
+        format!("{}:{}:{}", program.path().display(), scratch.path("").display(), std::env::var("PATH").unwrap());
     Command::new("bash")
         .args(["-e", "-o", "pipefail", "-c", line])
         .env("PATH", path)

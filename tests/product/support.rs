@@ -7,6 +7,21 @@ use std::process::{Command, Output};
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_nmpc-mads");
 
+/// The C library, which Cargo builds for the tests in their own folder.
+pub fn c_library() -> PathBuf {
+    use std::env::consts::{DLL_PREFIX, DLL_SUFFIX};
+    std::env::current_exe().unwrap().with_file_name(format!("{DLL_PREFIX}nmpc_mads_c{DLL_SUFFIX}"))
+}
+
+/// A folder that has the program in it, with the C library beside it.
+pub fn installed() -> tempfile::TempDir {
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    for path in [PROGRAM.into(), c_library()] {
+        std::fs::hard_link(&path, folder.path().join(path.file_name().unwrap())).unwrap();
+    }
+    folder
+}
+
 /// A path in the repository.
 pub fn repository(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))

@@ -54,6 +54,20 @@ pub enum Use {
     Output,
 }
 
+/// The folders that a library may be in. FMI 2's own names say nothing of the processor.
+pub fn platform_folders(is_version_3: bool, processor: &str, system: &str) -> Vec<String> {
+    let system = if system == "macos" { "darwin" } else { system };
+    let bits = if processor.ends_with("64") { 64 } else { 32 };
+    let (tuple, old) = (format!("{processor}-{system}"), format!("{}{bits}", system.replace("windows", "win")));
+    if is_version_3 {
+        vec![tuple]
+    } else if processor.starts_with("x86") {
+        vec![old, tuple]
+    } else {
+        vec![tuple, old]
+    }
+}
+
 impl Description {
     /// With no interface `wanted`, co-simulation is preferred.
     pub fn parse(xml: &str, wanted: Option<Interface>) -> Result<Description, String> {
@@ -97,21 +111,7 @@ impl Description {
     }
 
     fn platforms(&self) -> Vec<String> {
-        self.platforms_of(std::env::consts::ARCH, std::env::consts::OS)
-    }
-
-    /// The folders that a library may be in. FMI 2's own names say nothing of the processor.
-    fn platforms_of(&self, processor: &str, system: &str) -> Vec<String> {
-        let system = if system == "macos" { "darwin" } else { system };
-        let (tuple, old) =
-            (format!("{processor}-{system}"), format!("{}{}", system.replace("windows", "win"), usize::BITS));
-        if self.is_version_3 {
-            vec![tuple]
-        } else if processor.starts_with("x86") {
-            vec![old, tuple]
-        } else {
-            vec![tuple, old]
-        }
+        platform_folders(self.is_version_3, std::env::consts::ARCH, std::env::consts::OS)
     }
 
     /// Chooses among them, or else takes the first. Returns whether any `exists`.
@@ -262,7 +262,7 @@ fn variables(node: Node, is_version_3: bool) -> Result<Vec<Variable>, String> {
 
 #[cfg(test)]
 mod tests {
-    use super::Description;
+    use super::{Description, platform_folders};
 
     fn described(version: &str, variables: &str) -> Description {
         let xml = format!(
@@ -274,9 +274,9 @@ mod tests {
     // The expected names and defaults are those that FMPy uses.
     #[test]
     fn a_library_for_arm_is_found_under_either_name() {
-        assert_eq!(described("2.0", "").platforms_of("aarch64", "macos"), ["aarch64-darwin", "darwin64"]);
-        assert_eq!(described("2.0", "").platforms_of("x86_64", "windows")[0], "win64");
-        assert_eq!(described("3.0", "").platforms_of("aarch64", "linux"), ["aarch64-linux"]);
+        assert_eq!(platform_folders(false, "aarch64", "macos"), ["aarch64-darwin", "darwin64"]);
+        assert_eq!(platform_folders(false, "x86_64", "windows")[0], "win64");
+        assert_eq!(platform_folders(true, "aarch64", "linux"), ["aarch64-linux"]);
     }
 
     #[test]

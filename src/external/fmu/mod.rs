@@ -8,4 +8,5 @@ mod host;
 mod library;
 
 pub use archive::{describe, outline, unpack};
+pub use description::platform_folders;
 pub use host::serve;

@@ -211,6 +211,12 @@ impl Constants {
         self.names.get_index_of(name)
     }
 
+    /// Whether the file works out the constant at a position from other constants.
+    pub fn is_derived(&self, position: usize) -> bool {
+        let source = &self.sources[self.shapes.partition_point(|own| own.1 <= position) - 1];
+        source.syntax.names().any(|name| self.sources.contains_key(name) || self.matrices.contains_key(name))
+    }
+
     /// A declared constant's shape, and the positions of its elements.
     pub fn elements(&self, name: &str) -> Option<(Shape, std::ops::Range<usize>)> {
         let (shape, first) = self.shapes[self.sources.get_index_of(name)?];
