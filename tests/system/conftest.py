@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 PROGRAM = TARGET / "release/nmpc-mads"
+# What `tools/release` has built.
+DIST = TARGET / "dist"
 
 
 @pytest.fixture
@@ -29,3 +32,9 @@ def run(tmp_path):
 def table(path):
     with open(path, newline="") as file:
         return list(csv.DictReader(file))
+
+
+def newest_glibc(path):
+    """The latest version of glibc whose symbols a program or a library needs."""
+    needed = subprocess.check_output(["readelf", "--version-info", path], text=True)
+    return max((int(major), int(minor)) for major, minor in re.findall(r"GLIBC_(\d+)\.(\d+)", needed))
