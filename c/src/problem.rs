@@ -14,6 +14,11 @@ pub struct nmpc_problem {
     pub(crate) options: Options,
 }
 
+/// A controller may read its data files again, after the program has changed its current folder.
+fn anchored(path: PathBuf) -> PathBuf {
+    std::path::absolute(&path).unwrap_or(path)
+}
+
 impl nmpc_problem {
     fn of(origin: Origin) -> Result<nmpc_problem> {
         // A program that has its own threads and deadlines should not find others running unasked.
@@ -22,7 +27,7 @@ impl nmpc_problem {
 
     pub(crate) unsafe fn open(path: *const c_char) -> Result<nmpc_problem> {
         // SAFETY: the header's contract.
-        nmpc_problem::of(Origin::File(unsafe { boundary::path(path, "path") }?))
+        nmpc_problem::of(Origin::File(anchored(unsafe { boundary::path(path, "path") }?)))
     }
 
     pub(crate) unsafe fn parse(text: *const c_char, folder: *const c_char) -> Result<nmpc_problem> {
@@ -33,7 +38,7 @@ impl nmpc_problem {
                 if folder.is_null() { PathBuf::new() } else { boundary::path(folder, "folder")? },
             )
         };
-        nmpc_problem::of(Origin::Text(text.into(), folder.join("problem.toml")))
+        nmpc_problem::of(Origin::Text(text.into(), anchored(folder.join("problem.toml"))))
     }
 }
 

@@ -91,13 +91,12 @@ impl Controller {
     /// Writes the estimate, the plan and the delayed past to a file, which is replaced whole or not at all.
     ///
     /// The search's own warm start is not saved. It is dropped here too, and built again by [`Controller::prepare`], so
-    /// this controller and one that resumes from the file give the same answers.
+    /// this controller and one that resumes from the file give the same answers. On error nothing changes.
     pub fn save(&mut self, path: impl AsRef<Path>) -> std::result::Result<(), Error> {
         self.save_with(path.as_ref(), Default::default())
     }
 
     pub(crate) fn save_with(&mut self, path: &Path, exchange: (String, String)) -> Result<()> {
-        self.preparation = None;
         let saved = Saved {
             format: FORMAT,
             shape: self.shape(),
@@ -117,8 +116,10 @@ impl Controller {
             exchange,
         };
         let body = rmp_serde::to_vec_named(&saved).map_err(|cause| Error::write(path, cause))?;
+        crate::output::replace_durably(path, &[MARK, &Sha256::digest(&body)[..], &body].concat())?;
+        self.preparation = None;
         self.planner.recall(saved.planner);
-        crate::output::replace_durably(path, &[MARK, &Sha256::digest(&body)[..], &body].concat())
+        Ok(())
     }
 
     /// Goes on from a file that [`Controller::save`] wrote for a problem of the same shape. On error nothing changes.

@@ -139,12 +139,13 @@ fn a_call_that_is_refused_changes_nothing() {
             );
             assert_refused(nmpc_controller_resume(Some(own), c"absent.state".as_ptr()), "absent.state: cannot read");
         }
+        assert_eq!(unsafe { nmpc_controller_save(Some(own), c"absent/folder/state".as_ptr()) }, NMPC_ERROR_WRITE);
         assert_eq!(good, bad);
     }
     assert!(
         unsafe { nmpc_controller_parse(c"time.end = 1\nstates.x = 1\ndynamics.x = 'y'".as_ptr(), null()) }.is_none()
     );
-    assert!(text(nmpc_last_error()).starts_with("problem.toml:3:"), "{}", text(nmpc_last_error()));
+    assert!(text(nmpc_last_error()).contains("problem.toml:3:"), "{}", text(nmpc_last_error()));
 }
 
 /// Thirty steps of a published loop, in which the plant does what was predicted. Returns the inputs, and each step's allocations.
