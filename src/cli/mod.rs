@@ -55,18 +55,24 @@ fn program() -> std::io::Result<PathBuf> {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let work = || run(std::env::args_os().skip(1).collect(), None, None);
-    match cfg!(windows).then(|| std::thread::Builder::new().stack_size(STACK_BYTES).spawn(work)) {
-        Some(Ok(thread)) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).into(),
-        _ => work().into(),
-    }
+    ExitCode::from(run(std::env::args_os().skip(1).collect(), None, None))
 }
 
 /// Runs it on these arguments, and returns its exit code.
 pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>, package: Option<PathBuf>) -> u8 {
     let _ = package.map(|package| PACKAGE.set(package));
     let _ = launcher.map(|launcher| LAUNCHER.set(launcher));
-    let command = Arguments::parse_from([OsString::from("nmpc-mads")].iter().chain(&words)).command;
+    let work = || run_command(&words);
+    std::thread::scope(|scope| {
+        match cfg!(windows).then(|| std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work)) {
+            Some(Ok(thread)) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            _ => work(),
+        }
+    })
+}
+
+fn run_command(words: &[OsString]) -> u8 {
+    let command = Arguments::parse_from([OsString::from("nmpc-mads")].iter().chain(words)).command;
     let interrupt = terminal::catch_signals(command.keeps_its_best());
     let outcome = match &command {
         Command::Solve(arguments) => single::solve(arguments, false, &interrupt),
@@ -76,7 +82,7 @@ pub fn run(words: Vec<OsString>, launcher: Option<PathBuf>, package: Option<Path
         Command::Mpc(arguments) => single::mpc(arguments, &interrupt),
         Command::Control(arguments) => control::control(arguments),
         Command::Export(arguments) => export::export(arguments),
-        Command::Batch(arguments) => batch::batch(arguments, &words, &interrupt),
+        Command::Batch(arguments) => batch::batch(arguments, words, &interrupt),
         Command::Check(arguments) => check::check(arguments, &interrupt),
         Command::Compare(arguments) => compare::compare(arguments),
         Command::Examples { json } => examples::list(*json),

@@ -3,6 +3,7 @@
 mod drive;
 pub mod fmu;
 mod function;
+mod group;
 mod journal;
 mod launcher;
 mod pool;

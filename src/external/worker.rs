@@ -1,5 +1,6 @@
 //! One child process that answers a line with a line, and that cannot hang or outlive us.
 
+use super::group::{Group, confine};
 use super::protocol::Fault;
 use crate::halt::Halt;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -16,6 +17,9 @@ const GRACE: Duration = Duration::from_millis(300);
 
 pub struct Worker {
     child: Child,
+    group: Group,
+    /// The process that started it. A fork of that must leave it alone.
+    parent: u32,
     /// An empty request closes the child's input.
     requests: Sender<String>,
     replies: Receiver<Option<String>>,
@@ -24,27 +28,6 @@ pub struct Worker {
     is_busy: bool,
     /// How long it gets to leave by itself at the end.
     farewell: Duration,
-}
-
-/// Puts the child in a process group of its own, so that Ctrl-C reaches it only through us.
-#[cfg(unix)]
-fn confine(command: &mut Command) {
-    use std::os::unix::process::CommandExt;
-    command.process_group(0);
-    // SAFETY: `prctl` is a bare system call that touches no memory, so it may run between fork and exec.
-    #[cfg(target_os = "linux")]
-    unsafe {
-        command.pre_exec(|| {
-            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-            Ok(())
-        });
-    }
-}
-
-#[cfg(windows)]
-fn confine(command: &mut Command) {
-    use std::os::windows::process::CommandExt;
-    command.creation_flags(windows_sys::Win32::System::Threading::CREATE_NEW_PROCESS_GROUP);
 }
 
 /// Linux kills the child when the thread that started it ends, so this thread both starts it and serves it.
@@ -88,7 +71,17 @@ impl Worker {
                 kept.drain(..excess);
             }
         })?;
-        Ok(Worker { child, requests, replies, errors, listener, is_busy: false, farewell: farewell.unwrap_or(GRACE) })
+        Ok(Worker {
+            group: Group::of(&child),
+            parent: std::process::id(),
+            child,
+            requests,
+            replies,
+            errors,
+            listener,
+            is_busy: false,
+            farewell: farewell.unwrap_or(GRACE),
+        })
     }
 
     pub fn ask(
@@ -134,11 +127,10 @@ impl Worker {
     }
 
     fn kill(&mut self) {
-        // SAFETY: `killpg` takes plain numbers. The group is the one that `confine` made for this child.
-        #[cfg(unix)]
-        unsafe {
-            libc::killpg(self.child.id() as libc::pid_t, libc::SIGKILL);
+        if self.parent != std::process::id() {
+            return;
         }
+        self.group.kill();
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
