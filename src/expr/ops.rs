@@ -191,7 +191,8 @@ impl Stair {
             Stair::Sign => a,
             Stair::Floor => a.floor(),
             Stair::Ceil => a.ceil(),
-            Stair::Round => a.round(),
+            // MinGW's `round` takes the number just below a half to 1, and that is where a side of an edge is read.
+            Stair::Round => (a + 0.5f64.next_down().copysign(a)).trunc(),
             Stair::Truncate => a.trunc(),
             Stair::Cell(_) if a.is_nan() => a,
             Stair::Cell(_) => knots.count_up_to(a) as f64,

@@ -299,3 +299,15 @@ fn a_matrix_kernel_gives_the_plain_sums_and_their_derivatives() {
         }
     }
 }
+
+#[test]
+fn halves_round_away_from_zero_and_their_neighbours_to_the_nearest() {
+    let round = |a: f64| super::Stair::Round.apply(a, &super::cells::NO_CELLS);
+    for below in [0.0, 1.0, 2.0, 1023.0, 2f64.powi(50)] {
+        let half: f64 = below + 0.5;
+        for (a, expected) in [(half.next_down(), below), (half, below + 1.0), (half.next_up(), below + 1.0)] {
+            assert_eq!([round(a), -round(-a)], [expected; 2], "{a}");
+        }
+    }
+    assert_eq!(round(2f64.powi(52) + 1.0), 2f64.powi(52) + 1.0);
+}

@@ -6,6 +6,7 @@ use crate::support::{Scratch, assert_near};
 const PROBLEM: &str = "time.end = 1\nconstants = { k = 1, cap = 10 }\nvariables.a = { min = -5, max = 5 }\nstates.x = 0\ndynamics.x = 'a'\n\
                        cost.terminal = '(x - k)^2 + 1'\nconstraints.boundary.c = 'x <= cap'";
 
+#[cfg(unix)]
 fn without_timings(scratch: &Scratch, folder: &str) -> Vec<std::collections::HashMap<String, String>> {
     let mut rows = scratch.table(&format!("{folder}/summary.csv"));
     rows.iter_mut().for_each(|row| drop(row.remove("seconds").unwrap()));

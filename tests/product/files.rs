@@ -1,7 +1,7 @@
 //! First contact, and results that stay whole and harmless.
 
-use crate::support::{PROGRAM, Run, Scratch};
-use std::process::{Command, Stdio};
+use crate::support::{Run, Scratch};
+use std::process::Stdio;
 
 #[test]
 fn a_new_file_solves_as_it_stands_and_is_never_overwritten() {
@@ -56,8 +56,8 @@ fn a_full_disk_and_an_unwritable_folder_leave_earlier_results_whole() {
     };
     let before = contents();
     // A limit on file size fails a write partway, as a full disk does.
-    let limited = Command::new("sh")
-        .args(["-c", "ulimit -f 8; exec \"$0\" solve p.toml -o out --set time.end=2", PROGRAM])
+    let limited = std::process::Command::new("sh")
+        .args(["-c", "ulimit -f 8; exec \"$0\" solve p.toml -o out --set time.end=2", crate::support::PROGRAM])
         .current_dir(scratch.path(""))
         .output();
     Run::from(limited.unwrap()).exits(1).says("cannot write").says("feasible");

@@ -45,7 +45,10 @@ fn continuation_finds_a_contact_that_the_guess_never_makes() {
     // The puck ends with half of the impulse, so a speed w takes an effort of w^2.
     let task = "time.end = 4; states = { x = 0, v = 0, q = 1, w = 0 }; contacts.touch = { gap = 'q - x', force = 'N' }; \
         dynamics = { x = 'v', v = 'u - N', q = 'w', w = 'N' }; cost = { running = 'u^2', terminal = '100 * (w - 1)^2' }";
-    assert_eq!(reaches(&(hold(40, (-2.0, 2.0)) + task), 100.0 / 101.0, 1e-3)[0], "continuation");
+    let text = hold(40, (-2.0, 2.0)) + task;
+    reaches(&text, 100.0 / 101.0, 1e-3);
+    reaches(&(text.clone() + "; solver.searches = ['model', 'continuation']"), 100.0 / 101.0, 1e-3);
+    reaches(&(text + "; solver.searches = ['model']"), 100.0, 0.0);
 }
 
 #[test]
