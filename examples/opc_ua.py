@@ -11,14 +11,12 @@ import asyncio
 import json
 import logging
 import subprocess
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from asyncua import Client, ua
 
 log = logging.getLogger("controller")
-# A sample is due a little early, so that jitter does not make it wait for the one after.
-DUE = 0.95
 
 
 class Link:
@@ -26,7 +24,9 @@ class Link:
         self.options, self.control = options, control
         self.sensors: dict[str, str] = dict(pair.split("=", 1) for pair in options.read)
         self.inputs: dict[str, str] = dict(pair.split("=", 1) for pair in options.write)
-        self.last = datetime.min.replace(tzinfo=UTC)
+        self.period = timedelta(seconds=options.period)
+        self.due: datetime | None = None
+        self.qualities: dict[str, str] = {}
 
     def ask(self, line: dict[str, Any]) -> dict[str, Any]:
         assert self.control.stdin and self.control.stdout
@@ -37,17 +37,23 @@ class Link:
         return json.loads(answer)
 
     async def sample(self, client: Client) -> None:
-        """Take one step, if the server has readings that are a period newer than the last."""
+        """Take one step, if one is due by the server's clock."""
         nodes = [*self.sensors.values(), *self.inputs.values()]
         wanted = [ua.ReadValueId(ua.NodeId.from_string(node), ua.AttributeIds.Value) for node in nodes]
         values = await client.uaclient.read(ua.ReadParameters(0, ua.TimestampsToReturn.Both, wanted))
         readings, applied = dict(zip(self.sensors, values)), dict(zip(self.inputs, values[len(self.sensors) :]))
-        # The source's timestamp stands still while its value does, and the server's does not.
-        stamps = [stamp for own in readings.values() for stamp in (own.SourceTimestamp, own.ServerTimestamp) if stamp]
-        if not stamps or (max(stamps) - self.last).total_seconds() < DUE * self.options.period:
+        for node, value in zip(nodes, values):
+            if self.qualities.get(node, "Good") != value.StatusCode.name:
+                self.qualities[node] = value.StatusCode.name
+                log.warning("%s is %s", node, value.StatusCode.name)
+        # A source's timestamp stands still while its value does, and each source has a clock of its own.
+        stamps = [own.ServerTimestamp for own in readings.values() if own.ServerTimestamp]
+        now = max(stamps or [own.SourceTimestamp for own in readings.values() if own.SourceTimestamp], default=None)
+        if now is None or (self.due and self.due - self.period <= now < self.due):
             return
-        self.last = max(stamps)
-        line = {"t": self.last.isoformat(), "measured": good(readings), "applied": good(applied)}
+        # Steps keep to whole periods. A clock that has gone back is passed on, and the controller's refusal is logged.
+        self.due = now + self.period - (now - (self.due or now)) % self.period
+        line = {"t": now.isoformat(), "measured": good(readings), "applied": good(applied)}
         answer = await asyncio.to_thread(self.ask, line)
         if trouble := answer.get("error") or answer.get("message"):
             log.warning("%s: %s", line["t"], trouble)
