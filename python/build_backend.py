@@ -60,15 +60,20 @@ def add_library(settings: Settings) -> Path:
     output = subprocess.run([*command, *cargo_options(settings)], stdout=subprocess.PIPE, check=True).stdout
     built = (Path(name) for line in output.splitlines() for name in json.loads(line).get("filenames", []))
     library = next(path for path in built if "nmpc_mads_c" in path.name and path.suffix in (".so", ".dylib", ".dll"))
+    # A process may have the old one loaded.
+    (PACKAGE / library.name).unlink(missing_ok=True)
     return Path(shutil.copy(library, PACKAGE))
 
 
 def build_wheel(wheel_directory: str, config_settings: Settings = None, metadata_directory: str | None = None) -> str:
+    # An editable installation goes on using the one that it has put there.
+    earlier = set(PACKAGE.iterdir())
     library = add_library(config_settings)
     try:
         return maturin.build_wheel(wheel_directory, config_settings, metadata_directory)
     finally:
-        library.unlink()
+        if library not in earlier:
+            library.unlink()
 
 
 def build_editable(

@@ -37,6 +37,14 @@ jobs:
           nmpc-mads new heater --from plant/heater
           nmpc-mads export heater.toml --fmi 3
           python -c "import fmpy; assert fmpy.simulate_fmu('heater.fmu', stop_time=30)['power'][-1] > 0"
+      - name: Build the C example against the archive
+        working-directory: ${{ runner.temp }}
+        run: |
+          cmake -E tar xzf "$GITHUB_WORKSPACE"/target/dist/nmpc-mads-*.tar.gz
+          mv nmpc-mads-*/ prefix
+          cmake -S "$GITHUB_WORKSPACE/c/example" -B example -DCMAKE_PREFIX_PATH="$RUNNER_TEMP/prefix"
+          cmake --build example
+          "$(find example -type f -name tank -o -type f -name tank.exe)" "$GITHUB_WORKSPACE/c/example/tank.toml"
       - uses: actions/upload-artifact@v4
         with:
           name: ${{ matrix.os }}

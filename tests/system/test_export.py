@@ -52,7 +52,7 @@ class Instance:
         variable = self.variables[name]
         return getattr(self.fmu, f"get{variable.type}")([variable.valueReference])[0]
 
-    def step(self, time, length, **values):
+    def step(self, time, length, /, **values):
         self.set(**values)
         self.fmu.doStep(time, length)
         return self

@@ -11,6 +11,8 @@ use std::path::PathBuf;
 const SAME_TIME: f64 = 1e-3;
 /// A communication step of this many periods has left out a sample.
 const TOO_LONG: f64 = 1.5;
+/// A warning may quote a parameter, which every step could change.
+const MOST_WARNINGS: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -36,6 +38,8 @@ pub struct Instance {
     initial: Vec<(String, f64)>,
     changed: Vec<(String, f64)>,
     has_warned_of_long_steps: bool,
+    /// The warnings about the problem that `export` or the log has shown.
+    known_warnings: Vec<String>,
     /// What has yet to be logged.
     pub warnings: Vec<String>,
 }
@@ -52,6 +56,7 @@ impl Instance {
             manifest,
             variables: variables(&block.ports),
             readings: block.ports.readings.iter().map(|port| port.start).collect(),
+            known_warnings: block.controller.warnings(),
             block,
             phase: Phase::Instantiated,
             time: 0.0,
@@ -194,9 +199,20 @@ impl Instance {
         if self.sampler.is_due(time, length, period) {
             self.sample(time);
             self.sampler.note(time, period);
+            self.note_new_warnings();
         }
         self.time = time + length;
         Ok(())
+    }
+
+    /// A parameter can bring one, as when it replaces the values that scenarios gave it.
+    fn note_new_warnings(&mut self) {
+        for warning in self.block.controller.warnings() {
+            if !self.known_warnings.contains(&warning) && self.known_warnings.len() < MOST_WARNINGS {
+                self.known_warnings.push(warning.clone());
+                self.warnings.push(warning);
+            }
+        }
     }
 
     /// Readings that the controller refuses leave the outputs as they were. Trouble is logged as it begins.

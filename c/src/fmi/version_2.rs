@@ -119,6 +119,12 @@ pub extern "C" fn fmi2Terminate(handle: Handle) -> Status {
     call(handle, "fmi2Terminate", |own| own.enter(Phase::Terminated))
 }
 
+/// The standard ignores a state that is null, and there is no other.
+#[unsafe(no_mangle)]
+pub extern "C" fn fmi2FreeFMUstate(_handle: Handle, _state: *mut c_void) -> Status {
+    Status::Ok
+}
+
 #[unsafe(no_mangle)]
 pub extern "C" fn fmi2Reset(handle: Handle) -> Status {
     call(handle, "fmi2Reset", Instance::reset)
@@ -179,7 +185,7 @@ macro_rules! without_status {
 without_status!(fmi2GetStatus fmi2GetIntegerStatus fmi2GetStringStatus);
 without_variables!(fmi2GetBoolean fmi2GetString fmi2SetInteger fmi2SetBoolean fmi2SetString);
 unsupported!(
-    fmi2GetFMUstate fmi2SetFMUstate fmi2FreeFMUstate fmi2SerializedFMUstateSize fmi2SerializeFMUstate fmi2DeSerializeFMUstate
+    fmi2GetFMUstate fmi2SetFMUstate fmi2SerializedFMUstateSize fmi2SerializeFMUstate fmi2DeSerializeFMUstate
     fmi2GetDirectionalDerivative fmi2SetRealInputDerivatives fmi2GetRealOutputDerivatives fmi2CancelStep
 );
 

@@ -97,6 +97,12 @@ pub extern "C" fn fmi3Terminate(handle: Handle) -> Status {
     call(handle, "fmi3Terminate", |own| own.enter(Phase::Terminated))
 }
 
+/// The standard ignores a state that is null, and there is no other.
+#[unsafe(no_mangle)]
+pub extern "C" fn fmi3FreeFMUState(_handle: Handle, _state: *mut c_void) -> Status {
+    Status::Ok
+}
+
 #[unsafe(no_mangle)]
 pub extern "C" fn fmi3Reset(handle: Handle) -> Status {
     call(handle, "fmi3Reset", Instance::reset)
@@ -166,7 +172,7 @@ without_variables!(
     fmi3GetBoolean fmi3GetString fmi3GetBinary fmi3GetClock fmi3SetBoolean fmi3SetString fmi3SetBinary fmi3SetClock
 );
 unsupported!(
-    fmi3GetFMUState fmi3SetFMUState fmi3FreeFMUState fmi3SerializedFMUStateSize fmi3SerializeFMUState fmi3DeserializeFMUState
+    fmi3GetFMUState fmi3SetFMUState fmi3SerializedFMUStateSize fmi3SerializeFMUState fmi3DeserializeFMUState
     fmi3GetNumberOfVariableDependencies fmi3GetVariableDependencies fmi3GetDirectionalDerivative fmi3GetAdjointDerivative
     fmi3EnterConfigurationMode fmi3ExitConfigurationMode fmi3EnterEventMode fmi3EnterStepMode fmi3GetOutputDerivatives
     fmi3GetIntervalDecimal fmi3GetIntervalFraction fmi3GetShiftDecimal fmi3GetShiftFraction fmi3SetIntervalDecimal
