@@ -10,6 +10,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -54,10 +55,11 @@ def add_library(settings: Settings) -> Path:
         from puccinialin import setup_rust
 
         os.environ.update(setup_rust())
-    # With the features that the native module asks for, the solver is compiled once for both.
-    command = "cargo build --release --locked --package nmpc-mads-c --features nmpc-mads/cli".split()
+    # Beside the native module, the solver gets the same features as it will from maturin, and is compiled once for both.
+    command = "cargo build --release --locked --package nmpc-mads-c --package nmpc-mads-python".split()
     command += ["--config=profile.release.package.nmpc-mads-c.strip=true", "--message-format=json-render-diagnostics"]
-    output = subprocess.run([*command, *cargo_options(settings)], stdout=subprocess.PIPE, check=True).stdout
+    environment = os.environ | {"PYO3_BUILD_EXTENSION_MODULE": "1", "PYO3_PYTHON": sys.executable}
+    output = subprocess.check_output([*command, *cargo_options(settings)], env=environment)
     built = (Path(name) for line in output.splitlines() for name in json.loads(line).get("filenames", []))
     library = next(path for path in built if "nmpc_mads_c" in path.name and path.suffix in (".so", ".dylib", ".dll"))
     # A process may have the old one loaded.
