@@ -8,4 +8,4 @@ set(CMAKE_C_STANDARD 99)
 
 find_package(nmpc_mads REQUIRED)
 add_executable(tank tank.c)
-target_link_libraries(tank nmpc_mads::static)
+target_link_libraries(tank nmpc_mads::static $<$<BOOL:${UNIX}>:m>)

@@ -54,7 +54,6 @@ def test_the_example_builds_as_c99_with_pkg_config_and_is_clean_under_valgrind(c
         "-q",
         "--error-exitcode=1",
         "--leak-check=full",
-        "--errors-for-leak-kinds=definite,indirect",
     ]
     assert_holds_the_level(call(*valgrind, "./tank"))
 

@@ -28,7 +28,10 @@ class Instance:
         self.description, self.messages = fmpy.read_model_description(path), []
         self.variables = {own.name: own for own in self.description.modelVariables}
         self.is_3 = self.description.fmiVersion == "3.0"
-        folder = fmpy.extract(path, unzipdir=Path(path).with_name("un packed %41 é"))
+        # Instances share one copy of the library.
+        folder = str(Path(path).with_name("un packed %41 é"))
+        if not Path(folder).exists():
+            fmpy.extract(path, unzipdir=folder)
         self.fmu = fmpy.instantiate_fmu(folder, self.description, debug_logging=True, logger=self.log)
 
     def log(self, *arguments):

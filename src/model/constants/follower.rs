@@ -61,8 +61,9 @@ impl Constants {
         let (mut moving, mut moves) = (Vec::new(), vec![false; sources.len()]);
         for declared in dependency_order(&uses).unwrap_or_default() {
             let ((shape, first), source) = (self.shapes[declared], sources[declared]);
+            let positions = first..first + shape.count();
             let is_derived = uses[declared].iter().any(|&used| moves[used]);
-            moves[declared] = is_derived || estimated.iter().any(|at| (first..first + shape.count()).contains(at));
+            moves[declared] = is_derived || estimated.iter().any(|at| positions.contains(at));
             if !moves[declared] {
                 continue;
             }

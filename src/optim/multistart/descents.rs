@@ -110,20 +110,8 @@ pub fn run(
     let (halt, budget, forks) =
         (oracle.halt, oracle.budget.left(), if numbers.len() > 1 { oracle.blackbox.forks() } else { Vec::new() });
     let (next, cancel, (sender, receiver)) =
-        (AtomicUsize::new(numbers.start), Arc::new(AtomicBool::new(false)), mpsc::channel());
-    std::thread::scope(|scope| {
-        for mut fork in forks.into_iter().take(numbers.len()) {
-            let (context, next, numbers, sender) = (&context, &next, &numbers, sender.clone());
-            let halt = halt.with_cancel(cancel.clone());
-            let upcoming = move || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| numbers.contains(number));
-            // Without the thread, the descents simply run here.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
-                while let Some(number) = halt.reason().map_or_else(upcoming, |_| None) {
-                    let _ = sender.send((number, context.run(&mut *fork, number, budget, &halt)));
-                }
-            });
-        }
-        drop(sender);
+        (AtomicUsize::new(numbers.start), Arc::new(AtomicBool::new(false)), mpsc::channel::<(usize, Descent)>());
+    let mut absorb_in_order = || {
         let (mut early, mut outcome) = (HashMap::new(), Ok(()));
         for number in numbers.clone() {
             while !early.contains_key(&number)
@@ -144,5 +132,25 @@ pub fn run(
         }
         cancel.store(true, Ordering::Relaxed);
         outcome
+    };
+    // A scope leaves a record of the calling thread, which a C program's leak checker reports.
+    if forks.is_empty() {
+        drop(sender);
+        return absorb_in_order();
+    }
+    std::thread::scope(|scope| {
+        for mut fork in forks.into_iter().take(numbers.len()) {
+            let (context, next, numbers, sender) = (&context, &next, &numbers, sender.clone());
+            let halt = halt.with_cancel(cancel.clone());
+            let upcoming = move || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| numbers.contains(number));
+            // Without the thread, the descents simply run here.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
+                while let Some(number) = halt.reason().map_or_else(upcoming, |_| None) {
+                    let _ = sender.send((number, context.run(&mut *fork, number, budget, &halt)));
+                }
+            });
+        }
+        drop(sender);
+        absorb_in_order()
     })
 }
