@@ -307,7 +307,7 @@ pub unsafe extern "C" fn nmpc_controller_save(controller: Option<&mut nmpc_contr
     command(controller, |block| Ok(block.controller.save(unsafe { boundary::path(path, "path") }?)?))
 }
 
-/// Goes on from such a file. What has been given for the next step is dropped.
+/// Goes on from such a file. It forgets its own steps, and all constants and forecasts but those in the file.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn nmpc_controller_resume(
     controller: Option<&mut nmpc_controller>,

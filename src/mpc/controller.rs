@@ -14,7 +14,7 @@ use crate::estimate::Estimator;
 use crate::external::SharedPool;
 use crate::model::Input;
 use crate::optim::Progress;
-use crate::problem::Key;
+use crate::problem::{Document, Key};
 use crate::robust::Cases;
 use crate::sim::{Clock, Drive, Snapshot};
 use crate::solution::ControlStep;
@@ -51,6 +51,8 @@ const PEAK_COST_FADING: f64 = 0.99;
 #[derive(Clone)]
 pub struct Controller {
     pub(crate) problem: Problem,
+    /// The problem as it was before any step or new constant.
+    pub(super) original: Arc<Document>,
     pub(super) options: Options,
     pub(super) planner: Planner,
     /// The worst cases of the ranges.
@@ -110,6 +112,7 @@ impl Controller {
         let (model, plan) = (problem.model(), problem.starting_plan(&options, &mut Vec::new())?);
         Ok(Controller {
             estimator: Estimator::new(&problem, options.pool.clone())?,
+            original: problem.document.clone(),
             options,
             constants: IndexMap::new(),
             forecasts: if is_shared { Forecasts::default() } else { Forecasts::in_own_programs() },

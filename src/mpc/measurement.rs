@@ -89,7 +89,9 @@ impl<'m> Measurement<'m> {
     /// `last` is the time of the last step.
     pub(super) fn check_time(&self, model: &Model, last: Option<f64>) -> Result<()> {
         let (time, is_shrinking) = (self.time, model.settings.mpc.horizon == Horizon::Shrinking);
-        Err(Error::invalid(if !time.is_finite() || time + model.longest_span() * 1e-6 == time {
+        Err(Error::invalid(if !time.is_finite() {
+            format!("t must be finite, not {time}")
+        } else if time + model.longest_span() * 1e-6 == time {
             format!("t = {time:e} is too large to resolve the horizon; count time from a nearer origin")
         } else if let Some(last) = last.filter(|&last| time < last) {
             format!("t = {time} is earlier than the last step's {last}")

@@ -6,10 +6,11 @@ use super::history::History;
 use super::planner::SavedPlanner;
 use crate::error::{Error, Result};
 use crate::estimate::Knowledge;
-use crate::model::{DelayedInput, Model};
+use crate::model::{DelayedInput, Model, Role};
 use crate::problem::FORMAT;
 use crate::robust::Cases;
 use crate::sim::Snapshot;
+use crate::solve::Problem;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -123,13 +124,19 @@ impl Controller {
     }
 
     /// Goes on from a file that [`Controller::save`] wrote for a problem of the same shape. On error nothing changes.
+    ///
+    /// A controller that has taken steps forgets them, with the constants and forecasts that it has been given.
     pub fn resume(&mut self, path: impl AsRef<Path>) -> std::result::Result<(), Error> {
         self.resume_with(path.as_ref()).map(drop)
     }
 
     /// Returns the last line and its answer.
     pub(crate) fn resume_with(&mut self, path: &Path) -> Result<(String, String)> {
-        let (saved, mut new) = (read(path)?, self.clone());
+        let saved = read(path)?;
+        let mut new = match self.period {
+            Some(_) => Controller::of(Problem::build(self.original.clone(), Role::Controller)?, &self.options)?,
+            None => self.clone(),
+        };
         let foreign = |cause: String| {
             Error::in_file(path, format!("this state is that of another problem ({cause}); delete it to start afresh"))
         };

@@ -97,6 +97,24 @@ fn every_kind_of_line_gives_the_bits_of_the_command() {
 }
 
 #[test]
+fn resuming_forgets_all_that_has_been_given_since() {
+    let scratch = Scratch::with(TANK);
+    let (state, [mut used, mut fresh]) =
+        (c_path(scratch.path("state")), [(); 2].map(|()| open(scratch.path("p.toml"))));
+    let (mut ours, mut theirs) = ([0.0], [0.0]);
+    unsafe {
+        step(&mut used, 0.0, &[0.9, 1.8], &mut ours);
+        nmpc_controller_save(Some(&mut used), state.as_ptr());
+        nmpc_controller_set(Some(&mut used), c"goal".as_ptr(), 1.1);
+        nmpc_controller_forecast(Some(&mut used), c"demand".as_ptr(), &0.0, &0.2, 1);
+        assert_eq!(step(&mut used, 0.5, &[1.0, 2.0], &mut ours), 0);
+        assert_eq!([&mut used, &mut fresh].map(|own| nmpc_controller_resume(Some(own), state.as_ptr())), [0, 0]);
+    }
+    assert_eq!([step(&mut used, 0.5, &[1.0, 2.0], &mut ours), step(&mut fresh, 0.5, &[1.0, 2.0], &mut theirs)], [0, 0]);
+    assert_eq!(ours, theirs);
+}
+
+#[test]
 fn a_call_that_is_refused_changes_nothing() {
     let problem = c"constants.n = 2\ntime.end = 1\nstates.x = '[1 for i in 1:n]'\ninputs.u = { kind = 'hold', intervals = 4, min = -9, max = 9 }\n\
         dynamics.x = 'u - x'\ncost.running = 'sum(x^2) + u^2'\nconstraints.path.low = 'x[1] <= 2'";
@@ -117,6 +135,7 @@ fn a_call_that_is_refused_changes_nothing() {
         assert_refused(step(own, t, &[x], &mut bad), "`n_readings` is 1, and must be 2");
         assert_refused(step(own, t, &[x, x], &mut []), "`n_inputs` is 0");
         assert_refused(step(own, t, &[x, f64::NAN], &mut bad), "`x[2]` is missing");
+        assert_refused(step(own, f64::NAN, &[x, x], &mut bad), "t must be finite");
         assert_refused(step(own, 0.0, &[x, x], &mut bad), "earlier");
         assert_refused(nmpc_controller_count(Some(own), 5), "not a list");
         assert!(nmpc_controller_name(Some(own), NMPC_INPUTS, 1).is_null());
