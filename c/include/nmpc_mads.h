@@ -29,7 +29,7 @@
 // Success. For a step, the plan is feasible.
 #define NMPC_OK 0
 
-// The step skipped its check, as a real-time iteration does, and found no violation.
+// The step skipped its check, as a real-time iteration does. Its plan may exceed a limit.
 #define NMPC_UNCONFIRMED 1
 
 // The state is outside its limits already. The inputs are those that bring it back soonest.
@@ -148,7 +148,7 @@ const char *nmpc_controller_json(struct nmpc_controller *controller);
 int nmpc_controller_save(struct nmpc_controller *controller,
                          const char *path);
 
-// Goes on from such a file. What has been given for the next step is dropped.
+// Goes on from such a file. It forgets its own steps, and all constants and forecasts but those in the file.
 int nmpc_controller_resume(struct nmpc_controller *controller, const char *path);
 
 // Reads a problem file.

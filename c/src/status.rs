@@ -5,7 +5,7 @@ use std::ffi::c_int;
 
 /// Success. For a step, the plan is feasible.
 pub const NMPC_OK: c_int = 0;
-/// The step skipped its check, as a real-time iteration does, and found no violation.
+/// The step skipped its check, as a real-time iteration does. Its plan may exceed a limit.
 pub const NMPC_UNCONFIRMED: c_int = 1;
 /// The state is outside its limits already. The inputs are those that bring it back soonest.
 pub const NMPC_OUTSIDE: c_int = 2;
