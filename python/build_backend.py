@@ -55,7 +55,7 @@ def add_library(settings: Settings) -> Path:
         from puccinialin import setup_rust
 
         os.environ.update(setup_rust())
-    # Beside the native module, the solver gets the same features as it will from maturin, and is compiled once for both.
+    # Beside the native module, the solver gets the features that maturin will give it, and so is compiled once.
     command = "cargo build --release --locked --package nmpc-mads-c --package nmpc-mads-python".split()
     command += ["--config=profile.release.package.nmpc-mads-c.strip=true", "--message-format=json-render-diagnostics"]
     environment = os.environ | {"PYO3_BUILD_EXTENSION_MODULE": "1", "PYO3_PYTHON": sys.executable}
