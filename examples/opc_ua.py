@@ -43,11 +43,11 @@ class Link:
         values = await client.uaclient.read(ua.ReadParameters(0, ua.TimestampsToReturn.Both, wanted))
         readings, applied = dict(zip(self.sensors, values)), dict(zip(self.inputs, values[len(self.sensors) :]))
         for node, value in zip(nodes, values):
-            if self.qualities.get(node, "Good") != value.StatusCode.name:
-                self.qualities[node] = value.StatusCode.name
-                log.warning("%s is %s", node, value.StatusCode.name)
+            if self.qualities.get(node, "Good") != quality(value).name:
+                self.qualities[node] = quality(value).name
+                log.warning("%s is %s", node, self.qualities[node])
         # A source's timestamp stands still while its value does, and each source has a clock of its own.
-        stamps = [own.ServerTimestamp for own in readings.values() if own.ServerTimestamp]
+        stamps: list[datetime] = [own.ServerTimestamp for own in readings.values() if own.ServerTimestamp]
         now = max(stamps or [own.SourceTimestamp for own in readings.values() if own.SourceTimestamp], default=None)
         if now is None or (self.due and self.due - self.period <= now < self.due):
             return
@@ -77,9 +77,14 @@ class Link:
                 await asyncio.sleep(1)
 
 
+def quality(value: ua.DataValue) -> ua.StatusCode:
+    """A server may leave out a status that is good."""
+    return value.StatusCode or ua.StatusCode()
+
+
 def good(values: dict[str, ua.DataValue]) -> dict[str, float]:
     """A value of bad or uncertain quality is left out, and so counts as missing."""
-    usable = {name: own.Value.Value for name, own in values.items() if own.StatusCode.is_good() and own.Value}
+    usable = {name: own.Value.Value for name, own in values.items() if quality(own).is_good() and own.Value}
     return {name: float(value) for name, value in usable.items() if value is not None}
 
 
