@@ -32,7 +32,7 @@ def from_git(_folder):
 
 def from_package(folder):
     subprocess.run(["cargo", "package", "--no-verify", "--allow-dirty", "--target-dir", folder], cwd=ROOT, check=True)
-    with tarfile.open(next(folder.glob("package/*.crate"))) as archive:
+    with tarfile.open(next(folder.glob("package/nmpc-mads-[0-9]*.crate"))) as archive:
         archive.extractall(folder / "unpacked")
     return ["--path", next((folder / "unpacked").iterdir())]
 
