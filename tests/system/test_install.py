@@ -26,15 +26,22 @@ def shared_target(tmp_path):
         shutil.copy2(kept, path)
 
 
+def unpacked(path, folder):
+    """An archive's files are dated long ago, and Cargo would take an earlier build in the shared folder for theirs."""
+    with tarfile.open(path) as archive:
+        archive.extractall(folder / "unpacked", filter="data")
+    for own in (folder / "unpacked").rglob("*"):
+        own.touch()
+    return next((folder / "unpacked").iterdir())
+
+
 def from_git(_folder):
     return ["--git", ROOT.as_uri(), "nmpc-mads"]
 
 
 def from_package(folder):
     subprocess.run(["cargo", "package", "--no-verify", "--allow-dirty", "--target-dir", folder], cwd=ROOT, check=True)
-    with tarfile.open(next(folder.glob("package/nmpc-mads-[0-9]*.crate"))) as archive:
-        archive.extractall(folder / "unpacked")
-    return ["--path", next((folder / "unpacked").iterdir())]
+    return ["--path", unpacked(next(folder.glob("package/nmpc-mads-[0-9]*.crate")), folder)]
 
 
 @pytest.mark.parametrize("source", [from_git, from_package])
@@ -53,6 +60,7 @@ def test_pip_installs_the_library_and_the_command(source, shared_target, tmp_pat
     # With nothing else on the path, there is no Rust.
     bare = {name: value for name, value in os.environ.items() if "CARGO" not in name} | {"PATH": str(scripts)}
     wanted = f"git+{ROOT.as_uri()}" if source == "git" else next(DIST.glob(FILES[source]))
+    wanted = unpacked(wanted, tmp_path) if source == "sdist" else wanted
     building = os.environ | {"CARGO_TARGET_DIR": str(shared_target), "MATURIN_PEP517_ARGS": " ".join(UNOPTIMISED)}
     subprocess.run(
         [scripts / "pip", "install", "-q", "--no-cache-dir", wanted],
