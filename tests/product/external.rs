@@ -89,6 +89,14 @@ fn requests(scratch: &Scratch) -> Vec<(String, String)> {
         .collect()
 }
 
+/// A worker keeps its log open, and Windows then refuses to open that for one program alone.
+#[cfg(windows)]
+fn assert_no_worker_is_left(scratch: &Scratch) {
+    use std::os::windows::fs::OpenOptionsExt;
+    std::fs::File::options().read(true).share_mode(0).open(scratch.path("requests.log")).unwrap();
+}
+
+#[cfg(unix)]
 fn assert_no_worker_is_left(scratch: &Scratch) {
     let is_running = |process: &str| {
         std::fs::read_to_string(format!("/proc/{process}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
@@ -154,11 +162,12 @@ fn a_fault_costs_one_point_and_keeps_the_last_words() {
 #[test]
 fn a_journal_whose_last_line_was_cut_short_is_resumed() {
     let (whole, scratch) = (solve(&command(17, ""), "").exits(0), command(17, ""));
-    solve(&scratch, "").exits(0);
+    // With one worker, since two can lose a line of their log on Windows.
+    solve(&scratch, "--threads 1").exits(0);
     let (journal, asked) = (scratch.read("results/p/journal.jsonl"), requests(&scratch).len());
     let kept = &journal[..journal.match_indices('\n').nth(50).unwrap().0 + 20];
     scratch.write("results/p/journal.jsonl", kept);
-    assert_eq!(solve(&scratch, "--resume").exits(0).field("inputs"), whole.field("inputs"));
+    assert_eq!(solve(&scratch, "--resume --threads 1").exits(0).field("inputs"), whole.field("inputs"));
     assert_eq!(requests(&scratch).len(), 2 * asked - 50);
     let resumed = scratch.read("results/p/journal.jsonl");
     assert!(resumed.lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()));
